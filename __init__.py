@@ -1,0 +1,1 @@
+"""Thiele: a valuation engine for life insurance and pensions."""

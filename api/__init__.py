@@ -1,0 +1,1 @@
+"""Joins the registry to the solvers: loading, valuing and results."""

@@ -1,0 +1,1 @@
+"""Plugin discovery, and resolving a spec into a model."""

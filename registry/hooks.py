@@ -1,0 +1,31 @@
+"""The hooks through which products, laws and table formats enter, built-in ones included."""
+
+from collections.abc import Sequence
+from os import PathLike
+
+import pluggy
+
+from ..specs.formats import TableFormat
+from ..specs.law import Law
+from ..specs.product import Product
+
+hookspec = pluggy.HookspecMarker("thiele")
+hookimpl = pluggy.HookimplMarker("thiele")
+
+
+@hookspec
+def thiele_products() -> Sequence[type[Product] | str | PathLike[str]]:
+    """`Product` subclasses, or paths of multi-state specs whose `[policy]` gives the defaults."""
+    raise NotImplementedError
+
+
+@hookspec
+def thiele_laws() -> Sequence[type[Law]]:
+    """`Law` subclasses."""
+    raise NotImplementedError
+
+
+@hookspec
+def thiele_table_formats() -> Sequence[type[TableFormat]]:
+    """`TableFormat` subclasses."""
+    raise NotImplementedError

@@ -1,0 +1,1 @@
+"""Numbers from a resolved model. Knows no product, file or plugin."""

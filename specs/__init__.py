@@ -1,0 +1,1 @@
+"""The language: frozen models, formulas, rates and curves."""

@@ -1,0 +1,165 @@
+"""What the language's models share: frozen data, the kinds of value, and plain validation errors."""
+
+import re
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainValidator,
+    ValidationError,
+    model_validator,
+)
+from pydantic_core import ErrorDetails
+
+from .errors import ThieleError, show, suggest
+from .formula import parse
+
+SAME_DATE = 1e-9
+"""Times within this many years of each other are the same date."""
+
+
+class Frozen(BaseModel):
+    """Immutable data that refuses unknown keys."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        defer_build=True,
+        use_attribute_docstrings=False,
+        validate_by_name=True,
+    )
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _name_unknown_keys(cls, data: Any, handler: Any) -> Self:
+        # pydantic's own error does not say which keys there are.
+        if isinstance(data, Mapping) and cls.model_config["extra"] == "forbid":
+            keys = [field.alias or name for name, field in cls.model_fields.items()]
+            for key in data:
+                if key not in keys and key not in cls.model_fields:
+                    raise BadKey(str(key), f"unknown key. {suggest(str(key), keys, 'Keys')}")
+        valid: Self = handler(data)
+        return valid
+
+
+class BadKey(ValueError):
+    """Raised by a model's validator to blame one of its keys."""
+
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _formula(value: Any) -> float | str:
+    if is_number(value):
+        if not abs(value) < 1e300:
+            raise ValueError(f"{show(value)} is not a finite number.")
+        return value if isinstance(value, int) else float(value)
+    if not isinstance(value, str):
+        raise ValueError(f'{show(value)} is not a number or a formula. Write 0.03, "3%" or "0.01 * age".')
+    try:
+        parse(value)
+    except ThieleError as error:
+        raise ValueError(error.message) from None
+    return value
+
+
+def _quantity(value: Any) -> "float | str | tuple[float | str, ...]":
+    if isinstance(value, list | tuple):
+        if not value:
+            raise ValueError("the list is empty. Give one entry for each policy year.")
+        return tuple(_formula(entry) for entry in value)
+    return _formula(value)
+
+
+Formula = Annotated[float | str, PlainValidator(_formula, json_schema_input_type=float | str)]
+"""A number, a percentage such as "3.5%", or a formula."""
+
+Quantity = Annotated[
+    float | str | tuple[float | str, ...],
+    PlainValidator(_quantity, json_schema_input_type=float | str | list[float | str]),
+]
+"""A formula, or a list of them read by policy year."""
+
+
+class AtAge(Frozen):
+    """The time at which the first life reaches an age."""
+
+    age: Formula
+
+
+def _time(value: Any) -> "float | str | AtAge":
+    return AtAge.model_validate(value) if isinstance(value, Mapping | AtAge) else _formula(value)
+
+
+Time = Annotated[float | str | AtAge, PlainValidator(_time, json_schema_input_type=float | str | AtAge)]
+"""Years since entry, or `{ age = 65 }`."""
+
+Names = Annotated[
+    tuple[str, ...],
+    BeforeValidator(lambda v: (v,) if isinstance(v, str) else v, json_schema_input_type=str | list[str]),
+]
+"""One name or a list of them."""
+
+M = TypeVar("M", bound=BaseModel)
+
+
+def validate(model: type[M], data: object, key: str = "") -> M:
+    """`data` as `model`, or a `ThieleError` that names the key under `key`."""
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        raise translate(error, key) from None
+
+
+def translate(error: ValidationError, key: str = "") -> ThieleError:
+    """pydantic's first complaint in our words."""
+    details = error.errors()
+    first = details[0]
+    place, message = _place(first), _complaint(first)
+    # A union fails once for each of its members: one value, several things that it could have been.
+    others = [_wanted(d) for d in details if _place(d) == place and "error" not in d.get("ctx", {})]
+    if len(others) > 1:
+        message = f"{show(first['input'])} should be {', or '.join(dict.fromkeys(others))}."
+    return ThieleError(message, key=join_key(key, place) or None)
+
+
+def join_key(key: str, parts: Sequence[str | int]) -> str:
+    """`transition[2].move`: entries of a list count from 1."""
+    for part in parts:
+        key += f"[{part + 1}]" if isinstance(part, int) else f".{part}" if key else part
+    return key
+
+
+_UNION_MEMBER = re.compile(r"(constrained-\w+|float|int|str|bool|date|[\w-]+\[.*\])$")
+
+
+def _place(detail: ErrorDetails) -> list[str | int]:
+    place = [p for p in detail["loc"] if isinstance(p, int) or not _UNION_MEMBER.match(p)]
+    cause = detail.get("ctx", {}).get("error")
+    return [*place, cause.key] if isinstance(cause, BadKey) else place
+
+
+def _wanted(detail: ErrorDetails) -> str:
+    text = detail["msg"].removeprefix("Input should be ").split(", unable")[0].replace("valid ", "")
+    return re.sub(r"a dictionary.*", "a table", text).replace("tuple", "list").replace("'", '"')
+
+
+def _complaint(detail: ErrorDetails) -> str:
+    cause = detail.get("ctx", {}).get("error")
+    if isinstance(cause, Exception):
+        return str(cause)
+    if detail["type"] == "missing":
+        return "this key is needed. Add it."
+    if detail["msg"].startswith("Input should be "):
+        return f"{show(detail['input'])} should be {_wanted(detail)}."
+    return f"{show(detail['input'])}: {detail['msg']}."

@@ -1,0 +1,152 @@
+"""Assumptions: interest, rates of transition and look-up tables."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import ConfigDict, Field, PlainValidator, TypeAdapter, model_validator
+
+from .base import BadKey, Formula, Frozen, Names, Quantity
+from .errors import suggest
+from .sources import ColumnOptions, CurveHolds, FileOptions, Holds
+
+FORMS = ("force", "law", "q", "l", "table", "by", "of")
+OPTIONS = ("fractional", "dependent", "beyond", "scale", "age_shift", "improvement", "select_rows", "clock")
+
+
+class Improvement(ColumnOptions):
+    """A yearly reduction of a rate by calendar year."""
+
+    rate: Formula | None = Field(None, description="The reduction a year; a formula may read the age.")
+    table: Any = Field(None, description="A file of reductions by age, or by age and year.")
+    base_year: int = Field(description="The calendar year that the unimproved rate is for.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _table_under_rate(cls, data: Any) -> Any:
+        if isinstance(data, Mapping) and isinstance(data.get("rate"), Mapping):
+            return {**{key: value for key, value in data.items() if key != "rate"}, **data["rate"]}
+        return data
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        if (self.rate is None) == (self.table is None):
+            raise ValueError('give either rate = 0.01 or table = "file".')
+        return self
+
+
+class Rate(ColumnOptions):
+    """A force of transition, in one of its forms, with options. A law's parameters are further keys."""
+
+    model_config = ConfigDict(extra="allow")
+
+    force: Quantity | None = Field(None, description="Force per year.")
+    law: str | None = Field(None, description="A registered law.")
+    q: Quantity | None = Field(None, description="Probability for each policy year, or year of age.")
+    l: tuple[float, ...] | None = Field(None, description="Survivors by age.")  # noqa: E741
+    table: Any = Field(None, description="A file of rates.")
+    by: str | None = Field(None, description="The policy field that chooses among `cases`.")
+    of: str | None = Field(None, description="Another rate of the basis, to which the options apply.")
+
+    from_age: int | None = Field(None, description="The age of the first entry of `q` or `l`.")
+    holds: Holds | None = Field(None, description="What the file's figures are.")
+    cases: "dict[str, RateOrName] | None" = Field(None, description="A rate for each value of `by`.")
+
+    fractional: Literal["uniform", "constant-force", "balducci"] | None = Field(
+        None, description="How exits are spread within a year; uniform by default."
+    )
+    dependent: bool | None = Field(None, description="As seen beside the other dependent rates.")
+    beyond: Literal["repeat", "certain"] | None = Field(None, description="What follows the last entry.")
+    scale: Quantity | None = Field(None, description="Multiplies the force or the probability.")
+    age_shift: Formula | None = Field(None, description="Years added to the age.")
+    improvement: Improvement | None = None
+    select_rows: Literal["entry-age", "attained-age"] | None = Field(
+        None, description="What labels a select table's rows."
+    )
+    clock: Literal["policy", "stay"] | None = Field(None, description="Whose years the rate counts.")
+
+    @property
+    def form(self) -> str | None:
+        """The key that defines the rate; None if it has only options."""
+        return next((form for form in FORMS if getattr(self, form) is not None), None)
+
+    @model_validator(mode="after")
+    def _keys_fit_the_form(self) -> Self:
+        given = [key for key in type(self).model_fields if getattr(self, key) not in (None, {})]
+        if self.law is None:
+            for key in self.model_extra or {}:
+                raise BadKey(key, f"unknown key. {suggest(key, type(self).model_fields, 'Keys')}")
+        if len(forms := [key for key in given if key in FORMS]) > 1:
+            raise ValueError(f"a rate has one form, not both {forms[0]} and {forms[1]}. Remove one.")
+        owners = {"from_age": ("q", "l"), "cases": ("by",)}
+        for key in given:
+            owner = owners.get(key, ("table",))
+            if key not in FORMS and key not in OPTIONS and self.form not in owner:
+                raise BadKey(key, f"this key goes with {' or '.join(owner)}. Remove it.")
+        if self.by is not None and not self.cases:
+            raise BadKey("cases", "needed with by: cases = { male = ..., female = ... }.")
+        if self.l is not None and self.from_age is None:
+            raise BadKey("from_age", "needed with l. Give the age of the first entry.")
+        if self.from_age is not None and self.q is not None and not isinstance(self.q, tuple):
+            raise BadKey("q", "with from_age this is a list, an entry for each year of age.")
+        return self
+
+
+def _rate_or_name(value: Any) -> Rate | str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, Mapping | Rate):
+        return Rate.model_validate(value)
+    raise ValueError(bare_number(value))
+
+
+def bare_number(value: object) -> str:
+    return (
+        f"{value} is not a rate: it could be a force or a probability. "
+        f"Write {{ force = {value} }} or {{ q = {value} }}."
+    )
+
+
+RateOrName = Annotated[Rate | str, PlainValidator(_rate_or_name, json_schema_input_type=Rate | str)]
+
+
+class Curve(ColumnOptions):
+    """Interest from a file of maturities. Its time 0 is the valuation date."""
+
+    curve: Any = Field(description="The file.")
+    holds: CurveHolds = Field("spot", description="What its figures are; rates compound annually.")
+    between: Literal["flat-forward", "step"] = Field("flat-forward", description="Between maturities.")
+    beyond: Literal["repeat"] | None = Field(None, description="Hold the last forward rate past the end.")
+
+
+_QUANTITY: TypeAdapter[Quantity] = TypeAdapter(Quantity)
+
+
+def _entry(value: Any) -> Any:
+    if isinstance(value, Curve) or (isinstance(value, Mapping) and "curve" in value):
+        return Curve.model_validate(value)
+    if isinstance(value, Mapping | Rate):
+        return Rate.model_validate(value)
+    return _QUANTITY.validate_python(value)
+
+
+Entry = Annotated[
+    Rate | Curve | Quantity, PlainValidator(_entry, json_schema_input_type=Rate | Curve | Quantity)
+]
+"""What a name in `[basis]` stands for."""
+
+
+class Lookup(FileOptions):
+    """A table that formulas call by its keys."""
+
+    file: Any = Field(None, description="A file with a row for each combination of keys.")
+    keys: Names | None = Field(None, description="Its key columns, in the order of the call.")
+    value: str | None = Field(None, description="Its column of values.")
+    values: dict[str | float, Formula] | None = Field(None, description="A value for each key, in place.")
+    between: Literal["exact", "step", "linear"] = Field("exact", description="Between keys.")
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        from_file = [self.file is not None, bool(self.keys), self.value is not None]
+        if not (not any(from_file) if self.values else all(from_file)):
+            raise ValueError("give either file, keys and value, or values = { 30 = 1.0, 31 = 1.082 }.")
+        return self

@@ -1,0 +1,173 @@
+"""What is paid and when: a state graph and a benefit schedule."""
+
+from collections.abc import Iterable, Sequence
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from . import limits
+from .base import BadKey, Formula, Frozen, Names, Quantity, Time
+from .basis import Entry, Lookup, RateOrName
+from .errors import show, suggest
+
+ANY_STATE = "*"
+TIMINGS = ("advance", "arrears", "middle")
+PERIODS = {"year": 1, "half-year": 2, "quarter": 4, "month": 12}
+PAID = ("immediately", *(f"{when}-of-{period}" for when in ("end", "middle", "start") for period in PERIODS))
+
+
+def ends(move: str) -> tuple[str, str]:
+    """The two states of `"from -> to"`."""
+    parts = [part.strip() for part in move.split("->")]
+    if len(parts) != 2 or not all(parts):
+        raise ValueError(f'{show(move)} is not a move. Write "from -> to".')
+    return parts[0], parts[1]
+
+
+def _moves(moves: tuple[str, ...]) -> tuple[str, ...]:
+    if not moves:
+        raise ValueError('the list is empty. Write "from -> to".')
+    if (twice := _repeated(ends(move) for move in moves)) is not None:
+        raise ValueError(f'"{twice[0]} -> {twice[1]}" is listed twice. Remove one.')
+    return moves
+
+
+def _repeated(items: Iterable[Sequence[str]]) -> Sequence[str] | None:
+    seen = set()
+    for item in items:
+        if item in seen:
+            return item
+        seen.add(item)
+    return None
+
+
+Moves = Annotated[Names, AfterValidator(_moves)]
+StateName = Annotated[str, BeforeValidator(lambda name: str(name) if type(name) is int else name)]
+
+
+class _Scheduled(Frozen):
+    at: Time | None = Field(None, description="Once, at this time.")
+    frequency: Formula | None = Field(None, description="Times a year, or a policy field that says so.")
+    timing: str | None = Field(None, description="Where in each period, or a policy field that says so.")
+    start: Time | None = Field(None, description="By default entry.")
+    end: Time | None = Field(None, description="By default the term.")
+    clock: Literal["policy", "stay"] = Field("policy", description="What the times count from.")
+
+    def _refuse(self, beside: str, *keys: str) -> None:
+        for key in keys:
+            if getattr(self, key) != type(self).model_fields[key].default:
+                raise BadKey(key, f"this key has no meaning beside {beside}. Remove one of them.")
+
+
+class Transition(_Scheduled):
+    """A way from one state to another: at any moment, or on dates."""
+
+    move: Moves | None = Field(None, description='"from -> to", or a list of them.')
+    rate: RateOrName | None = Field(None, description="The name of a basis entry, or a rate.")
+    probability: Quantity | None = Field(None, description="The share that moves on each date.")
+    matrix: tuple[tuple[float, ...], ...] | None = Field(
+        None, description="In place of move and probability: a row for each state, in order."
+    )
+    life: str | None = Field(None, description="Whose age and sex the rate reads.")
+    factor: Quantity | None = Field(None, description="Multiplies every payment after the move.")
+    keep_stay: bool = Field(False, description="`stay` runs on through the move.")
+
+    @model_validator(mode="after")
+    def _keys_fit(self) -> Self:
+        if self.matrix is not None:
+            self._refuse("matrix", "move", "rate", "probability", "life", "factor", "keep_stay", "clock")
+        elif self.move is None:
+            raise BadKey("move", 'this key is needed. Write move = "from -> to".')
+        elif self.rate is not None:
+            self._refuse("rate", "probability", "at")
+        elif self.probability is None:
+            raise ValueError("a transition needs a rate, or a probability with at or frequency.")
+        if self.rate is None and self.at is None and self.frequency is None:
+            raise ValueError("a probability needs its dates. Add at = 5 or frequency = 1.")
+        if self.at is not None:
+            self._refuse("at", "frequency", "timing")
+        if self.timing is not None and self.frequency is None:
+            raise BadKey("timing", "this key goes with frequency. Add one, or remove it.")
+        return self
+
+
+class Payment(_Scheduled):
+    """An amount due in a state, or on a move."""
+
+    name: str = Field(min_length=1)
+    amount: Quantity = Field(description="A year if paid in instalments; otherwise in all.")
+    kind: Literal["benefit", "expense", "premium"] = "benefit"
+    state: Names | None = Field(None, description="Paid while in this state, or any of a list.")
+    on: Moves | None = Field(None, description='Paid on "from -> to"; * is any other state.')
+    paid: str | None = Field(None, description="With `on`: when the claim is paid.")
+    before_moves: bool = Field(False, description="To those in the state before the date's moves.")
+
+    @model_validator(mode="after")
+    def _keys_fit(self) -> Self:
+        if self.name == "t":
+            raise BadKey("name", '"t" is the time column of cash flows. Choose another name.')
+        if self.on is not None:
+            self._refuse("on", "state", "at", "frequency", "timing", "before_moves")
+        elif not self.state:
+            raise ValueError('a payment needs state = "alive" or on = "alive -> dead".')
+        else:
+            self._refuse("state", "paid")
+        if self.at is not None:
+            self._refuse("at", "frequency", "timing")
+        return self
+
+
+class Check(Frozen):
+    """Something that must hold of a policy's fields; a policy for which it does not is refused."""
+
+    holds: Formula = Field(description="A condition on policy fields.")
+    message: str = Field(description="What is wrong otherwise, and the way out.")
+
+
+class Terms(Frozen):
+    """What both a spec and a product's contract may hold."""
+
+    states: tuple[StateName, ...] = ()
+    transitions: tuple[Transition, ...] = Field((), alias="transition")
+    payments: tuple[Payment, ...] = Field((), alias="payment")
+    checks: tuple[Check, ...] = Field((), alias="check")
+    formulas: dict[str, Quantity] = {}
+    tables: dict[str, Lookup] = {}
+    basis: dict[str, Entry] = {}
+
+
+class Contract(Terms):
+    """A product's state graph and benefit schedule. Its `basis` entries are defaults for the spec's."""
+
+    @model_validator(mode="after")
+    def _names_its_own_states(self) -> Self:
+        if self.states:
+            check_graph(self.states, self)
+        return self
+
+
+def check_graph(states: Sequence[str], terms: Terms) -> None:
+    """Raise `BadKey` unless `states` are sound and the transitions and payments of `terms` keep to them."""
+    if len(states) > limits.STATES:
+        raise BadKey("states", f"{len(states):,} states; the limit is {limits.STATES:,}. Merge some.")
+    if (twice := _repeated(states)) is not None:
+        raise BadKey("states", f"{show(twice)} is a state already. Remove one.")
+    for state in states:
+        if state in ("", ANY_STATE) or "->" in state or state != state.strip():
+            raise BadKey("states", f'{show(state)} cannot name a state. Use a word, such as "alive".')
+    known = set(states)
+
+    def require(key: str, names: Iterable[str]) -> None:
+        for name in names:
+            if name not in known:
+                raise BadKey(key, f"no state {show(name)}. {suggest(name, states, 'States')}")
+
+    for number, transition in enumerate(terms.transitions, 1):
+        for move in transition.move or ():
+            require(f"transition[{number}].move", ends(move))
+    for number, payment in enumerate(terms.payments, 1):
+        require(f"payment[{number}].state", payment.state or ())
+        for move in payment.on or ():
+            require(f"payment[{number}].on", (end for end in ends(move) if end != ANY_STATE))
+    if (twice := _repeated(payment.name for payment in terms.payments)) is not None:
+        raise BadKey("payment", f"two payments are named {show(twice)}. Rename one.")

@@ -1,0 +1,54 @@
+"""The base of every product: its fields are a spec's `[policy]`."""
+
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import BeforeValidator, Field
+
+from . import limits
+from .base import Frozen
+from .contract import Contract
+
+_SEXES = {
+    **dict.fromkeys(("m", "male", "males", "man", "men"), "male"),
+    **dict.fromkeys(("f", "female", "females", "w", "woman", "women"), "female"),
+}
+
+
+def usual_sex(spelling: object) -> object:
+    """`male` or `female` for any usual spelling of them; anything else as it is."""
+    return _SEXES.get(spelling.strip().casefold(), spelling) if isinstance(spelling, str) else spelling
+
+
+Sex = Annotated[Literal["male", "female"], BeforeValidator(usual_sex)]
+Age = Annotated[float, Field(ge=0)]
+Term = Annotated[float, Field(ge=0, le=limits.TERM)] | Literal["life"]
+
+
+class Product(Frozen):
+    """Subclass this, set `name`, declare fields and write `contract`.
+
+    A field annotated as a number also takes a percentage, a formula, a list by policy year, `{ age = 65 }`
+    or "solve". Bounds given with pydantic's `Field` hold for every policy, however its value arises.
+    """
+
+    name: ClassVar[str]
+
+    entry_age: Age | None = Field(None, description="Exact age at entry.")
+    entry_year: float | None = Field(None, description="Calendar time at entry; 2023.5 is mid-2023.")
+    sex: Sex | None = Field(None, description="male or female.")
+    term: Term = Field(description='Years from entry to the end, or "life".')
+    duration: float = Field(
+        0, ge=-limits.TERM, le=limits.TERM, description="Years since entry on the valuation date."
+    )
+    state: str | None = Field(None, description="State on the valuation date; by default the first.")
+    state_duration: float | None = Field(None, ge=0, description="Years spent in that state by then.")
+    count: float = Field(1, ge=0, description="Policies that a portfolio row stands for.")
+    factor: float = Field(1, description="What earlier moves have multiplied every payment by.")
+
+    def contract(self) -> Contract:
+        """The state graph and benefit schedule.
+
+        It runs once for each distinct set of the values that it reads from `self`, so let amounts and times
+        name fields (`amount="grant"`), and read only what changes the contract's shape.
+        """
+        raise NotImplementedError(f"{type(self).__name__} defines no contract()")

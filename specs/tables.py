@@ -1,0 +1,89 @@
+"""What a file was understood to hold: plain numbers, with their origin."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Flags = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Figures for consecutive whole numbers on each axis, counted from `first`. NaN is a blank."""
+
+    first: tuple[int, ...]
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class RateTable:
+    """Yearly probabilities or forces. Survivors have already been turned into probabilities.
+
+    - `by_age` alone: an ultimate table.
+    - `select` (age by completed years, from 0), then `by_age`; without it the last column is ultimate.
+    - `by_year`: age by calendar year.
+    - `by_duration`: completed years from 0, whatever the age.
+    """
+
+    name: str
+    holds: Literal["q", "force"]
+    source: str = ""
+    by_age: Series | None = None
+    select: Series | None = None
+    select_rows: Literal["entry-age", "attained-age"] | None = None  # None: the file does not settle it
+    by_year: Series | None = None
+    by_duration: Series | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class ImprovementTable:
+    """Yearly reductions by age, or by age and the calendar year that the reduction leads into."""
+
+    name: str
+    rates: Series
+    source: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class CurvePoints:
+    """A curve's figures, as decimals, at increasing maturities in years."""
+
+    name: str
+    maturities: Floats
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class LookupRows:
+    """A look-up table in long form: an array (of floats, or of `str` objects) for each key."""
+
+    name: str
+    keys: tuple[NDArray[np.float64] | NDArray[np.object_], ...]
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column of a policy file: each cell is a number or a word.
+
+    Where `codes` is -1, or is None, the cell is in `numbers`. Elsewhere it is `words[code]`, and `numbers`
+    is NaN. An empty cell is the word "".
+    """
+
+    numbers: Floats
+    codes: Indices | None = None
+    words: tuple[str, ...] = ()
+
+    def cell(self, row: int) -> float | str:
+        code = -1 if self.codes is None else self.codes[row]
+        return float(self.numbers[row]) if code < 0 else self.words[code]
+
+
+def probabilities_from_survivors(survivors: Floats) -> Floats:
+    """q for every age but the last; where nobody is left it is 1."""
+    alive = survivors[:-1]
+    return np.divide(alive - survivors[1:], alive, out=np.ones_like(alive), where=alive > 0)
