@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field, PlainValidator, TypeAdapter, model_validator
 
-from .base import BadKey, Formula, Frozen, Names, Quantity
+from .base import BadKey, Formula, Names, Quantity
 from .errors import suggest
 from .sources import ColumnOptions, CurveHolds, FileOptions, Holds
 

@@ -115,7 +115,7 @@ class _Parser:
         self.depth += 1
         if self.depth > 2 * limits.FORMULA_NESTING:  # a bracket passes here twice
             raise ThieleError(
-                f"{show(self.text)} nests more than {limits.FORMULA_NESTING} deep. Simplify it, or use a table."
+                f"{show(self.text)} nests more than {limits.FORMULA_NESTING} deep. Use a look-up table."
             )
 
     def conditional(self) -> Syntax:
