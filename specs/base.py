@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 from numbers import Real
 from typing import Annotated, Any, Self, TypeVar
 
@@ -15,11 +16,13 @@ from pydantic import (
 )
 from pydantic_core import ErrorDetails
 
-from .errors import ThieleError, show, suggest
+from .errors import ThieleError, show, suggest, together
 from .formula import parse
 
 SAME_DATE = 1e-9
 """Times within this many years of each other are the same date."""
+
+_MOST_FAULTS = 20
 
 
 class Frozen(BaseModel):
@@ -38,13 +41,36 @@ class Frozen(BaseModel):
     @classmethod
     def _name_unknown_keys(cls, data: Any, handler: Any) -> Self:
         # pydantic's own error does not say which keys there are.
-        if isinstance(data, Mapping) and cls.model_config["extra"] == "forbid":
+        try:
+            valid: Self = handler(data)
+        except ValidationError as error:
+            details = error.errors()
+            unknown = [d for d in details if d["type"] == "extra_forbidden" and len(d["loc"]) == 1]
+            if not unknown:
+                raise
             keys = [field.alias or name for name, field in cls.model_fields.items()]
-            for key in data:
-                if key not in keys and key not in cls.model_fields:
-                    raise BadKey(str(key), f"unknown key. {suggest(str(key), keys, 'Keys')}")
-        valid: Self = handler(data)
+            words = [str(detail["loc"][0]) for detail in unknown]
+            # A misspelt key is one fault, not also a missing one.
+            meant = [(key,) for word in words for key in get_close_matches(word.casefold(), keys, n=1)]
+            rest = [
+                d for d in details if d not in unknown and not (d["type"] == "missing" and d["loc"] in meant)
+            ]
+            named = [
+                ((word,), f"unknown key. {suggest(word, keys, 'Keys')}") for word in words[:_MOST_FAULTS]
+            ]
+            raise _Faults([*named, *_faults(rest)]) from None
         return valid
+
+
+_Fault = tuple[tuple[str | int, ...], str]
+
+
+class _Faults(ValueError):
+    """Several faults of one model, each with its place."""
+
+    def __init__(self, faults: list[_Fault]) -> None:
+        super().__init__(" ".join(f"{join_key('', place)}: {message}" for place, message in faults))
+        self.faults = faults
 
 
 class BadKey(ValueError):
@@ -122,15 +148,27 @@ def validate(model: type[M], data: object, key: str = "") -> M:
 
 
 def translate(error: ValidationError, key: str = "") -> ThieleError:
-    """pydantic's first complaint in our words."""
-    details = error.errors()
-    first = details[0]
-    place, message = _place(first), _complaint(first)
-    # A union fails once for each of its members: one value, several things that it could have been.
-    others = [_wanted(d) for d in details if _place(d) == place and "error" not in d.get("ctx", {})]
-    if len(others) > 1:
-        message = f"{show(first['input'])} should be {', or '.join(dict.fromkeys(others))}."
-    return ThieleError(message, key=join_key(key, place) or None)
+    """pydantic's complaints in our words."""
+    faults = _faults(error.errors())[:_MOST_FAULTS]
+    return together(ThieleError(message, key=join_key(key, place) or None) for place, message in faults)
+
+
+def _faults(details: Sequence[ErrorDetails]) -> list[_Fault]:
+    by_place: dict[tuple[str | int, ...], list[ErrorDetails]] = {}
+    for detail in details:
+        by_place.setdefault(tuple(_place(detail)), []).append(detail)
+    faults: list[_Fault] = []
+    for place, (first, *others) in by_place.items():
+        cause = first.get("ctx", {}).get("error")
+        # A union fails once for each of its members: one value, several things that it could have been.
+        wanted = [_wanted(detail) for detail in (first, *others) if "error" not in detail.get("ctx", {})]
+        if isinstance(cause, _Faults):
+            faults += [((*place, *inner), message) for inner, message in cause.faults]
+        elif len(wanted) > 1:
+            faults.append((place, f"{show(first['input'])} should be {', or '.join(dict.fromkeys(wanted))}."))
+        else:
+            faults.append((place, _complaint(first)))
+    return faults
 
 
 def join_key(key: str, parts: Sequence[str | int]) -> str:

@@ -4,10 +4,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from os import PathLike, fspath
+from pathlib import Path
 
 
 class ThieleError(Exception):
-    """Bad input. Reads `file:line: key: what is wrong and the way out`, leaving out what is not known."""
+    """Bad input. Reads `file:line: key: what is wrong and the way out`, leaving out what is not known.
+
+    Where several faults were found at once, the rest are in `others`, and each has a line of the text.
+    """
 
     def __init__(
         self,
@@ -22,10 +26,23 @@ class ThieleError(Exception):
         self.key = key
         self.file = None if file is None else fspath(file)
         self.line = line
+        self.others: list[ThieleError] = []
 
     def __str__(self) -> str:
-        place = f"{self.file}:{self.line}" if self.file and self.line else self.file
-        return ": ".join(part for part in (place, self.key, self.message) if part)
+        place = self.file
+        if self.line:
+            place = f"{self.file}:{self.line}" if self.file else f"line {self.line}"
+        own = ": ".join(part for part in (place, self.key, self.message) if part)
+        return "\n".join([own, *map(str, self.others)])
+
+
+def together(errors: Iterable[ThieleError]) -> ThieleError:
+    """One error that reports all of these, of which there is at least one."""
+    first, *rest = [each for error in errors for each in (error, *error.others)]
+    for error in rest:
+        error.others = []
+    first.others = rest
+    return first
 
 
 class ThieleWarning(UserWarning):
@@ -61,3 +78,11 @@ def show(value: object) -> str:
         return f"{value:.12g}"
     text = f'"{value}"' if isinstance(value, str) else str(value)
     return text if len(text) <= 120 else text[:117] + "..."
+
+
+def shorten(path: Path) -> str:
+    """A path as the user would have typed it: from the working folder, if it lies in there."""
+    try:
+        return str(path.relative_to(Path.cwd()))
+    except (ValueError, OSError):
+        return str(path)

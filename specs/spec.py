@@ -1,6 +1,7 @@
 """A whole spec, as frozen data."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,8 +10,11 @@ from pydantic import Field, PrivateAttr
 from .base import Formula
 from .basis import Entry
 from .contract import Terms
-from .errors import ThieleError
+from .errors import ThieleError, shorten
+from .lines import line_of
 from .sources import FileOptions
+
+Origin = tuple[Path | None, str]
 
 
 class PortfolioLayout(FileOptions):
@@ -30,30 +34,37 @@ class Spec(Terms):
     portfolio: PortfolioLayout = PortfolioLayout()
 
     # By key, the file that it was read from and its key there; "" stands for the spec's own file.
-    _origins: dict[str, tuple[Path, str]] = PrivateAttr(default_factory=dict)
+    _origins: dict[str, Origin] = PrivateAttr(default_factory=dict)
+    # The text of each file read, for the lines of errors; None stands for text that came from no file.
+    _texts: dict[Path | None, str] = PrivateAttr(default_factory=dict)
 
-    def origin(self, key: str) -> tuple[Path | None, str]:
-        """The file that holds `key`, and the key as that file has it."""
+    def origin(self, key: str) -> Origin:
+        """The file that holds `key`, as an absolute path, and the key as that file has it."""
         return find_origin(self._origins, key)
 
     def locate(self, error: ThieleError) -> ThieleError:
-        """`error`, naming the file that holds its key."""
-        return locate(self._origins, error)
+        """`error`, naming the file and line that hold its key."""
+        return locate(self._origins, error, self._texts)
 
     def files(self) -> list[Path]:
         """The spec's own file and those that it includes."""
-        return list(dict.fromkeys(path for path, _ in self._origins.values()))
+        return [path for path in self._texts if path is not None]
 
 
-def find_origin(origins: dict[str, tuple[Path, str]], key: str) -> tuple[Path | None, str]:
+def find_origin(origins: Mapping[str, Origin], key: str) -> Origin:
     for stop in reversed([0, *(mark.start() for mark in re.finditer(r"[.\[]", key)), len(key)]):
         if found := origins.get(key[:stop]):
             return found[0], found[1] + key[stop:]
     return None, key
 
 
-def locate(origins: dict[str, tuple[Path, str]], error: ThieleError) -> ThieleError:
-    if error.file is None:
-        file, key = find_origin(origins, error.key or "")
-        error.file, error.key = None if file is None else str(file), key or None
+def locate(
+    origins: Mapping[str, Origin], error: ThieleError, texts: Mapping[Path | None, str]
+) -> ThieleError:
+    for each in (error, *error.others):
+        if each.file is None and each.line is None:
+            path, key = find_origin(origins, each.key or "")
+            each.file, each.key = None if path is None else shorten(path), key or None
+            if key and path in texts:
+                each.line = line_of(texts[path], key)
     return error

@@ -1,0 +1,230 @@
+"""Which products, laws and table formats there are, and who supplied each."""
+
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from importlib import metadata
+from os import PathLike
+from pathlib import Path
+from threading import RLock
+from types import ModuleType
+from typing import Any, TypeVar
+
+import pluggy
+
+from ..specs.errors import ThieleError, ThieleWarning, show, suggest
+from ..specs.formats import TableFormat
+from ..specs.law import Law
+from ..specs.product import Product
+from . import hooks
+from .toml_product import RESERVED_FIELDS, toml_product
+
+Kind = type[Product] | type[Law] | type[TableFormat]
+T = TypeVar("T")
+
+_HOOKS: dict[str, type] = {
+    "thiele_products": Product,
+    "thiele_laws": Law,
+    "thiele_table_formats": TableFormat,
+}
+_NOUNS: dict[type, str] = {Product: "product", Law: "law", TableFormat: "table format"}
+
+
+@dataclass(frozen=True)
+class Plugin:
+    """The package that supplied a product, law or format; for a script, its module, with no version."""
+
+    name: str
+    version: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.name} {self.version}".strip()
+
+
+class Registry:
+    """Products, laws and table formats by name. A new one is empty."""
+
+    def __init__(self) -> None:
+        self._kinds: dict[type, dict[str, Any]] = {base: {} for base in _NOUNS}
+        self._owners: dict[Kind, Plugin] = {}
+        self._installed: set[Kind] = set()
+
+    def product(self, name: str) -> type[Product]:
+        found: type[Product] = self._find(Product, name)
+        return found
+
+    def law(self, name: str) -> type[Law]:
+        found: type[Law] = self._find(Law, name)
+        return found
+
+    @property
+    def products(self) -> Sequence[type[Product]]:
+        return tuple(self._kinds[Product].values())
+
+    @property
+    def laws(self) -> Sequence[type[Law]]:
+        return tuple(self._kinds[Law].values())
+
+    @property
+    def formats(self) -> Sequence[type[TableFormat]]:
+        """Other packages' formats come before the built-in ones, which would take any text file."""
+        return sorted(self._kinds[TableFormat].values(), key=lambda kind: self.owner(kind).name == "thiele")
+
+    def owner(self, kind: Kind) -> Plugin:
+        return self._owners[kind]
+
+    def register(self, thing: object) -> None:
+        """Add a class, a TOML product's path, or what the hooks of a module or object hand over."""
+        owner = _script_owner(thing)
+        if isinstance(thing, str | PathLike) or _base_of(thing):
+            kinds = [_checked(thing, _base_of(thing) or Product)]
+        else:
+            kinds = list(_handed_over(_hook_caller(thing, owner)))
+        self._add(kinds, owner, installed=False)
+
+    def discover(self, entry_points: Iterable[metadata.EntryPoint]) -> None:
+        """Load installed plugins one by one, so that one that fails is named and spares the others."""
+        for entry in sorted(entry_points, key=lambda e: (_package(e).name != "thiele", _package(e).name)):
+            owner = _package(entry)
+            try:
+                plugin = entry.load()
+            except (Exception, SystemExit) as error:
+                _warn_failed(entry, error)
+                continue
+            caller = _hook_caller(plugin, owner)
+            try:
+                kinds = list(_handed_over(caller))
+            except Exception as error:
+                _warn_failed(entry, error)
+                continue
+            self._add(kinds, owner, installed=True)
+
+    def _find(self, base: type, name: str) -> Any:
+        known, noun = self._kinds[base], _NOUNS[base]
+        if name not in known:
+            raise ThieleError(f"no {noun} {show(name)}. {suggest(name, known, noun.title() + 's')}")
+        return known[name]
+
+    def _add(self, kinds: Sequence[Kind], owner: Plugin, *, installed: bool) -> None:
+        new: dict[tuple[type, str], Kind] = {}
+        for kind in kinds:
+            base = next(base for base in _NOUNS if issubclass(kind, base))
+            rival = new.get((base, kind.name)) or self._kinds[base].get(kind.name)
+            if rival is kind:
+                continue
+            if rival is not None:
+                # A notebook's cell that runs again makes a new class of the same name.
+                rerun = not installed and rival not in self._installed and self._owners.get(rival) == owner
+                if not rerun or (base, kind.name) in new:
+                    raise ThieleError(
+                        f"the {_NOUNS[base]} {show(kind.name)} is supplied by both "
+                        f"{self._owners.get(rival, owner)} and {owner}. Rename or uninstall one of them."
+                    )
+            new[base, kind.name] = kind
+        for (base, name), kind in new.items():
+            self._kinds[base][name] = kind
+            self._owners[kind] = owner
+            if installed:
+                self._installed.add(kind)
+
+
+def _base_of(thing: object) -> type | None:
+    return next((base for base in _NOUNS if isinstance(thing, type) and issubclass(thing, base)), None)
+
+
+def _checked(thing: Any, base: type) -> Kind:
+    if base is Product and isinstance(thing, str | PathLike):
+        return toml_product(thing)
+    if _base_of(thing) is not base:
+        raise ThieleError(f"{show(thing)} is not a subclass of thiele.{base.__name__}.")
+    name = getattr(thing, "name", None)
+    if not isinstance(name, str) or not name.strip():
+        raise ThieleError(f'the {_NOUNS[base]} {thing.__name__} has no name. Give the class name = "...".')
+    if base is Product:
+        for field in set(RESERVED_FIELDS) & set(thing.model_fields):
+            raise ThieleError(f"the product {show(name)} cannot have a field {show(field)}. Rename it.")
+    kind: Kind = thing
+    return kind
+
+
+def _hook_caller(plugin: object, owner: Plugin) -> pluggy.PluginManager:
+    """A manager for this plugin alone, so that whatever its hooks return is known to be its own."""
+    manager = pluggy.PluginManager("thiele")
+    manager.add_hookspecs(hooks)
+    try:
+        manager.register(plugin)
+        manager.check_pending()
+    except pluggy.PluginValidationError:
+        for name in dir(plugin):
+            if name not in _HOOKS and manager.parse_hookimpl_opts(plugin, name) is not None:
+                raise ThieleError(
+                    f"the plugin {owner} has an unknown hook {show(name)}. {suggest(name, _HOOKS, 'Hooks')}"
+                ) from None
+        raise ThieleError(f"a hook of the plugin {owner} takes arguments. Remove them.") from None
+    return manager
+
+
+def _handed_over(manager: pluggy.PluginManager) -> Iterator[Kind]:
+    [plugin] = manager.get_plugins() or [None]
+    marked = [name for name in _HOOKS if getattr(manager.hook, name).get_hookimpls()]
+    for name in _HOOKS:
+        if name not in marked and hasattr(plugin, name):
+            raise ThieleError(f"{name} is not marked as a hook. Put @thiele.hookimpl above it.")
+    if not marked:
+        raise ThieleError(
+            f"{show(getattr(plugin, '__name__', plugin))} is no product, law or table format and has no "
+            f"hook. Mark one of {', '.join(_HOOKS)} with @thiele.hookimpl."
+        )
+    for name in marked:
+        for things in getattr(manager.hook, name)():
+            if isinstance(things, str) or not isinstance(things, Iterable):
+                raise ThieleError(f"{name} returns {show(things)}. Return a list.")
+            yield from (_checked(thing, _HOOKS[name]) for thing in things)
+
+
+def _package(entry: metadata.EntryPoint) -> Plugin:
+    return Plugin(entry.dist.name, entry.dist.version) if entry.dist else Plugin(entry.module)
+
+
+def _script_owner(thing: Any) -> Plugin:
+    if isinstance(thing, str | PathLike):
+        return Plugin(Path(thing).name)
+    module = thing.__name__ if isinstance(thing, ModuleType) else getattr(thing, "__module__", "__main__")
+    return Plugin(module, str(getattr(sys.modules.get(module.partition(".")[0]), "__version__", "")))
+
+
+def _warn_failed(entry: metadata.EntryPoint, error: BaseException) -> None:
+    cause = str(error) if isinstance(error, ThieleError) else f"{type(error).__name__}: {error}"
+    message = f"the plugin {_package(entry)} ({entry.value}) failed to load and is left out: {cause}"
+    warnings.warn(message, ThieleWarning, stacklevel=2)
+
+
+_default: Registry | None = None
+_loading = RLock()
+
+
+def default_registry() -> Registry:
+    """What is installed, found on first use, and whatever `register` has added since."""
+    global _default
+    with _loading:
+        if _default is None:
+            # Set first: a plugin may call `register` while it is being imported.
+            _default = Registry()
+            try:
+                _default.discover(metadata.entry_points(group="thiele"))
+            except BaseException:
+                _default = None
+                raise
+        return _default
+
+
+def register(thing: T, /, *others: object) -> T:
+    """Add products, laws or table formats from a script or notebook, with no packaging.
+
+    Each is a class, the path of a TOML product, or a module or object with hooks. The first is returned, so
+    that this works as a class decorator. Registering a name again from the same module replaces it.
+    """
+    for each in (thing, *others):
+        default_registry().register(each)
+    return thing
