@@ -1,9 +1,66 @@
-"""The base of every table format."""
+"""The base of every table format: a file in, rows of cells out. Understanding them is shared."""
 
-from typing import ClassVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, ClassVar, Literal
+
+from .sources import FileOptions
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Cell = str | float | date | None
+Row = tuple[int, Sequence[Cell]]
+"""A row's line in its file, and its cells."""
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """What a format that describes its tables says of one. Its first row is then the header."""
+
+    title: str
+    source: str
+    description: str
+    axes: tuple[str, ...]
+    content: Literal["rates", "improvement", "other"]
+    content_name: str
+    select_rows: Literal["entry-age", "attained-age"] | None = None
+    refusal: str = ""
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """One grid of cells. Nothing is read until `rows` or `batches` is called, which may happen again."""
+
+    rows: Callable[[], Iterable[Row]]
+    name: str = ""
+    header_first: bool = False  # the first row is known to be the header
+    separator: str | None = None  # of delimited text, where a row can have too few cells
+    catalogue: Catalogue | None = None
+    # A fast way to the rows after a line, given their width: columns "0", "1", ..., "line" and "cells".
+    batches: "Callable[[int, int], Iterator[pl.DataFrame]] | None" = None
 
 
 class TableFormat:
-    """A kind of file that tables, curves and policies can be read from."""
+    """A kind of file that tables, curves and policies can be read from.
+
+    Give it a `name`, its `suffixes` and `rows`. Titles, headers, numbers and dates are then understood as
+    in any other file.
+    """
 
     name: ClassVar[str]
+    suffixes: ClassVar[tuple[str, ...]] = ()
+
+    def rows(self, path: Path) -> Iterable[Sequence[Cell]]:
+        """The file's rows, header included. A cell is text, a number, a date or None."""
+        raise NotImplementedError(f"the table format {self.name} has no method rows(path)")
+
+    def recognises(self, start: bytes) -> bool:
+        """Whether a file that starts so has this format, whatever it is called."""
+        return False
+
+    def sheets(self, path: Path, options: FileOptions) -> list[Sheet]:
+        """For the built-in formats, which have several sheets or stream; not a promised interface."""
+        return [Sheet(lambda: enumerate(self.rows(path), start=1))]

@@ -1,0 +1,48 @@
+"""Prophet's model point files and tables: `!` marks the header and `*` each row."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from ...registry.reading.encoding import find_encoding, marked_encoding, open_text
+from ...specs.errors import ThieleError
+from ...specs.formats import Row, Sheet, TableFormat
+from ...specs.sources import FileOptions
+from .delimited import lines_of, records
+
+
+class Prophet(TableFormat):
+    """Prophet's text layout."""
+
+    name = "prophet"
+
+    def recognises(self, start: bytes) -> bool:
+        text = start.decode(marked_encoding(start) or "latin-1", errors="ignore")
+        return bool(re.search(r'(?i)(^|[\r\n])("?![0-9]*"?[,;\t]|VARIABLE_TYPES[,;\t])', text))
+
+    def sheets(self, path: Path, options: FileOptions) -> list[Sheet]:
+        encoding = find_encoding(path, options.encoding)
+        with open_text(path, encoding) as file:
+            marks = (re.match(r'"?![0-9]*"?([,;\t])', line) for line in lines_of(file))
+            separator = next((mark[1] for mark in marks if mark), None)
+        if separator is None:
+            raise ThieleError('found no header. In a Prophet file it is the line that starts with "!".')
+
+        def rows() -> Iterator[Row]:
+            promised, found, started = None, 0, False
+            with open_text(path, encoding) as file:
+                for line, cells, _ in records(lines_of(file), separator):
+                    mark = cells[0].strip() if cells else ""
+                    if mark.upper() == "NUMLINES" and cells[1:] and cells[1].strip().isdecimal():
+                        promised = int(cells[1])
+                    elif mark == "*" or (mark.startswith("!") and not started):
+                        found, started = found + (mark == "*"), True
+                        yield line, cells[1:]
+                    elif started and mark != "&" and not mark.startswith("#") and any(cells[1:]):
+                        raise ThieleError(
+                            'this row does not start with "*". Add it, or remove the row.', line=line
+                        )
+            if promised not in (None, found):
+                raise ThieleError(f"NUMLINES is {promised}, but there are {found} rows. Is the file whole?")
+
+        return [Sheet(rows, header_first=True, separator=separator)]

@@ -1,0 +1,140 @@
+"""Finding the tables on a sheet, among titles, stacked headers, notes and empty rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from math import isnan
+
+from ...specs.formats import Cell, Row
+from .names import span
+from .spelling import either, is_blank, is_date, is_number, readings, text_of
+
+Header = tuple[str, ...]
+"""What stands above one column, from the top down."""
+
+
+@dataclass
+class Block:
+    """Rows of figures under one header."""
+
+    titles: list[str]
+    headers: list[Header]  # empty if there is no header
+    line: int
+    rows: list[Row] = field(default_factory=list)
+
+
+def is_figure(cell: Cell) -> bool:
+    return cell != "" and (is_number(cell) or not isnan(span(cell)[0]) or is_date(cell))
+
+
+def _filled(cells: Sequence[Cell]) -> list[int]:
+    return [n for n, cell in enumerate(cells) if cell != ""]
+
+
+def _is_remark(cells: Sequence[Cell]) -> bool:
+    first = next((cell for cell in cells if cell != ""), "")
+    return isinstance(first, str) and (first.endswith(":") or first.startswith("# "))
+
+
+def plain_block(rows: list[Row]) -> Block:
+    """The block of a sheet whose first row is known to be its header."""
+    line, header = rows[0]
+    names = [(text_of(cell),) if cell != "" else () for cell in header]
+    return Block([], names, line, [row for row in rows[1:] if row[1]])
+
+
+def find_blocks(rows: list[Row]) -> list[Block]:
+    figures = [
+        [] if _is_remark(cells) else [n for n, cell in enumerate(cells) if is_figure(cell)]
+        for _, cells in rows
+    ]
+    following: list[list[int]] = [[] for _ in rows]
+    for n in reversed(range(len(rows) - 1)):
+        following[n] = figures[n + 1] if len(figures[n + 1]) > 1 else following[n + 1]
+
+    blocks: list[Block] = []
+    above: list[Row] = []  # what has been passed since the last row of figures
+    last: list[int] = []
+    for (line, cells), here, below in zip(rows, figures, following, strict=True):
+        passed = any(row[1] for row in above[-50:])
+        named = any(len(_filled(row[1])) > 1 for row in above[-2:])
+        inside = bool(blocks) and not passed
+        if not here or _is_numbered_header(cells, here, below, inside, named):
+            above.append((line, cells))
+        elif len(here) > 1 or _is_broken_row(cells, here[0], last if inside else below, inside, named):
+            if not inside:
+                _start(blocks, above, line)
+            blocks[-1].rows.append((line, cells))
+            above, last = [], here if len(here) > 1 else last or below
+        else:
+            above.append((line, cells))
+    return blocks
+
+
+def _is_numbered_header(
+    cells: Sequence[Cell], here: list[int], below: list[int], inside: bool, named: bool
+) -> bool:
+    """`Age, 0, 1, 2` or `Date, 3 Mo, 1 Yr`: rising labels, after a corner that is no figure."""
+    if here[0] == 0 or not below:
+        return False
+    labels = [span(cells[n]) for n in here]
+    years = [number / (unit or 1) for number, unit in labels]
+    if any(isnan(year) for year in years):
+        return False
+    corner = [cells[n] for n in below if n < here[0]]
+    worded = any(not is_blank(cell) for cell in corner)
+    whole = all(year.is_integer() for year in years)
+    if whole and all(1800 < year < 2300 for year in years) and corner and (worded or not inside):
+        return True
+    if not all(a < b for a, b in pairwise(years)):
+        return False
+    if len(here) > 1 and all(unit for _, unit in labels):
+        return True
+    if corner:
+        return (worded and whole and years[0] <= 1) if inside else (whole or not named)
+    return not inside and (not named or (len(here) > 2 and whole and years[-1] - years[0] == len(here) - 1))
+
+
+def _is_broken_row(cells: Sequence[Cell], figure: int, usual: list[int], inside: bool, named: bool) -> bool:
+    """A row with one figure belongs to the table if that stands where the table's figures do."""
+    if figure not in usual or not (inside or named):
+        return False
+    if figure == usual[0]:
+        number = span(cells[figure])[0]
+        return inside or len(cells) > figure + 1 or number < 1800
+    return inside or not either(readings(cells[figure])).is_integer()
+
+
+def _start(blocks: list[Block], above: list[Row], line: int) -> None:
+    stack: list[Row] = []
+    for row in reversed(above):
+        filled = _filled(row[1])
+        if filled not in ([], [0]) and not _is_remark(row[1]) and len(stack) < 6:
+            stack.insert(0, row)
+        elif stack:
+            break
+    titles = [
+        " ".join(text_of(cell) for cell in row[1] if cell != "")
+        for row in above
+        if row[1] and row not in stack
+    ]
+    headers = _stacked([row[1] for row in stack])
+    if blocks and not titles and headers == blocks[-1].headers:
+        return  # the header again, at the top of a new page
+    if blocks and not headers:
+        headers = blocks[-1].headers
+    blocks.append(Block(titles, headers, stack[-1][0] if stack else line))
+
+
+def _stacked(stack: list[Sequence[Cell]]) -> list[Header]:
+    width = max(map(len, stack), default=0)
+    rows = [[text_of(cell) for cell in cells] + [""] * (width - len(cells)) for cells in stack]
+    for row, lower in pairwise(rows):
+        # A merged cell names the columns to its right too, unless it is centred over its group.
+        first = next((n for n in range(1, width) if row[n]), width)
+        if set(filter(None, lower[1:first])).isdisjoint(lower[first:]):
+            for n in range(first + 1, width):
+                row[n] = row[n] or row[n - 1]
+    return [
+        tuple(row[n] for row in rows if any(c.isalnum() or c in "%‰" for c in row[n])) for n in range(width)
+    ]

@@ -1,0 +1,97 @@
+"""Whole columns of a policy file at once: their text, and the numbers or dates that they could be."""
+
+from collections.abc import Callable
+
+import numpy as np
+import polars as pl
+
+from ...specs.dates import date_from_number, date_readings
+from ...specs.tables import Column, Floats
+from .frames import unmixed
+from .spelling import number_readings, text_of, tidy
+
+Readings = tuple[Floats, Floats]
+_PLAIN = r"^-?[0-9]{1,15}([.,][0-9]+)?$"
+_GROUPED = r"^-?[1-9][0-9]{0,2}[.,][0-9]{3}$"
+
+
+def _is_mixed(column: pl.Series) -> bool:
+    return isinstance(column.dtype, pl.Struct) and column.struct.fields == ["text", "number"]
+
+
+def text(column: pl.Series) -> pl.Series:
+    """Trimmed text, with "" for an empty cell and no ".0" after a whole number."""
+    kind = column.dtype
+    if _is_mixed(column):
+        return column.struct.field("text")
+    if kind.is_float():
+        column = column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    elif kind == pl.Datetime:
+        column = column.dt.date()
+    elif kind.is_nested() or kind in (pl.Object, pl.Binary, pl.Duration):
+        column = pl.Series([text_of(tidy(unmixed(cell))) for cell in column.to_list()], dtype=pl.String)
+    return column.cast(pl.String).str.strip_chars().fill_null("")
+
+
+def is_empty(column: pl.Series) -> pl.Series:
+    return column.is_null() if column.dtype.is_integer() else text(column) == ""
+
+
+def _floats(column: pl.Series) -> Floats:
+    values = column.cast(pl.Float64, strict=False).to_numpy()
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _distinct(cells: pl.Series) -> tuple[list[str], np.ndarray]:
+    known = cells.unique(maintain_order=True)
+    return known.to_list(), cells.cast(pl.Enum(known)).to_physical().to_numpy()
+
+
+def _each_distinct(cells: pl.Series, read: Callable[[str], tuple[float, float]]) -> Readings:
+    known, codes = _distinct(cells)
+    pairs = np.array([read(cell) for cell in known], dtype=float).reshape(-1, 2)
+    return pairs[codes, 0], pairs[codes, 1]
+
+
+def numbers(column: pl.Series) -> Readings:
+    """`number_readings` of every cell."""
+    if column.dtype.is_numeric():
+        return (_floats(column),) * 2
+    if _is_mixed(column):
+        typed = _floats(column.struct.field("number"))
+        spelt = np.isnan(typed)
+        point, comma = typed, typed.copy()
+        if spelt.any():
+            point[spelt], comma[spelt] = numbers(text(column).filter(spelt))
+        return point, comma
+    cells = text(column)
+    whole = cells.cast(pl.Int64, strict=False)
+    if not whole.has_nulls():
+        return (_floats(whole),) * 2
+    point, comma = _floats(cells), _floats(cells.str.replace(",", ".", literal=True))
+    comma[cells.str.contains(".", literal=True).to_numpy()] = np.nan
+    rest = (~cells.str.contains(_PLAIN) | cells.str.contains(_GROUPED)).to_numpy()
+    if rest.any():
+        point[rest], comma[rest] = _each_distinct(cells.filter(rest), number_readings)
+    return point, comma
+
+
+def dates(column: pl.Series) -> Readings:
+    """`date_readings` of every cell."""
+    if column.dtype in (pl.Date, pl.Datetime):
+        return (_floats(column.dt.date().to_physical()),) * 2
+    if column.dtype.is_numeric():
+        known, codes = np.unique(_floats(column), return_inverse=True)
+        return (np.array([date_from_number(number) for number in known], dtype=float)[codes],) * 2
+    return _each_distinct(text(column), date_readings)
+
+
+def with_words(values: Floats, column: pl.Series) -> Column:
+    """`values`, with the cell's text wherever it has none."""
+    missing = np.isnan(values)
+    if not missing.any():
+        return Column(values)
+    known, found = _distinct(text(column.filter(missing)))
+    codes = np.full(len(values), -1, dtype=np.intp)
+    codes[missing] = found
+    return Column(values, codes, tuple(known))

@@ -1,0 +1,140 @@
+"""Yield curves: maturities down a column, or across the header with a curve a row."""
+
+import re
+from math import isnan
+from pathlib import Path
+
+import numpy as np
+
+from ...specs.errors import show
+from ...specs.formats import Cell
+from ...specs.sources import ColumnOptions, CurveHolds
+from ...specs.tables import CurvePoints, Floats
+from . import names
+from .grid import Grid
+from .spelling import is_number, text_of
+
+_KINDS: dict[CurveHolds, str] = {
+    "discount": r"\b(discount ?factors?|dfs?|prices?|zcb)\b|^discount$",
+    "forward": r"\b(forwards?|fwd)\b",
+    "par": r"\bpar\b",
+    "spot": r"\b(spot|zero)\b",
+}
+_LONGEST = 1_000
+
+
+def curve_kind(header: str) -> CurveHolds | None:
+    """What a header says that its figures are."""
+    text = " ".join(names.words(header))
+    return next((kind for kind, pattern in _KINDS.items() if re.search(pattern, text)), None)
+
+
+def _maturity(grid: Grid, cell: Cell, column: int, line: int, per_year: float) -> float:
+    number, unit = (grid.number(cell, column, line), None) if is_number(cell) else names.span(cell)
+    years = number / (unit or per_year)
+    if not 0 <= years <= _LONGEST:
+        raise grid.error(
+            f'{show(cell)} is not a maturity. Write the time from the valuation date, as 10 or "3 Mo", or '
+            "name the right column with row_labels.",
+            line,
+        )
+    return years
+
+
+def maturities_across(grid: Grid) -> list[int]:
+    """The columns headed by maturities, if the file has a curve a row."""
+    heads = [names.span(header[-1] if header else "")[0] for header in grid.headers]
+    columns = [n for n, head in enumerate(heads) if 0 <= head <= _LONGEST]
+    down = grid.first(names.names_maturity)
+    if down is not None and not names.span(grid.cells[0][down])[0] <= _LONGEST:
+        down = None
+    return columns if len(columns) > 1 and down is None else []
+
+
+def _across(grid: Grid, columns: list[int], options: ColumnOptions) -> tuple[Floats, list[int]]:
+    if options.column is not None:
+        raise grid.error("this file has a curve a row. Remove column, and choose the row with where.")
+    if len(grid.cells) > 1:
+        key = next((n for n in range(len(grid.names)) if n not in columns and n not in grid.filters), 0)
+        name = grid.names[key] if grid.names[key].isidentifier() else show(grid.names[key])
+        raise grid.error(
+            f"it has {len(grid.cells)} curves, one a row. Choose one, as with "
+            f"where = {{ {name} = {show(text_of(grid.cells[0][key]))} }}."
+        )
+    years = [_maturity(grid, grid.headers[n][-1], n, grid.line, 1) for n in columns]
+    if len(set(years)) < len(years):
+        raise grid.error("two columns have the same maturity. Remove one.", grid.line)
+    return np.array(years), columns
+
+
+def _down(grid: Grid, options: ColumnOptions, holds: CurveHolds) -> tuple[Floats, list[int]]:
+    if options.row_labels is not None:
+        labels = grid.only(grid.matching(options.row_labels), "row_labels")
+    elif (named := grid.first(names.names_maturity)) is not None:
+        labels = named
+    else:
+        free = [n for n in range(len(grid.names)) if n not in grid.filters]
+        labels = next((n for n in free if not isnan(names.span(grid.cells[0][n])[0])), 0)
+    columns = grid.numeric if options.column is None else grid.matching(options.column)
+    columns = [n for n in columns if n != labels and n not in grid.filters]
+    if options.column is None:
+        columns = [n for n in columns if n > labels or grid.names[n]]
+    column = grid.only([n for n in columns if curve_kind(grid.names[n]) == holds] or columns)
+    said = curve_kind(grid.names[column])
+    if said not in (None, holds):
+        raise grid.error(
+            f'column {grid.label(column)} is read as holds = "{holds}", against its header. Give holds = "{said}".',
+            grid.line,
+        )
+    per_year = names.periods_a_year(grid.names[labels])
+    seen: dict[float, int] = {}
+    for row, (line, cell) in enumerate(zip(grid.lines, grid.column(labels), strict=True)):
+        years = _maturity(grid, cell, labels, line, per_year)
+        if seen.setdefault(years, row) != row:
+            raise grid.repeated(f"maturity {text_of(cell)}", seen[years], row, [labels, column])
+    return np.array(list(seen)), [column]
+
+
+def read_curve(grid: Grid, options: ColumnOptions, holds: CurveHolds) -> CurvePoints:
+    across = maturities_across(grid) if options.row_labels is None else []
+    years, columns = _across(grid, across, options) if across else _down(grid, options, holds)
+    unit = grid.unit(columns, options.unit)
+    order = np.argsort(years)
+    years, values = years[order], grid.figures(columns, unit).ravel()[order]
+    lines = np.broadcast_to(grid.lines, years.shape)[order]
+    blank = np.isnan(values)
+    # Publishers leave a tenor blank on days without a quote, and one curve may end before its neighbours.
+    if not across or blank.all():
+        needed = len(blank) if len(grid.numeric) <= 2 else len(np.trim_zeros(~blank, "b")) or 1
+        for row in order[:needed][blank[:needed]][:1]:
+            raise grid.blank(0 if across else row, columns[0])
+    years, values, lines = years[~blank], values[~blank], lines[~blank]
+
+    def refuse(wrong: np.ndarray, complaint: str) -> None:
+        for row in np.flatnonzero(wrong)[:1]:
+            place = f"{show(float(values[row]))} at maturity {show(float(years[row]))}"
+            raise grid.error(f"{place} {complaint}", int(lines[row]))
+
+    if holds == "discount":
+        refuse(values <= 0, "is no discount factor: it must be above 0. Correct it, or holds.")
+        refuse(
+            (years == 0) & (np.abs(values - 1) > 1e-12),
+            "is no discount factor: it must be 1. Correct it, or holds.",
+        )
+        if unit is None:
+            refuse(
+                np.abs(np.log(values)) > 0.4 * np.maximum(years, 1),
+                'is unlikely as a discount factor. Correct holds, or give unit = "percent", or "decimal" if it is right.',
+            )
+    else:
+        if unit is None:
+            refuse(
+                np.abs(values) > 0.25,
+                'is very high for a rate of interest. Give unit = "percent", or "decimal" if it is right, '
+                'or holds = "discount".',
+            )
+        refuse(values <= -1, "is no rate of interest: it must be above -100%. Correct it, or unit.")
+    parts = [Path(grid.source.name).name, *(text_of(value) for value in options.where.values())]
+    return CurvePoints(
+        ", ".join(filter(None, parts + [grid.names[columns[0]]] * (not across))), years, values
+    )

@@ -1,0 +1,79 @@
+"""Text as people save it: with or without a byte-order mark, in any usual encoding and line ends."""
+
+import codecs
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from ...specs.errors import ThieleError, show
+
+_MARKS = (
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def marked_encoding(start: bytes) -> str | None:
+    """The encoding that a file's first bytes give away."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def find_encoding(path: Path, stated: str | None = None) -> str:
+    with os_errors(path), path.open("rb") as file:
+        block = file.read(4096)
+        if marked := marked_encoding(block):
+            return marked
+        if stated is not None:
+            try:
+                "a".encode(stated)
+            except (LookupError, ValueError):
+                raise ThieleError(f'no encoding {show(stated)}. Write one such as "cp1250".') from None
+            return stated
+        if 0 in block:
+            raise ThieleError("this is not text, nor a known format. Save it as CSV or xlsx.", file=path)
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        try:
+            while block:
+                decoder.decode(block)
+                block = file.read(1 << 22)
+            decoder.decode(b"", final=True)
+        except UnicodeDecodeError:
+            return "cp1252"
+        return "utf-8"
+
+
+@contextmanager
+def os_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError:
+        raise ThieleError("no such file. Check its name and folder.", file=path) from None
+    except OSError as error:
+        raise ThieleError(f"cannot be read: {error.strerror or error}.", file=path) from None
+
+
+@contextmanager
+def open_text(path: Path, encoding: str) -> Iterator[TextIO]:
+    try:
+        with os_errors(path), path.open(encoding=encoding) as file:
+            yield file
+    except UnicodeError:
+        raise ThieleError(
+            f'this is not {encoding} text. Save it as UTF-8, or for a table give encoding = "...".', file=path
+        ) from None
+
+
+def read_text(path: Path) -> str:
+    """A whole text file, without its byte-order mark and with `\\n` ending its lines."""
+    with open_text(Path(path), find_encoding(Path(path))) as file:
+        return file.read()

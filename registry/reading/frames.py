@@ -1,0 +1,117 @@
+"""pandas and polars frames as sheets, and rows of cells as batches for the vectorised path."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+from ...specs.errors import ThieleError, show
+from ...specs.formats import Cell, Row, Sheet
+from .spelling import text_of, tidy
+
+if TYPE_CHECKING:
+    import polars as pl
+
+BATCH = 200_000
+
+
+def frame_sheet(frame: Any) -> Sheet:
+    library = {kind.__module__.partition(".")[0] for kind in type(frame).__mro__}
+    if library.isdisjoint(("pandas", "polars")) or not hasattr(frame, "head"):
+        raise ThieleError(f"{show(frame)} is not a file's name, nor a pandas or polars frame.")
+    if "pandas" in library:
+        return _pandas_sheet(frame.to_frame() if frame.ndim == 1 else frame)
+    whole = (frame if hasattr(frame, "lazy") else frame.to_frame()).lazy().collect()
+    return typed_sheet(whole.columns, lambda: whole.iter_slices(BATCH))
+
+
+def typed_sheet(header: Sequence[str], slices: Any) -> Sheet:
+    """A sheet over `slices()`, polars frames that follow one another. Rows are numbered from 1."""
+
+    def batches(after: int, width: int) -> "Iterator[pl.DataFrame]":
+        import polars as pl
+
+        line = 1
+        for part in slices():
+            # 0.1 in single precision stands for 0.1, not for 0.100000001.
+            part = part.with_columns(pl.col(pl.Float32).cast(pl.String).cast(pl.Float64))
+            named = pl.DataFrame({str(n): column for n, column in enumerate(part.get_columns())})
+            yield named.with_columns(line=pl.int_range(line, line + part.height), cells=pl.lit(width))
+            line += part.height
+
+    def rows() -> Iterator[Row]:
+        yield 0, header
+        for batch in batches(0, len(header)):
+            for *cells, line, _ in batch.iter_rows():
+                yield line, cells
+
+    return Sheet(rows, header_first=True, batches=batches)
+
+
+def _pandas_sheet(frame: Any) -> Sheet:
+    import polars as pl
+
+    if any(name is not None for name in frame.index.names) or frame.index.dtype.kind not in "iu":
+        frame = frame.reset_index(allow_duplicates=True)
+    header = [
+        " ".join(text_of(tidy(part)) for part in (name if isinstance(name, tuple) else (name,))).strip()
+        for name in frame.columns
+    ]
+    # Column by column, since polars' own conversion needs pyarrow.
+    columns = []
+    for position in range(len(header)):
+        column = frame.iloc[:, position]
+        if (values := column.to_numpy()).dtype.kind in "iuf" and not (
+            column.dtype.kind in "iu" and column.hasnans
+        ):
+            columns.append(pl.Series(str(position), values))
+        else:
+            cells = column.astype(object).where(column.notna(), None).tolist()
+            columns.append(mixed_column([tidy(cell) for cell in cells]).alias(str(position)))
+    whole = pl.DataFrame(columns)
+    sheet = typed_sheet(header, lambda: whole.iter_slices(BATCH))
+
+    def rows() -> Iterator[Row]:
+        for line, cells in sheet.rows():
+            yield line, [unmixed(cell) for cell in cells]
+
+    return Sheet(rows, header_first=True, batches=sheet.batches)
+
+
+def mixed_column(cells: Sequence[Cell]) -> "pl.Series":
+    """Cells as text, beside the value of those that are numbers already and so have no spelling."""
+    import polars as pl
+
+    return pl.DataFrame(
+        {
+            "text": pl.Series([text_of(cell) for cell in cells], dtype=pl.String),
+            "number": pl.Series([c if isinstance(c, float) else None for c in cells], dtype=pl.Float64),
+        }
+    ).to_struct()
+
+
+def unmixed(cell: Any) -> Any:
+    if isinstance(cell, dict) and cell.keys() == {"text", "number"}:
+        return cell["text"] if cell["number"] is None else cell["number"]
+    return cell
+
+
+def batches_of(rows: Iterable[Row], width: int) -> "Iterator[pl.DataFrame]":
+    """Batches from any format's rows."""
+    import polars as pl
+
+    rest = iter(rows)
+    while part := list(islice(rest, BATCH // 4)):
+        columns = {
+            str(n): mixed_column([cells[n] if n < len(cells) else "" for _, cells in part])
+            for n in range(width)
+        }
+        counts = [cell_count(cells, width) for _, cells in part]
+        yield pl.DataFrame({**columns, "line": [line for line, _ in part], "cells": counts})
+
+
+def cell_count(cells: Sequence[Cell], width: int) -> int:
+    """How many cells a row has, not counting empty ones past `width`."""
+    count = len(cells)
+    while count > width and cells[count - 1] == "":
+        count -= 1
+    return count

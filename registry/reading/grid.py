@@ -1,0 +1,259 @@
+"""One table on a sheet: choosing its rows and columns, and reading its figures."""
+
+import re
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from math import isnan, nan
+
+import numpy as np
+
+from ...specs.dates import date_readings, day_number, parse_date
+from ...specs.errors import ThieleError, show, suggest
+from ...specs.formats import Cell, Sheet
+from ...specs.sources import FileOptions, Unit
+from ...specs.tables import Floats
+from . import names, spelling
+from .blocks import Block, find_blocks, plain_block
+from .policies import TOTAL
+from .sources import Source
+from .spelling import either, is_blank, is_open, readings, text_of
+
+
+class Grid:
+    """A block as a rectangle, holding only the rows that `where` keeps."""
+
+    def __init__(self, source: Source, sheet: Sheet, block: Block, options: FileOptions) -> None:
+        self.source, self.sheet, self.options = source, sheet, options
+        self.titles, self.line = block.titles, block.line
+        rows = [row for row in block.rows if not re.match(TOTAL, text_of(row[1][0]))] or block.rows
+        if options.where:
+            rows = block.rows  # "Total" may be the very label that is asked for
+        width = max(len(block.headers), *(len(cells) for _, cells in rows), 0)
+        self.headers = block.headers + [()] * (width - len(block.headers))
+        self.names = [" ".join(header) for header in self.headers]
+        self.lines = [line for line, _ in rows]
+        self.cells = [[*cells, *[""] * (width - len(cells))] for _, cells in rows]
+        self._everything = self.cells
+        self.filters: list[int] = []
+        # In delimited text a figure past the header means that a row's cells have slipped.
+        for line, cells in rows if block.headers and sheet.separator else ():
+            if any(map(spelling.is_number, cells[len(block.headers) :])):
+                raise self.error(
+                    f"the row has {len(cells)} cells, but the header has {len(block.headers)}. "
+                    "Name every column, and quote numbers that hold the separator.",
+                    line,
+                )
+
+    def error(self, message: str, line: int | None = None) -> ThieleError:
+        if len(self.source.sheets) > 1:
+            message = f"sheet {show(self.sheet.name)}: {message}"
+        return self.source.error(message, line)
+
+    def label(self, column: int) -> str:
+        """The column as a spec would name it."""
+        name = self.names[column]
+        return show(name) if name and self.names.count(name) == 1 else str(column + 1)
+
+    def column(self, column: int) -> list[Cell]:
+        return [cells[column] for cells in self.cells]
+
+    @cached_property
+    def numeric(self) -> list[int]:
+        """The columns that hold numbers."""
+        return [n for n in range(len(self.names)) if any(map(spelling.is_number, self.column(n)))]
+
+    def first(self, named: Callable[[str], bool]) -> int | None:
+        """The first column not used by `where` that has such a name."""
+        found = (n for n, header in enumerate(self.headers) if any(map(named, header)))
+        return next((n for n in found if n not in self.filters), None)
+
+    def matching(self, wanted: str | int) -> list[int]:
+        """The columns that `wanted` could mean: by name, ever more loosely, and then by number."""
+        text = str(wanted).strip()
+        tests: list[Callable[[int], bool]] = [
+            lambda n: self.names[n] == text,
+            lambda n: text in self.headers[n],
+            lambda n: names.fold(text) in map(names.fold, (self.names[n], *self.headers[n])),
+            lambda n: (
+                isinstance(wanted, str) and set() < names.meanings(text) <= names.meanings(self.names[n])
+            ),
+            lambda n: wanted == n + 1 and not any(name.isdecimal() for name in self.names),
+        ]
+        for test in tests:
+            if found := [n for n in range(len(self.names)) if test(n)]:
+                return found
+        known = filter(None, self.names)
+        raise self.error(f"no column {show(wanted)}. {suggest(text, known, 'Columns')}", self.line)
+
+    def only(self, columns: Sequence[int], key: str = "column") -> int:
+        if not columns:
+            raise self.error("found no column of figures beside the rows' labels.", self.line)
+        if len(columns) > 1:
+            listed = ", ".join(map(self.label, columns[:60])) + ", ..." * (len(columns) > 60)
+            raise self.error(f"several columns could be meant. Give {key} = one of {listed}.", self.line)
+        return columns[0]
+
+    def fill_down(self, column: int) -> None:
+        """A merged cell has its value in its first row alone."""
+        for previous, cells in zip(self.cells, self.cells[1:], strict=False):
+            if cells[column] == "":
+                cells[column] = previous[column]
+
+    def keep_wanted(self) -> None:
+        """Apply `where`."""
+        self.filters = [self.only(self.matching(name), "where") for name in self.options.where]
+        for column in self.filters:
+            cells = self.column(column)
+            filled = [cell for cell in cells if cell != ""]
+            # Merged cells never repeat the one above; among repeats, an empty cell is only empty.
+            if not any(a == b != "" for a, b in zip(cells, cells[1:], strict=False)) and filled:
+                self.fill_down(column)
+        for column, wanted in zip(self.filters, self.options.where.values(), strict=True):
+            keep = self._holding(column, wanted)
+            if not keep:
+                known = dict.fromkeys(map(text_of, self.column(column)))
+                hint = suggest(text_of(wanted), known, "Values")
+                raise self.error(f"no row has {self.names[column]} = {show(wanted)}. {hint}")
+            self.lines, self.cells = [self.lines[n] for n in keep], [self.cells[n] for n in keep]
+
+    def _holding(self, column: int, wanted: Cell) -> list[int]:
+        cells = self.column(column)
+        same = [n for n, cell in enumerate(cells) if names.same_label(text_of(cell), text_of(wanted))]
+        if spelling.is_date(wanted) and not (same and isinstance(wanted, str)):
+            day = parse_date(wanted, self.options.date_order)
+            return [n for n, each in enumerate(self._days(column)) if each == day]
+        if isinstance(wanted, float):
+            return [n for n, cell in enumerate(cells) if self.number(cell, column, self.lines[n]) == wanted]
+        return same
+
+    def _days(self, column: int) -> list[float]:
+        pairs = [
+            date_readings(text_of(cell)) if isinstance(cell, str | float | None) else (day_number(cell),) * 2
+            for cell in self.column(column)
+        ]
+        order = self.options.date_order
+        if order is not None:
+            return [pair[order == "month-first"] for pair in pairs]
+        seen = spelling.witnessed(date_readings(text_of(cells[column])) for cells in self._everything)
+        for row, pair in enumerate(pairs):
+            if is_open(pair) and len(seen) != 1:
+                raise self.error(spelling.open_date(text_of(self.cells[row][column])), self.lines[row])
+        return [pair[min(seen)] if is_open(pair) else either(pair) for pair in pairs]
+
+    @cached_property
+    def _witnessed(self) -> list[set[int]]:
+        return [spelling.witnessed(map(readings, column)) for column in zip(*self._everything, strict=True)]
+
+    def number(self, cell: Cell, column: int, line: int) -> float:
+        """The cell's number, or NaN."""
+        pair = readings(cell)
+        if self.options.decimal is not None:
+            return pair[self.options.decimal == ","]
+        if not is_open(pair):
+            return either(pair)
+        seen = self._witnessed[column] or set().union(*self._witnessed)
+        choice = spelling.settle_decimal(seen, text_of(cell), self.sheet.separator)
+        if choice is None:
+            raise self.error(spelling.open_number(text_of(cell)), line)
+        return pair[choice]
+
+    def figures(self, columns: Sequence[int], unit: Unit | None = None) -> Floats:
+        """Rows by `columns`, as decimals, with NaN for a blank. A cell's own % or ‰ overrides `unit`."""
+        power = names.POWERS[unit or "decimal"]
+        values = np.full((len(self.cells), len(columns)), nan)
+        for row, (line, cells) in enumerate(zip(self.lines, self.cells, strict=True)):
+            for n, column in enumerate(columns):
+                if is_blank(cell := cells[column]):
+                    continue
+                if isnan(number := self.number(cell, column, line)):
+                    raise self.error(
+                        f"column {self.label(column)}: {show(cell)} is not a number. Correct it.", line
+                    )
+                if power and not _has_sign(cell):
+                    # Moving the point gives the very float that a clean copy would; dividing may not.
+                    digits, _, exponent = repr(number).partition("e")
+                    number = float(f"{digits}e{int(exponent or 0) - power}")
+                values[row, n] = number
+        return values
+
+    def unit(self, columns: Sequence[int], stated: Unit | None) -> Unit | None:
+        """The spec's unit, or else the one that the header or title gives; None if nothing does."""
+        cells = [cells[n] for cells in self.cells for n in columns if not is_blank(cells[n])]
+        if stated is not None or self.sheet.catalogue:
+            return stated
+        if cells and all(map(_has_sign, cells)):
+            return "decimal"
+        in_header = {names.stated_unit(self.names[n]) for n in columns}
+        units = (in_header if in_header != {None} else set(map(names.stated_unit, self.titles))) - {None}
+        if not units:
+            return None
+        unit = min(filter(None, units))
+        # A title may speak of something else, and a workbook shows 0.03 as 3%.
+        doubtful = in_header == {None} or (unit == "percent" and isinstance(cells[0] if cells else "", float))
+        if len(units) > 1 or (doubtful and not (np.abs(self.figures(columns)) > 1).any()):
+            raise self.error(
+                f'the heading says {unit}, but the figures may be decimals. Give unit = "{unit}" or "decimal".',
+                self.line,
+            )
+        return unit
+
+    def blank(self, row: int, column: int) -> ThieleError:
+        return self.error(f"column {self.label(column)} is empty here. Fill it in.", self.lines[row])
+
+    def repeated(self, what: str, first: int, again: int, used: Sequence[int]) -> ThieleError:
+        """The error for two rows with one label, naming a column that tells them apart."""
+        way_out = "Remove one."
+        for n, name in enumerate(self.names):
+            distinct = dict.fromkeys(self.column(n))
+            differs = self.cells[first][n] != self.cells[again][n]
+            if n not in used and name and differs and 2 * len(distinct) <= len(self.cells):
+                key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else show(name)
+                value = text_of(self.cells[first][n])
+                way_out = (
+                    f"Choose rows with where = {{ {key} = {value if value.isdecimal() else show(value)} }}. "
+                    f"Values: {', '.join(map(text_of, list(distinct)[:40]))}."
+                )
+                break
+        return self.error(f"{what} is also on line {self.lines[first]}. {way_out}", self.lines[again])
+
+
+def _has_sign(cell: Cell) -> bool:
+    return isinstance(cell, str) and ("%" in cell or "‰" in cell)
+
+
+def find_grids(source: Source, options: FileOptions) -> list[Grid]:
+    """The tables on the sheet that is meant; where a file has one sheet, `sheet` picks among its tables."""
+
+    def read(sheet: Sheet) -> tuple[Sheet, list[Block]] | None:
+        rows = source.table_rows(sheet)
+        blocks = [plain_block(rows)] if sheet.header_first and rows else find_blocks(rows)
+        blocks = [block for block in blocks if block.rows]
+        # Beside a real table, a stray row or two of figures is part of a title or a note.
+        if any(block.headers for block in blocks):
+            blocks = [block for block in blocks if block.headers or len(block.rows) > 2]
+        return (sheet, blocks) if blocks else None
+
+    alone = len(source.sheets) == 1
+    if (
+        alone
+        and options.sheet is not None
+        and names.fold(str(options.sheet)) == names.fold(source.sheets[0].name)
+    ):
+        alone = False
+    what = "table. It needs rows with an age or a maturity, and a figure beside it"
+    sheet, blocks = source.choose(None if alone else options.sheet, read, what)
+    if alone and options.sheet is not None:
+        blocks = [blocks[source.position(options.sheet, [(b.titles or [""])[-1] for b in blocks])]]
+    return [Grid(source, sheet, block, options) for block in blocks]
+
+
+def only_grid(grids: list[Grid]) -> Grid:
+    if len(grids) > 1:
+        listed = "; ".join(
+            f"sheet = {n} for {show(grid.titles[-1]) + ' ' if grid.titles else 'the one '}at line {grid.lines[0]}"
+            for n, grid in enumerate(grids[:30], 1)
+        )
+        way_out = f"Choose one: {listed}" if len(grids[0].source.sheets) == 1 else "Give each its own sheet"
+        raise grids[0].error(f"it has {len(grids)} tables, one under another. {way_out}.")
+    grids[0].keep_wanted()
+    return grids[0]

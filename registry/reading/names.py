@@ -1,0 +1,126 @@
+"""What headers and labels mean, whatever their case, spacing or language."""
+
+import re
+import unicodedata
+from functools import lru_cache
+from math import nan
+
+from ...specs.formats import Cell
+from ...specs.sources import Unit
+from .spelling import either, number_readings
+
+_SEXES = {
+    **dict.fromkeys("m male males men man mannlich manner maend mænd menn hommes mannen".split(), "male"),
+    **dict.fromkeys("f female females women woman weiblich frauen kvinder kvinner".split(), "female"),
+    **dict.fromkeys("kvinnor femmes vrouwen".split(), "female"),
+}
+_AGES = frozenset("age ages alder alter edad eta idade leeftijd wiek ika".split())
+_DURATIONS = frozenset("duration dur t policyyear polyear durationyears year years yr".split())
+_YEARS = frozenset("year calendaryear jahr ar aar annee ano anno jaar".split())
+_MATURITIES = frozenset("maturity maturities term tenor t time year years duration laufzeit".split())
+_PER_YEAR = {
+    **dict.fromkeys("y yr yrs year years j jahr jahre ar an ans ano anos anni jaar".split(), 1.0),
+    **dict.fromkeys("m mo mos mth mths month months monat monate mois".split(), 12.0),
+    **dict.fromkeys("q quarter quarters".split(), 4.0),
+    **dict.fromkeys("w wk wks week weeks".split(), 365 / 7),
+    **dict.fromkeys("d day days".split(), 365.0),
+}
+_MEASURES = {
+    "q": "q qx qy qxt probability sterbewahrscheinlichkeit",
+    "l": "l lx ly survivors uberlebende",
+    "force": "mu mux μ μx force intensity hazard",
+    "central death rates": "mx",
+    "survival probabilities": "px survival",
+    "numbers of deaths": "dx deaths",
+    "exposures": "exposure exposures",
+    "expectations of life": "ex expectancy",
+    "other life-table functions": "ax tx nx cx",
+    "improvements": "improvement improvements",
+}
+_UNITS: dict[Unit, str] = {
+    "per-100000": r"(per|pro|je|/) ?100[ ,.]?000(?![ ,.]?\d)",
+    "per-mille": r"‰|p(er|ro)[ -]?mill?e?\b|per thousand|(per|pro|je|[/x*\u00d7]) ?1[ ,.]?000(?![ ,.]?\d)"
+    r"|\b1[ ,.]?000 ?[x*\u00d7]? ?(q|mu)",
+    "basis-points": r"\bbps?\b|basis points",
+    "percent": r"(?<![\d ]) ?%|^%|(?<!\d)(?<!\d )\b(per ?cent(age)?|pct|prozent)\b|per 100(?![ ,.]?\d)",
+}
+POWERS: dict[Unit, int] = {"decimal": 0, "percent": 2, "per-mille": 3, "basis-points": 4, "per-100000": 5}
+
+
+@lru_cache(maxsize=10_000)
+def words(text: str) -> tuple[str, ...]:
+    """Lower-case words without accents; `q(x)` and `q_x` are the one word `qx`."""
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", text)
+    plain = "".join(c for c in unicodedata.normalize("NFKD", text).casefold() if not unicodedata.combining(c))
+    plain = re.sub(r"(?<![^\W\d_])([^\W\d_]|mu) ?[(_ ]x(?![^\W_])", r"\1x", plain)
+    return tuple(re.findall(r"[^\W_]+", plain))
+
+
+def fold(text: str) -> str:
+    """`text` without case, spacing or punctuation."""
+    return "".join(words(text)) or text.strip()
+
+
+def meanings(text: str) -> set[str]:
+    """Its words, with one spelling for each sex."""
+    return {_SEXES.get(word, word) for word in words(text)}
+
+
+def same_label(one: str, other: str) -> bool:
+    first, second = (" ".join(text.casefold().split()) for text in (one, other))
+    return first == second or _SEXES.get(fold(one), 0) == _SEXES.get(fold(other), 1)
+
+
+def names_age(text: str) -> bool:
+    found = words(text)
+    return fold(text) in ("x", "attainedage", "issueage", "entryage") or (
+        len(found) <= 4 and not _AGES.isdisjoint(found) and measure(text) is None
+    )
+
+
+def names_duration(text: str) -> bool:
+    return fold(text) in _DURATIONS or "duration" in words(text)
+
+
+def names_year(text: str) -> bool:
+    return fold(text) in _YEARS
+
+
+def names_maturity(text: str) -> bool:
+    return not _MATURITIES.isdisjoint(words(text)[:1]) or fold(text) in _PER_YEAR
+
+
+def periods_a_year(header: str) -> float:
+    """12 under `Term (months)`; 1 unless a header names a shorter unit."""
+    units = (_PER_YEAR[word] for word in words(header) if word in _PER_YEAR and (word[1:] or word == "m"))
+    return next(units, 1.0)
+
+
+def measure(text: str) -> str | None:
+    """What a header says that its column holds: "q", "l", "force", or in words something else."""
+    found = {word.lstrip("0123456789") for word in words(text)}
+    named = [name for name, spellings in _MEASURES.items() if not found.isdisjoint(spellings.split())]
+    # "Survival probability" and "improvement in qx" are not q.
+    return named[-1] if named else None
+
+
+def stated_unit(text: str) -> Unit | None:
+    plain = text.casefold().replace("_", " ")
+    return next((unit for unit, pattern in _UNITS.items() if re.search(pattern, plain)), None)
+
+
+@lru_cache(maxsize=10_000)
+def _span(text: str) -> tuple[float, float | None]:
+    if re.fullmatch(r"(<|under|unter) ?1( \w+)?", text):
+        return 0.0, 1.0
+    match = re.fullmatch(r"(?:age )?([0-9][0-9.,]*) ?([^\W\d]*)\.? ?(\+|(?:and|und|or) [a-zä]+)?", text)
+    if not match or (match[2] and fold(match[2]) not in _PER_YEAR):
+        return nan, None
+    return either(number_readings(match[1])), _PER_YEAR[fold(match[2])] if match[2] else None
+
+
+def span(cell: Cell) -> tuple[float, float | None]:
+    """The number in a label such as `110+`, `1 Jahr` or `3 Mo`, and how many of its unit make a year."""
+    if isinstance(cell, float):
+        return cell, None
+    return _span(cell.casefold()) if isinstance(cell, str) and len(cell) < 40 else (nan, None)

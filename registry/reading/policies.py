@@ -1,0 +1,265 @@
+"""A policy file: its header, then its rows in chunks of bounded size."""
+
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from statistics import median_low
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from ...specs.dates import parse_date
+from ...specs.errors import ThieleWarning, show, suggest
+from ...specs.formats import Cell, Row, Sheet
+from ...specs.sources import FileOptions
+from ...specs.tables import Column, Flags, Indices
+from .frames import batches_of, unmixed
+from .names import fold, same_label
+from .sources import Source, format_errors
+from .spelling import is_date, is_number, open_date, open_number, settle_decimal, text_of, tidy
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Spelt = Literal["numbers", "dates"]
+TOTAL = r"(?i)^((grand |sub-? ?)?totals?|sum|summe|gesamt|i alt|totaal|totale)( .*|:.*)?$"
+
+
+class PolicyFile:
+    """A row a policy, under one header."""
+
+    def __init__(self, source: Source, options: FileOptions) -> None:
+        self.name = source.name
+        self._source, self._options = source, options
+        self._sheet, (self._header_line, header) = source.choose(
+            options.sheet, self._find_header, "header row. Name each column in a row above the policies"
+        )
+        names = [text_of(cell) for cell in header]
+        self._padded = len(names)
+        while names and not names[-1]:
+            names.pop()
+        self._names = names
+        self.columns = tuple(name for name in names if name)
+        self._witnessed: dict[tuple[str, Spelt], set[int]] = {}
+        self._kept: list[pl.DataFrame] | None = None
+        self._footers: set[int] = set()
+        for name in options.where:
+            self._position(name)
+
+    def find(self, name: str) -> str | None:
+        """The header that matches `name`, whatever its case or spacing."""
+        found = [column for column in self.columns if fold(column) == fold(name)]
+        if len(found) > 1:
+            raise self._source.error(
+                f"the columns {' and '.join(map(show, found))} both match {show(name)}. Rename one.",
+                self._header_line,
+            )
+        return found[0] if found else None
+
+    def chunks(self, rows: int) -> Iterator["PolicyRows"]:
+        """The policies in the file's order, `rows` at a time."""
+        import polars as pl
+
+        waiting = None
+        for batch in self._batches():
+            waiting = batch if waiting is None else pl.concat([waiting, batch])
+            while waiting.height >= rows:
+                yield PolicyRows(self, waiting.head(rows))
+                waiting = waiting.slice(rows)
+        if waiting is not None and waiting.height:
+            yield PolicyRows(self, waiting)
+
+    def _find_header(self, sheet: Sheet) -> tuple[Sheet, Row] | None:
+        rows = (row for row in self._source.rows(sheet) if any(cell != "" for cell in row[1]))
+        if sheet.header_first:
+            header = next(rows, None)
+        else:
+            header = _header(list(islice(rows, 200)), alone=len(self._source.sheets) == 1)
+        if header and self._options.sheet is None and len(self._source.sheets) > 1:
+            header = header if sum(cell != "" for cell in header[1]) > 1 else None
+        return None if header is None else (sheet, header)
+
+    def _position(self, name: str) -> str:
+        if (found := self.find(name)) is None:
+            raise self._source.error(f"no column {show(name)}. {suggest(name, self.columns, 'Columns')}")
+        return str(self._names.index(found))
+
+    def _raw_batches(self) -> "Iterator[pl.DataFrame]":
+        if self._sheet.batches is not None:
+            with format_errors(self.name):
+                yield from self._sheet.batches(self._header_line, len(self._names))
+            return
+        if self._kept is None:
+            rows = (row for row in self._source.rows(self._sheet) if row[0] > self._header_line)
+            self._kept = list(batches_of(rows, len(self._names)))
+        yield from self._kept
+
+    def _all_batches(self) -> "Iterator[pl.DataFrame]":
+        """Without empty rows, or the notes and totals at the file's end."""
+        import polars as pl
+
+        from . import columns
+
+        tail = None
+        for batch in self._raw_batches():
+            empty = batch["cells"] <= len(self._names)
+            for position in range(len(self._names)):
+                if empty.any():
+                    empty &= columns.is_empty(batch[str(position)])
+            batch = batch.filter(~empty) if empty.any() else batch
+            batch = batch if tail is None else pl.concat([tail, batch])
+            end = batch.height
+            while end > max(0, batch.height - 100) and _is_footer(batch.row(end - 1)[:-2]):
+                end -= 1
+            tail = batch.slice(end)
+            yield batch.head(end)
+        for *cells, line, _ in () if tail is None else tail.iter_rows():
+            if line not in self._footers:
+                self._footers.add(line)
+                note = show(_filled(cells)[0])
+                message = f"{self.name}:{line}: {note} is taken for a footer, not a policy."
+                warnings.warn(message, ThieleWarning, stacklevel=2)
+
+    def _batches(self) -> "Iterator[pl.DataFrame]":
+        found = False
+        for batch in self._all_batches():
+            for name, wanted in self._options.where.items():
+                rows = PolicyRows(self, batch)
+                # A malformed row cannot be trusted to say that it is not wanted.
+                keep = rows.matches(name, wanted).copy()
+                keep[list(rows.faults)] = True
+                batch = batch.filter(keep)
+            found = found or batch.height > 0
+            yield batch
+        if self._options.where and not found:
+            wanted = " and ".join(f"{name} = {show(value)}" for name, value in self._options.where.items())
+            raise self._source.error(f"no row has {wanted}. Correct where.")
+
+    def _witness(self, position: str, spelt: Spelt) -> set[int]:
+        """Which spellings the whole column shows beyond doubt. Costs a pass, so is asked only at need."""
+        from . import columns
+
+        if (position, spelt) not in self._witnessed:
+            seen: set[int] = set()
+            for batch in self._all_batches():
+                sound = batch[position].filter(~self._miscounted(batch))
+                first, second = map(np.isnan, getattr(columns, spelt)(sound))
+                seen |= {n for n, alone in enumerate((second & ~first, first & ~second)) if alone.any()}
+            self._witnessed[position, spelt] = seen
+        return self._witnessed[position, spelt]
+
+    def _miscounted(self, batch: "pl.DataFrame") -> Flags:
+        counts, width = batch["cells"].to_numpy(), len(self._names)
+        wrong: Flags = counts > width if self._sheet.separator is None else counts != width
+        return wrong
+
+
+class PolicyRows:
+    """Some consecutive policies."""
+
+    def __init__(self, file: PolicyFile, batch: "pl.DataFrame") -> None:
+        from . import columns
+
+        self._file, self._batch = file, batch
+        self.size = batch.height
+        self.lines: Indices = batch["line"].to_numpy().astype(np.intp)
+        self.faults: dict[int, str] = {}
+        width = len(file._names)
+        for row in np.flatnonzero(file._miscounted(batch)).tolist():
+            count = batch["cells"][row]
+            self.faults[row] = f"the row has {count} cell{'s' * (count != 1)}, but the header has {width}."
+        if not batch["0"].dtype.is_numeric():
+            for row in columns.text(batch["0"]).str.contains(TOTAL).arg_true():
+                cells = batch.row(row)[:-2]
+                if len(_filled(cells)) < width or re.fullmatch(r"(?i)(sub-? ?)?total:?", _filled(cells)[0]):
+                    self.faults[row] = "the row is a total, not a policy."
+
+    def text(self, column: str) -> "pl.Series":
+        """The cells as written, trimmed."""
+        from . import columns
+
+        return columns.text(self._batch[self._file._position(column)]).alias(column)
+
+    def cells(self, column: str) -> Column:
+        """Numbers where a cell is one, and otherwise its words."""
+        stated = self._file._options.decimal
+        return self._read(column, "numbers", None if stated is None else int(stated == ","))
+
+    def dates(self, column: str) -> Column:
+        """Days since 1970-01-01 where a cell is a date, and otherwise its words."""
+        stated = self._file._options.date_order
+        return self._read(column, "dates", None if stated is None else int(stated == "month-first"))
+
+    def matches(self, column: str, wanted: Cell) -> Flags:
+        """Which rows hold `wanted`."""
+        if is_date(wanted):
+            same: Flags = self.dates(column).numbers == parse_date(wanted, self._file._options.date_order)
+        elif isinstance(wanted, str):
+            text = self.text(column)
+            same = text.is_in([cell for cell in text.unique() if same_label(cell, wanted)]).to_numpy()
+        else:
+            same = self.cells(column).numbers == wanted
+        return same
+
+    def _read(self, column: str, spelt: Spelt, stated: int | None) -> Column:
+        from . import columns
+
+        file, position = self._file, self._file._position(column)
+        cells = self._batch[position]
+        first, second = both = getattr(columns, spelt)(cells)
+        if first is second or stated is not None:
+            return columns.with_words(both[stated or 0], cells)
+        values = np.where(np.isnan(first), second, first)
+        doubtful = (first < second) | (first > second)
+        doubtful[list(self.faults)] = False
+        if doubtful.any():
+            seen = file._witness(position, spelt)
+            rows = np.flatnonzero(doubtful)
+            text = columns.text(cells).gather(rows)
+            worst = int(text.str.contains(",", literal=True).arg_max() or 0)
+            choice = settle_decimal(seen, text[worst], file._sheet.separator if spelt == "numbers" else None)
+            if choice is None:
+                doubt = (open_number if spelt == "numbers" else open_date)(text[worst])
+                raise file._source.error(f"column {show(column)}: {doubt}", int(self.lines[rows[worst]]))
+            values[rows] = both[choice][rows]
+        return columns.with_words(values, cells)
+
+
+def _filled(cells: Sequence[object]) -> list[str]:
+    return [text for cell in cells if (text := text_of(tidy(unmixed(cell))))]
+
+
+def _is_footer(cells: Sequence[object]) -> bool:
+    filled = _filled(cells)
+    if not filled:
+        return False
+    if re.match(TOTAL, filled[0]):
+        bare = re.fullmatch(r"(?i)(grand )?\w+:?", filled[0])
+        return len(filled) < len(cells) or (bool(bare) and all(map(is_number, filled[1:])))
+    if len(filled) == len(cells):
+        return False
+    note = re.search(r"^[#*©=_-]|^\(?\d+ [^\W\d]{3}|[^\W\d]:|[^\W\d]{2} [^\W\d]{2}", filled[0])
+    return bool(note) and (len(filled) == 1 or filled[0].endswith(":"))
+
+
+def _header(rows: list[Row], alone: bool) -> Row | None:
+    """The first row of names that is as wide as the policies; of stacked ones, the fullest."""
+    filled = [sum(cell != "" for cell in cells) for _, cells in rows]
+    figures = [sum(is_number(cell) or is_date(cell) for cell in cells) for _, cells in rows]
+    widths = [count for count, some in zip(filled, figures, strict=True) if some]
+    if not widths:
+        return rows[filled.index(max(filled))] if rows and alone else None
+    width = median_low(widths)
+    for n, (_, cells) in enumerate(rows):
+        if text_of(cells[0]).endswith(":") or text_of(cells[0]).startswith("# "):
+            continue
+        if not figures[n] and filled[n] >= max(width - 1, min(2, width)):
+            end = next((later for later in range(n, len(rows)) if figures[later]), n + 1)
+            return rows[max(range(n, end), key=filled.__getitem__)]
+        if filled[n] >= max(width, 3):
+            # Names such as "2020" may be among the headers, but only if the rows below have more figures.
+            if n + 1 < len(rows) and not figures[n + 1] and filled[n + 1] > filled[n]:
+                continue
+            return rows[n] if figures[n] < min(figures[n + 1 : n + 4], default=0) else None
+    return None

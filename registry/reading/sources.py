@@ -1,0 +1,146 @@
+"""From a path, an SOA number or a frame to its sheets, and from those to the one that is meant."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from os import PathLike, fspath
+from pathlib import Path
+from typing import TypeVar
+
+from ...specs import limits
+from ...specs.errors import ThieleError, show, suggest
+from ...specs.formats import Row, Sheet, TableFormat
+from ...specs.sources import FileOptions
+from .encoding import os_errors
+from .frames import frame_sheet
+from .names import fold
+from .soa import soa_path
+from .spelling import tidy
+
+T = TypeVar("T")
+
+
+class NothingFound(ThieleError):
+    """No sheet holds what was looked for."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """An opened file or frame."""
+
+    name: str
+    sheets: list[Sheet]
+    path: Path | None = None
+
+    def error(self, message: str, line: int | None = None) -> ThieleError:
+        return ThieleError(message, file=self.name, line=line)
+
+    def check_size(self) -> None:
+        if self.path is not None and (size := self.path.stat().st_size) > limits.TABLE_BYTES:
+            raise self.error(
+                f"{size:,} bytes is over the limit of {limits.TABLE_BYTES:,} for a table. "
+                "Save the part that is needed by itself."
+            )
+
+    def rows(self, sheet: Sheet) -> Iterator[Row]:
+        """The sheet's rows with tidy cells."""
+        with format_errors(self.name):
+            for line, cells in sheet.rows():
+                if len(cells) > limits.COLUMNS:
+                    raise self.error(f"this row is over the limit of {limits.COLUMNS:,} cells.", line)
+                yield line, [tidy(cell) for cell in cells]
+
+    def table_rows(self, sheet: Sheet) -> list[Row]:
+        """All of them, without the empty cells at their ends."""
+        self.check_size()
+        rows: list[Row] = []
+        width = 1
+        for line, cells in self.rows(sheet):
+            end = len(cells)
+            while end and cells[end - 1] == "":
+                end -= 1
+            rows.append((line, cells[:end]))
+            width = max(width, end)
+            if width * len(rows) > limits.TABLE_CELLS:
+                raise self.error(
+                    f"the table is over the limit of {limits.TABLE_CELLS:,} cells. "
+                    "Save the part that is needed by itself."
+                )
+        return rows
+
+    def choose(self, wanted: str | int | None, read: Callable[[Sheet], T | None], what: str) -> T:
+        """What `read` finds on the sheet named, or on the only sheet where it finds anything."""
+        sheets = self.sheets
+        if wanted is not None:
+            sheets = [sheets[self.position(wanted, [sheet.name for sheet in sheets])]]
+        found = [(sheet, result) for sheet in sheets if (result := read(sheet)) is not None]
+        if not found:
+            raise NothingFound(f"found no {what}.", file=self.name)
+        if len(found) > 1:
+            raise self.several([sheet.name for sheet, _ in found])
+        return found[0][1]
+
+    def position(self, wanted: str | int, names: Sequence[str]) -> int:
+        """Of the sheet with this name or, failing that, this number."""
+        for same in (str, fold):
+            if len(found := [n for n, name in enumerate(names) if same(name) == same(str(wanted))]) == 1:
+                return found[0]
+        if isinstance(wanted, int) and 1 <= wanted <= len(names):
+            return wanted - 1
+        known = [name or str(number) for number, name in enumerate(names, 1)]
+        raise self.error(f"no sheet {show(wanted)}. {suggest(str(wanted), known, 'Sheets')}")
+
+    def several(self, names: Sequence[str]) -> ThieleError:
+        listed = "; ".join(f"sheet = {show(name)}" for name in names[:30])
+        return self.error(f"it has {len(names)} tables. Choose one: {listed}.")
+
+
+@contextmanager
+def format_errors(name: str) -> Iterator[None]:
+    """Libraries and plugins fail on a damaged file each in their own way."""
+    try:
+        yield
+    except ThieleError as error:
+        error.file = error.file or name
+        raise
+    except BaseException as error:
+        # A panic in a Rust library is no Exception.
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:200].rstrip(".")
+        raise ThieleError(f"cannot be read: {cause}. Check that the file is whole.", file=name) from error
+
+
+def open_source(source: object, folder: Path, options: FileOptions, formats: Sequence[TableFormat]) -> Source:
+    if not isinstance(source, str | PathLike):
+        with format_errors("the frame"):
+            return Source("the frame", [frame_sheet(source)])
+    name = str(fspath(source))
+    if name.lower().startswith("soa:"):
+        path = soa_path(name)
+    else:
+        # Backslashes are how a spec written on Windows names a folder.
+        path = folder / name
+        with format_errors(name):
+            if not path.exists():
+                path = folder / Path(name.replace("\\", "/")).expanduser()
+        name = str(path)
+    with format_errors(name):
+        with os_errors(path):
+            if path.exists() and not path.is_file():
+                raise ThieleError("this is not a file. Name a file.")
+            with path.open("rb") as file:
+                start = file.read(4096)
+        return Source(name, _format(path, start, formats).sheets(path, options), path)
+
+
+def _format(path: Path, start: bytes, formats: Sequence[TableFormat]) -> TableFormat:
+    # What a file holds counts for more than its name: many an ".xls" is text.
+    name = path.name.lower()
+    by_suffix = [each for each in formats if name.endswith(tuple(s.lower() for s in each.suffixes))]
+    found = by_suffix or [each for each in formats if each.recognises(start)]
+    found = found or [each for each in formats if each.name == "text"]
+    if len(found) != 1:
+        claims = " and ".join(each.name for each in found) or "none"
+        raise ThieleError(f"one table format must read this file, but those that do are: {claims}.")
+    return found[0]
