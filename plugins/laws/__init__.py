@@ -1,1 +1,11 @@
-"""Built-in laws."""
+"""Built-in laws of mortality."""
+
+from ...registry.hooks import hookimpl
+from ...specs.law import Law
+from .classical import DeMoivre, Gompertz, Makeham, Weibull
+from .standard import G82, K2013, StandardSelect, StandardUltimate
+
+
+@hookimpl
+def thiele_laws() -> list[type[Law]]:
+    return [Makeham, Gompertz, DeMoivre, Weibull, K2013, StandardUltimate, StandardSelect, G82]

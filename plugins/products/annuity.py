@@ -1,0 +1,89 @@
+"""Annuities on one life, and what annuities on several lives share with them."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from ...specs.contract import Payment, Transition
+from ...specs.product import Term
+from .cover import Cover
+from .fields import Amount, Frequency, Timing, Years
+from .insurance import PREMIUM, PREMIUM_TERM, Deferrable
+from .single_life import DEATH, one_life
+
+UNTIL_IT_BEGINS = "deferral if deferral > 0 else min(1, term)"
+
+
+class PaysAnnuity(Deferrable):
+    """A product with instalments, whose dates and yearly rises count from the end of the deferral."""
+
+    frequency: Frequency = Field(1, description='Instalments of the annuity a year, or "continuous".')
+    timing: Timing = Field("advance", description="Where in each period its instalment falls.")
+
+    def instalments(self, name: str, states: list[str], amount: str, end: str | None = None) -> Payment:
+        # An instalment in arrears on an anniversary belongs to the year that ends there.
+        rises = "max(ceil(t - deferral) - 1, 0) if timing == 'arrears' else floor(t - deferral)"
+        return Payment(
+            name=name,
+            state=states,
+            amount=self.escalated(amount, rises),
+            frequency="frequency",
+            timing=None if self.frequency == "continuous" else "timing",
+            start="deferral",
+            end=end,
+        )
+
+
+class LifeAnnuity(PaysAnnuity):
+    """An annuity is often in payment already, so it has a premium only if one is given."""
+
+    insured = "annuity"
+
+    term: Term = Field("life", description='Years from entry to the end, any deferral included, or "life".')
+    annuity: Amount = Field(description="The annuity a year.")
+    premium: Amount | str | None = Field(None, description=f'{PREMIUM} Write "solve" for the price.')
+    premium_term: Years | Literal["life"] | str = Field(UNTIL_IT_BEGINS, description=PREMIUM_TERM)
+
+    def has_premium(self) -> bool:
+        return self.given("premium")
+
+
+class Annuity(LifeAnnuity):
+    """An income while one life lasts: for life or a term, deferred, escalating or guaranteed."""
+
+    name = "annuity"
+
+    guarantee: Years | None = Field(
+        None, description="Years for which the annuity, once begun, is paid even after death."
+    )
+    death_benefit: float | None = Field(
+        None, description='Paid on death during the deferral, such as "premium * policy_year" or "reserve".'
+    )
+
+    def cover(self) -> Cover:
+        cover = one_life()
+        cover.lapses_end = "deferral"
+        cover.payments.append(self.instalments("annuity", ["alive"], "annuity"))
+        self.check_deferral(cover)
+        if self.given("guarantee"):
+            self._add_guarantee(cover)
+        if self.given("death_benefit"):
+            refund = Payment(
+                name="death", on=DEATH, amount="death_benefit", paid="claims_paid", end="deferral"
+            )
+            cover.payments.append(refund)
+            cover.require(
+                "deferral > 0", "death_benefit is paid only during a deferral. Give one, or use guarantee."
+            )
+        return cover
+
+    def _add_guarantee(self, cover: Cover) -> None:
+        end = "deferral + guarantee"
+        cover.states.append("guaranteed")
+        cover.transitions = [
+            Transition(move=DEATH, rate="mortality", end="deferral"),
+            Transition(move="alive -> guaranteed", rate="mortality", start="deferral", end=end),
+            Transition(move=DEATH, rate="mortality", start=end),
+        ]
+        cover.payments.append(self.instalments("guarantee", ["guaranteed"], "annuity", end))
+        cover.require(f"{end} <= term", "the guarantee runs past the term. Shorten it, or lengthen term.")

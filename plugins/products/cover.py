@@ -1,0 +1,37 @@
+"""A product's own benefits, before premiums, options and expenses are added to them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from ...specs.contract import Check, Payment, Transition
+
+
+@dataclass
+class Cover:
+    """A contract in the making, with the part that each state plays in it."""
+
+    states: list[str]
+    transitions: list[Transition]
+    payments: list[Payment]
+    in_force: list[str]
+    """Where the policy is on the books, and so costs its renewal expense."""
+    paying: list[str]
+    """Where premiums fall due."""
+    lapsing: list[str]
+    """Where the holder may surrender, or stop paying."""
+    lapses_end: str = "term"
+    claims: list[Payment] = field(default_factory=list)
+    """Occasions that cost the claim expense; by default, those of the lump sums on moves."""
+    checks: list[Check] = field(default_factory=list)
+
+    def require(self, holds: str, message: str) -> None:
+        """Refuse each policy of which the formula `holds` is false."""
+        self.checks.append(Check(holds=holds, message=message))
+
+    def refuse(self, message: str) -> None:
+        """Refuse every policy that has this shape."""
+        self.require("0", message)
+
+
+def moves(origins: Iterable[str], target: str) -> list[str]:
+    return [f"{origin} -> {target}" for origin in origins]

@@ -1,0 +1,99 @@
+"""Initial, renewal and claim expenses."""
+
+from typing import ClassVar
+
+from pydantic import Field
+
+from ...specs.contract import Payment
+from ...specs.product import Product
+from .cover import Cover
+from .fields import Frequency, Growth, Years
+
+
+class Expenses(Product):
+    """Fields that turn net premiums and reserves into gross ones. Each adds a payment only if given."""
+
+    initial_expense: float | None = Field(None, description="Expense per policy, at entry.")
+    initial_expense_per_premium: float | None = Field(
+        None, description="Share of each premium of the first year, or of the single premium."
+    )
+    initial_expense_per_sum_assured: float | None = Field(
+        None, description="Expense at entry, for each unit of sum assured."
+    )
+    renewal_expense: float | None = Field(None, description="Expense per policy a year, while in force.")
+    renewal_expense_per_premium: float | None = Field(
+        None, description="Share of each premium from renewal_start on."
+    )
+    renewal_expense_per_sum_assured: float | None = Field(
+        None, description="Expense a year while in force, for each unit of sum assured."
+    )
+    renewal_start: Years = Field(1, description="When renewal expenses begin; 0 includes the first year.")
+    renewal_frequency: Frequency = Field(1, description="Instalments of renewal expense a year, in advance.")
+    claim_expense: float | None = Field(None, description="Expense per claim, paid with it.")
+    claim_expense_per_sum_assured: float | None = Field(
+        None, description="Expense per claim, for each unit of sum assured."
+    )
+    maturity_expense: float | None = Field(
+        None, description="Expense per policy at maturity, in place of the claim expenses."
+    )
+    expense_inflation: Growth | None = Field(
+        None, description="Yearly growth of the expenses per policy, from entry."
+    )
+
+    insured: ClassVar[str] = "sum_assured"
+    """The field that expenses per sum assured multiply."""
+
+    def add_expenses(self, cover: Cover) -> None:
+        expenses = [*self._premium_expenses(cover), *self._claim_expenses(cover)]
+        if amount := self._cost("initial_expense"):
+            expenses.insert(0, Payment(name="initial_expense", state=cover.states[0], at=0, amount=amount))
+        if amount := self._cost("renewal_expense"):
+            expenses.append(
+                Payment(
+                    name="renewal_expense",
+                    state=cover.in_force,
+                    amount=amount,
+                    frequency="renewal_frequency",
+                    start="min(renewal_start, term)",
+                )
+            )
+        cover.payments += [expense.model_copy(update={"kind": "expense"}) for expense in expenses]
+
+    def _premium_expenses(self, cover: Cover) -> list[Payment]:
+        when = {"initial_expense_per_premium": "t < 1", "renewal_expense_per_premium": "t >= renewal_start"}
+        share = " + ".join(f"({name} if {due} else 0)" for name, due in when.items() if self.given(name))
+        premiums = [payment for payment in cover.payments if payment.kind == "premium"]
+        return [_beside(p, f"{p.name}_expense", f"({share}) * ({p.amount})") for p in premiums if share]
+
+    def _claim_expenses(self, cover: Cover) -> list[Payment]:
+        expenses = []
+        amount = self._cost("claim_expense")
+        if amount and cover.claims:
+            # A move that pays two lump sums is one claim.
+            on = tuple(dict.fromkeys(move for claim in cover.claims for move in claim.on or ()))
+            expenses.append(_beside(cover.claims[0].model_copy(update={"on": on}), "claim_expense", amount))
+        maturity = next((payment for payment in cover.payments if payment.name == "maturity"), None)
+        if maturity and (amount := self._cost("maturity_expense") or amount):
+            expenses.append(_beside(maturity, "maturity_expense", amount))
+        if amount and not expenses:
+            cover.refuse("this policy pays no lump sum, so it has no claim expense. Use renewal_expense.")
+        if self.given("maturity_expense") and not maturity:
+            cover.refuse("this policy pays nothing at maturity. Remove maturity_expense.")
+        return expenses
+
+    def _cost(self, name: str) -> str:
+        """The formula of one kind of expense, per policy and per sum assured; empty if it has neither."""
+        parts = []
+        if self.given(name):
+            parts.append(
+                f"{name} * (1 + expense_inflation) ** t" if self.given("expense_inflation") else name
+            )
+        per_sum = f"{name}_per_sum_assured"
+        if per_sum in Expenses.model_fields and self.given(per_sum):
+            parts.append(f"{per_sum} * {self.insured}")
+        return " + ".join(parts)
+
+
+def _beside(payment: Payment, name: str, amount: str) -> Payment:
+    """Another amount, due whenever `payment` is."""
+    return payment.model_copy(update={"name": name, "amount": amount})

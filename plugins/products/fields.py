@@ -1,0 +1,56 @@
+"""Kinds of field that several products have."""
+
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from ...specs import limits
+from ...specs.errors import show
+
+Amount = Annotated[float, Field(ge=0)]
+Years = Annotated[float, Field(ge=0, le=limits.TERM)]
+Growth = Annotated[float, Field(gt=-1)]
+Frequency = Annotated[float, Field(gt=0, le=limits.FREQUENCY)] | Literal["continuous"]
+Timing = Literal["advance", "arrears", "middle"]
+Paid = Literal[
+    "immediately",
+    "end-of-year",
+    "end-of-half-year",
+    "end-of-quarter",
+    "end-of-month",
+    "middle-of-year",
+    "middle-of-half-year",
+    "middle-of-quarter",
+    "middle-of-month",
+    "start-of-year",
+    "start-of-half-year",
+    "start-of-quarter",
+    "start-of-month",
+]
+
+
+def _split(words: Any) -> Any:
+    # A cell of a policy file, or --set, holds the list as text.
+    return [word.strip() for word in words.split(",")] if isinstance(words, str) else words
+
+
+def _distinct_words(words: tuple[str, ...]) -> tuple[str, ...]:
+    if not words:
+        raise ValueError("the list is empty. Give at least one name.")
+    for word in words:
+        if not re.fullmatch(r"[^\W\d]\w*", word):
+            raise ValueError(
+                f'{show(word)} cannot begin a field\'s name. Use one word, such as "ill_health".'
+            )
+        if words.count(word) > 1:
+            raise ValueError(f"{show(word)} is listed twice. Remove one.")
+    return words
+
+
+Words = Annotated[
+    tuple[str, ...],
+    BeforeValidator(_split, json_schema_input_type=str | list[str]),
+    AfterValidator(_distinct_words),
+]
+"""Names from which the names of further fields and basis entries are made."""

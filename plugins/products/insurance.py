@@ -1,0 +1,103 @@
+"""What every insurance and annuity shares: a cover, bought by premiums, with options and expenses."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from ...specs.contract import Contract, Payment
+from .cover import Cover
+from .expenses import Expenses
+from .fields import Amount, Frequency, Growth, Paid, Years
+from .options import Options
+
+PREMIUM = "The premium a year, or the single premium."
+PREMIUM_TERM = "Years from entry for which premiums are due."
+
+
+class Insurance(Options, Expenses):
+    """A subclass writes `cover`; the rest of the contract is the same for all."""
+
+    premium: Amount | str | None = Field("solve", description=PREMIUM)
+    premium_term: Years | Literal["life"] | str = Field("term", description=PREMIUM_TERM)
+    premium_frequency: Frequency | Literal["single"] = Field(
+        1, description='Premiums a year, in advance; or "continuous", or "single".'
+    )
+    premium_escalation: Growth | None = Field(None, description="Rise of the premium on each anniversary.")
+    premium_pattern: float | None = Field(
+        None, description="Multiplies the premium: a formula of time, or a list by policy year."
+    )
+    claims_paid: Paid = Field("end-of-year", description="When a lump sum is paid after its event.")
+    escalation: Growth | None = Field(None, description="Compound yearly rise of the benefits.")
+    simple_escalation: float | None = Field(
+        None, description="Yearly rise of the benefits as a share of the first year's; negative for a fall."
+    )
+
+    def cover(self) -> Cover:
+        """The states, transitions and benefits."""
+        raise NotImplementedError
+
+    def contract(self) -> Contract:
+        cover = self.cover()
+        cover.claims += [payment for payment in cover.payments if payment.on]
+        single = self.premium_frequency == "single"
+        regular = self.has_premium() and not single
+        if self.has_premium():
+            cover.payments[:0] = self.premiums(cover)
+        if regular:
+            cover.require("premium_term <= term", "premium_term is longer than term. Shorten it.")
+        self.add_paid_up(cover, "premium_term" if regular else None)
+        self.add_lapses(cover)
+        self.add_expenses(cover)
+        return Contract(
+            states=cover.states, transitions=cover.transitions, payments=cover.payments, checks=cover.checks
+        )
+
+    def has_premium(self) -> bool:
+        return True
+
+    def premiums(self, cover: Cover) -> list[Payment]:
+        if self.premium_frequency == "single":
+            return [Payment(name="premium", kind="premium", state=cover.states[0], amount="premium", at=0)]
+        amount = "premium"
+        if self.given("premium_escalation"):
+            amount += " * (1 + premium_escalation) ** (policy_year - 1)"
+        if self.given("premium_pattern"):
+            amount += " * premium_pattern"
+        premium = Payment(
+            name="premium",
+            kind="premium",
+            state=cover.paying,
+            amount=amount,
+            frequency="premium_frequency",
+            end="premium_term",
+        )
+        return [premium]
+
+    def escalated(self, amount: str, rises: str = "policy_year - 1") -> str:
+        """The formula of a benefit after `rises` yearly rises."""
+        if self.given("escalation"):
+            amount += f" * (1 + escalation) ** ({rises})"
+        if self.given("simple_escalation"):
+            amount += f" * max(1 + simple_escalation * ({rises}), 0)"
+        return amount
+
+    def lump_sum(self, name: str, on: str | list[str], amount: str, start: str | None = None) -> Payment:
+        return Payment(name=name, on=on, amount=self.escalated(amount), paid="claims_paid", start=start)
+
+    def add_maturity(self, cover: Cover) -> None:
+        """Pay `maturity_benefit`, as it stands in the last policy year, to those in force at the term."""
+        amount = self.escalated("maturity_benefit", "max(ceil(term) - 1, 0)")
+        cover.payments.append(Payment(name="maturity", state=cover.in_force, at="term", amount=amount))
+        cover.require("term < 1e9", 'a policy for "life" never matures. Give term in years.')
+
+
+class Deferrable(Insurance):
+    """An insurance whose benefits may begin later than its premiums."""
+
+    deferral: Years = Field(0, description="Years from entry until the benefits begin.")
+
+    def check_deferral(self, cover: Cover) -> None:
+        cover.require(
+            "deferral == 0 or deferral < term",
+            "the benefits would begin after the policy ends. Count term from entry, the deferral included.",
+        )

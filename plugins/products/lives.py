@@ -1,0 +1,88 @@
+"""Several lives: a state for each set of survivors, and the deaths that join them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+from pydantic import Field
+
+from ...specs.basis import Rate
+from ...specs.contract import Transition
+from ...specs.product import Age, Product, Sex
+from .cover import moves
+from .fields import Amount
+
+FIRST = "first"
+SPOUSE = "spouse"
+DEAD = "dead"
+
+
+@dataclass(frozen=True)
+class Survivors:
+    """Who is alive. `astray` marks a set that a required order of deaths reaches, reached in another."""
+
+    alive: tuple[str, ...]
+    astray: bool = False
+
+
+class Lives:
+    """The graph of survivors of the lives `names`, of whom those in `order` must die first, in that order."""
+
+    def __init__(self, names: Sequence[str], order: Sequence[str] = ()) -> None:
+        self.names = tuple(names)
+        self.in_order = [
+            Survivors(tuple(life for life in names if life not in order[:died])) for died in range(len(order))
+        ]
+        sizes = range(len(names), -1, -1)
+        self.sets = [Survivors(alive) for size in sizes for alive in combinations(names, size)]
+        # Who is alive tells the order of one death, but not of two.
+        self.sets += [Survivors(survivors.alive, astray=True) for survivors in self.in_order[2:]]
+
+    def state(self, survivors: Survivors) -> str:
+        alive = survivors.alive
+        if alive == self.names:
+            return "both" if len(alive) == 2 else "all"
+        name = DEAD if not alive else f"{alive[0]}-only" if len(alive) == 1 else "-and-".join(alive)
+        return f"{name}-out-of-order" if survivors.astray else name
+
+    def states(self, sets: Sequence[Survivors]) -> list[str]:
+        return [self.state(survivors) for survivors in sets]
+
+    def living(self) -> list[Survivors]:
+        return [survivors for survivors in self.sets if survivors.alive]
+
+    def deaths(self, life: str, among: Sequence[Survivors]) -> list[str]:
+        """The moves by which `life` dies, out of those sets `among` in which it is alive."""
+        return [f"{self.state(s)} -> {self.state(self._after(s, life))}" for s in among if life in s.alive]
+
+    def _after(self, before: Survivors, life: str) -> Survivors:
+        after = Survivors(tuple(other for other in before.alive if other != life))
+        return Survivors(after.alive, astray=after in self.in_order and before not in self.in_order)
+
+
+class SeveralLives(Product):
+    """The second life, and how the lives depend on each other."""
+
+    spouse_entry_age: Age | None = Field(None, description="The second life's exact age at entry.")
+    spouse_sex: Sex | None = Field(None, description="The second life's sex.")
+    bereavement_factor: Amount | None = Field(
+        None, description="Multiplies mortality once another life has died; a formula may read `stay`."
+    )
+
+    def mortality_of(self, lives: Lives) -> Iterator[Transition]:
+        everyone, *bereaved = lives.living()
+        for life in lives.names:
+            whose = None if life == FIRST else life
+            own = self._first_in_basis(f"{life}_mortality")
+            yield Transition(move=lives.deaths(life, [everyone]), rate=own or "mortality", life=whose)
+            # A life with a table of its own keeps it, unless it has its own for bereavement too.
+            later = (
+                self._first_in_basis(f"{life}_bereaved_mortality", own or "bereaved_mortality") or "mortality"
+            )
+            rate = Rate(of=later, scale="bereavement_factor") if self.given("bereavement_factor") else later
+            yield Transition(move=lives.deaths(life, bereaved), rate=rate, life=whose)
+        if self.basis_has("common_shock"):
+            yield Transition(move=moves(lives.states(lives.living()), DEAD), rate="common_shock")
+
+    def _first_in_basis(self, *names: str) -> str | None:
+        return next((name for name in names if self.basis_has(name)), None)

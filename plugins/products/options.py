@@ -1,0 +1,107 @@
+"""The policyholder's options: to lapse, and to stop paying for a smaller benefit."""
+
+from pydantic import Field
+
+from ...specs.contract import Payment, Transition, ends
+from ...specs.product import Product
+from .cover import Cover, moves
+from .fields import Amount, Frequency, Paid
+
+LAPSED = "lapsed"
+PAID_UP = "paid-up"
+
+
+class Options(Product):
+    """Lapses act if the basis has the rate `lapse`, and conversions if it has the rate `paid_up`."""
+
+    lapse_frequency: Frequency = Field(
+        "continuous", description="Lapses and conversions fall at the ends of this many periods a year."
+    )
+    surrender_value: float | None = Field(None, description="Paid on lapse; a formula may read `reserve`.")
+    surrender_share: Amount | None = Field(
+        None, description="Share of the reserve, if positive, paid on lapse beside any surrender_value."
+    )
+    surrender_paid: Paid = Field("immediately", description="When the surrender value is paid.")
+    paid_up_factor: float | None = Field(
+        None, description="Share of the benefits kept on stopping premiums; by default what the reserve buys."
+    )
+
+    def add_paid_up(self, cover: Cover, premiums_end: str | None) -> None:
+        """Give each state in force a twin without premiums. `premiums_end` is None for a single premium."""
+        if not self.basis_has("paid_up"):
+            if self.given("paid_up_factor"):
+                cover.refuse(
+                    "paid_up_factor needs a rate of conversion. Add paid_up = { q = 0.02 } to [basis]."
+                )
+            return
+        if premiums_end is None:
+            return
+        twins = {
+            state: PAID_UP if len(cover.in_force) == 1 else f"{state}-{PAID_UP}" for state in cover.in_force
+        }
+        cover.transitions += [
+            transition.model_copy(update={"move": twinned})
+            for transition in cover.transitions
+            if (twinned := _twin_moves(transition.move, twins))
+        ]
+        cover.payments = [p if p.kind == "premium" else _also_in(twins, p) for p in cover.payments]
+        cover.claims = [_also_in(twins, claim) for claim in cover.claims]
+        cover.transitions += [
+            Transition(
+                move=f"{state} -> {twins[state]}",
+                rate="paid_up",
+                factor=self._paid_up_factor(twins[state]),
+                keep_stay=state != cover.states[0],
+                **self._exercised_before(premiums_end),
+            )
+            for state in cover.lapsing
+            if state in cover.paying
+        ]
+        cover.states = [*cover.states, *twins.values()]
+        cover.in_force = [*cover.in_force, *twins.values()]
+        cover.lapsing = [*cover.lapsing, *(twins[state] for state in cover.lapsing)]
+
+    def add_lapses(self, cover: Cover) -> None:
+        values = {
+            "surrender_value": "surrender_value",
+            "surrender_share": "surrender_share * max(reserve, 0)",
+        }
+        amount = " + ".join(formula for name, formula in values.items() if self.given(name))
+        if not (self.basis_has("lapse") and cover.lapsing):
+            if amount and cover.lapsing:
+                cover.refuse("a surrender value needs a rate of lapse. Add lapse = { q = 0.05 } to [basis].")
+            elif amount:
+                cover.refuse("this policy cannot be surrendered. Remove surrender_value and surrender_share.")
+            return
+        lapses = moves(cover.lapsing, LAPSED)
+        cover.states = [*cover.states, LAPSED]
+        cover.transitions.append(
+            Transition(move=lapses, rate="lapse", **self._exercised_before(cover.lapses_end))
+        )
+        if amount:
+            cover.payments.append(Payment(name="surrender", on=lapses, amount=amount, paid="surrender_paid"))
+
+    def _exercised_before(self, end: str) -> dict[str, str]:
+        if self.lapse_frequency == "continuous":
+            return {"end": end}
+        # Dated moves come before that day's payments, and nobody gives up a policy on the day it matures.
+        last = f"max(ceil({end} * lapse_frequency) - 1, 0) / lapse_frequency"
+        return {"frequency": "lapse_frequency", "end": last}
+
+    def _paid_up_factor(self, state: str) -> str:
+        if self.given("paid_up_factor"):
+            return "paid_up_factor"
+        price = f"reserve('pricing', '{state}')"
+        return f"max(reserve('pricing'), 0) / {price} if {price} > 0 else 0"
+
+
+def _twin_moves(originals: tuple[str, ...] | None, twins: dict[str, str]) -> tuple[str, ...]:
+    pairs = (ends(move) for move in originals or ())
+    return tuple(f"{twins[a]} -> {twins.get(b, b)}" for a, b in pairs if a in twins)
+
+
+def _also_in(twins: dict[str, str], payment: Payment) -> Payment:
+    if payment.on:
+        return payment.model_copy(update={"on": payment.on + _twin_moves(payment.on, twins)})
+    states = payment.state or ()
+    return payment.model_copy(update={"state": (*states, *(twins[s] for s in states if s in twins))})

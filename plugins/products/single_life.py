@@ -1,0 +1,79 @@
+"""Insurances on one life."""
+
+from pydantic import Field
+
+from ...specs.contract import Payment, Transition
+from ...specs.product import Term
+from .cover import Cover
+from .fields import Amount
+from .insurance import Deferrable, Insurance
+
+DEATH = "alive -> dead"
+_MATURITY = "Paid on survival to the term."
+
+
+def one_life() -> Cover:
+    return Cover(
+        states=["alive", "dead"],
+        transitions=[Transition(move=DEATH, rate="mortality")],
+        payments=[],
+        in_force=["alive"],
+        paying=["alive"],
+        lapsing=["alive"],
+    )
+
+
+class TermInsurance(Deferrable):
+    """A sum on death within the term."""
+
+    name = "term"
+
+    sum_assured: Amount = Field(description="Paid on death.")
+
+    def cover(self) -> Cover:
+        cover = one_life()
+        cover.payments.append(self.lump_sum("death", DEATH, "sum_assured", start="deferral"))
+        self.check_deferral(cover)
+        return cover
+
+
+class WholeLife(TermInsurance):
+    """A sum on death, whenever it comes."""
+
+    name = "whole-life"
+
+    term: Term = Field("life", description='Years from entry to the end of cover, or "life".')
+
+
+class Endowment(TermInsurance):
+    """A sum on death within the term, or on survival to its end."""
+
+    name = "endowment"
+
+    maturity_benefit: Amount | str = Field("sum_assured", description=_MATURITY)
+
+    def cover(self) -> Cover:
+        cover = super().cover()
+        self.add_maturity(cover)
+        return cover
+
+
+class PureEndowment(Insurance):
+    """A sum on survival to the end of the term."""
+
+    name = "pure-endowment"
+
+    sum_assured: Amount | None = Field(
+        None, description="Paid on survival, unless maturity_benefit is given."
+    )
+    maturity_benefit: Amount | str = Field("sum_assured", description=_MATURITY)
+    death_benefit: float | None = Field(
+        None, description='Paid on earlier death, such as "premium * policy_year" or "reserve".'
+    )
+
+    def cover(self) -> Cover:
+        cover = one_life()
+        if self.given("death_benefit"):
+            cover.payments.append(Payment(name="death", on=DEATH, amount="death_benefit", paid="claims_paid"))
+        self.add_maturity(cover)
+        return cover
