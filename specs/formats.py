@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 Cell = str | float | date | None
+Content = Literal["rates", "survivors", "improvement", "other"]
 Row = tuple[int, Sequence[Cell]]
 """A row's line in its file, and its cells."""
 
@@ -24,10 +25,10 @@ class Catalogue:
     source: str
     description: str
     axes: tuple[str, ...]
-    content: Literal["rates", "improvement", "other"]
+    content: Content
     content_name: str
-    select_rows: Literal["entry-age", "attained-age"] | None = None
-    refusal: str = ""
+    select_rows: Literal["entry-age", "attained-age"]
+    refusal: str  # why it can serve only as a look-up, or empty
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,9 @@ from .parquet import Parquet
 from .prophet import Prophet
 from .text import Text
 from .workbook import Workbook
+from .xtbml import SoaCsv, XTbML
 
 
 @hookimpl
 def thiele_table_formats() -> list[type[TableFormat]]:
-    return [Text, Workbook, Parquet, Prophet]
+    return [Text, Workbook, Parquet, Prophet, XTbML, SoaCsv]

@@ -60,7 +60,8 @@ def _check_size(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
         if (size := sum(entry.file_size for entry in archive.infolist())) > limits.WORKBOOK_BYTES:
             raise ThieleError(
-                f"unzipped it has {size:,} bytes, over the limit of {limits.WORKBOOK_BYTES:,}. Save it as CSV."
+                f"unzipped it has {size:,} bytes, over the limit of {limits.WORKBOOK_BYTES:,}. "
+                "Save it as CSV."
             )
         for entry in archive.namelist():
             if not re.search(r"worksheets/[^/]+\.xml$", entry):

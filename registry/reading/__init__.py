@@ -1,7 +1,9 @@
 """The one way in for every file: a format gives sheets of cells, and this package understands them."""
 
+from .describe import Description, Kind
 from .encoding import read_text
 from .policies import PolicyFile, PolicyRows
 from .reader import Reader
+from .soa import search_soa
 
-__all__ = ["PolicyFile", "PolicyRows", "Reader", "read_text"]
+__all__ = ["Description", "Kind", "PolicyFile", "PolicyRows", "Reader", "read_text", "search_soa"]

@@ -39,7 +39,7 @@ def _is_remark(cells: Sequence[Cell]) -> bool:
 def plain_block(rows: list[Row]) -> Block:
     """The block of a sheet whose first row is known to be its header."""
     line, header = rows[0]
-    names = [(text_of(cell),) if cell != "" else () for cell in header]
+    names: list[Header] = [(text_of(cell),) if cell != "" else () for cell in header]
     return Block([], names, line, [row for row in rows[1:] if row[1]])
 
 

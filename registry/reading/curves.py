@@ -57,9 +57,11 @@ def _across(grid: Grid, columns: list[int], options: ColumnOptions) -> tuple[Flo
     if len(grid.cells) > 1:
         key = next((n for n in range(len(grid.names)) if n not in columns and n not in grid.filters), 0)
         name = grid.names[key] if grid.names[key].isidentifier() else show(grid.names[key])
-        raise grid.error(
+        raise grid.choice(
             f"it has {len(grid.cells)} curves, one a row. Choose one, as with "
-            f"where = {{ {name} = {show(text_of(grid.cells[0][key]))} }}."
+            f"where = {{ {name} = {show(text_of(grid.cells[0][key]))} }}.",
+            "where",
+            {grid.names[key]: text_of(grid.cells[0][key])},
         )
     years = [_maturity(grid, grid.headers[n][-1], n, grid.line, 1) for n in columns]
     if len(set(years)) < len(years):
@@ -82,8 +84,11 @@ def _down(grid: Grid, options: ColumnOptions, holds: CurveHolds) -> tuple[Floats
     column = grid.only([n for n in columns if curve_kind(grid.names[n]) == holds] or columns)
     said = curve_kind(grid.names[column])
     if said not in (None, holds):
-        raise grid.error(
-            f'column {grid.label(column)} is read as holds = "{holds}", against its header. Give holds = "{said}".',
+        raise grid.choice(
+            f'column {grid.label(column)} is read as holds = "{holds}", against its header. '
+            f'Give holds = "{said}".',
+            "holds",
+            said,
             grid.line,
         )
     per_year = names.periods_a_year(grid.names[labels])
@@ -110,9 +115,11 @@ def read_curve(grid: Grid, options: ColumnOptions, holds: CurveHolds) -> CurvePo
             raise grid.blank(0 if across else row, columns[0])
     years, values, lines = years[~blank], values[~blank], lines[~blank]
 
-    def refuse(wrong: np.ndarray, complaint: str) -> None:
+    def refuse(wrong: np.ndarray, complaint: str, percent: bool = False) -> None:
         for row in np.flatnonzero(wrong)[:1]:
             place = f"{show(float(values[row]))} at maturity {show(float(years[row]))}"
+            if percent and values.max() > 1.5:
+                raise grid.choice(f"{place} {complaint}", "unit", "percent", int(lines[row]))
             raise grid.error(f"{place} {complaint}", int(lines[row]))
 
     if holds == "discount":
@@ -124,7 +131,8 @@ def read_curve(grid: Grid, options: ColumnOptions, holds: CurveHolds) -> CurvePo
         if unit is None:
             refuse(
                 np.abs(np.log(values)) > 0.4 * np.maximum(years, 1),
-                'is unlikely as a discount factor. Correct holds, or give unit = "percent", or "decimal" if it is right.',
+                'is unlikely as a discount factor. Correct holds, or give unit = "percent", '
+                'or "decimal" if it is right.',
             )
     else:
         if unit is None:
@@ -132,6 +140,7 @@ def read_curve(grid: Grid, options: ColumnOptions, holds: CurveHolds) -> CurvePo
                 np.abs(values) > 0.25,
                 'is very high for a rate of interest. Give unit = "percent", or "decimal" if it is right, '
                 'or holds = "discount".',
+                percent=True,
             )
         refuse(values <= -1, "is no rate of interest: it must be above -100%. Correct it, or unit.")
     parts = [Path(grid.source.name).name, *(text_of(value) for value in options.where.values())]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import pairwise
 from math import isnan, nan
 
 import numpy as np
@@ -45,14 +46,21 @@ class Grid:
                 )
 
     def error(self, message: str, line: int | None = None) -> ThieleError:
-        if len(self.source.sheets) > 1:
+        if len(self.source.sheets) > 1 and self.sheet.name:
             message = f"sheet {show(self.sheet.name)}: {message}"
         return self.source.error(message, line)
 
-    def label(self, column: int) -> str:
+    def choice(self, message: str, option: str, example: object, line: int | None = None) -> ThieleError:
+        return self.source.choice(self.error(message).message, option, example, line)
+
+    def key(self, column: int) -> str | int:
         """The column as a spec would name it."""
         name = self.names[column]
-        return show(name) if name and self.names.count(name) == 1 else str(column + 1)
+        alone = all(self.names[n] != name for n in self.numeric if n != column)
+        return name if name and alone else column + 1
+
+    def label(self, column: int) -> str:
+        return show(self.key(column))
 
     def column(self, column: int) -> list[Cell]:
         return [cells[column] for cells in self.cells]
@@ -90,12 +98,15 @@ class Grid:
             raise self.error("found no column of figures beside the rows' labels.", self.line)
         if len(columns) > 1:
             listed = ", ".join(map(self.label, columns[:60])) + ", ..." * (len(columns) > 60)
-            raise self.error(f"several columns could be meant. Give {key} = one of {listed}.", self.line)
+            if key not in ("column", "row_labels"):
+                raise self.error(f"{key} could mean any of the columns {listed}. Rename one.", self.line)
+            message = f"several columns could be meant. Give {key} = one of {listed}."
+            raise self.choice(message, key, self.key(columns[0]), self.line)
         return columns[0]
 
     def fill_down(self, column: int) -> None:
         """A merged cell has its value in its first row alone."""
-        for previous, cells in zip(self.cells, self.cells[1:], strict=False):
+        for previous, cells in pairwise(self.cells):
             if cells[column] == "":
                 cells[column] = previous[column]
 
@@ -104,9 +115,9 @@ class Grid:
         self.filters = [self.only(self.matching(name), "where") for name in self.options.where]
         for column in self.filters:
             cells = self.column(column)
-            filled = [cell for cell in cells if cell != ""]
+
             # Merged cells never repeat the one above; among repeats, an empty cell is only empty.
-            if not any(a == b != "" for a, b in zip(cells, cells[1:], strict=False)) and filled:
+            if not any(a == b != "" for a, b in pairwise(cells)):
                 self.fill_down(column)
         for column, wanted in zip(self.filters, self.options.where.values(), strict=True):
             keep = self._holding(column, wanted)
@@ -192,7 +203,8 @@ class Grid:
         doubtful = in_header == {None} or (unit == "percent" and isinstance(cells[0] if cells else "", float))
         if len(units) > 1 or (doubtful and not (np.abs(self.figures(columns)) > 1).any()):
             raise self.error(
-                f'the heading says {unit}, but the figures may be decimals. Give unit = "{unit}" or "decimal".',
+                f"the heading says {unit}, but the figures may be decimals. "
+                f'Give unit = "{unit}" or "decimal".',
                 self.line,
             )
         return unit
@@ -202,19 +214,20 @@ class Grid:
 
     def repeated(self, what: str, first: int, again: int, used: Sequence[int]) -> ThieleError:
         """The error for two rows with one label, naming a column that tells them apart."""
-        way_out = "Remove one."
+        message, line = f"{what} is also on line {self.lines[first]}.", self.lines[again]
         for n, name in enumerate(self.names):
             distinct = dict.fromkeys(self.column(n))
             differs = self.cells[first][n] != self.cells[again][n]
             if n not in used and name and differs and 2 * len(distinct) <= len(self.cells):
                 key = name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else show(name)
                 value = text_of(self.cells[first][n])
+                example = int(value) if re.fullmatch("0|[1-9][0-9]{0,9}", value) else value
                 way_out = (
-                    f"Choose rows with where = {{ {key} = {value if value.isdecimal() else show(value)} }}. "
+                    f"Choose rows with where = {{ {key} = {show(example)} }}. "
                     f"Values: {', '.join(map(text_of, list(distinct)[:40]))}."
                 )
-                break
-        return self.error(f"{what} is also on line {self.lines[first]}. {way_out}", self.lines[again])
+                return self.choice(f"{message} {way_out}", "where", {name: example}, line)
+        return self.error(f"{message} Remove one.", line)
 
 
 def _has_sign(cell: Cell) -> bool:
@@ -233,7 +246,7 @@ def find_grids(source: Source, options: FileOptions) -> list[Grid]:
             blocks = [block for block in blocks if block.headers or len(block.rows) > 2]
         return (sheet, blocks) if blocks else None
 
-    alone = len(source.sheets) == 1
+    alone = len(source.sheets) == 1 and not source.sheets[0].catalogue
     if (
         alone
         and options.sheet is not None
@@ -250,10 +263,10 @@ def find_grids(source: Source, options: FileOptions) -> list[Grid]:
 def only_grid(grids: list[Grid]) -> Grid:
     if len(grids) > 1:
         listed = "; ".join(
-            f"sheet = {n} for {show(grid.titles[-1]) + ' ' if grid.titles else 'the one '}at line {grid.lines[0]}"
+            f"sheet = {n} for {show(grid.titles[-1]) if grid.titles else 'that'} at line {grid.lines[0]}"
             for n, grid in enumerate(grids[:30], 1)
         )
         way_out = f"Choose one: {listed}" if len(grids[0].source.sheets) == 1 else "Give each its own sheet"
-        raise grids[0].error(f"it has {len(grids)} tables, one under another. {way_out}.")
+        raise grids[0].choice(f"it has {len(grids)} tables, one under another. {way_out}.", "sheet", 1)
     grids[0].keep_wanted()
     return grids[0]

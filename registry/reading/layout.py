@@ -108,8 +108,8 @@ def _whole_numbers(grid: Grid, column: int, axis: Axis) -> list[int]:
         number, unit = names.span(cell)
         if isnan(number) or unit not in (None, 1) or not number.is_integer() or not low <= number <= high:
             raise grid.error(
-                f"column {grid.label(column)}: {show(cell)} is no {axis} in whole years from {low} to {high}. "
-                "Correct it, or name the right column with row_labels.",
+                f"column {grid.label(column)}: {show(cell)} is no {axis} in whole years from {low} to "
+                f"{high}. Correct it, or name the right column with row_labels.",
                 line,
             )
         labels.append(int(number))
@@ -189,10 +189,18 @@ def find_layout(
     grid: Grid, options: ColumnOptions, prefer: Sequence[str], long_years: bool = False
 ) -> Layout:
     """`prefer` lists the measures to look for; with `long_years`, a column of years is a second axis."""
+    about = grid.sheet.catalogue
+    if about and about.axes == ("age", "duration"):
+        if options.column is not None:
+            raise grid.error(
+                "a select table is read whole. Remove column; sheet = 2 reads its ultimate rates alone."
+            )
+        columns = list(range(1, len(grid.names)))
+        return Layout(grid, ("age", "duration"), 0, columns, across=[int(grid.names[n]) for n in columns])
     axis, labels = _row_labels(grid, options)
     year, duration = grid.first(names.names_year), grid.first(names.names_duration)
     keys = {n for n, header in enumerate(grid.headers) if any(map(names.names_age, header[-1:]))}
-    # A column that rises by one with every row is a row number, unless the header says what it holds.
+    # A frame saved with its index has row numbers before the ages.
     keys |= {n for n in range(labels) if not grid.names[n] or names.fold(grid.names[n]) in ("index", "id")}
     columns = [n for n in grid.numeric if n not in {labels, *grid.filters, *keys}]
     if options.column is not None:
@@ -210,7 +218,7 @@ def find_layout(
             break
     column = grid.only(columns)
     ages = [text_of(cell) for cell in grid.column(labels)]
-    if axis == "age" and len(set(ages)) < len(ages) or "" in ages:
+    if axis == "age" and (len(set(ages)) < len(ages) or "" in ages):
         calendar = year is not None and names.span(grid.cells[0][year])[0] > 1600
         second: Axis = "year" if calendar else "duration"
         other = year if calendar else duration

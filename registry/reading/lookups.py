@@ -31,12 +31,26 @@ def without_footer(rows: list[Row]) -> list[Row]:
     return rows[:end]
 
 
+def long_rows(source: Source, sheet: Sheet) -> list[Row]:
+    """The sheet's rows; a table with two declared axes gets a row for each figure."""
+    rows = source.table_rows(sheet)
+    if sheet.catalogue is None or len(sheet.catalogue.axes) < 2:
+        return rows
+    across = rows[0][1][1:]
+    return [(0, [*sheet.catalogue.axes, "value"])] + [
+        (line, [cells[0], label, cell])
+        for line, cells in rows[1:]
+        for label, cell in zip(across, cells[1:], strict=False)
+        if cell != ""
+    ]
+
+
 def read_lookup(source: Source, options: FileOptions, keys: Sequence[str], value: str) -> LookupRows:
     wanted = {names.fold(name): name for name in (*keys, value)}
     nearest: list[tuple[int, list[str]]] = []
 
     def read(sheet: Sheet) -> tuple[Sheet, Block] | None:
-        rows = source.table_rows(sheet)
+        rows = long_rows(source, sheet)
         for n, (_, cells) in enumerate(rows[:200]):
             header = [text_of(cell) for cell in cells]
             shared = len(wanted.keys() & map(names.fold, header))

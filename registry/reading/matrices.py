@@ -55,7 +55,8 @@ def read_matrix(source: Source, options: FileOptions) -> tuple[tuple[str, ...] |
     for group in groups:
         if len(group) != len(columns):
             raise grid.error(
-                f"the matrix has {len(group)} rows and {len(columns)} columns. Give one of each for every state.",
+                f"the matrix has {len(group)} rows and {len(columns)} columns. "
+                "Give one of each for every state.",
                 grid.lines[group[0]],
             )
     values = grid.figures(columns)
@@ -81,7 +82,8 @@ def _periods(grid: Grid, period: int) -> list[list[int]]:
     for expected, number in enumerate(sorted(groups), int(min(groups) != 0)):
         if number != expected:
             raise grid.error(
-                f"period {expected} is missing before {show(number)}. Number the periods from 0 or 1, without gaps.",
+                f"period {expected} is missing before {show(number)}. "
+                "Number the periods from 0 or 1, without gaps.",
                 grid.lines[groups[number][0]],
             )
     return [groups[number] for number in sorted(groups)]

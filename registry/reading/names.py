@@ -9,21 +9,27 @@ from ...specs.formats import Cell
 from ...specs.sources import Unit
 from .spelling import either, number_readings
 
+
+def _set(spellings: str) -> frozenset[str]:
+    return frozenset(spellings.split())
+
+
 _SEXES = {
-    **dict.fromkeys("m male males men man mannlich manner maend mænd menn hommes mannen".split(), "male"),
-    **dict.fromkeys("f female females women woman weiblich frauen kvinder kvinner".split(), "female"),
-    **dict.fromkeys("kvinnor femmes vrouwen".split(), "female"),
+    **dict.fromkeys(_set("m male males men man mannlich manner maend mænd menn hommes mannen"), "male"),
+    **dict.fromkeys(_set("f female females women woman weiblich frauen kvinder kvinner"), "female"),
+    **dict.fromkeys(_set("kvinnor femmes vrouwen"), "female"),
 }
-_AGES = frozenset("age ages alder alter edad eta idade leeftijd wiek ika".split())
-_DURATIONS = frozenset("duration dur t policyyear polyear durationyears year years yr".split())
-_YEARS = frozenset("year calendaryear jahr ar aar annee ano anno jaar".split())
-_MATURITIES = frozenset("maturity maturities term tenor t time year years duration laufzeit".split())
+_AGES = _set("age ages alder alter edad eta idade leeftijd wiek ika")
+_DURATIONS = _set("duration dur t policyyear polyear durationyears year years yr")
+_YEARS = _set("year calendaryear jahr ar aar annee ano anno jaar")
+_MATURITIES = _set("maturity maturities term tenor t time year years duration laufzeit")
+_POLICY_WORDS = _set("id policy premium prem sum assured insured birth dob pension salary benefit")
 _PER_YEAR = {
-    **dict.fromkeys("y yr yrs year years j jahr jahre ar an ans ano anos anni jaar".split(), 1.0),
-    **dict.fromkeys("m mo mos mth mths month months monat monate mois".split(), 12.0),
-    **dict.fromkeys("q quarter quarters".split(), 4.0),
-    **dict.fromkeys("w wk wks week weeks".split(), 365 / 7),
-    **dict.fromkeys("d day days".split(), 365.0),
+    **dict.fromkeys(_set("y yr yrs year years j jahr jahre ar an ans ano anos anni jaar"), 1.0),
+    **dict.fromkeys(_set("m mo mos mth mths month months monthly monat monate mois"), 12.0),
+    **dict.fromkeys(_set("q quarter quarters"), 4.0),
+    **dict.fromkeys(_set("w wk wks week weeks"), 365 / 7),
+    **dict.fromkeys(_set("d day days"), 365.0),
 }
 _MEASURES = {
     "q": "q qx qy qxt probability sterbewahrscheinlichkeit",
@@ -80,6 +86,10 @@ def names_age(text: str) -> bool:
 
 def names_duration(text: str) -> bool:
     return fold(text) in _DURATIONS or "duration" in words(text)
+
+
+def names_policy_field(text: str) -> bool:
+    return not _POLICY_WORDS.isdisjoint(words(text)) and not names_duration(text)
 
 
 def names_year(text: str) -> bool:

@@ -22,8 +22,11 @@ def rate_layouts(source: Source, options: ColumnOptions, holds: Holds | None) ->
     prefer = [holds] if holds else ["q", "l", "force"]
     axes = [sheet.catalogue.axes if sheet.catalogue else () for sheet in source.sheets]
     if options.sheet is None and axes == [("age", "duration"), ("age",)]:
-        parts = [options.model_copy(update={"sheet": sheet.name}) for sheet in source.sheets]
+        parts = [options.model_copy(update={"sheet": number}) for number in (1, 2)]
         return [rate_layouts(source, part, holds)[0] for part in parts]
+    refusals = [sheet.catalogue.refusal if sheet.catalogue else "" for sheet in source.sheets]
+    if options.sheet is None and all(refusals):
+        raise source.error(refusals[0])
     grids = find_grids(source, options)
     _check_catalogue(grids[0])
     if len(grids) == 2 and options.column is None and not options.where:
@@ -40,7 +43,7 @@ def read_rates(layouts: list[Layout], options: ColumnOptions, stated: Holds | No
     main = layouts[0]
     holds = _holds(main, stated)
     parts = [_rates(layout, options.unit, holds, stated is not None) for layout in layouts]
-    name, citation = origin(main)
+    name, citation = origin(main, whole=len(layouts) > 1)
     table = RateTable(name, "force" if holds == "force" else "q", citation)
     if main.axes == ("age", "duration"):
         ultimate = parts[1] if len(parts) > 1 else None
@@ -54,13 +57,12 @@ def read_rates(layouts: list[Layout], options: ColumnOptions, stated: Holds | No
     return replace(table, by_age=parts[0]) if main.axes == ("age",) else replace(table, by_duration=parts[0])
 
 
-def origin(layout: Layout) -> tuple[str, str]:
+def origin(layout: Layout, whole: bool = False) -> tuple[str, str]:
     """A table's name and source, for results to cite."""
     grid = layout.grid
     several = len(grid.source.sheets) > 1
     if about := grid.sheet.catalogue:
-        chosen = several and grid.options.sheet is not None and about.select_rows is None
-        return about.title + (f" ({about.description})" if chosen else ""), about.source
+        return about.description if several and not whole else about.title, about.source
     parts = [Path(grid.source.name).name, *[grid.sheet.name] * several]
     parts += [f"{name} {show(value)}" for name, value in grid.options.where.items()]
     parts += [grid.names[layout.columns[0]]] * (len(layout.columns) == 1)
@@ -75,10 +77,9 @@ def _check_catalogue(grid: Grid) -> None:
 def _holds(layout: Layout, stated: Holds | None) -> Holds:
     grid, said = layout.grid, layout.measure()
     if about := grid.sheet.catalogue:
-        if about.content != "rates" and not (stated == "l" and about.content == "other"):
-            use = "Use it under improvement." if about.content == "improvement" else "Choose another table."
-            raise grid.error(f"it holds {about.content_name}, not rates of decrement. {use}")
-        return stated or "q"
+        if about.content == "improvement":
+            raise grid.error("it holds yearly improvements, not rates. Use it in a rate's improvement.")
+        return stated or ("l" if about.content == "survivors" else "q")
     column = f"column {grid.label(layout.columns[0])}"
     for holds in ("q", "l", "force"):
         if said == holds:
@@ -162,7 +163,12 @@ def read_improvement(layout: Layout, options: ColumnOptions) -> ImprovementTable
     unit = grid.unit(layout.columns, options.unit)
     series, lines = layout.read(unit)
     values = series.values
-    if unit is None and not about:
+    if unit is None and (values < 0).any() and not (values > 0).any():
+        raise grid.error(
+            "no figure is positive, so it seems to give changes, where an improvement is a reduction. "
+            'Reverse the signs, or give unit = "decimal" if the rate does rise.'
+        )
+    if unit is None:
         complaint = (
             'is very high for a yearly improvement. Give unit = "percent", or "decimal" if it is right; '
             "a factor such as 0.99 must be written as the reduction, 0.01."

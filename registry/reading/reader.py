@@ -1,13 +1,16 @@
 """The reader that a spec's files all pass through."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
+from ...specs.base import validate
 from ...specs.basis import Curve, Improvement, Lookup, Rate
 from ...specs.formats import TableFormat
-from ...specs.sources import FileOptions
+from ...specs.sources import ColumnOptions, FileOptions
 from ...specs.tables import CurvePoints, Floats, ImprovementTable, LookupRows, RateTable
 from .curves import read_curve
+from .describe import Description, Kind, describe
 from .grid import find_grids, only_grid
 from .lookups import read_lookup
 from .matrices import read_matrix
@@ -49,6 +52,11 @@ class Reader:
 
     def policies(self, source: object, options: FileOptions) -> PolicyFile:
         return PolicyFile(self._open(source, options, Path()), options)
+
+    def describe(self, source: object, keys: Mapping[str, Any], kind: Kind | None = None) -> Description:
+        """How a file is understood, given the keys that a spec would have beside it."""
+        options = validate(ColumnOptions, {key: value for key, value in keys.items() if key != "holds"})
+        return describe(self._open(source, options, Path()), dict(keys), kind)
 
     def _open(self, source: object, options: FileOptions, folder: Path) -> Source:
         opened = open_source(source, folder, options, self._formats)

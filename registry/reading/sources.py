@@ -5,19 +5,26 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike, fspath
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ...specs import limits
-from ...specs.errors import ThieleError, show, suggest
+from ...specs.errors import ThieleError, shorten, show, suggest
 from ...specs.formats import Row, Sheet, TableFormat
 from ...specs.sources import FileOptions
 from .encoding import os_errors
 from .frames import frame_sheet
-from .names import fold
+from .names import fold, meanings
 from .soa import soa_path
 from .spelling import tidy
 
 T = TypeVar("T")
+
+
+class Choice(ThieleError):
+    """The file leaves something open, which the key `option` would settle if set to `example`."""
+
+    option: str
+    example: Any
 
 
 class NothingFound(ThieleError):
@@ -35,12 +42,10 @@ class Source:
     def error(self, message: str, line: int | None = None) -> ThieleError:
         return ThieleError(message, file=self.name, line=line)
 
-    def check_size(self) -> None:
-        if self.path is not None and (size := self.path.stat().st_size) > limits.TABLE_BYTES:
-            raise self.error(
-                f"{size:,} bytes is over the limit of {limits.TABLE_BYTES:,} for a table. "
-                "Save the part that is needed by itself."
-            )
+    def choice(self, message: str, option: str, example: object, line: int | None = None) -> "Choice":
+        error = Choice(message, file=self.name, line=line)
+        error.option, error.example = option, example
+        return error
 
     def rows(self, sheet: Sheet) -> Iterator[Row]:
         """The sheet's rows with tidy cells."""
@@ -52,7 +57,8 @@ class Source:
 
     def table_rows(self, sheet: Sheet) -> list[Row]:
         """All of them, without the empty cells at their ends."""
-        self.check_size()
+        if self.path is not None:
+            check_table_size(self.path)
         rows: list[Row] = []
         width = 1
         for line, cells in self.rows(sheet):
@@ -72,27 +78,48 @@ class Source:
         """What `read` finds on the sheet named, or on the only sheet where it finds anything."""
         sheets = self.sheets
         if wanted is not None:
-            sheets = [sheets[self.position(wanted, [sheet.name for sheet in sheets])]]
+            names = [sheet.catalogue.description if sheet.catalogue else sheet.name for sheet in sheets]
+            sheets = [sheets[self.position(wanted, names)]]
         found = [(sheet, result) for sheet in sheets if (result := read(sheet)) is not None]
         if not found:
             raise NothingFound(f"found no {what}.", file=self.name)
         if len(found) > 1:
-            raise self.several([sheet.name for sheet, _ in found])
+            raise self.several([sheet for sheet, _ in found])
         return found[0][1]
 
     def position(self, wanted: str | int, names: Sequence[str]) -> int:
-        """Of the sheet with this name or, failing that, this number."""
-        for same in (str, fold):
-            if len(found := [n for n, name in enumerate(names) if same(name) == same(str(wanted))]) == 1:
+        """Of the sheet with this name, or this number, or these words in its name."""
+        text = str(wanted)
+        tests: list[Callable[[int, str], bool]] = [
+            lambda _, name: name == text,
+            lambda _, name: fold(name) == fold(text),
+            lambda n, _: text == str(n + 1),
+            lambda _, name: isinstance(wanted, str) and set() < meanings(text) <= meanings(name),
+        ]
+        for test in tests:
+            if len(found := [n for n, name in enumerate(names) if test(n, name)]) == 1:
                 return found[0]
-        if isinstance(wanted, int) and 1 <= wanted <= len(names):
-            return wanted - 1
         known = [name or str(number) for number, name in enumerate(names, 1)]
-        raise self.error(f"no sheet {show(wanted)}. {suggest(str(wanted), known, 'Sheets')}")
+        raise self.error(f"no single sheet is {show(wanted)}. {suggest(text, known, 'Sheets')}")
 
-    def several(self, names: Sequence[str]) -> ThieleError:
-        listed = "; ".join(f"sheet = {show(name)}" for name in names[:30])
-        return self.error(f"it has {len(names)} tables. Choose one: {listed}.")
+    def several(self, sheets: Sequence[Sheet]) -> ThieleError:
+        listed = "".join(
+            f"\n  sheet = {sheet.name} for {sheet.catalogue.description}"
+            if sheet.catalogue
+            else f"\n  sheet = {show(sheet.name)}"
+            for sheet in sheets[:40]
+        )
+        example = int(sheets[0].name) if sheets[0].catalogue else sheets[0].name
+        return self.choice(f"it has {len(sheets)} tables. Choose one:{listed}", "sheet", example)
+
+
+def check_table_size(path: Path) -> None:
+    if (size := path.stat().st_size) > limits.TABLE_BYTES:
+        raise ThieleError(
+            f"{size:,} bytes is over the limit of {limits.TABLE_BYTES:,} for a table. "
+            "Save the part that is needed by itself.",
+            file=shorten(path),
+        )
 
 
 @contextmanager
@@ -124,9 +151,9 @@ def open_source(source: object, folder: Path, options: FileOptions, formats: Seq
         with format_errors(name):
             if not path.exists():
                 path = folder / Path(name.replace("\\", "/")).expanduser()
-        name = str(path)
+        name = shorten(path)
     with format_errors(name):
-        with os_errors(path):
+        with os_errors(Path(name)):
             if path.exists() and not path.is_file():
                 raise ThieleError("this is not a file. Name a file.")
             with path.open("rb") as file:

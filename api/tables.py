@@ -1,0 +1,36 @@
+"""Looking at a file before it goes into a spec."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..registry.plugins import default_registry
+from ..registry.reading import Description, Kind, Reader, search_soa
+from ..specs.writing import toml_value
+
+__all__ = ["Description", "describe_table", "search_soa", "spec_lines"]
+
+
+def describe_table(source: str, keys: Mapping[str, Any], kind: Kind | None = None) -> Description:
+    """How a file or `"soa:..."` is understood, given the keys that a spec would have beside it."""
+    return Reader(list(default_registry().formats)).describe(source, keys, kind)
+
+
+def spec_lines(source: str, description: Description) -> str:
+    """What to put in a spec to read the file that way."""
+    name, keys = Path(source).as_posix(), description.keys
+    match description.kind:
+        case "rates":
+            return f"[basis]\nmortality = {toml_value({'table': name, **keys})}"
+        case "curve":
+            return f"[basis]\ninterest = {toml_value({'curve': name, **keys})}"
+        case "improvement":
+            entry = toml_value({"table": name, **keys}).removesuffix("}").rstrip()
+            return f"improvement = {entry}, base_year = YEAR }}  # in a rate; YEAR is the one that it is for"
+        case "look-up":
+            return f"[tables]\nfigure = {toml_value({'file': name, **keys})}"
+        case "policies":
+            lines = [f"{key} = {toml_value(value)}" for key, value in keys.items()]
+            return "\n".join(
+                ["[portfolio]", *lines, '# columns = { entry_age = "..." } maps other names to fields']
+            )

@@ -1,0 +1,58 @@
+"""`thiele table`: how a file is understood, and the search of the SOA's tables."""
+
+import textwrap
+from typing import Annotated, Any, Literal
+
+import typer
+
+from .. import ThieleError
+from .text import columns, echo, printable
+
+
+def table(
+    file: Annotated[str | None, typer.Argument(metavar="[FILE]", help="A file, or soa:NUMBER.")] = None,
+    keys: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="A key as in a spec: column=male, where.year=2015."),
+    ] = None,
+    kind: Annotated[
+        Literal["rates", "improvement", "curve", "policies"] | None,
+        typer.Option("--as", help="What the file holds, if it is taken for something else."),
+    ] = None,
+    search: Annotated[
+        str | None, typer.Option(metavar="WORDS", help="List the SOA tables that have these in their name.")
+    ] = None,
+) -> None:
+    """Show how a file is understood, or search the SOA's tables."""
+    from ..api.tables import describe_table, search_soa, spec_lines
+
+    if search is not None:
+        found = search_soa(search if file is None else f"{search} {file}")
+        if not found:
+            raise ThieleError(f'no SOA table has all of "{search}" in its name. Try fewer words.')
+        echo(columns([(f"soa:{number}", name) for number, name in found], left=2, indent=""))
+        return
+    if file is None:
+        raise ThieleError('name a file, or search the SOA\'s tables with --search "2017 CSO".')
+    description = describe_table(file, _keys(keys or []), kind)
+    facts = [(name, textwrap.shorten(fact, 400)) for name, fact in description.facts.items() if fact]
+    parts = [columns(facts, left=2, indent=""), columns(description.preview, left=0)]
+    parts.append("\n".join(f"Note: {note}" for note in description.notes))
+    parts.append(f"In a spec:\n{textwrap.indent(spec_lines(file, description), '  ')}")
+    echo(printable("\n\n".join(filter(None, parts))))
+
+
+def _keys(settings: list[str]) -> dict[str, Any]:
+    keys: dict[str, Any] = {}
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        if not equals or key == "where":
+            raise ThieleError(
+                f'--set "{setting}" should be KEY=VALUE, such as column=male or where.year=2015.'
+            )
+        value = int(text) if text.isdecimal() and len(text) < 10 and str(int(text)) == text else text
+        if key.startswith("where."):
+            keys.setdefault("where", {})[key.removeprefix("where.")] = value
+        else:
+            keys[key] = value
+    return keys
