@@ -1,1 +1,71 @@
-"""The command: arguments in, text out."""
+"""The command: arguments in, text out. Each command imports what it needs when it runs."""
+
+import io
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from .. import ThieleError
+from .expand import expand
+from .new import new
+from .products import products
+from .schema import schema
+from .table import table
+from .text import echo, tell
+from .value import value
+
+BAD_INPUT = 2
+FAULT = 3
+
+app = typer.Typer(
+    help="Value life insurance and pensions from a TOML spec.",
+    epilog="Start with: thiele new endowment > endowment.toml",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (value, new, expand, products, table, schema):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        echo(f"thiele {version('thiele')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command and exit with its status."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # TOML, JSON and CSV that are piped to a file
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: tell(f"warning: {message}")
+        try:
+            app(arguments, prog_name="thiele")
+        except ThieleError as error:
+            tell(str(error))
+            sys.exit(BAD_INPUT)
+        except MemoryError:
+            tell("There is not enough memory. Value fewer policies at a time, or a shorter term.")
+            sys.exit(BAD_INPUT)
+        except Exception:
+            # Python's own status for this is 1, which would read as a run with some policies rejected.
+            tell(f"{traceback.format_exc()}This is a fault in Thiele or a plugin. Please report it.")
+            sys.exit(FAULT)

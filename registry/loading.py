@@ -10,9 +10,10 @@ import tomli
 
 from ..specs import limits
 from ..specs.base import validate
-from ..specs.errors import ThieleError, shorten, show
+from ..specs.errors import ThieleError, shorten, show, together
 from ..specs.spec import Spec, locate
 from .merging import Merged
+from .reading import read_text
 
 SpecSource = str | os.PathLike[str] | Mapping[str, Any] | Spec
 
@@ -28,7 +29,7 @@ def load(source: SpecSource) -> Spec:
         raise ThieleError(f"{show(source)} is not a spec. Give the path of a TOML file, or a mapping.")
     if "\n" in os.fspath(source):
         raise ThieleError("this is the text of a spec, not a path. Read it with thiele.loads(text).")
-    path = Path(source).expanduser().absolute()
+    path = Path(os.path.expanduser(source)).absolute()
     return reader.spec(reader.read(path), path)
 
 
@@ -54,7 +55,9 @@ class _Reader:
         try:
             spec = validate(Spec, self.merged.data)
         except ThieleError as error:
-            raise locate(origins, error, self.texts) from None
+            faults = [locate(origins, error, self.texts), *error.others]
+            error.others = []
+            raise together(sorted(faults, key=lambda fault: (fault.file or "", fault.line or 0))) from None
         spec._origins, spec._texts = origins, self.texts
         return spec
 
@@ -89,15 +92,20 @@ class _Reader:
 
     def read(self, path: Path) -> dict[str, Any]:
         try:
-            with path.open("rb") as file:
-                raw = file.read(limits.SPEC_BYTES + 1)
+            if path.is_file():
+                _check_size(path.stat().st_size, path)
+                text = read_text(path)
+            else:  # a pipe can be read only once, and its size is not known
+                with path.open(encoding="utf-8") as file:
+                    text = file.read(limits.SPEC_BYTES + 1)
+        except ThieleError as error:
+            raise ThieleError(error.message, file=shorten(path)) from None
         except FileNotFoundError:
-            raise ThieleError("no such file. Check the path.", file=shorten(path)) from None
+            raise ThieleError("no such file. Check its name and folder.", file=shorten(path)) from None
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", None) or error
             raise ThieleError(f"cannot be read: {cause}. Give a TOML file.", file=shorten(path)) from None
-        _check_size(len(raw), path)
-        return self.parse(raw.decode("utf-8-sig"), path)
+        return self.parse(text, path)
 
     def parse(self, text: str, path: Path | None) -> dict[str, Any]:
         _check_size(len(text) + sum(map(len, self.texts.values())), path)

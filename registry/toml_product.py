@@ -7,15 +7,15 @@ from typing import Any, ClassVar
 
 from pydantic import BaseModel, create_model
 
-from ..specs.base import join_key, validate
+from ..specs.base import validate
 from ..specs.contract import Contract, Terms
 from ..specs.errors import ThieleError, show
 from ..specs.product import Product
 from ..specs.spec import Spec
+from .anchoring import anchored
 from .loading import load
 
 RESERVED_FIELDS = ("basis", "name", "contract", "id")
-_FILE_KEYS = ("table", "curve", "file")
 
 
 class TomlProduct(Product):
@@ -30,14 +30,10 @@ class TomlProduct(Product):
 
 def toml_product(path: str | PathLike[str]) -> type[Product]:
     """The product named after the file, and described by the comment that the file opens with."""
-    spec = load(path)
+    spec = anchored(load(path))
     try:
         _check(spec)
-        terms = {
-            name: _anchored(getattr(spec, name), (field.alias or name,), spec)
-            for name, field in Terms.model_fields.items()
-        }
-        contract = validate(Contract, terms)
+        contract = validate(Contract, {name: getattr(spec, name) for name in Terms.model_fields})
     except ThieleError as error:
         raise spec.locate(error) from None
     file = spec.files()[0]
@@ -67,25 +63,6 @@ def _field(name: str, default: object) -> tuple[Any, Any]:
     field = copy(Product.model_fields[name])
     field.default = default
     return field.annotation, field
-
-
-def _anchored(value: Any, place: tuple[str | int, ...], spec: Spec) -> Any:
-    """`value` with the files that it names made absolute, since the spec that uses them lies elsewhere."""
-    if isinstance(value, tuple):
-        return tuple(_anchored(entry, (*place, index), spec) for index, entry in enumerate(value))
-    if isinstance(value, dict):
-        return {name: _anchored(entry, (*place, str(name)), spec) for name, entry in value.items()}
-    if not isinstance(value, BaseModel):
-        return value
-    update = {}
-    for name in value.model_fields_set & set(type(value).model_fields):
-        entry = getattr(value, name)
-        if name in _FILE_KEYS and isinstance(entry, str) and not entry.lower().startswith(("soa:", "~")):
-            file, _ = spec.origin(join_key("", place))
-            update[name] = entry if file is None else str(file.parent / entry)
-        else:
-            update[name] = _anchored(entry, (*place, name), spec)
-    return value.model_copy(update=update)
 
 
 def _heading(text: str) -> str:

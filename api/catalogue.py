@@ -1,0 +1,93 @@
+"""What is installed, described from the classes themselves."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from inspect import cleandoc
+from typing import Literal, get_args, get_origin
+
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+
+from ..registry.plugins import Kind, Plugin, default_registry
+from ..specs.errors import ThieleError, show, suggest
+from ..specs.writing import toml_value
+
+
+@dataclass(frozen=True)
+class FieldText:
+    name: str
+    default: str
+    meaning: str
+
+
+@dataclass(frozen=True)
+class Item:
+    """A product, law or table format."""
+
+    name: str
+    noun: str
+    plugin: Plugin
+    description: str
+    source: str
+    fields: tuple[FieldText, ...]
+
+    @property
+    def summary(self) -> str:
+        return " ".join(self.description.partition("\n\n")[0].split())
+
+
+def catalogue() -> list[Item]:
+    registry = default_registry()
+    groups: dict[str, Sequence[Kind]] = {
+        "product": registry.products,
+        "law": registry.laws,
+        "table format": registry.formats,
+    }
+    return [describe(kind, noun, registry.owner(kind)) for noun, kinds in groups.items() for kind in kinds]
+
+
+def named(name: str) -> list[Item]:
+    """Whatever has this name; a product and a law may share one."""
+    items = catalogue()
+    if found := [item for item in items if item.name == name]:
+        return found
+    known = dict.fromkeys(item.name for item in items)
+    raise ThieleError(f"no product, law or table format {show(name)}. {suggest(name, known)}")
+
+
+def describe(kind: Kind, noun: str, plugin: Plugin) -> Item:
+    fields = kind.model_fields if issubclass(kind, BaseModel) else {}
+    # A product's own fields come before those that it shares with others.
+    own_first = sorted(fields, key=lambda name: _first_declared(kind, name))
+    texts = tuple(FieldText(name, _default(fields[name]), _meaning(fields[name])) for name in own_first)
+    return Item(kind.name, noun, plugin, cleandoc(kind.__doc__ or ""), getattr(kind, "source", ""), texts)
+
+
+def _first_declared(kind: Kind, name: str) -> int:
+    """How far back among the class's ancestors a field began."""
+    return max(i for i, base in enumerate(kind.__mro__) if name in getattr(base, "model_fields", ()))
+
+
+def choices(annotation: object) -> Iterator[object]:
+    """The words that a field's type allows."""
+    if get_origin(annotation) is Literal:
+        yield from get_args(annotation)
+    else:
+        for member in get_args(annotation):
+            yield from choices(member)
+
+
+def _default(field: FieldInfo) -> str:
+    if field.is_required():
+        return "needed"
+    default = field.get_default(call_default_factory=True, validated_data={})
+    return "" if default is None else toml_value(default)
+
+
+def _meaning(field: FieldInfo) -> str:
+    meaning = field.description or ""
+    words = list(dict.fromkeys(choices(field.annotation)))
+    if all(str(word) in meaning for word in words):
+        return meaning
+    verb = "One of" if get_origin(field.annotation) is Literal else "May be"
+    return f"{meaning} {verb} {', '.join(map(toml_value, words))}.".strip()

@@ -1,0 +1,54 @@
+"""Results laid out for reading."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from .text import amount, columns, decimals, printable
+
+if TYPE_CHECKING:
+    from ..api.output import Valuation
+
+_STATES_ACROSS = 6
+
+
+def valuation_text(summary: Mapping[str, Any], valuation: "Valuation") -> str:
+    places = decimals([summary["reserve"], *summary["present_values"].values()])
+    parts = [_title(summary)]
+    if summary["solved"]:
+        solved = [(name, amount(figure, decimals([figure]))) for name, figure in summary["solved"].items()]
+        parts.append(f"Solved\n{columns(solved)}")
+    when = f"at t = {_time(valuation.duration)}, in state {printable(valuation.state)}"
+    parts.append(f"Present values {when}\n{_present_values(summary, places)}")
+
+    times, by_state = summary["reserves"]["t"], summary["reserves"]["states"]
+    states = list(by_state)
+    for first in range(0, len(states), _STATES_ACROSS):
+        block = states[first : first + _STATES_ACROSS]
+        rows = [
+            [_time(t), *("" if by_state[s][i] is None else amount(by_state[s][i], places) for s in block)]
+            for i, t in enumerate(times)
+        ]
+        parts.append(f"Reserves by year and state\n{columns([['t', *block], *rows], left=0)}")
+    return "\n\n".join(parts)
+
+
+def book_text(summary: Mapping[str, Any]) -> str:
+    places = decimals([summary["reserve"], *summary["present_values"].values()])
+    counts = [("valued", f"{summary['policies']:,}"), ("rejected", f"{summary['rejected']:,}")]
+    totals = _present_values(summary, places)
+    return f"{_title(summary)}\n\nPolicies\n{columns(counts)}\n\nTotal present values\n{totals}"
+
+
+def _title(summary: Mapping[str, Any]) -> str:
+    plugin = summary["plugin"]
+    supplier = f"{plugin['name']} {plugin['version']}".strip()
+    return printable(summary["product"] + ("" if plugin["name"] == "thiele" else f" (from {supplier})"))
+
+
+def _present_values(summary: Mapping[str, Any], places: int) -> str:
+    figures = [*summary["present_values"].items(), ("Reserve", summary["reserve"])]
+    return columns((name, amount(figure, places)) for name, figure in figures)
+
+
+def _time(t: float) -> str:
+    return f"{t:.4f}".rstrip("0").rstrip(".")

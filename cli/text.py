@@ -1,0 +1,62 @@
+"""Plain text for the terminal. Nothing in it is read as markup."""
+
+import math
+import os
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from typing import TextIO
+
+from .. import ThieleError
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def echo(text: str) -> None:
+    """Write a result to standard output. A reader that has gone away, such as `head`, is no error."""
+    try:
+        print(text.removesuffix("\n"), flush=True)
+    except OSError as error:
+        _silence(sys.stdout)
+        if not isinstance(error, BrokenPipeError):
+            raise ThieleError(f"cannot write to standard output: {error.strerror}.") from None
+
+
+def tell(text: str) -> None:
+    """Write a note, warning or error to standard error."""
+    try:
+        print(printable(text), file=sys.stderr, flush=True)
+    except OSError:
+        _silence(sys.stderr)
+
+
+def _silence(stream: TextIO) -> None:
+    # Python flushes again on leaving, and would complain then.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def printable(text: str) -> str:
+    """Users' text with the characters that a terminal would obey written out."""
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
+
+
+def columns(rows: Iterable[Sequence[str]], *, left: int = 1, indent: str = "  ") -> str:
+    """Aligned columns: the first `left` of them to the left, the rest to the right. Nothing is cut short."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = (
+        "  ".join(cell.ljust(widths[i]) if i < left else cell.rjust(widths[i]) for i, cell in enumerate(row))
+        for row in cells
+    )
+    return "\n".join((indent + line).rstrip() for line in lines)
+
+
+def decimals(figures: Iterable[float]) -> int:
+    """Decimals that show ten digits of the largest figure, which is as far as the tolerance reaches."""
+    largest = max((abs(figure) for figure in figures), default=0.0)
+    return min(8, max(2, 10 - len(f"{largest:.0f}")))
+
+
+def amount(figure: float, places: int) -> str:
+    """A figure with thousands marks; blank where there is none."""
+    return "" if math.isnan(figure) else f"{figure:z,.{places}f}"
