@@ -1,10 +1,12 @@
 """One year of competing causes of exit: their probabilities acting together, and each acting alone."""
 
-from math import expm1, fsum, log1p, prod
+from collections.abc import Iterable
+from math import exp, expm1, fsum, log1p, prod
 
 from ..specs.errors import ThieleError, show
 
 _ROUNDING = 1e-12
+_UNSETTLED = 'the independent rates did not settle. Assume "uniform-together".'
 # Under both, each cause keeps one share of the total force all year.
 _PROPORTIONAL = ("constant-force", "uniform-together")
 
@@ -27,21 +29,43 @@ def alone(rates: list[float], fractional: str) -> list[float]:
     total = fsum(rates)
     if total > 1 + _ROUNDING:
         raise ThieleError(f"the dependent rates add up to {show(total)}. They cannot exceed 1 together.")
-    if total > 1 - 1e-15 and fractional != "uniform":
-        return [float(q > 0) for q in rates]
-    if fractional in _PROPORTIONAL:
-        return [-expm1(log1p(-total) * q / total) if q else 0.0 for q in rates]
-    # Survival of all causes is known, and fixes the largest rate; iterating on it too would crawl near 1.
+    if total > 1 - 1e-15:
+        return _emptying(rates) if fractional == "uniform" else [float(q > 0) for q in rates]
+    force = -log1p(-total)
+    if fractional in _PROPORTIONAL or sum(q > 0 for q in rates) < 2:
+        return [-expm1(-force * q / total) if q else 0.0 for q in rates]
+    from scipy.optimize import root
+
+    # The total force is known, so only its shares are sought: as logarithms, from the proportional ones.
+    free = [cause for cause, q in enumerate(rates) if q and cause != rates.index(max(rates))]
+
+    def guess(shifts: Iterable[float]) -> list[float]:
+        shifted = dict(zip(free, shifts, strict=True))
+        weights = [q * exp(shifted.get(cause, 1) - 1) for cause, q in enumerate(rates)]
+        return [-expm1(-force * weight / fsum(weights)) for weight in weights]
+
+    def misses(shifts: Iterable[float]) -> list[float]:
+        found = together(guess(shifts), fractional)
+        return [found[cause] / rates[cause] - 1 for cause in free]
+
+    # Shifts are centred on 1 because the differences that give the Jacobian vanish near 0.
+    shifts = root(misses, [1.0] * len(free), method="lm", tol=1e-14, options={"factor": 1}).x
+    if max(map(abs, misses(shifts))) > _ROUNDING:
+        raise ThieleError(_UNSETTLED)
+    return guess(shifts)
+
+
+def _emptying(rates: list[float]) -> list[float]:
+    """Independent uniform probabilities for a year that nobody outlasts: the largest of them is 1."""
     largest = rates.index(max(rates))
     guess = list(rates)
     for _ in range(1000):
-        others = [q for cause, q in enumerate(guess) if cause != largest]
-        guess[largest] = 1.0 if total >= 1 else -expm1(log1p(-total) - fsum(log1p(-q) for q in others))
-        spared = [_spared(guess, cause, fractional) for cause in range(len(rates))]
-        if all(abs(g * s - q) <= _ROUNDING * q for g, s, q in zip(guess, spared, rates, strict=True)):
+        guess[largest] = 1.0
+        spared = [_spared(guess, cause, "uniform") for cause in range(len(rates))]
+        if all(abs(g * s - q) <= 2 * _ROUNDING * q for g, s, q in zip(guess, spared, rates, strict=True)):
             return guess
         guess = [min(q / s, 1.0) for q, s in zip(rates, spared, strict=True)]
-    raise ThieleError('the independent rates did not settle. Assume "uniform-together".')
+    raise ThieleError(_UNSETTLED)
 
 
 def _spared(rates: list[float], cause: int, fractional: str) -> float:
