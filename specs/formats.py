@@ -40,8 +40,9 @@ class Sheet:
     header_first: bool = False  # the first row is known to be the header
     separator: str | None = None  # of delimited text, where a row can have too few cells
     catalogue: Catalogue | None = None
-    # A fast way to the rows after a line, given their width: columns "0", "1", ..., "line" and "cells".
-    batches: "Callable[[int, int], Iterator[pl.DataFrame]] | None" = None
+    # A fast way to the rows after a line, given their width without and with empty cells at the end.
+    # Each frame has the columns "0", "1", ..., "line" and "cells".
+    batches: "Callable[[int, int, int], Iterator[pl.DataFrame]] | None" = None
 
 
 class TableFormat:

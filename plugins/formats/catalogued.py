@@ -96,7 +96,9 @@ def _normalised(part: Part) -> Part:
     if len(depths) > 1 or not 1 <= (depth := depths.pop()) <= min(2, len(part.axes)):
         raise ThieleError("its figures do not lie on one or two declared axes. Save the part needed as CSV.")
     axes = [_AXES.get(name, name) for name in (axis.strip().lower() for axis in part.axes[:depth])]
-    if axes[1:] == ["age"]:
+    if axes == ["year", "age"] and part.labels(1)[0] > 1600:
+        axes.reverse()  # the axes' names have been swapped
+    elif axes[1:] == ["age"]:
         axes.reverse()
         part = replace(part, figures={key[::-1]: figure for key, figure in part.figures.items()})
     part = replace(part, axes=axes)
@@ -148,6 +150,8 @@ def _refusal(part: Part, content: Content, name: str, abridged: bool, options: F
     calendar = part.axes == ["age", "year"] and part.labels(1)[0] > 1600
     if content == "other":
         return f"it holds {name}, not yearly rates. {way_out}"
+    if content == "improvement" and not calendar and part.axes != ["age"]:
+        return f"its improvements are not by calendar year. {way_out}"
     if not calendar and part.axes not in (["age"], ["duration"], ["age", "duration"]):
         return f"it is by claim duration, which is not always in years from the start. {way_out}"
     if abridged:

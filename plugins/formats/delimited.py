@@ -49,7 +49,7 @@ def records(lines: Iterable[str], separator: str, first: int = 1) -> Iterator[tu
         ) from None
 
 
-def batches(file: TextIO, separator: str, after: int, width: int) -> "Iterator[pl.DataFrame]":
+def batches(file: TextIO, separator: str, after: int, width: int, padded: int) -> "Iterator[pl.DataFrame]":
     """The records that start after the one on line `after`."""
     line = 1
     for first, _, last in records(lines_of(file), separator):
@@ -58,7 +58,7 @@ def batches(file: TextIO, separator: str, after: int, width: int) -> "Iterator[p
             break
     while block := file.read(BLOCK):
         block += "".join(islice(lines_of(file), 1))
-        batch = _at_once(block.removesuffix("\n").removesuffix("\x1a"), separator, line, width)
+        batch = _at_once(block.removesuffix("\n").removesuffix("\x1a"), separator, line, width, padded)
         last = line + block.count("\n") - block.endswith("\n")
         if batch is None:
             rows = []
@@ -67,20 +67,20 @@ def batches(file: TextIO, separator: str, after: int, width: int) -> "Iterator[p
                 if end >= last:
                     last = end
                     break
-            batch = _from_rows(rows, width)
+            batch = _from_rows(rows, width, padded)
         yield batch
         line = last + 1
 
 
-def _from_rows(rows: list[tuple[int, list[str]]], width: int) -> "pl.DataFrame":
+def _from_rows(rows: list[tuple[int, list[str]]], width: int, padded: int) -> "pl.DataFrame":
     import polars as pl
 
     columns = {str(n): [cells[n] if n < len(cells) else "" for _, cells in rows] for n in range(width)}
-    counts = [cell_count(cells, width) for _, cells in rows]
+    counts = [cell_count(cells, width, padded) for _, cells in rows]
     return pl.DataFrame({**columns, "line": [line for line, _ in rows], "cells": counts})
 
 
-def _at_once(block: str, separator: str, first: int, width: int) -> "pl.DataFrame | None":
+def _at_once(block: str, separator: str, first: int, width: int, padded: int) -> "pl.DataFrame | None":
     """None unless every line is one record with well-formed quotes."""
     import polars as pl
 
@@ -94,7 +94,10 @@ def _at_once(block: str, separator: str, first: int, width: int) -> "pl.DataFram
     counts = bare.str.count_matches(separator, literal=True).cast(pl.Int64) + 1
     if (counts > width).any():
         filled = bare.str.strip_chars_end(f"{separator} ").str.count_matches(separator, literal=True) + 1
-        counts = counts.zip_with(counts <= width, filled.cast(pl.Int64).clip(lower_bound=width))
+        counts = counts.zip_with(
+            (counts <= width) | ((counts > padded) & (filled > 1)),
+            filled.cast(pl.Int64).clip(lower_bound=width),
+        )
     header = separator.join(map(str, range(width)))
     frame = pl.read_csv(
         f"{header}\n{block}\n".encode(), separator=separator, infer_schema=False, truncate_ragged_lines=True

@@ -43,9 +43,9 @@ class Text(TableFormat):
                 for line, cells, _ in records(lines_of(file), separator):
                     yield line, [] if declared and line == 1 else cells
 
-        def fast(after: int, width: int) -> "Iterator[pl.DataFrame]":
+        def fast(after: int, width: int, padded: int) -> "Iterator[pl.DataFrame]":
             with open_text(path, encoding) as file:
-                yield from batches(file, separator, after, width)
+                yield from batches(file, separator, after, width, padded)
 
         return [Sheet(rows, separator=separator, batches=None if separator == " " else fast)]
 

@@ -1,5 +1,6 @@
 """Finding the tables on a sheet, among titles, stacked headers, notes and empty rows."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -7,7 +8,9 @@ from math import isnan
 
 from ...specs.formats import Cell, Row
 from .names import span
-from .spelling import either, is_blank, is_date, is_number, readings, text_of
+from .spelling import CURRENCY, either, is_blank, is_date, is_number, readings, text_of
+
+TOTAL = r"(?i)^((grand |sub-? ?)?totals?|sum|summe|gesamt|i alt|totaal|totale)( .*|:.*)?$"
 
 Header = tuple[str, ...]
 """What stands above one column, from the top down."""
@@ -33,7 +36,17 @@ def _filled(cells: Sequence[Cell]) -> list[int]:
 
 def _is_remark(cells: Sequence[Cell]) -> bool:
     first = next((cell for cell in cells if cell != ""), "")
-    return isinstance(first, str) and (first.endswith(":") or first.startswith("# "))
+    return isinstance(first, str) and bool(re.search(r":$|^# |^[^\W\d]+: ", first))
+
+
+def is_units_row(cells: Sequence[Cell]) -> bool:
+    """Whether a row only gives units, such as `(years)` or `EUR`. One that says % is not passed over."""
+    filled = [text_of(cell) for cell in cells if cell != ""]
+    return bool(filled) and all(
+        re.fullmatch(r"[(\[][^\d%‰]*[)\]]|-+|(?i:years?|months?|date|text|units?|number)", text)
+        or re.fullmatch(CURRENCY, text)
+        for text in filled
+    )
 
 
 def plain_block(rows: list[Row]) -> Block:
@@ -68,6 +81,14 @@ def find_blocks(rows: list[Row]) -> list[Block]:
             above, last = [], here if len(here) > 1 else last or below
         else:
             above.append((line, cells))
+    for block in blocks:
+        # A total stands where an age or a maturity would; elsewhere "Total" may be a label like any other.
+        if (
+            len(block.rows) > 1
+            and is_figure(block.rows[-2][1][0])
+            and re.match(TOTAL, text_of(block.rows[-1][1][0]))
+        ):
+            block.rows.pop()
     return blocks
 
 
@@ -75,9 +96,9 @@ def _is_numbered_header(
     cells: Sequence[Cell], here: list[int], below: list[int], inside: bool, named: bool
 ) -> bool:
     """`Age, 0, 1, 2` or `Date, 3 Mo, 1 Yr`: rising labels, after a corner that is no figure."""
-    if here[0] == 0 or not below:
-        return False
     labels = [span(cells[n]) for n in here]
+    if not below or (here[0] == 0 and (len(here) < 3 or not all(unit for _, unit in labels))):
+        return False
     years = [number / (unit or 1) for number, unit in labels]
     if any(isnan(year) for year in years):
         return False

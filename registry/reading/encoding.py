@@ -1,12 +1,14 @@
 """Text as people save it: with or without a byte-order mark, in any usual encoding and line ends."""
 
 import codecs
+import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
-from ...specs.errors import ThieleError, show
+from ...specs.errors import ThieleError, ThieleWarning, shorten, show
 
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -48,6 +50,10 @@ def find_encoding(path: Path, stated: str | None = None) -> str:
                 block = file.read(1 << 22)
             decoder.decode(b"", final=True)
         except UnicodeDecodeError:
+            # Western words have an accent here and there; other alphabets and UTF-8 have runs of them.
+            if re.search(rb"[\xa1-\xff]{4}|[\xc2\xc3][\x80-\xbf]|(?:[\x81-\x9f].){3}", block):
+                message = f"{shorten(path)}: read as Windows-1252. If its words look wrong, give encoding."
+                warnings.warn(message, ThieleWarning, stacklevel=2)
             return "cp1252"
         return "utf-8"
 

@@ -27,7 +27,7 @@ def frame_sheet(frame: Any) -> Sheet:
 def typed_sheet(header: Sequence[str], slices: Any) -> Sheet:
     """A sheet over `slices()`, polars frames that follow one another. Rows are numbered from 1."""
 
-    def batches(after: int, width: int) -> "Iterator[pl.DataFrame]":
+    def batches(after: int, width: int, padded: int) -> "Iterator[pl.DataFrame]":
         import polars as pl
 
         line = 1
@@ -40,7 +40,7 @@ def typed_sheet(header: Sequence[str], slices: Any) -> Sheet:
 
     def rows() -> Iterator[Row]:
         yield 0, header
-        for batch in batches(0, len(header)):
+        for batch in batches(0, len(header), 0):
             for *cells, line, _ in batch.iter_rows():
                 yield line, cells
 
@@ -95,7 +95,7 @@ def unmixed(cell: Any) -> Any:
     return cell
 
 
-def batches_of(rows: Iterable[Row], width: int) -> "Iterator[pl.DataFrame]":
+def batches_of(rows: Iterable[Row], width: int, padded: int) -> "Iterator[pl.DataFrame]":
     """Batches from any format's rows."""
     import polars as pl
 
@@ -105,13 +105,15 @@ def batches_of(rows: Iterable[Row], width: int) -> "Iterator[pl.DataFrame]":
             str(n): mixed_column([cells[n] if n < len(cells) else "" for _, cells in part])
             for n in range(width)
         }
-        counts = [cell_count(cells, width) for _, cells in part]
+        counts = [cell_count(cells, width, padded) for _, cells in part]
         yield pl.DataFrame({**columns, "line": [line for line, _ in part], "cells": counts})
 
 
-def cell_count(cells: Sequence[Cell], width: int) -> int:
-    """How many cells a row has, not counting empty ones past `width`."""
+def cell_count(cells: Sequence[Cell], width: int, padded: int) -> int:
+    """How many cells a row has, not counting empty ones past `width` if the file's other rows have them."""
     count = len(cells)
+    if count > padded and any(cell != "" for cell in cells):
+        return count
     while count > width and cells[count - 1] == "":
         count -= 1
     return count

@@ -15,7 +15,6 @@ from ...specs.sources import FileOptions, Unit
 from ...specs.tables import Floats
 from . import names, spelling
 from .blocks import Block, find_blocks, plain_block
-from .policies import TOTAL
 from .sources import Source
 from .spelling import either, is_blank, is_open, readings, text_of
 
@@ -26,9 +25,7 @@ class Grid:
     def __init__(self, source: Source, sheet: Sheet, block: Block, options: FileOptions) -> None:
         self.source, self.sheet, self.options = source, sheet, options
         self.titles, self.line = block.titles, block.line
-        rows = [row for row in block.rows if not re.match(TOTAL, text_of(row[1][0]))] or block.rows
-        if options.where:
-            rows = block.rows  # "Total" may be the very label that is asked for
+        rows = block.rows
         width = max(len(block.headers), *(len(cells) for _, cells in rows), 0)
         self.headers = block.headers + [()] * (width - len(block.headers))
         self.names = [" ".join(header) for header in self.headers]

@@ -136,13 +136,13 @@ def column_measure(grid: Grid, column: int) -> str | None:
 
 
 def _symbol(grid: Grid, column: int) -> str:
-    return "".join((grid.headers[column] or ("",))[-1].lower().split())
+    return re.sub(r"\s|(?<=\d)[.,]0+$", "", (grid.headers[column] or ("",))[-1].lower())
 
 
 def _across(grid: Grid, columns: list[int]) -> tuple[Axis, list[int]] | None:
     """The calendar years or policy years that head `columns`, if they do."""
     heads = [names.fold(_symbol(grid, column)) for column in columns]
-    if len(columns) < 2 or len(set(heads)) < len(heads):
+    if len(columns) < 2 or len({_symbol(grid, column) for column in columns}) < len(columns):
         return None
     if all(re.fullmatch("(1[6-9]|2[0-4])[0-9]{2}", head) for head in heads):
         return "year", [int(head) for head in heads]

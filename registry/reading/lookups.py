@@ -13,7 +13,7 @@ from ...specs.formats import Row, Sheet
 from ...specs.sources import FileOptions
 from ...specs.tables import Floats, LookupRows
 from . import names
-from .blocks import Block, plain_block
+from .blocks import Block, is_units_row, plain_block
 from .grid import Grid
 from .sources import NothingFound, Source
 from .spelling import is_number, text_of
@@ -69,6 +69,8 @@ def read_lookup(source: Source, options: FileOptions, keys: Sequence[str], value
         hint = suggest(missing, filter(None, header), "Columns")
         raise source.error(f"no column {show(missing)}. {hint}") from None
     block.rows = without_footer(block.rows)
+    if block.rows and is_units_row(block.rows[0][1]):
+        del block.rows[0]
     if not block.rows:
         raise source.error("there are no rows under the header. Add them.", block.line)
     grid = Grid(source, sheet, block, options)
@@ -98,4 +100,9 @@ def _key(grid: Grid, column: int) -> Floats | NDArray[np.object_]:
     numbers = [grid.number(cell, column, line) for cell, line in zip(cells, grid.lines, strict=True)]
     if not any(map(isnan, numbers)):
         return np.array(numbers)
+    # Among numbers, "life" may be a key, but "3O" is a slip.
+    mostly_numbers = 2 * sum(map(isnan, numbers)) < len(cells)
+    for cell, number, line in zip(cells, numbers, grid.lines, strict=True):
+        if mostly_numbers and isnan(number) and re.match(r"\d", text_of(cell)):
+            raise grid.error(f"column {grid.label(column)}: {show(cell)} is not a number. Correct it.", line)
     return np.array([text_of(cell) for cell in cells], dtype=object)

@@ -7,7 +7,7 @@ from ...specs.formats import Row, Sheet
 from ...specs.sources import FileOptions
 from ...specs.tables import Floats
 from . import names
-from .blocks import Block, plain_block
+from .blocks import Block, is_units_row, plain_block
 from .grid import Grid
 from .lookups import without_footer
 from .sources import Source
@@ -21,6 +21,12 @@ def _block(sheet: Sheet, rows: list[Row]) -> Block | None:
     start = next((n for n, (_, cells) in enumerate(rows) if len(cells) > 1), None)
     if start is None:
         return None
+    # Of stacked headers the lowest names the states.
+    while rows[start + 1 :] and not any(map(is_number, [*rows[start][1], *rows[start + 1][1]])):
+        if is_units_row(rows[start + 1][1]):
+            del rows[start + 1]
+        else:
+            start += 1
     rows = [rows[start], *without_footer(rows[start + 1 :])]
     top = rows[0][1]
     words = [cell for cell in top if not is_number(cell)]
@@ -50,8 +56,9 @@ def read_matrix(source: Source, options: FileOptions) -> tuple[tuple[str, ...] |
         columns.remove(period)
         groups = _periods(grid, period)
     size = len(groups[0])
-    worded = bool(columns) and not any(map(is_number, grid.column(columns[0])))
-    labels = columns.pop(0) if worded or (len(columns) == size + 1 and any(grid.names)) else None
+    worded = [n for n in columns if n not in grid.numeric and "" not in grid.column(n)]
+    labels = worded[0] if worded else columns[0] if len(columns) == size + 1 and any(grid.names) else None
+    columns = [n for n in columns if n != labels and n not in worded]
     for group in groups:
         if len(group) != len(columns):
             raise grid.error(

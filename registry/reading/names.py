@@ -64,7 +64,9 @@ def words(text: str) -> tuple[str, ...]:
 
 def fold(text: str) -> str:
     """`text` without case, spacing or punctuation."""
-    return "".join(words(text)) or text.strip()
+    # "Rate (%)" is not "rate", and "1.5" is not "15".
+    kept = re.sub(r"(?<=\d)[.,](?=\d)", "point", text).replace("%", " percent").replace("‰", " per mille")
+    return "".join(words(kept)) or text.strip()
 
 
 def meanings(text: str) -> set[str]:

@@ -14,6 +14,7 @@ from ...specs.errors import ThieleWarning, show, suggest
 from ...specs.formats import Cell, Row, Sheet
 from ...specs.sources import FileOptions
 from ...specs.tables import Column, Flags, Indices
+from .blocks import TOTAL, is_units_row
 from .frames import batches_of, unmixed
 from .names import fold, same_label
 from .sources import Source, format_errors
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     import polars as pl
 
 Spelt = Literal["numbers", "dates"]
-TOTAL = r"(?i)^((grand |sub-? ?)?totals?|sum|summe|gesamt|i alt|totaal|totale)( .*|:.*)?$"
 
 
 class PolicyFile:
@@ -36,7 +36,10 @@ class PolicyFile:
             options.sheet, self._find_header, "header row. Name each column in a row above the policies"
         )
         names = [text_of(cell) for cell in header]
-        self._padded = len(names)
+        first = list(islice((row for row in source.rows(self._sheet) if row[0] > self._header_line), 9))
+        if first and not self._sheet.header_first and is_units_row(first[0][1]):
+            self._header_line = first[0][0]
+        self._padded = max(len(names), min((len(cells) for _, cells in first if any(cells)), default=0))
         while names and not names[-1]:
             names.pop()
         self._names = names
@@ -88,11 +91,11 @@ class PolicyFile:
     def _raw_batches(self) -> "Iterator[pl.DataFrame]":
         if self._sheet.batches is not None:
             with format_errors(self.name):
-                yield from self._sheet.batches(self._header_line, len(self._names))
+                yield from self._sheet.batches(self._header_line, len(self._names), self._padded)
             return
         if self._kept is None:
             rows = (row for row in self._source.rows(self._sheet) if row[0] > self._header_line)
-            self._kept = list(batches_of(rows, len(self._names)))
+            self._kept = list(batches_of(rows, len(self._names), self._padded))
         yield from self._kept
 
     def _all_batches(self) -> "Iterator[pl.DataFrame]":
@@ -103,7 +106,7 @@ class PolicyFile:
 
         tail = None
         for batch in self._raw_batches():
-            empty = batch["cells"] <= len(self._names)
+            empty = (batch["cells"] <= len(self._names)) | (self._sheet.separator is None)
             for position in range(len(self._names)):
                 if empty.any():
                     empty &= columns.is_empty(batch[str(position)])
@@ -150,8 +153,8 @@ class PolicyFile:
         return self._witnessed[position, spelt]
 
     def _miscounted(self, batch: "pl.DataFrame") -> Flags:
-        counts, width = batch["cells"].to_numpy(), len(self._names)
-        wrong: Flags = counts > width if self._sheet.separator is None else counts != width
+        """Only in text can a row's cells slip into the wrong columns."""
+        wrong: Flags = (batch["cells"].to_numpy() != len(self._names)) & (self._sheet.separator is not None)
         return wrong
 
 

@@ -12,15 +12,16 @@ from ...specs.dates import date_readings
 from ...specs.errors import show
 from ...specs.formats import Cell
 
-_CURRENCY = (
+CURRENCY = (
     r"(?:(?:US|[ACR]|HK|NZ)?\$|[€£¥₹₩₪₺₽]|kr\.?|Fr\.|zł|Kč|"
     r"EUR|USD|GBP|CHF|[DNS]KK|NOK|SEK|JPY|CAD|AUD|NZD|ZAR|INR|CNY|PLN|CZK|BRL)"
 )
 _NUMBER = re.compile(
-    rf"(?P<sign>[-+]?) ?(?:{_CURRENCY} ?)?(?P<inner>-?)(?P<digits>[.,]?[0-9](?:[0-9.,' ]*[0-9])?\.?)"
-    rf"(?:[eE](?P<power>[-+]?[0-9]{{1,3}}))?(?:[.,]-|(?P<after>-))? ?(?:(?P<share>[%‰])|{_CURRENCY})?"
+    rf"(?P<sign>[-+]?) ?(?:{CURRENCY} ?)?(?P<inner>-?)(?P<digits>[.,]?[0-9](?:[0-9.,' ]*[0-9])?\.?)"
+    rf"(?:[eE](?P<power>[-+]?[0-9]{{1,3}}))?(?:[.,]-|(?P<after>-))? ?(?:(?P<share>[%‰])|{CURRENCY})?"
 )
-_LOOKALIKES = str.maketrans("\u2212\u2013\u2019\u00a0\u202f\u2009", "--'   ")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+_LOOKALIKES = str.maketrans("\u2212\u2013\u2019\u00a0\u202f\u2009", "--'   ") | _FULL_WIDTH
 _DIGITS = {
     mark: re.compile(
         rf"([0-9]*|[1-9][0-9]{{0,2}}([{other}' ])[0-9]{{3}}(?:\2[0-9]{{3}})*{lakhs})(?:[{mark}]([0-9]*))?"

@@ -1,0 +1,42 @@
+import pytest
+
+
+def test_it_shows_the_table_and_the_line_for_a_spec(command, folder):
+    (folder / "life.csv").write_text(
+        "year,age,male,female\n2019,60,0.5,0.4\n2019,61,1,1\n2020,60,0.3,0.2\n2020,61,1,1\n"
+    )
+    run = command("table", "life.csv", "--set", "column=female", "--set", "where.year=2020")
+    assert run.status == 0
+    assert "60 to 61" in run.out
+    assert "60  0.2" in run.out
+    assert 'mortality = { table = "life.csv", column = "female", where = { year = 2020 } }' in run.out
+    unsettled = command("table", "life.csv").out
+    assert 'Give column = one of "male", "female"' in unsettled
+    assert "Values: 2019, 2020" in unsettled
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("maturity,forward\n1,0.01\n2,0.02\n", 'interest = { curve = "file.csv", holds = "forward" }'),
+        ("age,improvement\n60,0.01\n61,0.02\n", 'improvement = { table = "file.csv", base_year'),
+        ("age,0,1\n60,0.1,0.2\n61,0.2,0.3\n", "select_rows"),
+        ("id,entry_age\n007,40\n008,40\n", "2 policies"),
+    ],
+)
+def test_it_tells_kinds_of_file_apart(command, folder, text, shown):
+    (folder / "file.csv").write_text(text)
+    assert shown in command("table", "file.csv").out
+
+
+def test_search(command):
+    assert "soa:2360  AM92" in command("table", "--search", "AM92").out
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [[], ["none.csv"], ["soa:1", "--set", "colum=1"], ["soa:1", "--set", "x"], ["--search", "zzzz"]],
+)
+def test_bad_input(command, folder, arguments):
+    run = command("table", *arguments)
+    assert (run.status, run.out) == (2, "")
