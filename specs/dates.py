@@ -144,4 +144,5 @@ def age_at(birth: ArrayLike, date: ArrayLike, age_basis: str = "exact") -> Float
     months = _months_between(birth, date)
     if age_basis == "exact":
         return months / 12
-    return (months + {"last-birthday": 0, "nearest-birthday": 6}[age_basis]) // 12
+    ages: Floats = (months + {"last-birthday": 0, "nearest-birthday": 6}[age_basis]) // 12
+    return ages

@@ -59,8 +59,10 @@ def batches(file: TextIO, separator: str, after: int, width: int, padded: int) -
     while block := file.read(BLOCK):
         block += "".join(islice(lines_of(file), 1))
         batch = _at_once(block.removesuffix("\n").removesuffix("\x1a"), separator, line, width, padded)
-        last = line + block.count("\n") - block.endswith("\n")
-        if batch is None:
+        if batch is not None:
+            last = line + batch.height - 1
+        else:
+            last = line + block.count("\n") - block.endswith("\n")
             rows = []
             for first, cells, end in records(chain(StringIO(block), lines_of(file)), separator, line):
                 rows.append((first, [cell.strip() for cell in cells]))

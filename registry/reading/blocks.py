@@ -107,7 +107,9 @@ def _is_numbered_header(
     whole = all(year.is_integer() for year in years)
     if whole and all(1800 < year < 2300 for year in years) and corner and (worded or not inside):
         return True
-    if not all(a < b for a, b in pairwise(years)):
+    # Under merged cells such as "Males" and "Females" the policy years start again.
+    again = years[0] if whole and years[0] <= 1 and not inside else None
+    if not all(a < b or (a > b == again) for a, b in pairwise(years)):
         return False
     if len(here) > 1 and all(unit for _, unit in labels):
         return True

@@ -11,7 +11,7 @@ from .frames import unmixed
 from .spelling import number_readings, text_of, tidy
 
 Readings = tuple[Floats, Floats]
-_PLAIN = r"^-?[0-9]{1,15}([.,][0-9]+)?$"
+_PLAIN = r"^-?[0-9]{1,15}(?:[.,][0-9]{1,40})?$"
 _GROUPED = r"^-?[1-9][0-9]{0,2}[.,][0-9]{3}$"
 
 
@@ -64,16 +64,24 @@ def numbers(column: pl.Series) -> Readings:
         if spelt.any():
             point[spelt], comma[spelt] = numbers(text(column).filter(spelt))
         return point, comma
-    cells = text(column)
-    whole = cells.cast(pl.Int64, strict=False)
-    if not whole.has_nulls():
+    if column.dtype == pl.String and not (whole := column.cast(pl.Int64, strict=False)).has_nulls():
         return (_floats(whole),) * 2
-    point, comma = _floats(cells), _floats(cells.str.replace(",", ".", literal=True))
-    comma[cells.str.contains(".", literal=True).to_numpy()] = np.nan
-    rest = (~cells.str.contains(_PLAIN) | cells.str.contains(_GROUPED)).to_numpy()
-    if rest.any():
-        point[rest], comma[rest] = _each_distinct(cells.filter(rest), number_readings)
+    cells = text(column)
+    plain = cells.str.contains(_PLAIN).to_numpy()
+    point, comma = np.full((2, len(cells)), np.nan)
+    if plain.any():
+        point[plain], comma[plain] = _plain_numbers(cells.filter(plain))
+    if not plain.all():
+        point[~plain], comma[~plain] = _each_distinct(cells.filter(~plain), number_readings)
     return point, comma
+
+
+def _plain_numbers(cells: pl.Series) -> Readings:
+    """Of digits with at most one mark among them."""
+    has_point, has_comma = (cells.str.contains(mark, literal=True).to_numpy() for mark in ".,")
+    value = _floats(cells.str.replace(",", ".", literal=True) if has_comma.any() else cells)
+    grouped = np.where(cells.str.contains(_GROUPED).to_numpy(), np.rint(value * 1000), np.nan)
+    return np.where(has_comma, grouped, value), np.where(has_point, grouped, value)
 
 
 def dates(column: pl.Series) -> Readings:
@@ -91,7 +99,7 @@ def with_words(values: Floats, column: pl.Series) -> Column:
     missing = np.isnan(values)
     if not missing.any():
         return Column(values)
-    known, found = _distinct(text(column.filter(missing)))
+    known, found = _distinct(text(column if missing.all() else column.filter(missing)))
     codes = np.full(len(values), -1, dtype=np.intp)
     codes[missing] = found
     return Column(values, codes, tuple(known))

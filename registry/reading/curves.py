@@ -91,6 +91,11 @@ def _down(grid: Grid, options: ColumnOptions, holds: CurveHolds) -> tuple[Floats
             said,
             grid.line,
         )
+    if holds != "discount" and re.search(r"(?i)continuous|semi-? ?annual", grid.names[column]):
+        raise grid.error(
+            f"column {grid.label(column)} does not compound annually. Convert it, or give discount factors.",
+            grid.line,
+        )
     per_year = names.periods_a_year(grid.names[labels])
     seen: dict[float, int] = {}
     for row, (line, cell) in enumerate(zip(grid.lines, grid.column(labels), strict=True)):

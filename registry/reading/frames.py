@@ -19,7 +19,9 @@ def frame_sheet(frame: Any) -> Sheet:
     if library.isdisjoint(("pandas", "polars")) or not hasattr(frame, "head"):
         raise ThieleError(f"{show(frame)} is not a file's name, nor a pandas or polars frame.")
     if "pandas" in library:
-        return _pandas_sheet(frame.to_frame() if frame.ndim == 1 else frame)
+        return _pandas_sheet(
+            frame.to_frame("value" if frame.name is None else frame.name) if frame.ndim == 1 else frame
+        )
     whole = (frame if hasattr(frame, "lazy") else frame.to_frame()).lazy().collect()
     return typed_sheet(whole.columns, lambda: whole.iter_slices(BATCH))
 
@@ -50,7 +52,9 @@ def typed_sheet(header: Sequence[str], slices: Any) -> Sheet:
 def _pandas_sheet(frame: Any) -> Sheet:
     import polars as pl
 
-    if any(name is not None for name in frame.index.names) or frame.index.dtype.kind not in "iu":
+    # An index of unnamed whole numbers only counts the rows, unless it is all that labels a lone column.
+    labelled = any(name is not None for name in frame.index.names) or frame.index.dtype.kind not in "iu"
+    if labelled or (frame.shape[1] == 1 and list(frame.index[:1]) != [0]):
         frame = frame.reset_index(allow_duplicates=True)
     header = [
         " ".join(text_of(tidy(part)) for part in (name if isinstance(name, tuple) else (name,))).strip()

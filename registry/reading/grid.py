@@ -189,7 +189,13 @@ class Grid:
         cells = [cells[n] for cells in self.cells for n in columns if not is_blank(cells[n])]
         if stated is not None or self.sheet.catalogue:
             return stated
-        if cells and all(map(_has_sign, cells)):
+        if any(map(_has_sign, cells)):
+            for line, row in zip(self.lines, self.cells, strict=True):
+                for cell in (row[n] for n in columns):
+                    if not _has_sign(cell) and abs(either(readings(cell))) > 0:
+                        raise self.error(
+                            f"{show(cell)} has no % or ‰, though others do. Add it, or give unit.", line
+                        )
             return "decimal"
         in_header = {names.stated_unit(self.names[n]) for n in columns}
         units = (in_header if in_header != {None} else set(map(names.stated_unit, self.titles))) - {None}

@@ -150,6 +150,8 @@ def _across(grid: Grid, columns: list[int]) -> tuple[Axis, list[int]] | None:
     for column, head in zip(columns, heads, strict=True):
         if symbol := _SELECT_SYMBOL.fullmatch(_symbol(grid, column)):
             durations.append(int(symbol[2] or 0))
+        elif head == "select" and not durations:
+            durations.append(0)
         elif numbered := _POLICY_YEAR.fullmatch(head):
             durations.append(int(numbered[1]))
         elif durations and column == columns[-1] and _ULTIMATE.fullmatch(head):
@@ -199,7 +201,12 @@ def find_layout(
         return Layout(grid, ("age", "duration"), 0, columns, across=[int(grid.names[n]) for n in columns])
     axis, labels = _row_labels(grid, options)
     year, duration = grid.first(names.names_year), grid.first(names.names_duration)
-    keys = {n for n, header in enumerate(grid.headers) if any(map(names.names_age, header[-1:]))}
+    keys = {
+        n
+        for n, header in enumerate(grid.headers)
+        if any(map(names.names_age, header[-1:]))
+        and not any(0 < names.span(cell)[0] < 1 for cell in grid.column(n))
+    }
     # A frame saved with its index has row numbers before the ages.
     keys |= {n for n in range(labels) if not grid.names[n] or names.fold(grid.names[n]) in ("index", "id")}
     columns = [n for n in grid.numeric if n not in {labels, *grid.filters, *keys}]

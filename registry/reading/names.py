@@ -59,6 +59,7 @@ def words(text: str) -> tuple[str, ...]:
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", text)
     plain = "".join(c for c in unicodedata.normalize("NFKD", text).casefold() if not unicodedata.combining(c))
     plain = re.sub(r"(?<![^\W\d_])([^\W\d_]|mu) ?[(_ ]x(?![^\W_])", r"\1x", plain)
+    plain = re.sub(r"(?<![^\W_])(non|nicht)[-_ ]+", r"\1", plain)  # "smoker" must not find "non-smoker"
     return tuple(re.findall(r"[^\W_]+", plain))
 
 

@@ -259,7 +259,7 @@ def _header(rows: list[Row], alone: bool) -> Row | None:
             continue
         if not figures[n] and filled[n] >= max(width - 1, min(2, width)):
             end = next((later for later in range(n, len(rows)) if figures[later]), n + 1)
-            return rows[max(range(n, end), key=filled.__getitem__)]
+            return rows[max(range(n, end), key=lambda row: len(set(rows[row][1]) - {""}))]
         if filled[n] >= max(width, 3):
             # Names such as "2020" may be among the headers, but only if the rows below have more figures.
             if n + 1 < len(rows) and not figures[n + 1] and filled[n + 1] > filled[n]:

@@ -1,5 +1,6 @@
 """Tables of decrement rates and of their improvement."""
 
+import re
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -42,7 +43,10 @@ def rate_layouts(source: Source, options: ColumnOptions, holds: Holds | None) ->
 def read_rates(layouts: list[Layout], options: ColumnOptions, stated: Holds | None) -> RateTable:
     main = layouts[0]
     holds = _holds(main, stated)
-    parts = [_rates(layout, options.unit, holds, stated is not None) for layout in layouts]
+    if holds == "l" and main.axes == ("age", "duration") and len(layouts) == 1:
+        parts = _select_survivors(main)
+    else:
+        parts = [_rates(layout, options.unit, holds, stated is not None) for layout in layouts]
     name, citation = origin(main, whole=len(layouts) > 1)
     table = RateTable(name, "force" if holds == "force" else "q", citation)
     if main.axes == ("age", "duration"):
@@ -81,6 +85,10 @@ def _holds(layout: Layout, stated: Holds | None) -> Holds:
             raise grid.error("it holds yearly improvements, not rates. Use it in a rate's improvement.")
         return stated or ("l" if about.content == "survivors" else "q")
     column = f"column {grid.label(layout.columns[0])}"
+    if re.search(r"(?i)(month|quarter|week)ly[ _](q|rate|prob)|per month", grid.names[layout.columns[0]]):
+        raise grid.error(
+            f"{column} does not hold yearly rates. Convert it, or read it as a look-up.", grid.line
+        )
     for holds in ("q", "l", "force"):
         if said == holds:
             if stated not in (None, holds):
@@ -143,6 +151,23 @@ def _rates(layout: Layout, stated_unit: Unit | None, holds: Holds, stated: bool)
             message = f'{grid.source.name}: q is above 0.2 at most ages under 50: {_UNIT}, or "decimal".'
             warnings.warn(message, ThieleWarning, stacklevel=2)
     return series
+
+
+def _select_survivors(layout: Layout) -> list[Series]:
+    """Select and ultimate probabilities from rows of l[x], l[x]+1, ..., l(x+n)."""
+    grid = layout.grid
+    series, lines = layout.read(None)
+    lives, age = series.values, series.first[0]
+    if layout.select_rows() != "entry-age" or len(lives) < 2:
+        raise grid.error(
+            'select survivors need rows by entry age. Head their first column "entry age".', grid.line
+        )
+    wrong = (lives <= 0) | (np.diff(lives, prepend=lives[:, :1]) > 0)
+    wrong[1:, -1] |= np.diff(lives[:, -1]) > 0
+    _refuse(grid, wrong, lives, lines, "is no survivors, or more than a year before. Correct it.")
+    probabilities = -np.diff(lives) / lives[:, :-1]
+    ultimate = -np.diff(lives[:, -1]) / lives[:-1, -1]
+    return [Series((age, 0), probabilities), Series((age + probabilities.shape[1],), ultimate)]
 
 
 def improvement_layout(source: Source, options: ColumnOptions) -> Layout:

@@ -149,6 +149,22 @@ def test_select_table_in_long_form_or_above_its_ultimate_rates(read):
     assert (pair.by_age.first, pair.by_age.values.tolist()) == ((42,), [0.6, 0.7])
 
 
+def test_select_survivors(read):
+    table = read.rates("x,l[x],l[x]+1,lx+2\n60,1000,900,720\n61,800,600,360\n")
+    assert table.select.values.tolist() == [[0.1, 0.2], [0.25, 0.4]]
+    assert (table.by_age.first, table.by_age.values.tolist()) == ((62,), [0.5])
+
+
+def test_select_tables_side_by_side(read):
+    text = "age,Male,,Female,\n,0,1,0,1\n60,.1,.2,.3,.4\n61,.5,.6,.7,.8\n"
+    assert read.rates(text, column="female").select.values.tolist() == [[0.3, 0.4], [0.7, 0.8]]
+
+
+def test_smoker_does_not_find_non_smoker(read):
+    with pytest.raises(ThieleError, match="no column"):
+        read.rates("age,male non-smoker\n60,0.1\n61,0.2\n", column="smoker")
+
+
 def test_by_calendar_year_and_by_policy_year(read):
     text = "age,2020,2021\n60,0.02,0.01\n61,0.04,0.03\n"
     assert read.rates(text).by_year.first == (60, 2020)
@@ -189,6 +205,8 @@ def test_improvements_wide_or_long(read):
         ("age,lx\n60,100\n61,101\n", 3, "more survivors"),
         ("age,mx\n60,0.1\n61,0.2\n", 1, "central death rates"),
         ("age,px\n60,0.9\n61,0.8\n", 1, "survival probabilities"),
+        ("age,monthly q\n60,0.1\n61,0.2\n", 1, "yearly"),
+        ("age,q\n60,0.1%\n61,0.2\n", 3, "has no %"),
         ("month,q\n1,0.1\n2,0.2\n", 1, "yearly"),
         ("n,q\n1,0.1\n2,0.2\n", 1, "ages or policy years"),
         ("age,1,2,3\n60,0.1,,0.3\n61,0.1,0.2,0.3\n", 2, "empty"),
