@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from ...specs.contract import Contract, Payment
+from ...specs.product import Term
 from .cover import Cover
 from .expenses import Expenses
 from .fields import Amount, Frequency, Growth, Paid, Years
@@ -17,6 +18,7 @@ PREMIUM_TERM = "Years from entry for which premiums are due."
 class Insurance(Options, Expenses):
     """A subclass writes `cover`; the rest of the contract is the same for all."""
 
+    term: Term = Field(description='Years from entry to the end, or "life".')
     premium: Amount | str | None = Field("solve", description=PREMIUM)
     premium_term: Years | Literal["life"] | str = Field("term", description=PREMIUM_TERM)
     premium_frequency: Frequency | Literal["single"] = Field(
@@ -86,8 +88,10 @@ class Insurance(Options, Expenses):
 
     def add_maturity(self, cover: Cover) -> None:
         """Pay `maturity_benefit`, as it stands in the last policy year, to those in force at the term."""
-        amount = self.escalated("maturity_benefit", "max(ceil(term) - 1, 0)")
-        cover.payments.append(Payment(name="maturity", state=cover.in_force, at="term", amount=amount))
+        amount = self.escalated("maturity_benefit")
+        cover.payments.append(
+            Payment(name="maturity", state=cover.in_force, at="term", amount=amount, year_ending=True)
+        )
         cover.require("term < 1e9", 'a policy for "life" never matures. Give term in years.')
 
 

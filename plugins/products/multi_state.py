@@ -1,9 +1,9 @@
 """The general form, which the spec fills in."""
 
-from pydantic import ConfigDict
+from pydantic import ConfigDict, Field
 
 from ...specs.contract import Contract
-from ...specs.product import Product
+from ...specs.product import Product, Term
 
 
 class MultiState(Product):
@@ -11,6 +11,8 @@ class MultiState(Product):
 
     name = "multi-state"
     model_config = ConfigDict(extra="allow")
+
+    term: Term = Field(description='Years from entry to the end, or "life".')
 
     def contract(self) -> Contract:
         return Contract()
