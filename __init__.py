@@ -1,8 +1,13 @@
 """Thiele: a valuation engine for life insurance and pensions."""
 
+from .api.decrements import decrement_table, dependent_rates, independent_rates
+from .api.loading import load, loads
+from .api.portfolio import Book, value_portfolio
+from .api.valuation import Valuation, value
 from .registry.hooks import hookimpl
+from .registry.plugins import register
 from .specs.basis import Rate
-from .specs.contract import Check, Contract, Payment, Transition
+from .specs.contract import Account, Check, Contract, Payment, Transition
 from .specs.errors import ThieleError, ThieleWarning
 from .specs.formats import TableFormat
 from .specs.law import Law
@@ -10,6 +15,8 @@ from .specs.product import Product
 from .specs.spec import Spec
 
 __all__ = [
+    "Account",
+    "Book",
     "Check",
     "Contract",
     "Law",
@@ -21,5 +28,14 @@ __all__ = [
     "ThieleError",
     "ThieleWarning",
     "Transition",
+    "Valuation",
+    "decrement_table",
+    "dependent_rates",
     "hookimpl",
+    "independent_rates",
+    "load",
+    "loads",
+    "register",
+    "value",
+    "value_portfolio",
 ]

@@ -16,7 +16,7 @@ OPTIONS = ("fractional", "dependent", "beyond", "scale", "age_shift", "improveme
 class Improvement(ColumnOptions):
     """A yearly reduction of a rate by calendar year."""
 
-    rate: Formula | None = Field(None, description="The reduction a year; a formula may read the age.")
+    rate: float | str | None = Field(None, description="The reduction a year: a number, formula or file.")
     table: Any = Field(None, description="A file of reductions by age, or by age and year.")
     base_year: int = Field(description="The calendar year that the unimproved rate is for.")
 
@@ -71,7 +71,8 @@ class Rate(ColumnOptions):
 
     @model_validator(mode="after")
     def _keys_fit_the_form(self) -> Self:
-        given = [key for key in type(self).model_fields if getattr(self, key) not in (None, {})]
+        given = [key for key in type(self).model_fields if getattr(self, key) is not None]
+        given = [key for key in given if key != "where" or self.where]
         if self.law is None:
             for key in self.model_extra or {}:
                 raise BadKey(key, f"unknown key. {suggest(key, type(self).model_fields, 'Keys')}")

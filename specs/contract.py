@@ -51,7 +51,6 @@ class _Scheduled(Frozen):
     timing: str | None = Field(None, description="Where in each period, or a policy field that says so.")
     start: Time | None = Field(None, description="By default entry.")
     end: Time | None = Field(None, description="By default the term.")
-    clock: Literal["policy", "stay"] = Field("policy", description="What the times count from.")
 
     def _refuse(self, beside: str, *keys: str) -> None:
         for key in keys:
@@ -75,7 +74,7 @@ class Transition(_Scheduled):
     @model_validator(mode="after")
     def _keys_fit(self) -> Self:
         if self.matrix is not None:
-            self._refuse("matrix", "move", "rate", "probability", "life", "factor", "keep_stay", "clock")
+            self._refuse("matrix", "move", "rate", "probability", "life", "factor", "keep_stay")
         elif self.move is None:
             raise BadKey("move", 'this key is needed. Write move = "from -> to".')
         elif self.rate is not None:
@@ -100,7 +99,9 @@ class Payment(_Scheduled):
     state: Names | None = Field(None, description="Paid while in this state, or any of a list.")
     on: Moves | None = Field(None, description='Paid on "from -> to"; * is any other state.')
     paid: str | None = Field(None, description="With `on`: when the claim is paid.")
+    clock: Literal["policy", "stay"] = Field("policy", description="What the times count from.")
     before_moves: bool = Field(False, description="To those in the state before the date's moves.")
+    year_ending: bool = Field(False, description="On an anniversary, read the policy year that ends.")
 
     @model_validator(mode="after")
     def _keys_fit(self) -> Self:
@@ -115,6 +116,18 @@ class Payment(_Scheduled):
         if self.at is not None:
             self._refuse("at", "frequency", "timing")
         return self
+
+
+class Account(Frozen):
+    """A deterministic balance, such as a pension pot or a unit fund."""
+
+    opening: Formula = Field(0, description="The balance on the valuation date.")
+    growth: Quantity = Field(0, description="Annual effective rate.")
+    change: Quantity = Field(0, description="Added a year, in instalments; it may read the balance.")
+    frequency: Formula | None = Field(None, description='Instalments a year, or "continuous".')
+    timing: str | None = Field(None, description="advance, arrears or middle.")
+    start: Time | None = Field(None, description="Of the changes; by default entry.")
+    end: Time | None = Field(None, description="Of the changes; by default the term.")
 
 
 class Check(Frozen):
@@ -133,6 +146,7 @@ class Terms(Frozen):
     checks: tuple[Check, ...] = Field((), alias="check")
     formulas: dict[str, Quantity] = {}
     tables: dict[str, Lookup] = {}
+    accounts: dict[str, Account] = {}
     basis: dict[str, Entry] = {}
 
 

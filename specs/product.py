@@ -1,6 +1,7 @@
 """The base of every product: its fields are a spec's `[policy]`."""
 
-from typing import Annotated, ClassVar, Literal
+from datetime import date
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Protocol, Self
 
 from pydantic import BeforeValidator, Field
 
@@ -24,6 +25,15 @@ Age = Annotated[float, Field(ge=0)]
 Term = Annotated[float, Field(ge=0, le=limits.TERM)] | Literal["life"]
 
 
+class PolicyView(Protocol):
+    """Answers a product's questions about a policy, and so learns which policies share its contract."""
+
+    def value(self, name: str) -> object: ...
+    def given(self, name: str) -> bool: ...
+    def has(self, name: str) -> bool: ...
+    def basis_has(self, name: str) -> bool: ...
+
+
 class Product(Frozen):
     """Subclass this, set `name`, declare fields and write `contract`.
 
@@ -36,7 +46,7 @@ class Product(Frozen):
     entry_age: Age | None = Field(None, description="Exact age at entry.")
     entry_year: float | None = Field(None, description="Calendar time at entry; 2023.5 is mid-2023.")
     sex: Sex | None = Field(None, description="male or female.")
-    term: Term = Field(description='Years from entry to the end, or "life".')
+    term: Term = Field("life", description='Years from entry to the end, or "life".')
     duration: float = Field(
         0, ge=-limits.TERM, le=limits.TERM, description="Years since entry on the valuation date."
     )
@@ -44,6 +54,13 @@ class Product(Frozen):
     state_duration: float | None = Field(None, ge=0, description="Years spent in that state by then.")
     count: float = Field(1, ge=0, description="Policies that a portfolio row stands for.")
     factor: float = Field(1, description="What earlier moves have multiplied every payment by.")
+    birth_date: date | None = Field(None, description="With `entry_date`, in place of `entry_age`.")
+    entry_date: date | None = Field(None, description="In place of `entry_year`.")
+    valuation_date: date | None = Field(None, description="With `entry_date`, in place of `duration`.")
+    state_date: date | None = Field(None, description="With `valuation_date`, in place of `state_duration`.")
+    age_basis: Literal["exact", "last-birthday", "nearest-birthday"] = Field(
+        "exact", description="How `entry_age` is taken from dates."
+    )
 
     def contract(self) -> Contract:
         """The state graph and benefit schedule.
@@ -52,3 +69,26 @@ class Product(Frozen):
         name fields (`amount="grant"`), and read only what changes the contract's shape.
         """
         raise NotImplementedError(f"{type(self).__name__} defines no contract()")
+
+    def given(self, name: str) -> bool:
+        """Whether a field has a value. Unlike reading it, this does not part policies with different ones."""
+        view: PolicyView | None = self.__dict__.get("_view")
+        return view.given(name) if view else getattr(self, name, None) is not None
+
+    def basis_has(self, name: str) -> bool:
+        """Whether the spec has this entry in `[basis]` or in any of its `[bases]`."""
+        view: PolicyView | None = self.__dict__.get("_view")
+        return view is not None and view.basis_has(name)
+
+    @classmethod
+    def _viewing(cls, view: PolicyView) -> Self:
+        product = cls.model_construct()
+        product.__dict__.clear()  # so that every read of a field falls through to the view
+        product.__dict__["_view"] = view
+        return product
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            view = self.__dict__.get("_view")
+            return view.value(name) if view and view.has(name) else super().__getattr__(name)

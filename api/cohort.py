@@ -1,0 +1,117 @@
+"""Policies that share a model: screened, priced and ready to be asked about."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..registry.resolve import Resolution
+from ..solvers.blocks import Graph
+from ..solvers.equivalence import solve
+from ..solvers.points import Points
+from ..solvers.study import Starts
+from ..specs.errors import ThieleError
+from ..specs.evaluation import Policies
+from ..specs.expression import ENTRY, NEVER, RESERVE, TIME, ZERO, Expr
+from ..specs.spec import Spec
+from ..specs.tables import Flags, Floats, Indices
+
+
+@contextmanager
+def blaming(spec: Spec) -> Iterator[None]:
+    """Errors raised inside name the spec's file."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=RuntimeWarning, module=r"thiele\.|numpy\.")
+            yield
+    except ThieleError as error:
+        raise spec.locate(error) from None
+    except RecursionError:
+        raise spec.locate(ThieleError("the formulas nest too deeply. Use a look-up table.")) from None
+
+
+class Plan:
+    """Everything that must be resolved to value policies of one kind on one basis."""
+
+    def __init__(self, resolution: Resolution, basis: str | None, written: Mapping[str, Any]) -> None:
+        self.resolution = resolution
+        self.basis = resolution.basis_key(basis)
+        self.model = resolution.model(self.basis)
+        self.pricing = resolution.pricing
+        self.state = resolution.state
+        self.graph = Graph(self.model.family)
+        scope = resolution.scope()
+        self.duration = scope.time("duration", "policy.duration", resolution.in_policy)
+        self.count = scope.time("count", "policy.count", resolution.in_policy)
+        self.entered = resolution.entered() if self.graph.timed[self.state] else ZERO
+        self.factor = resolution.factor(self.model, written)
+        self.conditions = resolution.conditions(self.entered)
+        bounds = (bound for scope in resolution.scopes.values() for bound in scope.bounds)
+        found = {(key, expr): declared for declared, key, expr in (*bounds, *resolution.view.scope.bounds)}
+        moving = {TIME, ENTRY, RESERVE}
+        self.bounds = [
+            (d, key, e) for (key, e), d in found.items() if e is not NEVER and not e.reads & moving
+        ]
+
+    def refusals(self, policies: Policies, solved: bool) -> dict[int, ThieleError]:
+        """The policies that break a bound or a check: those that read the solved field, or the others."""
+        fixed, errors = Points(policies), dict[int, ThieleError]()
+
+        def due(expr: Expr) -> bool:
+            return solved == (self.pricing is not None and self.pricing.field in expr.reads)
+
+        for declared, key, expr in self.bounds:
+            if due(expr):
+                values = fixed.full(expr)
+                known = ~np.isnan(values)  # one that is missing is an error only where it is needed
+                refused = declared.refused(np.unique(values[known]), key)
+                for row in np.flatnonzero(np.isin(values, list(refused))).tolist() if refused else ():
+                    errors.setdefault(row, refused[values[row]])
+        for expr in (*self.conditions, self.duration, self.count, self.factor, self.entered):
+            for row in np.flatnonzero(np.isnan(fixed.full(expr))).tolist() if due(expr) else ():
+                cause = fixed.why_missing(expr, (row,))
+                errors.setdefault(
+                    row, cause or ThieleError("a field is not a number. Check its formula.", key="policy")
+                )
+        return errors
+
+    def admissible(self, policies: Policies) -> Flags:
+        flags = np.ones(policies.size, dtype=bool)
+        flags[list(self.refusals(policies, solved=True))] = False
+        return flags
+
+
+class Cohort:
+    """`rows` are those of the given policies that can be valued; `errors` has the cause for each other."""
+
+    def __init__(self, plan: Plan, policies: Policies) -> None:
+        self.plan, self.policies = plan, policies
+        self.rows: Indices = np.arange(policies.size)
+        self.errors: dict[int, ThieleError] = {}
+        self._drop(plan.refusals(policies, solved=False))
+        if plan.pricing is not None:
+            name = plan.pricing.field
+            roots, errors = solve(plan.pricing.model, self.policies, name, plan.admissible)
+            self.policies = self.policies.with_field(name, roots)
+            self._drop(errors)
+            unfit = plan.refusals(self.policies, solved=True)
+            prefix = '"solve" gives a value that cannot be used: '
+            self._drop({row: ThieleError(prefix + e.message, key=e.key) for row, e in unfit.items()})
+
+    def _drop(self, errors: Mapping[int, ThieleError]) -> None:
+        if errors:
+            self.errors.update({int(self.rows[place]): error for place, error in errors.items()})
+            kept = np.delete(np.arange(len(self.rows)), list(errors))
+            self.rows, self.policies = self.rows[kept], self.policies.select(kept)
+
+    def fixed(self, expr: Expr) -> Floats:
+        return Points(self.policies).full(expr)
+
+    def today(self) -> Starts:
+        """Each policy on its valuation date."""
+        plan = self.plan
+        return Starts.of(
+            np.arange(len(self.rows)), self.fixed(plan.duration), plan.state, self.fixed(plan.entered)
+        )

@@ -1,0 +1,94 @@
+"""Sorting a chunk of a policy file into cohorts that share a model."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..registry.declarations import plain
+from ..registry.fields import Depth, Fields, RowFault, settle
+from ..specs.errors import ThieleError
+from ..specs.evaluation import Policies
+from ..specs.tables import Column, Indices
+from .cohort import Cohort, Plan
+from .policy_file import FieldColumns
+from .request import Request
+
+Asked = tuple[tuple[str, Depth], ...]
+
+
+class Sorter:
+    """Resolves the first row that fits no known plan, and learns from what it was asked which rows are alike."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.plans: dict[Asked, dict[tuple[object, ...], Plan | ThieleError]] = {}
+
+    def cohorts(
+        self, columns: FieldColumns, written: Mapping[str, Any], rows: Indices
+    ) -> Iterator[tuple[Indices, Cohort | ThieleError]]:
+        settings = settle(self.request.product, written, columns)
+        waiting = [(rows, ())] if len(rows) else []
+        while waiting:
+            rows, split_by = waiting.pop()
+            asked, plan = self._plan(columns, settings, written, int(rows[0]))
+            if not set(asked) <= set(split_by):
+                both: Any = tuple(dict.fromkeys((*split_by, *asked)))
+                waiting += [(alike, both) for alike in reversed(_partition(columns, rows, both))]
+            elif isinstance(plan, ThieleError):
+                yield rows, plan
+            else:
+                numeric = {name: columns[name].numbers[rows] for name, depth in asked if depth == "kind"}
+                yield rows, Cohort(plan, Policies(len(rows), numeric))
+
+    def _plan(
+        self, columns: FieldColumns, settings: Mapping[str, object], written: Mapping[str, Any], row: int
+    ) -> tuple[Asked, Plan | ThieleError]:
+        for asked, plans in self.plans.items():
+            if (answers := _answers(columns, row, asked)) in plans:
+                return asked, plans[answers]
+        fields = Fields(self.request.product, settings, columns, row)
+        plan: Plan | ThieleError
+        try:
+            plan = self.request.plan(fields, written)
+        except ThieleError as error:
+            # What no value or word of the row led to is wrong for every row.
+            by_row = any(
+                answer is not None and answer is not False
+                for answer in _answers(columns, row, tuple(fields.asked))
+            )
+            if not by_row and not isinstance(error, RowFault):
+                raise
+            plan = error
+        asked = tuple(fields.asked)
+        self.plans.setdefault(asked, {})[_answers(columns, row, asked)] = plan
+        return asked, plan
+
+
+def _answers(columns: FieldColumns, row: int, asked: Asked) -> tuple[object, ...]:
+    return tuple(_answer(columns[name].cell(row), depth) for name, depth in asked)
+
+
+def _answer(cell: float | str, depth: Depth) -> object:
+    if depth in ("given", "solve"):
+        return isinstance(cell, str) and plain(cell) == ("" if depth == "given" else depth)
+    return cell if depth == "value" or isinstance(cell, str) else None
+
+
+def _labels(column: Column, depth: Depth, rows: Indices) -> list["np.typing.NDArray[Any]"]:
+    labels: list[np.typing.NDArray[Any]] = [np.nan_to_num(column.numbers[rows])] if depth == "value" else []
+    if column.codes is not None:
+        answers = [_answer(cell, depth) for cell in (*column.words, 0.0)]  # a number has the code -1
+        places = {answer: place for place, answer in enumerate(answers)}
+        labels.append(np.array([places[answer] for answer in answers])[column.codes[rows]])
+    return labels
+
+
+def _partition(columns: FieldColumns, rows: Indices, asked: Asked) -> list[Indices]:
+    labels = [label for name, depth in asked for label in _labels(columns[name], depth, rows)]
+    labels = [label for label in labels if (label != label[0]).any()]
+    if not labels:
+        return [rows]
+    order = np.lexsort(labels)
+    changes = np.any([label[order][1:] != label[order][:-1] for label in labels], axis=0)
+    return np.split(rows[order], np.flatnonzero(changes) + 1)

@@ -1,0 +1,145 @@
+"""Dates of birth, entry and valuation, turned into the ages and durations that they stand for."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..specs.base import is_number
+from ..specs.dates import age_at, calendar_time, parse_date, to_date, years_between
+from ..specs.errors import ThieleError, at_key, show
+from ..specs.tables import Column, Floats
+from .declarations import plain
+from .fields import Columns
+
+AGE_BASES = ("exact", "last-birthday", "nearest-birthday")
+_DATES = ("birth_date", "entry_date", "valuation_date", "state_date")
+
+
+def is_date_field(name: str) -> bool:
+    return name in _DATES or name.endswith("_birth_date")
+
+
+class Calendar:
+    """Works out fields from dates. A row's date, or a keyword's, prevails over the spec's number."""
+
+    def __init__(
+        self,
+        written: Mapping[str, Any],
+        keywords: Iterable[str],
+        columns: Columns | None,
+        date_column: Callable[[str], Column | None],
+        lives: Iterable[str],
+    ) -> None:
+        self.written = {name: value for name, value in written.items() if not is_date_field(name)}
+        self.columns: Columns = {} if columns is None else columns
+        self.derived: dict[str, Column] = {}
+        self.faults: dict[int, ThieleError] = {}
+        self._keywords = set(keywords)
+        self._days: dict[str, Floats] = {}
+        self._from_file: set[str] = set()
+        names = {*_DATES, *(f"{life}_birth_date" for life in lives), *filter(is_date_field, written)}
+        for name in sorted(names):
+            if (column := date_column(name)) is not None:
+                self._read_column(name, column)
+            elif written.get(name) is not None:
+                with at_key(f"policy.{name}"):
+                    self._days[name] = np.array(parse_date(written[name]))
+        if self._days:
+            self._derive()
+
+    def _read_column(self, name: str, column: Column) -> None:
+        self._days[name] = column.numbers
+        self._from_file.add(name)
+        for row in np.flatnonzero(np.isnan(column.numbers)).tolist():
+            if (cell := column.cell(row)) != "":
+                self.faults.setdefault(
+                    row, ThieleError(f"{show(cell)} is not a date. Write 2020-04-03.", key=name)
+                )
+
+    def _rank(self, *names: str) -> int:
+        return max(
+            2 if n in self._from_file or n in self.columns else int(n in self._keywords) for n in names
+        )
+
+    def _derive(self) -> None:
+        days = self._days
+        entry, today = days.get("entry_date"), days.get("valuation_date")
+        if entry is not None:
+            if "entry_year" not in self.written or self._rank("entry_date") > self._rank("entry_year"):
+                self._set("entry_year", calendar_time(entry), "entry_date")
+            if today is not None:
+                self._set("duration", years_between(entry, today), "entry_date", "valuation_date")
+            elif (
+                "entry_date" in self._from_file
+                and "duration" not in self.columns
+                and "duration" not in self.written
+            ):
+                raise _needs("entry_date", "valuation_date")
+        elif today is not None and "entry_year" not in self.written and "entry_year" not in self.columns:
+            self._set("entry_year", calendar_time(today) - self._duration(), "valuation_date")
+        for name in days:
+            if name.endswith("birth_date"):
+                self._age(name)
+        if "state_date" in days:
+            if today is None:
+                raise _needs("state_date", "valuation_date")
+            self._in_order("state_date", "valuation_date")
+            # Counted from entry, so that a move on an anniversary falls exactly on it.
+            origin = days["state_date"] if entry is None else entry
+            stay = years_between(origin, today) - years_between(origin, days["state_date"])
+            self._set("state_duration", stay, "state_date", "valuation_date")
+
+    def _duration(self) -> Floats:
+        if "duration" in self.columns:
+            return self.columns["duration"].numbers
+        if not is_number(duration := self.written.get("duration", 0)):
+            raise ThieleError("beside dates this is a number. Or give entry_date.", key="policy.duration")
+        return np.array(float(duration))
+
+    def _age(self, name: str) -> None:
+        on = next((date for date in ("entry_date", "valuation_date") if date in self._days), None)
+        if on is None:
+            raise _needs(name, "entry_date")
+        self._in_order(name, on)
+        ages = {basis: age_at(self._days[name], self._days[on], basis) for basis in AGE_BASES}
+        if "age_basis" in self.columns:
+            column = self.columns["age_basis"]
+            words = np.array([plain(str(column.cell(row))) for row in range(len(column.numbers))])
+            age = np.select([words == basis for basis in ages], list(ages.values()), np.nan)
+            for row in np.flatnonzero(~np.isin(words, AGE_BASES)).tolist():
+                choices = f"{show(column.cell(row))} should be one of {', '.join(AGE_BASES)}."
+                self.faults.setdefault(row, ThieleError(choices, key="age_basis"))
+        else:  # a wrong word is refused with the other fields
+            age = ages.get(plain(str(self.written.get("age_basis"))), ages["exact"])
+        age = age if on == "entry_date" else age - self._duration()
+        self._set(name.replace("birth_date", "entry_age"), age, name, on)
+
+    def _in_order(self, earlier: str, later: str) -> None:
+        first, second = np.broadcast_arrays(self._days[earlier], self._days[later])
+        for row in np.flatnonzero(first > second).tolist():
+            message = (
+                f"{to_date(first.flat[row])} is after the {later}, {to_date(second.flat[row])}. Correct one."
+            )
+            if not first.ndim:
+                raise ThieleError(message, key=f"policy.{earlier}")
+            self.faults.setdefault(row, ThieleError(message, key=earlier))
+
+    def _set(self, name: str, values: Floats, *dates: str) -> None:
+        if name in self.columns and self._rank(dates[0]) < 2:
+            return
+        if np.ndim(values):
+            if name in self.columns:  # the number serves a row that lacks the dates
+                values = np.where(np.isnan(values), self.columns[name].numbers, values)
+            self.derived[name] = Column(values, np.where(np.isnan(values), 0, -1), ("",))
+            self.written.setdefault(name, None)
+        elif name not in self.written or self._rank(*dates) > self._rank(name):
+            self.written[name] = float(values)
+        elif self._rank(*dates) == self._rank(name) and name != "entry_year":
+            raise ThieleError(
+                f"{' and '.join(dates)} give this too. Remove one of them.", key=f"policy.{name}"
+            )
+
+
+def _needs(given: str, needed: str) -> ThieleError:
+    return ThieleError(f"this is needed beside {given}. Add {needed} = 2025-12-31.", key=f"policy.{needed}")

@@ -1,0 +1,62 @@
+"""A field that `[portfolio]` works out from a policy file's columns."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..specs.errors import ThieleError, show
+from ..specs.evaluation import Evaluator, Policies
+from ..specs.expression import const, field
+from ..specs.formula import Call, Name, Operation, Syntax, names_in
+from ..specs.tables import Column, Indices
+from .names import FUNCTIONS
+from .operators import Text, Value, call_function, number, operate
+
+
+def column_formula(tree: Syntax, read: Callable[[str], Column], size: int) -> Column:
+    """A cell that is empty or is no number where one is needed passes to the result, to be refused there."""
+    columns = {name: read(name) for name in names_in(tree) if name not in FUNCTIONS}
+    codes = [column.codes for column in columns.values() if column.codes is not None]
+    kind = (
+        np.unique(codes, axis=1, return_inverse=True)[1].ravel() if codes else np.zeros(size, dtype=np.intp)
+    )
+    numbers, found, words = np.full(size, np.nan), np.full(size, -1), dict[str, int]()
+
+    def fill(rows: Indices) -> None:
+        cells = {name: column.cell(int(rows[0])) for name, column in columns.items()}
+
+        def resolve(part: Syntax) -> Value:
+            match part:
+                case Name(name) if name in cells:
+                    cell = cells[name]
+                    return Text(cell, name) if isinstance(cell, str) else field(name)
+                case Name(name):
+                    return call_function(name, [])
+                case Call(name, arguments):
+                    if name not in FUNCTIONS:
+                        raise ThieleError(
+                            f"{show(name)} is a column and takes no brackets. To multiply, write *."
+                        )
+                    return call_function(name, [number(resolve(argument)) for argument in arguments])
+                case Operation(symbol, operands):
+                    return operate(symbol, operands, resolve)
+            return Text(part) if isinstance(part, str) else const(part)
+
+        try:
+            value = resolve(tree)
+        except ThieleError as error:
+            blamed = cells.get((error.key or "").removeprefix("policy."))
+            if not isinstance(blamed, str):
+                raise
+            value = Text(blamed)
+        if isinstance(value, Text):
+            found[rows] = words.setdefault(value.text, len(words))
+            return
+        values = Evaluator(Policies(len(rows), {n: c.numbers[rows] for n, c in columns.items()})).full(value)
+        numbers[rows] = np.where(np.isfinite(values), values, np.nan)
+        if (lost := ~np.isfinite(values)).any():
+            found[rows[lost]] = words.setdefault("the result of its formula", len(words))
+
+    for rows in np.split(order := np.argsort(kind, kind="stable"), np.flatnonzero(np.diff(kind[order])) + 1):
+        fill(rows)
+    return Column(numbers, found if words else None, tuple(words))

@@ -1,0 +1,93 @@
+"""What a product's or a law's field accepts, read from its annotation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property
+from types import UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic.fields import FieldInfo
+
+from ..specs.base import is_number, translate
+from ..specs.errors import ThieleError
+from ..specs.tables import Floats
+
+
+@dataclass(frozen=True)
+class Declaration:
+    field: FieldInfo
+
+    @cached_property
+    def _members(self) -> list[Any]:
+        return list(_members(self.field.annotation))
+
+    @cached_property
+    def numeric(self) -> bool:
+        return any(member in (float, int) or is_number(member) for member in self._members)
+
+    @cached_property
+    def takes_text(self) -> bool:
+        return str in self._members
+
+    @cached_property
+    def words(self) -> list[str]:
+        return [member for member in self._members if isinstance(member, str)]
+
+    @cached_property
+    def _annotation(self) -> Any:
+        metadata = self.field.metadata
+        return Annotated[self.field.annotation, *metadata] if metadata else self.field.annotation
+
+    @cached_property
+    def _one(self) -> TypeAdapter[Any]:
+        return TypeAdapter(self._annotation)
+
+    @cached_property
+    def _many(self) -> TypeAdapter[Any]:
+        return TypeAdapter(list[self._annotation])  # type: ignore[name-defined]
+
+    def word(self, text: str) -> str | None:
+        """The declared word that `text` spells, whatever its case or spacing."""
+        return next((word for word in self.words if plain(word) == plain(text)), None)
+
+    def validate(self, value: object, key: str) -> Any:
+        try:
+            return self._one.validate_python(value)
+        except ValidationError as error:
+            raise translate(error, key) from None
+
+    def refused(self, values: Floats, key: str) -> dict[float, ThieleError]:
+        """Those of the numbers that the field does not accept, each with the reason."""
+        numbers: list[float] = values.tolist()
+        try:
+            self._many.validate_python(numbers)
+        except ValidationError as error:
+            errors = {}
+            for place in {int(detail["loc"][0]) for detail in error.errors()}:
+                try:
+                    self.validate(numbers[place], key)
+                except ThieleError as cause:
+                    errors[numbers[place]] = cause
+            return errors
+        return {}
+
+
+def plain(word: str) -> str:
+    return "-".join(word.casefold().replace("_", " ").split())
+
+
+def _members(annotation: Any) -> Iterator[Any]:
+    origin, args = get_origin(annotation), get_args(annotation)
+    if origin is Annotated:
+        yield from _members(args[0])
+    elif origin in (Union, UnionType):
+        for arg in args:
+            yield from _members(arg)
+    else:
+        yield from args if origin is Literal else [annotation]
+
+
+@cache
+def declarations(model: type[BaseModel]) -> dict[str, Declaration]:
+    return {name: Declaration(field) for name, field in model.model_fields.items()}

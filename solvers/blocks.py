@@ -1,0 +1,80 @@
+"""Which states are solved together.
+
+Without `stay` that is all of them. A state that reads it is solved once for each time of entry, with the states
+to which it hands its stay on; the rest of the graph sees only its value on entry.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..specs.expression import ENTRY, Expr, reads
+from ..specs.model import Model, Move, claim_states
+from ..specs.tables import Flags
+
+WITHIN, INERT = -1, -2
+
+
+@dataclass(frozen=True)
+class Block:
+    states: tuple[int, ...]
+    timed: bool  # whether its values depend on when the stay began
+
+
+class Graph:
+    """`models` are one contract on several bases. States that never lead to a payment are left out."""
+
+    def __init__(self, models: Sequence[Model], every_state: bool = False) -> None:
+        self.models = models
+        size = len(models[0].states)
+        self.moves = models[0].moves
+        self.reach = _closure(size, self.moves)
+        paying = np.zeros(size, dtype=bool)
+        for model in models:
+            paying[[due.state for due in model.dues]] = True
+            for claim in model.claims:
+                paying[claim_states(claim)] = True
+        self.live: Flags = self.reach[:, paying].any(axis=1) | every_state
+        self._kept = _closure(size, [move for move in self.moves if move.keep_stay])
+        reading = np.array([ENTRY in reads(self.expressions([state])) for state in range(size)])
+        self.timed: Flags = self._kept[:, reading & self.live].any(axis=1)
+
+    def expressions(self, states: Iterable[int]) -> set[Expr]:
+        return {expr for state in states for model in self.models for expr in model.by_state[state]}
+
+    def block(self, state: int) -> Block:
+        if self.timed[state]:
+            members = self._kept[state] & self.timed
+        else:  # those with the same timed states ahead cannot be parted by one
+            ahead = self.reach[:, self.timed]
+            members = self.live & ~self.timed & (ahead == ahead[state]).all(axis=1)
+        return Block(tuple(np.flatnonzero(members).tolist()), bool(self.timed[state]))
+
+    def routes(self, block: Block, move: Move) -> "np.typing.NDArray[np.intp]":
+        """For each edge of a move out of the block: WITHIN it, to an INERT state, or the state entered."""
+        within = np.isin(move.targets, block.states)
+        if block.timed and not move.keep_stay:
+            within &= move.targets == move.sources
+        return np.where(within, WITHIN, np.where(self.live[move.targets], move.targets, INERT))
+
+    def exits(self, block: Block) -> list[tuple[Move, int]]:
+        """The moves that lead to other blocks or restart the stay, each with the state entered."""
+        if not self.timed.any():
+            return []
+        found = []
+        for move in self.moves:
+            routes = self.routes(block, move)[np.isin(move.sources, block.states)]
+            found += [(move, int(state)) for state in np.unique(routes[routes >= 0])]
+        return found
+
+
+def _closure(size: int, moves: Iterable[Move]) -> Flags:
+    """Whether each state can lead to each."""
+    reach = np.eye(size, dtype=np.float32)
+    for move in moves:
+        reach[move.sources, move.targets] = 1
+    while ((further := np.minimum(reach @ reach, 1)) != reach).any():
+        reach = further
+    flags: Flags = reach > 0
+    return flags

@@ -1,0 +1,201 @@
+"""The value on entering a state, as a function of the time of entry.
+
+It is solved from a few times within each step of a grid, between which it is a polynomial, and from each date on
+which a dated move can arrive. The grid is cut wherever that function jumps or bends: at the policy's own cuts, and
+at each of them less each length of stay at which something happens.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..specs.base import SAME_DATE
+from ..specs.evaluation import Policies
+from ..specs.expression import ENTERED, ENTRY, Expr, T, reads, substitute
+from ..specs.model import Dates, Move, Stage
+from ..specs.tables import Floats, Indices
+from .cuts import at_start, date_cuts, jump_cuts, switches
+from .mesh import NO_CUTS, Cuts, Lanes, Mesh, joined, keys, ranges
+from .part import block_dates, mark_cuts
+from .points import Points
+from .rules import gauss
+from .steps import BETWEEN, ROUNDS, Link
+from .study import Starts, Study
+
+_LONGEST_STEP = 2.0
+
+
+def distinct(policies: Policies, exprs: Iterable[Expr], *others: Floats) -> tuple[Indices, Indices]:
+    """The first policy of each kind that `exprs` and `others` can tell apart, and each policy's kind."""
+    columns = [policies.fields[name] for name in sorted(reads(exprs) & policies.fields.keys())]
+    table = np.column_stack([*columns, *others])
+    _, first, kind = np.unique(table, axis=0, return_index=True, return_inverse=True)
+    return first, kind.ravel()
+
+
+class Entry:
+    def __init__(self, study: Study, state: int, entering: list[Move], earliest: Floats) -> None:
+        graph = study.graph
+        self.study, self.state, self.entering = study, state, entering
+        self.block = graph.block(state)
+        self.values: dict[str, Floats] = {}  # by basis, then by (column, start)
+        # Policies that differ only in what was read before the move share these values.
+        exprs = graph.expressions(np.flatnonzero(graph.reach[state]).tolist())
+        exprs |= {model.discount for model in graph.models}
+        exprs |= {
+            e for m in entering for e in ((m.dates.start, m.dates.end) if m.dates else (m.rate, m.until))
+        }
+        extras = [] if study.marks is None else [study.marks[:, 0], study.marks[:, -1]]
+        extras += [] if study.window is None else [study.window]
+        rows, self.kind = distinct(study.policies, exprs, earliest, study.horizon, *extras)
+        self.lanes = Lanes(rows, earliest[rows], np.maximum(study.horizon, earliest)[rows], earliest[rows])
+        self._points = at_start(study.policies, self.lanes)
+        # A date that itself depends on the stay can be any time.
+        self._any_date = any(ENTRY in move.dates.start.reads for move in entering if move.dates)
+        self._span = self._open_span()
+        self._cuts = NO_CUTS
+
+    def _open_span(self) -> Lanes:
+        """From the first to the last time at which the state can be entered between known dates."""
+        lanes, policies = self.lanes, self.study.policies
+        first, last = lanes.end.copy(), lanes.start.copy()
+        for move in self.entering:
+            if move.dates is None and ENTRY not in move.rate.reads:
+                mesh = Mesh.through(
+                    lanes, {None: jump_cuts(switches([move.rate]), self._points, lanes)}
+                ).at_most(1)
+                nodes = mesh.t + gauss(4).nodes[:, None] * mesh.length
+                force = Points.along(policies, lanes, mesh.lane, nodes, mesh.inside).full(move.rate)
+                acting = (force != 0).any(axis=0) & ~mesh.last
+                np.minimum.at(first, mesh.lane[acting], mesh.t[acting])
+                np.maximum.at(last, mesh.lane[acting], (mesh.t + mesh.length)[acting])
+            elif move.dates is None or ENTRY in move.dates.start.reads:
+                until = lanes.end if ENTRY in move.until.reads else self._points.full(move.until)
+                first, last = lanes.start.copy(), np.fmax(last, np.minimum(until, lanes.end))
+        return Lanes(lanes.rows, first, np.maximum(first, last), lanes.entered)
+
+    def lay_grid(self, ahead: "list[Entry]", shifted: bool) -> None:
+        """Cuts the grid, also where those of the states `ahead` are cut and, if `shifted`, a stay before."""
+        study, lanes, points = self.study, self.lanes, self._points
+        cuts = [self._cuts, *(entry._own_cuts(lanes) for entry in ahead)]
+        if shifted:
+            exprs = study.graph.expressions(self.block.states) | {m.discount for m in study.graph.models}
+            dates = block_dates(study.graph.models, self.block)
+            dates += [
+                Dates(time) for each in dates for time in (each.start, each.end) if ENTRY not in time.reads
+            ]
+            cuts += [date_cuts(each, points, lanes) for each in dates if ENTRY not in each.start.reads]
+            cuts += [jump_cuts(switches(substitute(e, {ENTERED: T}) for e in exprs), points, lanes)]
+            cuts += [] if study.marks is None else [mark_cuts(study.marks, lanes)[0]]
+            ended = np.flatnonzero(
+                np.ones(len(lanes)) if study.window is None else study.window[lanes.rows] == 0
+            )
+            cuts += [Cuts(ended, lanes.end[ended])]
+            stays = [date_cuts(each, points, lanes) for each in dates if ENTRY in each.start.reads]
+            stays += [jump_cuts([pair for pair in switches(exprs) if ENTRY in pair[1].reads], points, lanes)]
+            cuts += [self._shifted(joined(cuts), joined(stays))]
+        lane, t = joined(cuts)
+        inside = (t > self._span.start[lane]) & (t < self._span.end[lane])
+        mesh = Mesh.through(self._span, {None: Cuts(lane[inside], t[inside])})
+        self._cuts = Cuts(mesh.lane, mesh.t)
+        self.rule = gauss(5 if mesh.length.sum() < 0.1 * (len(mesh) - len(lanes)) else 8)
+        self.use(mesh.at_most(_LONGEST_STEP))
+
+    def _shifted(self, cuts: Cuts, stays: Cuts) -> Cuts:
+        """Each cut less each stay, as far as that is a time of entry. `stays` are as from the lanes' starts."""
+        lanes, span = self.lanes, self._span
+        fixed, moving = Mesh.through(lanes, {None: cuts}), Mesh.through(lanes, {None: stays})
+        chosen, offered = np.unique(fixed.marks[None]), np.unique(moving.marks[None])
+        lane, t = fixed.lane[chosen], fixed.t[chosen]
+        lengths = keys(moving.lane[offered], moving.t[offered] - lanes.start[moving.lane[offered]])
+        first = np.searchsorted(lengths, keys(lane, t - span.end[lane]))
+        owner, place = ranges(first, np.searchsorted(lengths, keys(lane, t - span.start[lane])) - first)
+        return Cuts(lane[owner], t[owner] - lengths.imag[place.astype(np.intp)])
+
+    def use(self, grid: Mesh) -> None:
+        """Takes this grid, and lists the starts that it needs."""
+        self.grid, self.values = grid, {}
+        self._steps = np.flatnonzero(~grid.last)
+        self._first = (np.cumsum(~grid.last) - 1) * len(self.rule)
+        nodes = (grid.t[self._steps, None] + grid.length[self._steps, None] * self.rule.nodes).ravel()
+        starts = [Starts.of(np.repeat(grid.rows[self._steps], len(self.rule)), nodes, self.state, nodes)]
+        arrivals: dict[Any, Cuts] = {}
+        for stage in ROUNDS:
+            dates = [move.dates for move in self.entering if move.dates and move.stage == stage]
+            found = [date_cuts(each, self._points, self.lanes) for each in dates]
+            arrivals[stage] = joined(found + [Cuts(grid.lane, grid.t)] * (self._any_date and bool(dates)))
+        self._dates = Mesh.through(self.lanes, arrivals)
+        self._on_date = np.full((len(Stage), len(self._dates)), -1)
+        for stage in ROUNDS:
+            points = np.unique(self._dates.marks[stage])
+            self._on_date[stage, points] = sum(map(len, starts)) + np.arange(len(points))
+            t = self._dates.t[points]
+            starts.append(Starts.of(self._dates.rows[points], t, self.state, t, stage + 1))
+        self.starts = Starts.join(starts)
+
+    def _spread(self, mesh: Mesh, lanes: Lanes) -> Cuts:
+        """The points of a mesh on our lanes that lie within other lanes."""
+        kind = self.kind[lanes.rows]
+        first = mesh.find(kind, lanes.start) + 1
+        lane, point = ranges(first, mesh.find(kind, lanes.end) + 1 - first)
+        return Cuts(lane, mesh.t[point.astype(np.intp)])
+
+    def _own_cuts(self, lanes: Lanes) -> Cuts:
+        return self._spread(Mesh.through(self._span, {None: self._cuts}), lanes)
+
+    def cuts(self, lanes: Lanes) -> Cuts:
+        return self._spread(self.grid, lanes)
+
+    def _reader(self, link: Link, mesh: Mesh) -> Any:
+        """The sparse matrix from our starts to the link's points."""
+        from scipy.sparse import csr_array
+
+        if link.reader is None:
+            grid, size, at = self.grid, len(self.rule), link.site.at
+            kind, t = self.kind[mesh.rows[at]], link.site.points.full(T)
+            middle = mesh.t + mesh.length / 2 if link.stage == BETWEEN else t
+            step = grid.find(kind, middle)
+            on_grid = (grid.lane[step] == kind) & ~grid.last[step]
+            dated = np.full(len(kind), -1)
+            if link.stage != BETWEEN:
+                point = self._dates.find(kind, t + 2 * SAME_DATE)
+                dated = np.where(
+                    np.abs(self._dates.t[point] - t) <= 2 * SAME_DATE, self._on_date[link.stage, point], -1
+                )
+            node, used = np.nonzero(np.atleast_2d((link.rate > 0) & on_grid & (dated < 0)))
+            x = (np.atleast_2d(t)[node, used] - grid.t[step[used]]) / grid.length[step[used]]
+            counts = np.zeros(link.rate.size + 1, dtype=np.intp)
+            counts[1 + node * len(kind) + used] = size
+            columns = (self._first[step[used], None] + np.arange(size)).ravel()
+            shape = (link.rate.size, len(self.starts))
+            link.reader = csr_array((self.rule.interpolation(x).ravel(), columns, np.cumsum(counts)), shape)
+            if len(exact := np.flatnonzero(dated >= 0)):
+                link.reader += csr_array((np.ones(len(exact)), (exact, dated[exact])), shape)
+        return link.reader
+
+    def values_at(self, link: Link, mesh: Mesh, basis: str) -> Floats:
+        """By column, at the link's points."""
+        columns = self.study.moment(self.study.order) + 1
+        found = np.zeros((columns, link.rate.size))
+        for column, values in enumerate(self.values.get(basis, ())):
+            if values.any():
+                found[column] = self._reader(link, mesh) @ values
+        return found.reshape(columns, *link.rate.shape)
+
+    def arrivals(self, link: Link, mesh: Mesh, masses: Floats) -> Floats:
+        """Masses that pass along the link, as masses at our starts: the transpose of `values_at`."""
+        found: Floats = masses.ravel() @ self._reader(link, mesh)
+        return found
+
+    def errors(self, values: Floats, masses: Floats) -> Floats:
+        """For each step of the grid, how far the polynomial may be from `values`, times the mass entering."""
+        size, count = len(self.rule), len(self._steps)
+        at_nodes = values[..., : size * count].reshape(len(values), count, size)
+        highest = np.abs(at_nodes @ self.rule.to_legendre[-2:].T) @ np.array([0.01, 1.0])
+        highest = np.maximum(highest - 1e-12 * np.abs(at_nodes).max(axis=2, initial=0), 0).max(
+            axis=0, initial=0
+        )
+        errors = np.zeros(len(self.grid))
+        errors[self._steps] = highest * np.abs(masses[: size * count]).reshape(count, size).sum(axis=1)
+        return errors

@@ -1,0 +1,64 @@
+"""Evaluating a model's expressions along lanes, including those that need a solve of their own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..specs.errors import ThieleError
+from ..specs.evaluation import Evaluator, Policies
+from ..specs.expression import RESERVE, Expr
+from ..specs.tables import Floats, Indices
+from .mesh import Lanes
+
+
+class Points(Evaluator):
+    lane: Indices
+    # Gives a discounted reserve at these points, once there is one to give.
+    reserves: "Callable[[Expr, Points], Floats] | None" = None
+
+    @classmethod
+    def along(
+        cls, policies: Policies, lanes: Lanes, lane: Indices, t: Floats, inside: Floats | None = None
+    ) -> "Points":
+        """At times `t`; with `inside`, these are nodes of steps that contain it."""
+        step = None if inside is None else cls.along(policies, lanes, lane, inside)
+        rows, entered = (lanes.rows[lane], lanes.entered[lane]) if step is None else (step.rows, step.entered)
+        points = cls(policies, rows, t, entered, step)
+        points.lane = lane
+        return points
+
+    def reading(self, reserves: "Callable[[Expr, Points], Floats] | None") -> "Points":
+        """From now on, with these reserves."""
+        self.reserves = reserves
+        self.known = {expr: value for expr, value in self.known.items() if RESERVE not in expr.reads}
+        if self.step is not None:
+            self.step.reading(reserves)
+        return self
+
+    def solved(self, expr: Expr) -> Floats:
+        if expr.op == "reserve":
+            return self.reserves(expr, self) if self.reserves else self.full(expr.args[0]) * np.nan
+        return self._solve(expr, ...)[0]
+
+    def _solve(self, expr: Expr, where: Any) -> tuple[Floats, ThieleError | None]:
+        from .accounts import balances
+        from .spans import over_spans
+
+        shape = self.full(expr.args[0]).shape
+        rows = np.arange(self.policies.size) if self.rows is None else self.rows
+        given = (rows, 0.0 if self.entered is None else self.entered, *map(self, expr.args))
+        rows, entered, *arguments = (np.broadcast_to(x, shape)[where].ravel() for x in given)
+        if expr.op == "account":
+            values, cause = balances(expr, self.policies, rows, *arguments)
+        else:
+            values, cause = over_spans(expr, self.policies, rows, entered, *arguments)
+        return values.reshape(shape if where is ... else -1), cause
+
+    def why_solved_is_missing(self, expr: Expr, point: tuple[int, ...]) -> ThieleError | None:
+        if expr.op == "reserve":
+            return ThieleError(
+                f"a reserve that is read at t = {self.at(expr.args[0], point):.6g} cannot be found. "
+                "Value that basis and state by themselves to see why."
+            )
+        return self._solve(expr, point)[1]

@@ -1,0 +1,159 @@
+"""Forward by Kolmogorov's equations: probabilities, expected moves and expected cash flows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..specs.base import SAME_DATE
+from ..specs.evaluation import Policies
+from ..specs.expression import NEVER, ONE, T, substitute
+from ..specs.model import Claim, Model, Stage
+from ..specs.tables import Floats, Indices
+from .blocks import Graph
+from .mesh import keys
+from .opening import Opening
+from .part import COARSE, Part, occupancy
+from .recursion import times
+from .steps import BETWEEN, Steps, Term
+from .study import Starts, Study
+from .system import MOST_ROUNDS, NEGLIGIBLE, System, inaccurate, refinement
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Summed over the policies."""
+
+    states: Floats  # the mass in each state at each mark, by (state, mark)
+    payments: Floats  # expected and undiscounted, by (payment, period from each mark to the next)
+
+
+def project(
+    model: Model,
+    policies: Policies,
+    questions: Starts,
+    masses: Floats,
+    marks: Floats,
+    horizon: Floats,
+    counting: bool = False,
+) -> Projection:
+    """`marks` are increasing times for each policy. A period holds its start, or if `counting` its end.
+
+    Only if `counting` are the states that pay nothing followed.
+    """
+    opening = Opening(model, policies, questions)
+    study = Study(model, Graph(model.family, counting), policies, horizon, marks=np.maximum(marks, 0))
+    system = System(study, opening.starts)
+    values, _ = system.settle()
+    if len(faulty := np.flatnonzero(np.abs(values[study.fault]) > NEGLIGIBLE)):
+        raise next(system.causes(faulty[:1]))
+    periods = _Periods(marks, counting)
+    starting = masses[opening.question] * opening.chance * opening.factor
+    found = _forward(system, starting, periods)
+    # The grids were refined for present values. Halving them shows whether they also suit these sums.
+    for _ in range(6 if any(len(entry.grid) > len(entry.lanes) for entry in system.entered) else 0):
+        for entry in system.entered:
+            entry.use(entry.grid.split(np.where(entry.grid.last, 1, 2)))
+        system.assemble()
+        before, found = found, _forward(system, starting, periods)
+        pairs = ((before.states, found.states), (before.payments, found.payments))
+        if all(
+            np.abs(x - y).max(initial=0) <= 10 * system.tolerance * np.abs(y).max(initial=0) for x, y in pairs
+        ):
+            break
+    else:
+        if any(len(entry.grid) > len(entry.lanes) for entry in system.entered):
+            raise inaccurate()
+    for lump in opening.lumps:
+        period = periods.of(questions.rows[lump.question], lump.paid)
+        np.add.at(found.payments[lump.payment], period, lump.expected * masses[lump.question])
+    return found
+
+
+def moves_only(model: Model, counted: list[tuple[int, int]]) -> Model:
+    """The graph without its payments or factors, paying 1 on each of these moves."""
+    moves = tuple(replace(move, factor=ONE) for move in model.moves)
+    column = np.full((len(model.states),) * 2, -1)
+    for place, pair in enumerate(counted):
+        column[pair] = place
+    claims = [
+        Claim(move.key, int(place), ONE, move, column[move.sources, move.targets] == place)
+        for move in moves
+        for place in np.unique(column[move.sources, move.targets])
+        if place >= 0
+    ]
+    names = tuple(f"{model.states[source]} -> {model.states[target]}" for source, target in counted)
+    plain = Model(model.states, names, (1.0,) * len(names), moves, (), tuple(claims), model.term)
+    return replace(plain, last_due=NEVER, last_named=model.last_named, youngest=model.youngest)
+
+
+class _Periods:
+    def __init__(self, marks: Floats, holding_end: bool) -> None:
+        self.count = marks.shape[1]
+        self._keys = keys(np.arange(len(marks))[:, None], marks).ravel()
+        self._nudge = -SAME_DATE if holding_end else SAME_DATE
+
+    def of(self, rows: Indices, t: Floats) -> Indices:
+        place = np.searchsorted(self._keys, keys(rows, t + self._nudge)) - 1 - rows * self.count
+        period: Indices = np.clip(place, 0, self.count - 1)
+        return period
+
+
+def _expected(steps: Steps, masses: list[Floats], term: Term) -> Floats:
+    """Undiscounted, for each point."""
+    assert term.points is not None
+    discount = term.points(substitute(steps.model.discount, {T: term.paid}))
+    amounts = np.divide(term.values, discount, out=np.zeros(term.values.shape), where=term.values != 0)
+    flows: Floats = occupancy(steps, masses, term.stage, term.state, 1)[..., term.at] * amounts
+    return flows.sum(axis=0) if term.stage == BETWEEN else flows
+
+
+def _forward(system: System, starting: Floats, periods: _Periods) -> Projection:
+    model = system.study.model
+    for _ in range(MOST_ROUNDS):
+        if model.reads_reserve:
+            system.solve()
+        carried, _ = system.carry(starting, 1, system.tolerance / 100)
+        found = Projection(
+            np.zeros((len(model.states), periods.count)), np.zeros((len(model.payments), periods.count))
+        )
+        for part, masses in carried.items():
+            steps = part.steps()[model.basis]
+            for place, state in enumerate(part.block.states):
+                there = masses[Stage.ADVANCE][place, part.mesh.marks["marks"]]
+                found.states[state] += np.bincount(part.mark_places, there, periods.count)
+            for term in steps.terms:
+                assert term.points is not None
+                period = periods.of(
+                    part.mesh.rows[term.at], (term.points.step or term.points).full(term.paid)
+                )
+                found.payments[term.column] += np.bincount(
+                    period, _expected(steps, masses, term), periods.count
+                )
+        checked = [part for part in carried if len(part.rules) > 1]
+        errors = {part: _errors(part, carried[part], found) for part in checked}
+        plans = {part: refinement(part.mesh, errors[part], system.tolerance / 4) for part in checked}
+        if all((plan == 1).all() for plan in plans.values()):
+            return found
+        for part, plan in plans.items():
+            part.split(plan)
+    raise inaccurate()
+
+
+def _errors(part: Part, masses: list[Floats], found: Projection) -> Floats:
+    """For each step, how far the two rules part, relative to the whole."""
+    basis = part.study.model.basis
+    if part.reads_reserve:
+        part.solve(COARSE)
+    fine, coarse = part.steps()[basis], part.steps(COARSE)[basis]
+    gap = (fine.flow().step[0] - coarse.flow().step[0]).swapaxes(0, 1)
+    errors: Floats = np.abs(times(gap, masses[BETWEEN][:, None])).sum(axis=(0, 1))
+    errors = np.maximum(errors - 1e-14 * np.abs(masses[BETWEEN]).sum(axis=0), 0)
+    errors /= max(np.abs(found.states).sum(axis=0).max(), np.abs(masses[BETWEEN]).max(), 1e-300)
+    size = np.abs(found.payments).sum(axis=1).max(initial=0)
+    for one, other in zip(fine.terms, coarse.terms, strict=True):
+        if one.stage == BETWEEN and size > 0:
+            flows = _expected(fine, masses, one)
+            errors += (
+                np.maximum(np.abs(flows - _expected(coarse, masses, other)) - 1e-13 * np.abs(flows), 0) / size
+            )
+    return errors

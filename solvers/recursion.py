@@ -1,0 +1,129 @@
+"""Thiele's difference equation backward, and the Chapman-Kolmogorov equation forward, along a mesh.
+
+Each point of the mesh has the same stages, each a linear map from the values after it to those before.
+Arrays are by (state, column, point).
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..specs.tables import Flags, Floats, Indices
+
+FEW_STATES = 10
+
+
+def times(matrices: Floats, x: Floats) -> Floats:
+    """The matrix product at each point."""
+    product: Floats = matrices * x if matrices.shape[:2] == (1, 1) else np.einsum("ijn,jkn->ikn", matrices, x)
+    return product
+
+
+@dataclass(frozen=True)
+class Shared:
+    """Large matrices, of which many points share each."""
+
+    matrices: Floats  # by (matrix, from, to)
+    index: Indices  # -1 for the identity
+
+
+Map = Floats | Shared | None
+"""By (from, to, point); None is the identity."""
+
+
+def _apply(stage: Map, x: Floats, points: Indices | slice = slice(None), forward: bool = False) -> Floats:
+    if stage is None:
+        return x
+    if not isinstance(stage, Shared):
+        return times((stage.swapaxes(0, 1) if forward else stage)[..., points], x)
+    result, index = x.copy(), stage.index[points]
+    for which in np.unique(index[index >= 0]):
+        matrix, chosen = stage.matrices[which], index == which
+        result[..., chosen] = np.tensordot(matrix.T if forward else matrix, x[..., chosen], 1)
+    return result
+
+
+def _plus(x: Floats, y: Floats | None) -> Floats:
+    return x if y is None else x + y
+
+
+def _scan(matrices: Floats, sources: Floats) -> Floats:
+    """Solves x[n] = sources[n] + matrices[n] x[n + 1] by halving, so that no loop runs over the points."""
+    pairs = sources.shape[-1] // 2
+    if not pairs:
+        return sources
+    first, second = matrices[..., : 2 * pairs : 2], matrices[..., 1::2]
+    joined, both = matrices[..., ::2].copy(), sources[..., ::2].copy()
+    joined[..., :pairs] = times(first, second)
+    both[..., :pairs] += times(first, sources[..., 1::2])
+    x = sources.copy()
+    x[..., ::2] = even = _scan(joined, both)
+    followed = even.shape[-1] - 1
+    x[..., 1 : 2 * followed : 2] += times(second[..., :followed], even[..., 1:])
+    return x
+
+
+class Chain:
+    """`last` marks the points that end a lane: nothing follows them."""
+
+    def __init__(self, stages: Sequence[Map], last: Flags, states: int) -> None:
+        self.stages = stages
+        self.last = last
+        self.states = states
+
+    @cached_property
+    def _whole(self) -> Floats:
+        """From each point to the next, across all stages."""
+        whole: Floats = np.eye(self.states)[:, :, None] * ~self.last
+        for stage in reversed(self.stages):
+            whole = _apply(stage, whole)
+        return whole
+
+    def _ranks(self) -> Iterator[Indices]:
+        """The last point of every lane, then the one before, and so on."""
+        points = np.flatnonzero(self.last)
+        while len(points):
+            yield points
+            points = points[points > 0] - 1
+            points = points[~self.last[points]]
+
+    def backward(self, sources: Sequence[Floats | None], columns: int) -> list[Floats]:
+        """The values before each stage and after the last, when each stage adds its source before it."""
+
+        def through(x: Floats, points: Indices | slice) -> list[Floats]:
+            values = [x]
+            for stage, source in zip(reversed(self.stages), reversed(sources), strict=True):
+                values.append(
+                    _plus(_apply(stage, values[-1], points), None if source is None else source[..., points])
+                )
+            return values[::-1]
+
+        following = np.zeros((self.states, columns, len(self.last)))
+        if self.states <= FEW_STATES:
+            following[..., :-1] = _scan(self._whole, through(following, slice(None))[0])[..., 1:]
+        else:
+            for points in self._ranks():
+                following[..., points - 1] = through(following[..., points] * ~self.last[points], points)[0]
+        following[..., self.last] = 0
+        return through(following, slice(None))
+
+    def forward(self, arrivals: Sequence[Floats | None], columns: int) -> list[Floats]:
+        """The mass at the start of each stage and after the last, when each stage's arrivals join before it."""
+
+        def through(x: Floats, points: Indices | slice) -> list[Floats]:
+            masses = []
+            for stage, joining in zip(self.stages, arrivals, strict=True):
+                masses.append(_plus(x, None if joining is None else joining[..., points]))
+                x = _apply(stage, masses[-1], points, forward=True)
+            return [*masses, x]
+
+        coming = np.zeros((self.states, columns, len(self.last)))
+        if self.states <= FEW_STATES:
+            passed = through(coming, slice(None))[-1] * ~self.last
+            coming[..., 1:] = _scan(self._whole.swapaxes(0, 1)[..., ::-1], passed[..., ::-1])[..., :0:-1]
+        else:
+            for points in reversed(list(self._ranks())[1:]):
+                coming[..., points + 1] = through(coming[..., points], points)[-1]
+        return through(coming, slice(None))

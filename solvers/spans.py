@@ -1,0 +1,63 @@
+"""Integrals over spans of time, each solved as a small model of its own."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from ..specs.errors import ThieleError
+from ..specs.evaluation import Policies
+from ..specs.expression import NEVER, ONE, ZERO, Expr
+from ..specs.model import Claim, Due, Model, edge
+from ..specs.tables import Floats, Indices
+from .blocks import Graph
+from .mesh import keys
+from .study import Starts, Study
+from .system import NEGLIGIBLE, System
+
+
+def over_spans(
+    expr: Expr, policies: Policies, rows: Indices, entered: Floats, start: Floats, end: Floats
+) -> tuple[Floats, ThieleError | None]:
+    """An "exits" or "integral" expression for each span, and the cause of the first that is missing."""
+    if expr.op == "exits":
+        return _solve(_exits(*expr.data), policies, rows, entered, start, end)
+    # Only the gaps between a policy's times are integrated, each once.
+    times, place = np.unique(
+        keys(np.tile(rows, 2), np.nan_to_num(np.concatenate([start, end]))), return_inverse=True
+    )
+    row, t = times.real.astype(np.intp), times.imag
+    following = np.where(row == np.roll(row, -1), np.maximum(np.roll(t, -1), t), t)
+    gaps, cause = _solve(_integral(*expr.data), policies, row, t, t, following)
+    sums = np.cumsum(np.nan_to_num(np.append(0, gaps)), dtype=np.longdouble)
+    missing = np.cumsum(np.isnan(np.append(0, gaps)))
+    low, high = place[: len(rows)], place[len(rows) :]
+    sound = (missing[low] == missing[high]) & ~np.isnan(start + end)
+    return np.where(sound, (sums[high] - sums[low]).astype(float), np.nan), cause
+
+
+@lru_cache(maxsize=64)
+def _exits(force: Expr, rivals: Expr) -> Graph:
+    """The share of lives that a force takes, beside its rivals."""
+    moves = (edge("", 0, 1, force), *([] if rivals is ZERO else [edge("", 0, 1, rivals)]))
+    claim = Claim("", 0, ONE, moves[0], np.ones(1, dtype=bool))
+    return Graph([Model(("in", "out"), ("exits",), (1.0,), moves, (), (claim,), NEVER)])
+
+
+@lru_cache(maxsize=64)
+def _integral(integrand: Expr) -> Graph:
+    return Graph([Model(("in",), ("integral",), (1.0,), (), (Due("", 0, 0, integrand),), (), NEVER)])
+
+
+def _solve(
+    graph: Graph, policies: Policies, rows: Indices, entered: Floats, start: Floats, end: Floats
+) -> tuple[Floats, ThieleError | None]:
+    found = np.where(np.isnan(start + end), np.nan, 0.0)
+    spans = np.flatnonzero(end > start)
+    if not len(spans):
+        return found, None
+    study = Study(graph.models[0], graph, policies.select(rows[spans]), end[spans])
+    system = System(study, Starts.of(np.arange(len(spans)), start[spans], 0, entered[spans]))
+    values, _ = system.settle()
+    faulty = values[study.fault] > NEGLIGIBLE
+    found[spans] = np.where(faulty, np.nan, values[0])
+    return found, next(system.causes(np.flatnonzero(faulty)[:1])) if faulty.any() else None

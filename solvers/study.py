@@ -1,0 +1,89 @@
+"""What is asked of the solver: values from given times and states, up to a horizon."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from ..specs.evaluation import Policies
+from ..specs.model import Model, Stage
+from ..specs.tables import Flags, Floats, Indices
+from .blocks import Graph
+
+
+@dataclass(frozen=True)
+class Starts:
+    """Lives whose future is asked about: policy `rows` in `state` at `t`, there since `entered`."""
+
+    rows: Indices
+    t: Floats
+    state: Indices
+    entered: Floats
+    stage: Indices
+
+    @classmethod
+    def of(
+        cls,
+        rows: Indices,
+        t: Floats,
+        state: Indices | int,
+        entered: Floats | float = 0.0,
+        stage: int = Stage.ADVANCE,
+    ) -> Self:
+        return cls(*(np.broadcast_to(part, len(rows)) for part in (rows, t, state, entered, int(stage))))
+
+    @classmethod
+    def join(cls, parts: "list[Starts]") -> Self:
+        return cls(*(np.concatenate([getattr(part, f.name) for part in parts]) for f in fields(cls)))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def select(self, which: Indices | Flags) -> Self:
+        return type(self)(*(getattr(self, f.name)[which] for f in fields(self)))
+
+
+@dataclass(frozen=True)
+class Study:
+    """The solver's values have a column for each payment, then those named below, then central moments."""
+
+    model: Model
+    graph: Graph
+    policies: Policies
+    horizon: Floats
+    window: Floats | None = None  # where the horizon cuts a policy short: the years before it; elsewhere 0
+    order: int = 1  # of the highest moment
+    marks: Floats | None = None  # by policy, further times at which to cut
+
+    @property
+    def payments(self) -> int:
+        return len(self.model.payments)
+
+    @property
+    def fault(self) -> int:
+        """The chance of meeting a missing value."""
+        return self.payments
+
+    @property
+    def tail(self) -> int:
+        """A generous estimate of the payments beyond the horizon."""
+        return self.payments + 1
+
+    @property
+    def alive(self) -> int:
+        """The discounted chance that something may still be paid at the horizon."""
+        return self.payments + 2
+
+    @property
+    def width(self) -> int:
+        """Columns before the moments."""
+        return self.payments + (1 if self.window is None else 3)
+
+    def moment(self, order: int) -> int:
+        return self.width + order - 2
+
+    def net(self, values: Floats, axis: int = 0) -> Floats:
+        """Benefits and expenses less premiums, from columns on `axis`."""
+        payments = np.moveaxis(values, axis, -1)[..., : self.payments]
+        total: Floats = payments @ np.array(self.model.signs)
+        return total

@@ -1,0 +1,264 @@
+"""All the blocks that some starts lead to, solved together and refined until they are accurate.
+
+Every step is taken by two rules of different order. Their difference, weighted by the chance of being there,
+estimates the error of the coarser one; the figures come from the finer.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..specs.base import SAME_DATE
+from ..specs.errors import ThieleError
+from ..specs.model import Move
+from ..specs.tables import Flags, Floats, Indices
+from .backward import Solution, fault_terms
+from .blocks import Block
+from .entries import Entry
+from .mesh import Mesh
+from .part import COARSE, FINE, Part, occupancy
+from .recursion import times
+from .steps import BETWEEN
+from .study import Starts, Study
+
+TOLERANCE = 1e-10  # a tenth of what is promised
+TOLERANCE_WITH_RETURNS = 3e-8  # where a state that reads the stay can be entered again
+NEGLIGIBLE = 1e-12  # a chance of meeting a missing value that is no chance
+MOST_ROUNDS = 70
+_MOST_RETURNS = 2000
+
+
+def inaccurate() -> ThieleError:
+    return ThieleError(
+        "the promised accuracy cannot be reached. Look for a force or an amount that grows without bound, "
+        "or that swings too fast."
+    )
+
+
+class System:
+    def __init__(self, study: Study, starts: Starts) -> None:
+        self.study, self.starts = study, starts
+        graph = study.graph
+        due = graph.live[starts.state] & (starts.t <= study.horizon[starts.rows] + SAME_DATE)
+        self._asked: dict[Block, Flags] = {}
+        for state in np.flatnonzero(np.bincount(starts.state[due])).tolist():
+            block = graph.block(state)
+            self._asked[block] = self._asked.get(block, False) | (due & (starts.state == state))
+        self.entries = self._entries()
+        order = list(self.entries)
+        self.returns = any(
+            order.index(state) >= place
+            for place, entry in enumerate(self.entries.values())
+            for _, state in graph.exits(entry.block)
+        )
+        self.tolerance = TOLERANCE_WITH_RETURNS if self.returns else TOLERANCE
+        for shifted in (True, False)[: 1 + self.returns]:
+            for entry in self.entries.values():
+                entry.lay_grid(
+                    [self.entries[state] for state in {s for _, s in graph.exits(entry.block)}], shifted
+                )
+        self.assemble()
+
+    def _entries(self) -> dict[int, Entry]:
+        """The states that are entered from another block, those that lead to fewest first."""
+        graph = self.study.graph
+        entering: dict[int, list[Move]] = {}
+        waiting, seen = list(self._asked), set(self._asked)
+        while waiting:
+            for move, state in graph.exits(waiting.pop()):
+                entering.setdefault(state, []).append(move)
+                waiting += {graph.block(state)} - seen
+                seen.add(graph.block(state))
+        earliest = self.study.horizon.copy()
+        if entering:
+            np.minimum.at(earliest, self.starts.rows, self.starts.t)
+            if self.study.model.reads_reserve:
+                earliest = np.floor(earliest)
+        order = sorted(entering, key=lambda state: graph.reach[state].sum())
+        return {state: Entry(self.study, state, entering[state], earliest) for state in order}
+
+    def assemble(self) -> None:
+        exits = self.entries.__getitem__
+        self.entered = {
+            e: Part(self.study, e.block, e.starts, exits) for e in self.entries.values() if len(e.starts)
+        }
+        self.asked = [(c, Part(self.study, b, self.starts.select(c), exits)) for b, c in self._asked.items()]
+        self.parts = [*self.entered.values(), *(part for _, part in self.asked)]
+
+    def solve(self) -> Floats:
+        """The discounted values, by (column, start)."""
+        study = self.study
+        self.solutions: dict[Part, dict[str, Solution]] = {}
+        for _ in range(_MOST_RETURNS):
+            settled = True
+            for entry, part in self.entered.items():
+                self.solutions[part] = part.solve()
+                values = {basis: part.at_starts(found) for basis, found in self.solutions[part].items()}
+                for basis, now in values.items():
+                    change = np.abs(now - entry.values.get(basis, 0)).max(axis=1)
+                    settled &= bool((change <= 1e-10 * np.abs(now).max(axis=1) + 1e-200).all())
+                entry.values = values
+            if settled or not self.returns:
+                break
+        else:
+            raise inaccurate()
+        found = np.zeros((study.moment(study.order) + 1, len(self.starts)))
+        for chosen, part in self.asked:
+            self.solutions[part] = part.solve()
+            found[:, chosen] = part.at_starts(self.solutions[part][study.model.basis])
+        if not np.isfinite(found).all():
+            raise ThieleError(
+                "the values are too large to hold. Check the amounts, the interest and the term."
+            )
+        return found
+
+    def settle(self, patient: bool = True) -> tuple[Floats, Flags]:
+        """The values, and which policies still miss the tolerance: none if `patient`, otherwise few."""
+        rough = np.zeros(self.study.policies.size, dtype=bool)
+        for _ in range(MOST_ROUNDS):
+            values = self.solve()
+            if not self.study.payments:
+                return values, rough
+            steps, grids = self._errors(values)
+            plans = {part: refinement(part.mesh, errors, self.tolerance) for part, errors in steps.items()}
+            rough[:] = False
+            for part, plan in plans.items():
+                rough[part.mesh.rows[plan > 1]] = True
+            if rough.any() and (
+                patient or self.entries or self.study.model.reads_reserve or rough.mean() > 0.3
+            ):
+                for part, plan in plans.items():
+                    part.split(plan)
+                continue
+            if any([part.cut_at_reserve_switches() for part in self.parts if part.reads_reserve]):  # noqa: C419
+                continue
+            finer = {
+                entry: refinement(entry.grid, errors, 3 * self.tolerance) for entry, errors in grids.items()
+            }
+            if all((plan == 1).all() for plan in finer.values()):
+                return values, rough
+            for entry, plan in finer.items():
+                entry.use(entry.grid.split(np.minimum(plan, 4)))
+            self.assemble()
+        raise inaccurate()
+
+    def _errors(self, values: Floats) -> tuple[dict[Part, Floats], dict[Entry, Floats]]:
+        """For each step of the meshes and grids: its share in the error at the starts, relative to their size."""
+        study = self.study
+        checked = {part: part.solve(COARSE) for part in self.parts if len(part.rules) > 1}
+        steps = {part: np.zeros(len(part.mesh)) for part in checked}
+        grids = {entry: np.zeros(len(entry.grid)) for entry in self.entered}
+        # A policy that meets a missing value has no figure to be accurate about.
+        size = np.abs(values[: study.payments]).max(axis=0) * (np.abs(values[study.fault]) <= NEGLIGIBLE)
+        for order in range(1, study.order + 1) if steps or grids else ():
+            columns = (
+                slice(study.payments) if order == 1 else slice(study.moment(order), study.moment(order) + 1)
+            )
+            scale = size
+            if order > 1:  # an odd moment may be near 0, and so may the variance
+                spread = np.maximum(np.sqrt(np.abs(values[study.moment(2)])), 1e-3 * size)
+                scale = np.maximum(np.abs(values[columns][0]), spread**order) * (size > 0)
+            weights = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 1e-250)
+            masses, arrived = self.carry(weights, order, 1e-2)
+            for part, coarse in checked.items():
+                mass = np.abs(masses[part][BETWEEN])
+                if part.reads_reserve:  # any state's reserve may be read, however unlikely the state
+                    least = np.full(study.policies.size, np.inf)
+                    np.minimum.at(least, self.starts.rows, np.where(weights > 0, weights, np.inf))
+                    whole = np.abs(masses[part][BETWEEN]).sum(axis=0)
+                    floor = np.maximum.reduceat(whole, np.flatnonzero(np.roll(part.mesh.last, 1)))[
+                        part.mesh.lane
+                    ]
+                    mass = np.maximum(mass, np.minimum(floor, least[part.mesh.rows]))
+                for basis, fine in self.solutions[part].items():
+                    steps[part] += (_local_error(fine, coarse[basis], columns, order) * mass).sum(axis=0)
+            for entry in grids:
+                for found in entry.values.values():
+                    grids[entry] += entry.errors(found[columns], arrived[entry])
+        return steps, grids
+
+    def carry(
+        self, masses: Floats, power: int, within: float
+    ) -> tuple[dict[Part, list[Floats]], dict[Entry, Floats]]:
+        """Masses at the starts, carried forward through every part; and what arrives at each entry's starts."""
+        carried: dict[Part, list[Floats]] = {}
+        sent: dict[Part, dict[Entry, Floats]] = {}
+        for chosen, part in self.asked:
+            carried[part] = part.carry(masses[chosen], power)
+            sent[part] = self._send(part, carried[part], power)
+        arrived = {entry: np.zeros(len(entry.starts)) for entry in self.entered}
+        for _ in range(_MOST_RETURNS):
+            settled = True
+            for entry, part in reversed(self.entered.items()):
+                now = sum((to[entry] for to in sent.values() if entry in to), np.zeros(len(entry.starts)))
+                settled &= bool(np.abs(now - arrived[entry]).sum() <= within * np.abs(now).sum())
+                arrived[entry] = now
+                carried[part] = part.carry(now, power)
+                sent[part] = self._send(part, carried[part], power)
+            if settled or not self.returns:
+                return carried, arrived
+        raise inaccurate()
+
+    def _send(self, part: Part, masses: list[Floats], power: int) -> dict[Entry, Floats]:
+        steps = part.steps()[self.study.model.basis]
+        sent: dict[Entry, Floats] = {}
+        for link in steps.links:
+            if link.entering >= 0 and (entry := self.entries[link.entering]) in self.entered:
+                for state, weight in link.by_source():
+                    there = occupancy(steps, masses, link.stage, state, power)[..., link.site.at]
+                    passing = there * weight * link.rate * link.factor**power
+                    sent[entry] = sent.get(entry, 0) + entry.arrivals(link, part.mesh, passing)
+        return sent
+
+    def causes(self, chosen: Indices) -> Iterator[ThieleError]:
+        """For each of these starts, the earliest missing value that it meets."""
+        # Lanes of different policies are apart unless they share entries, so one pass serves them all.
+        together = not self.entries and len(np.unique(self.starts.rows[chosen])) == len(chosen)
+        for group in [chosen] if together else chosen[:, None]:
+            masses = np.zeros(len(self.starts))
+            masses[group] = 1
+            earliest: dict[int, tuple[float, ThieleError]] = {}
+            for part, carried in self.carry(masses, 0, 1e-2)[0].items():
+                steps, mesh = part.steps(FINE)[self.study.model.basis], part.mesh
+                for fault, term in zip(steps.faults, fault_terms(steps, 0), strict=True):
+                    met = occupancy(steps, carried, fault.stage, fault.state, 0)[..., fault.at] * term.values
+                    hits = np.flatnonzero(np.abs(np.atleast_2d(met)).sum(axis=0) > NEGLIGIBLE * 1e-4)
+                    points = np.arange(len(mesh))[fault.at][hits]
+                    rows = mesh.rows[points] if together else np.full(len(hits), self.starts.rows[group[0]])
+                    order = np.lexsort((mesh.t[points], rows))
+                    for first in order[np.flatnonzero(np.diff(rows[order], prepend=-1))]:
+                        row, time, hit = int(rows[first]), float(mesh.t[points[first]]), int(hits[first])
+                        if row not in earliest or time < earliest[row][0]:
+                            node = (int(fault.mask[:, hit].argmax()),) if fault.mask.ndim > 1 else ()
+                            earliest[row] = time, fault.cause((*node, hit))
+            for row in self.starts.rows[group].tolist():
+                yield earliest[row][1] if row in earliest else inaccurate()
+
+
+def _local_error(fine: Solution, coarse: Solution, columns: slice, order: int) -> Floats:
+    """By (state, step): how far the two rules part within that step, beyond rounding."""
+    start, end = (fine.values[stage][:, columns] for stage in (BETWEEN, -1))
+    gaps = [start - coarse.values[BETWEEN][:, columns], end - coarse.values[-1][:, columns]]
+    across = fine.steps.flow(order).step[0]
+    rounding = (2e-13 if fine.steps.model.reads_reserve else 4e-15) * (
+        np.abs(start) + times(np.abs(across), np.abs(end))
+    )
+    error: Floats = np.maximum(np.abs(gaps[0] - times(across, gaps[1])) - rounding, 0).max(axis=1)
+    return error
+
+
+def refinement(mesh: Mesh, errors: Floats, tolerance: float) -> Indices:
+    """Into how many parts to split each step, so that each policy's errors sum to less than the tolerance."""
+    rows = mesh.rows
+    rough = np.bincount(rows, errors) > tolerance
+    if not np.isfinite(errors).all():
+        raise inaccurate()
+    if not rough.any():
+        return np.ones(len(mesh), dtype=np.intp)
+    counting = errors > tolerance / (2 * np.bincount(rows))[rows]
+    allowed = tolerance / (4 * np.maximum(np.bincount(rows, counting), 1))[rows]
+    chosen = rough[rows] & counting & (errors > allowed) & ~mesh.last
+    divisible = chosen & (mesh.length > 1e-14 * np.abs(mesh.t) + 1e-200)
+    if (rough & (np.bincount(rows, divisible) == 0)).any():
+        raise inaccurate()
+    return np.where(divisible, np.clip(np.ceil((errors / allowed) ** (1 / 7)), 2, 8), 1).astype(np.intp)
