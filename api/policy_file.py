@@ -93,4 +93,4 @@ class FieldColumns:
         return self.read[name]
 
     def dates(self, name: str) -> Column | None:
-        return self[name] if name in self else None
+        return None if self.layout.source(name) is None else self[name]
