@@ -1,9 +1,11 @@
 """One year of competing causes of exit: their probabilities acting together, and each acting alone."""
 
-from collections.abc import Iterable
 from math import exp, expm1, fsum, log1p, prod
 
+import numpy as np
+
 from ..specs.errors import ThieleError, show
+from ..specs.tables import Floats
 
 _ROUNDING = 1e-12
 _UNSETTLED = 'the independent rates did not settle. Assume "uniform-together".'
@@ -39,17 +41,21 @@ def alone(rates: list[float], fractional: str) -> list[float]:
     # The total force is known, so only its shares are sought: as logarithms, from the proportional ones.
     free = [cause for cause, q in enumerate(rates) if q and cause != rates.index(max(rates))]
 
-    def guess(shifts: Iterable[float]) -> list[float]:
+    def guess(shifts: Floats) -> list[float]:
         shifted = dict(zip(free, shifts, strict=True))
-        weights = [q * exp(shifted.get(cause, 1) - 1) for cause, q in enumerate(rates)]
+        weights = [q * exp(shifted.get(cause, 0)) for cause, q in enumerate(rates)]
         return [-expm1(-force * weight / fsum(weights)) for weight in weights]
 
-    def misses(shifts: Iterable[float]) -> list[float]:
+    def misses(shifts: Floats) -> list[float]:
         found = together(guess(shifts), fractional)
         return [found[cause] / rates[cause] - 1 for cause in free]
 
-    # Shifts are centred on 1 because the differences that give the Jacobian vanish near 0.
-    shifts = root(misses, [1.0] * len(free), method="lm", tol=1e-14, options={"factor": 1}).x
+    def slopes(shifts: Floats) -> Floats:
+        # The solver's own differences shrink with the shifts, to nothing near 0.
+        steps = 1e-6 * np.eye(len(free))
+        return np.transpose([np.subtract(misses(shifts + h), misses(shifts - h)) / 2e-6 for h in steps])
+
+    shifts = root(misses, np.zeros(len(free)), jac=slopes, method="lm", tol=1e-14, options={"factor": 1}).x
     if max(map(abs, misses(shifts))) > _ROUNDING:
         raise ThieleError(_UNSETTLED)
     return guess(shifts)

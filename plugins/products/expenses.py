@@ -66,12 +66,11 @@ class Expenses(Product):
         return [_beside(p, f"{p.name}_expense", f"({share}) * ({p.amount})") for p in premiums if share]
 
     def _claim_expenses(self, cover: Cover) -> list[Payment]:
-        expenses = []
+        expenses: list[Payment] = []
         amount = self._cost("claim_expense")
-        if amount and cover.claims:
-            # A move that pays two lump sums is one claim.
-            on = tuple(dict.fromkeys(move for claim in cover.claims for move in claim.on or ()))
-            expenses.append(_beside(cover.claims[0].model_copy(update={"on": on}), "claim_expense", amount))
+        for claim in _merged(cover.claims) if amount else ():
+            name = f"{claim.name}_claim_expense" if expenses else "claim_expense"
+            expenses.append(_beside(claim, name, amount))
         maturity = next((payment for payment in cover.payments if payment.name == "maturity"), None)
         if maturity and (amount := self._cost("maturity_expense") or amount):
             expenses.append(_beside(maturity, "maturity_expense", amount))
@@ -97,3 +96,13 @@ class Expenses(Product):
 def _beside(payment: Payment, name: str, amount: str) -> Payment:
     """Another amount, due whenever `payment` is."""
     return payment.model_copy(update={"name": name, "amount": amount})
+
+
+def _merged(claims: list[Payment]) -> list[Payment]:
+    """One payment for the claims that are paid alike, so that a move with two lump sums is one claim."""
+    alike: dict[str | None, Payment] = {}
+    for claim in claims:
+        first = alike.get(claim.paid, claim)
+        moves = tuple(dict.fromkeys((*(first.on or ()), *(claim.on or ()))))
+        alike[claim.paid] = first.model_copy(update={"on": moves})
+    return list(alike.values())

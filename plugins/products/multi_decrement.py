@@ -4,11 +4,14 @@ from pydantic import ConfigDict, Field
 
 from ...specs.basis import Rate
 from ...specs.contract import Payment, Transition
+from ...specs.errors import ThieleError, show
 from .cover import Cover
 from .fields import Amount, Words
 from .insurance import Insurance
 
 ACTIVE = "active"
+# A cause of one of these names would take over a state, a rate or a field that means something else.
+_TAKEN = (ACTIVE, "claims", "interest", "maturity", "paid_up", "premium", "renewal", "survivors")
 
 
 class MultiDecrement(Insurance):
@@ -26,6 +29,9 @@ class MultiDecrement(Insurance):
     maturity_benefit: Amount | None = Field(None, description="Paid to those still active at the term.")
 
     def cover(self) -> Cover:
+        for cause in self.causes:
+            if cause in _TAKEN:
+                raise ThieleError(f"{show(cause)} has another meaning here. Rename it.", key="policy.causes")
         cover = Cover(
             states=[ACTIVE, *self.causes],
             transitions=[self._exit(cause) for cause in self.causes],
@@ -41,6 +47,9 @@ class MultiDecrement(Insurance):
     def _exit(self, cause: str) -> Transition:
         rate: Rate | str = cause
         if self.basis_has(f"{cause}_exits"):
+            if not self.basis_has("survivors"):
+                message = "counts of exits need the numbers that they are out of. Add survivors to [basis]."
+                raise ThieleError(message, key=f"basis.{cause}_exits")
             rate = Rate(q=f"{cause}_exits / survivors", dependent=True)
         elif cause == "death" and not self.basis_has(cause):
             rate = "mortality"

@@ -14,14 +14,17 @@ PAID_UP = "paid-up"
 class Options(Product):
     """Lapses act if the basis has the rate `lapse`, and conversions if it has the rate `paid_up`."""
 
-    lapse_frequency: Frequency = Field(
-        "continuous", description="Lapses and conversions fall at the ends of this many periods a year."
+    lapse_frequency: Frequency | None = Field(
+        None,
+        description="Lapses and conversions fall at the ends of this many periods a year; else at any time.",
     )
     surrender_value: float | None = Field(None, description="Paid on lapse; a formula may read `reserve`.")
     surrender_share: Amount | None = Field(
         None, description="Share of the reserve, if positive, paid on lapse beside any surrender_value."
     )
-    surrender_paid: Paid = Field("immediately", description="When the surrender value is paid.")
+    surrender_paid: Paid | None = Field(
+        None, description="When the surrender value is paid; else immediately."
+    )
     paid_up_factor: float | None = Field(
         None, description="Share of the benefits kept on stopping premiums; by default what the reserve buys."
     )
@@ -79,10 +82,11 @@ class Options(Product):
             Transition(move=lapses, rate="lapse", **self._exercised_before(cover.lapses_end))
         )
         if amount:
-            cover.payments.append(Payment(name="surrender", on=lapses, amount=amount, paid="surrender_paid"))
+            paid = "surrender_paid" if self.given("surrender_paid") else "immediately"
+            cover.payments.append(Payment(name="surrender", on=lapses, amount=amount, paid=paid))
 
     def _exercised_before(self, end: str) -> dict[str, str]:
-        if self.lapse_frequency == "continuous":
+        if not self.given("lapse_frequency") or self.lapse_frequency == "continuous":
             return {"end": end}
         # Dated moves come before that day's payments, and nobody gives up a policy on the day it matures.
         last = f"max(ceil({end} * lapse_frequency) - 1, 0) / lapse_frequency"

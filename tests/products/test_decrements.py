@@ -32,6 +32,23 @@ def test_a_cause_may_be_paid_at_its_own_time():
     assert v.present_values["death"] == near((1 - exp(-MU)) * exp(-DELTA))
 
 
+def test_a_claim_expense_is_paid_with_its_own_claim():
+    policy = {"death_benefit": 1, "surrender_benefit": 1, "surrender_paid": "immediately", "claim_expense": 1}
+    v = value("multi-decrement", {"surrender": 0.1}, causes=["death", "surrender"], term=1, **policy)
+    assert v.present_values["claim_expense"] == near(MU * flow(MU + 0.1, 1) * exp(-DELTA))
+    assert v.present_values["surrender_claim_expense"] == near(0.1 * flow(K + 0.1, 1))
+
+
+def test_counts_of_exits_need_survivors():
+    with pytest.raises(thiele.ThieleError, match="Add survivors"):
+        value("multi-decrement", {"death_exits": [1, 2]}, causes=["death"], term=2)
+
+
+def test_a_cause_may_not_take_over_another_field():
+    with pytest.raises(thiele.ThieleError, match="another meaning"):
+        value("multi-decrement", {"renewal": 0.1}, causes=["renewal"], term=1)
+
+
 @pytest.mark.parametrize(
     ("policy", "named"),
     [
@@ -66,6 +83,15 @@ def test_conversions_undo_each_other(per_mille, fractional):
     rates = {f"cause{n}": [q / 1000] for n, q in enumerate(per_mille)}
     back = thiele.independent_rates(thiele.dependent_rates(rates, fractional), fractional)
     assert back == {cause: near(q) for cause, q in rates.items()}
+
+
+@pytest.mark.parametrize("fractional", ASSUMPTIONS)
+@pytest.mark.parametrize("q", [(0, 0.5, 0.999), (1e-7, 0.5, 0.5), (0.01, 0.999, 0.999)])
+def test_conversions_of_extreme_and_equal_rates(q, fractional):
+    back = thiele.independent_rates(
+        thiele.dependent_rates(dict(zip("abc", q, strict=True)), fractional), fractional
+    )
+    assert [rate for (rate,) in back.values()] == near(q)
 
 
 def test_a_year_in_which_everybody_leaves():

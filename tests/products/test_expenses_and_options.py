@@ -127,6 +127,11 @@ def test_a_paid_up_policy_that_the_reserve_buys_changes_no_reserve(product, poli
     assert optional.present_values["premium"] < 0.9 * plain.present_values["premium"]
 
 
+def test_lapses_for_the_whole_reserve_beside_paid_up_policies_change_no_premium():
+    v = value("endowment", {"lapse": LAPSE, "paid_up": 0.1}, **ENDOWMENT, **CONTINUOUS, surrender_share=1)
+    assert v.solved["premium"] == near(1000 / flow(K, 10) - 1000 * DELTA)
+
+
 def test_a_policy_already_paid_up():
     v = value("endowment", {"paid_up": 0.1}, **ENDOWMENT, **NOW, duration=4, state="paid-up", factor=0.3)
     assert v.reserve() == near(300 * (1 - DELTA * flow(K, 6)))
