@@ -12,6 +12,7 @@ from ..specs.basis import Entry, Lookup, Rate
 from ..specs.contract import Account, Contract, Terms
 from ..specs.errors import ThieleError, show, suggest
 from ..specs.formula import KEYWORDS, names_in, parse
+from ..specs.product import Product
 from ..specs.spec import Spec
 
 RUNNING = ("t", "age", "year", "policy_year", "valuation_time", "elapsed", "stay", "entered", "reserve")
@@ -116,12 +117,12 @@ def mentions(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[str
 
 def fields_read(spec: Spec, contract: Contract, written: Mapping[str, Any]) -> set[str]:
     """Every name that could be a field which something reads, on any basis and for any policy."""
-    names = {name for name, _ in mentions([spec, contract])}
+    names = {name for name, _ in mentions([spec, contract])} | Product.model_fields.keys()
     lives = {move.life for terms in (spec, contract) for move in terms.transitions if move.life}
     while more := {n for field in names & written.keys() for n, _ in mentions(written[field])} - names:
         names |= more
     lives |= {name.removesuffix("_age") for name in names if name.endswith("_age")}
-    return names | {f"{life}_{name}" for life in lives for name in (*names, "entry_age", "sex", "birth_date")}
+    return names | {f"{life}_{name}" for life in lives for name in names}
 
 
 def unknown_name(name: str, known: list[str]) -> ThieleError:

@@ -7,7 +7,7 @@ from ..specs import operations as ops
 from ..specs.basis import Curve, Rate
 from ..specs.curves import curve_discount
 from ..specs.errors import ThieleError, at_key, show, suggest
-from ..specs.expression import ENTRY, Expr, Motion, T, apply, substitute
+from ..specs.expression import ENTRY, Expr, T, apply, substitute
 from .names import BasisEntry
 from .operators import Text, Value, number
 from .rates import resolve_rate
@@ -39,8 +39,7 @@ def discount_factor(scope: Scope) -> Expr:
         force = apply("log1p", rate)
     if ENTRY in force.reads:
         raise ThieleError("interest is the same in every state, so it cannot read the stay.", key=key)
-    growth = force * (T - now) if force.motion == Motion.FIXED else apply("integral", now, T, data=(force,))
-    return apply("exp", -growth)
+    return apply("exp", -ops.integral(force, now, T))
 
 
 class ReserveReader:

@@ -173,7 +173,7 @@ class Scope:
 
     def field_value(self, name: str, context: Context = HERE) -> Value:
         key = f"policy.{name}"
-        inner = Context(context.time, context.ending, reserve=context.reserve, in_policy=True)
+        inner = replace(context, life=None, shift=ZERO, bound=(), in_policy=True)
         value = self._once(name, key, inner, lambda: self._field(name, key, inner))
         declared = self.fields.declared.get(name)
         if declared and declared.numeric and isinstance(value, Expr):

@@ -7,7 +7,7 @@ import numpy as np
 from ..specs.base import SAME_DATE
 from ..specs.errors import ThieleError
 from ..specs.evaluation import Policies
-from ..specs.expression import RESERVE, TIME, Expr, Motion, T, slope, walk
+from ..specs.expression import RESERVE, TIME, Expr, Motion, T, field, slope, substitute, walk
 from ..specs.model import Dates
 from ..specs.tables import Floats, Indices
 from .mesh import NO_CUTS, Cuts, Lanes, Mesh, joined, ranges
@@ -74,13 +74,14 @@ def _whole_power(expr: Expr) -> bool:
 
 
 def _parts(expr: Expr) -> Iterable[Expr]:
-    from .accounts import account_jumps
-
     if TIME not in expr.reads:
         return ()
-    if expr.op == "account":
-        return (*expr.args, *account_jumps(expr))
-    return (*expr.args, *expr.data) if expr.op == "integral" and expr.args[1] is T else expr.operands
+    # An integral bends where what it integrates jumps.
+    if expr.op == "integral":
+        return (*expr.args, *(substitute(expr.data[0], {T: time}) for time in expr.args))
+    if expr.op == "account" and expr.data.frequency is None:
+        return (*expr.args, substitute(expr.data.change, {T: expr.args[0], field(expr.data.balance): expr}))
+    return expr.operands
 
 
 def jump_cuts(found: Iterable[tuple[Expr, Expr]], points: Points, lanes: Lanes) -> Cuts:

@@ -16,7 +16,7 @@ class Policies:
     def __init__(self, size: int, fields: Mapping[str, Floats]) -> None:
         self.size = size
         self.fields = fields
-        self.known: dict[Expr, Any] = {}
+        self.known: dict[Any, Any] = {}  # whatever has been worked out for these policies alone
 
     def select(self, rows: Indices) -> "Policies":
         return Policies(len(rows), {name: values[rows] for name, values in self.fields.items()})
@@ -45,7 +45,7 @@ class Evaluator:
         self.t = t
         self.entered = entered
         self.step = step
-        self.known: dict[Expr, Any] = policies.known if rows is None else {}
+        self.known: dict[Any, Any] = policies.known if rows is None else {}
 
     def __call__(self, expr: Expr) -> Any:
         """The value, as a number or an array that broadcasts to the points."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,20 @@ class Dates:
     end: Expr = NEVER
     on_end: bool = True  # whether a date may fall on `end` itself
     broken: bool = False  # whether a last, shorter period has a date too
+
+
+class Ledger(NamedTuple):
+    """What an "account" expression holds: a balance, net of growth, that `change` adds to.
+
+    With a `frequency` the expression's argument counts the instalments, of which the first is at `first`.
+    Without, `change` is a year's worth from `first` on, and the argument is the time.
+    """
+
+    opening: Expr
+    change: Expr
+    balance: str  # the field by which `change` reads the balance
+    first: Expr
+    frequency: float | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from .base import SAME_DATE
-from .expression import ONE, ZERO, Axis, Cells, Complaint, Expr, T, apply, const, slope, walk
+from .expression import ONE, ZERO, Axis, Cells, Complaint, Expr, Motion, T, apply, const, slope, walk
 from .tables import Floats
 
 Operand = Expr | float
@@ -124,3 +124,10 @@ def pick(entries: Sequence[Expr | None], index: Expr) -> Expr:
 def since(time: Expr, start: Expr) -> Expr:
     """`time - start`, exact where `time` was made as `start + something`."""
     return time.args[1] if time.op == "add" and time.args[0] is start else time - start
+
+
+def integral(rate: Expr, start: Expr, end: Expr) -> Expr:
+    """Of a rate over its own time."""
+    return (
+        rate * (end - start) if rate.motion == Motion.FIXED else apply("integral", start, end, data=(rate,))
+    )
