@@ -10,15 +10,16 @@ from typing import Any
 from pydantic.fields import FieldInfo
 
 from ..registry.anchoring import anchored
+from ..registry.declarations import Declaration
+from ..registry.expansion import expand
 from ..registry.loading import SpecSource, load, loads
 from ..registry.plugins import default_registry
 from ..registry.reading import read_text
-from ..registry.resolve import expand
 from ..registry.toml_product import TomlProduct
 from ..specs.errors import ThieleError, ThieleWarning, show
 from ..specs.product import Product
 from ..specs.writing import entry_line, spec_text
-from .catalogue import choices, describe
+from .catalogue import describe
 from .valuation import value
 
 _USUAL: dict[str, Any] = {"entry_age": 40, "term": 20, "sex": "female", "entry_year": 2025}
@@ -94,7 +95,7 @@ def _sample(name: str, field: FieldInfo) -> object:
         return usual[0]
     if field.annotation is bool:
         return False
-    if words := list(choices(field.annotation)):
+    if words := Declaration(field).words:
         return words[0]
     bounds = {
         key: getattr(rule, key)
