@@ -118,7 +118,8 @@ def _months_between(start: ArrayLike, end: ArrayLike) -> Floats:
     day_of_month = begin - _first_day(_month(begin))
 
     def monthly_date(month: Floats) -> Floats:
-        return np.minimum(_first_day(month) + day_of_month, _first_day(month + 1) - 1)
+        days: Floats = np.minimum(_first_day(month) + day_of_month, _first_day(month + 1) - 1)
+        return days
 
     month = _month(finish)
     month = month - (monthly_date(month) > finish)

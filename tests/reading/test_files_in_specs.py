@@ -58,11 +58,13 @@ def test_frames_as_table_and_curve():
 def test_an_untidy_policy_file_is_worth_what_a_clean_one_is(tmp_path):
     (tmp_path / "book.csv").write_bytes(
         "Bestand für 2020;;;\r\n\r\nID;Birth Date;Entry Date;Sum Assured\r\n"
-        "007;03.04.1960;03.04.2020;1.000 €\r\n008;13.10.1959;13.04.2020;2.500,50 €\r\n".encode("cp1252")
+        "007;03.04.1960;3 Apr 2020;1.000 €\r\n008;18.09.1959;2020-04-03;2.500,50 €\r\n".encode("cp1252")
     )
-    book = thiele.value_portfolio(endowment({"force": "age / 1000"}), tmp_path / "book.csv")
+    book = thiele.value_portfolio(
+        endowment({"force": "age / 1000"}, valuation_date="2020-04-03"), tmp_path / "book.csv"
+    )
     assert book.policies["id"].to_list() == ["007", "008"]
-    expected = [1000 * math.exp(-60.5 / 1000), 2500.5 * math.exp(-61 / 1000)]
+    expected = [1000 * math.exp(-60.5 / 1000), 2500.5 * math.exp(-(61 + 16 / 31 / 12) / 1000)]
     assert book.policies["reserve"].to_list() == pytest.approx(expected, rel=1e-9)
 
 
@@ -102,6 +104,49 @@ def test_eiopas_discount_factor():
     assert thiele.value(endowment({"force": 0}, curve, term=10)).reserve() == pytest.approx(
         0.7550175378, abs=5e-11
     )
+
+
+@downloaded
+def test_the_treasurys_par_yield_prices_a_bond_at_par():
+    curve = {"curve": str(FILES / "us-treasury-par.csv"), "holds": "par", "unit": "percent"}
+    curve["where"] = {"Date": "2000-12-29"}
+    factors = [thiele.value(endowment({"force": 0}, curve, term=n)).reserve() for n in range(1, 11)]
+    assert 0.0512 * sum(factors) + factors[-1] == pytest.approx(1, abs=1e-9)
+
+
+@downloaded
+def test_the_danish_improvements():
+    improvement = {"table": str(FILES / "denmark-improvements.csv"), "column": "Maend", "base_year": 2012}
+    table = {"table": str(FILES / "denmark-benchmark.csv"), "column": "Maend", "improvement": improvement}
+    assert q(table, entry_year=2014) == pytest.approx(0.009602 * (1 - 0.022291) ** 2)
+
+
+@downloaded
+@pytest.mark.parametrize(
+    ("name", "columns", "total"),
+    [
+        ("prophet-model-points.rpt", {"entry_age": "AGE_AT_ENTRY", "term": "POL_TERM_Y"}, 1_270_000.5),
+        (
+            "dated-portfolio.xlsx",
+            {
+                "sum_assured": "SUM_INSURED",
+                "birth_date": "DATE_OF_BIRTH",
+                "entry_date": "DATE_START_OF_COVER",
+                "valuation_date": "DATE_PORTFOLIO",
+            },
+            6_100,
+        ),
+    ],
+)
+def test_downloaded_policy_files(name, columns, total):
+    spec = {
+        "product": "pure-endowment",
+        "policy": {"term": 1, "premium": 0},
+        "basis": {"interest": 0, "mortality": {"force": 0}},
+        "portfolio": {"columns": columns},
+    }
+    book = thiele.value_portfolio(spec, FILES / name)
+    assert (len(book.policies), book.totals["reserve"]) == (3, pytest.approx(total))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on memory")
