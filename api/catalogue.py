@@ -1,13 +1,14 @@
 """What is installed, described from the classes themselves."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from inspect import cleandoc
-from typing import Literal, get_args, get_origin
+from typing import Literal, get_origin
 
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
+from ..registry.declarations import Declaration
 from ..registry.plugins import Kind, Plugin, default_registry
 from ..specs.errors import ThieleError, show, suggest
 from ..specs.writing import toml_value
@@ -68,15 +69,6 @@ def _first_declared(kind: Kind, name: str) -> int:
     return max(i for i, base in enumerate(kind.__mro__) if name in getattr(base, "model_fields", ()))
 
 
-def choices(annotation: object) -> Iterator[object]:
-    """The words that a field's type allows."""
-    if get_origin(annotation) is Literal:
-        yield from get_args(annotation)
-    else:
-        for member in get_args(annotation):
-            yield from choices(member)
-
-
 def _default(field: FieldInfo) -> str:
     if field.is_required():
         return "needed"
@@ -86,7 +78,7 @@ def _default(field: FieldInfo) -> str:
 
 def _meaning(field: FieldInfo) -> str:
     meaning = field.description or ""
-    words = list(dict.fromkeys(choices(field.annotation)))
+    words = Declaration(field).words
     if all(str(word) in meaning for word in words):
         return meaning
     verb = "One of" if get_origin(field.annotation) is Literal else "May be"

@@ -1,6 +1,5 @@
-"""Reading specs, and adding products from a script."""
+"""Reading specs."""
 
 from ..registry.loading import SpecSource, load, loads
-from ..registry.plugins import register
 
-__all__ = ["SpecSource", "load", "loads", "register"]
+__all__ = ["SpecSource", "load", "loads"]

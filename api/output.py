@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
+from .portfolio import Book
+from .valuation import Valuation
+
 if TYPE_CHECKING:
     import polars as pl
-
-Valuation = Any
-Book = Any
 
 
 @dataclass(frozen=True)

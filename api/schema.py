@@ -1,15 +1,15 @@
 """A JSON Schema of specs, for completion and checking in editors. Valuing checks more than it can."""
 
 from collections.abc import Iterator
-from datetime import date
-from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, Union, get_args, get_origin
+from typing import Any
 
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema, to_jsonable_python
 
+from ..registry.calendar import AGE_BASES
+from ..registry.declarations import Declaration
 from ..registry.plugins import default_registry
 from ..specs.spec import Spec
 
@@ -43,7 +43,7 @@ def spec_schema() -> Schema:
     keys["product"] = {"enum": [product.name for product in registry.products]}
     keys["states"] = {"type": "array", "items": {"type": ["string", "integer"]}}
     schema["allOf"] = [
-        _when("product", product.name, {"properties": {"policy": _fields(product)}})
+        _when("product", product.name, {"properties": {"policy": _policy(product)}})
         for product in registry.products
     ]
 
@@ -68,6 +68,14 @@ def _when(key: str, value: str, then: Schema) -> Schema:
     return {"if": {"properties": {key: {"const": value}}, "required": [key]}, "then": then}
 
 
+def _policy(product: type[BaseModel]) -> Schema:
+    schema = _fields(product)
+    day = {"type": "string", "description": "A date, such as 1980-05-17."}
+    schema["properties"] |= dict.fromkeys(("birth_date", "entry_date", "state_date", "valuation_date"), day)
+    schema["properties"]["age_basis"] = {"enum": list(AGE_BASES), "description": "How dates give ages."}
+    return schema | {"patternProperties": {"_birth_date$": day}}
+
+
 def _fields(model: type[BaseModel]) -> Schema:
     """None is required, since a policy file or an included file may give it."""
     return {
@@ -77,7 +85,7 @@ def _fields(model: type[BaseModel]) -> Schema:
 
 
 def _field(name: str, field: FieldInfo) -> Schema:
-    forms = list(_forms(field.annotation))
+    forms = list(_forms(Declaration(field)))
     if name == "sex" or name.endswith("_sex"):
         forms.append({"type": "string"})  # any usual spelling
     schema: Schema = {"anyOf": forms or [{}]}
@@ -88,22 +96,13 @@ def _field(name: str, field: FieldInfo) -> Schema:
     return schema
 
 
-def _forms(annotation: Any) -> Iterator[Schema]:
-    """What may be written for a type: where a number stands, so may a formula, a list or an age."""
-    origin, members = get_origin(annotation), get_args(annotation)
-    if origin is Annotated:
-        yield from _forms(members[0])
-    elif origin in (Union, UnionType):
-        yield from (form for member in members for form in _forms(member))
-    elif origin is Literal:
-        yield {"enum": to_jsonable_python(members)}
-    elif annotation in (int, float):
+def _forms(declared: Declaration) -> Iterator[Schema]:
+    """What may be written for a field: where a number stands, so may a formula, a list or an age."""
+    if declared.words:
+        yield {"enum": declared.words}
+    if declared.numeric:
         yield from _NUMERIC
-    elif annotation is bool:
-        yield {"type": "boolean"}
-    elif annotation is str:
+    elif declared.takes_text:
         yield {"type": ["string", "integer"]}  # states may be numbered
-    elif annotation is date:
-        yield {"type": "string"}
-    elif annotation is not NoneType:
-        yield {}
+    elif declared.field.annotation is bool:
+        yield {"type": "boolean"}

@@ -1,17 +1,15 @@
 """Results laid out for reading."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from .. import Valuation
 from .text import amount, columns, decimals, printable
-
-if TYPE_CHECKING:
-    from ..api.output import Valuation
 
 _STATES_ACROSS = 6
 
 
-def valuation_text(summary: Mapping[str, Any], valuation: "Valuation") -> str:
+def valuation_text(summary: Mapping[str, Any], valuation: Valuation) -> str:
     places = decimals([summary["reserve"], *summary["present_values"].values()])
     parts = [_title(summary)]
     if summary["solved"]:

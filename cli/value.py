@@ -3,15 +3,14 @@
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
-from .. import ThieleError
+from .. import Book, Spec, ThieleError, Valuation, load, value_portfolio
+from .. import value as value_policy
+from .summary import book_text, valuation_text
 from .text import echo, tell
-
-if TYPE_CHECKING:
-    from ..api.output import Book
 
 SOME_REJECTED = 1
 _REJECTED_SHOWN = 20
@@ -46,8 +45,6 @@ def value(
     """Value one policy, or a file of policies."""
     from ..api import output
     from ..api.files import check_targets, write_files
-    from ..api.loading import load
-    from .summary import book_text, valuation_text
 
     fields = _fields(settings or [])
     if rejected and not policies:
@@ -59,10 +56,9 @@ def value(
     result = _valued(loaded, policies, basis, fields)
     for note in result.notes:
         tell(f"note: {note}")
-    is_book = policies is not None
-    content = output.of_book(result) if is_book else output.of_valuation(result)
+    content = output.of_book(result) if isinstance(result, Book) else output.of_valuation(result)
     files = {out: content} if out else {}
-    if rejected:
+    if rejected and isinstance(result, Book):
         files[rejected] = output.of_rejected(result)
     write_files(files, inputs=[*named, *result.inputs])
 
@@ -70,9 +66,11 @@ def value(
         echo(output.as_json(content.summary))
     elif form is Format.csv:
         echo(output.as_csv(content.rows()))
+    elif isinstance(result, Book):
+        echo(book_text(content.summary))
     else:
-        echo(book_text(content.summary) if is_book else valuation_text(content.summary, result))
-    if policies and len(result.rejected):
+        echo(valuation_text(content.summary, result))
+    if policies and isinstance(result, Book) and len(result.rejected):
         _report_rejected(result, policies, rejected)
         raise typer.Exit(SOME_REJECTED)
 
@@ -95,13 +93,11 @@ def _fields(settings: list[str]) -> dict[str, Any]:
     return fields
 
 
-def _valued(spec: Any, policies: Path | None, basis: str | None, fields: dict[str, Any]) -> Any:
-    import thiele
-
+def _valued(spec: Spec, policies: Path | None, basis: str | None, fields: dict[str, Any]) -> Valuation | Book:
     try:
         if policies:
-            return thiele.value_portfolio(spec, policies, basis=basis, **fields)
-        return thiele.value(spec, basis=basis, **fields)
+            return value_portfolio(spec, policies, basis=basis, **fields)
+        return value_policy(spec, basis=basis, **fields)
     except ThieleError as error:
         for each in (error, *error.others):
             if (name := (each.key or "").removeprefix("policy.")) in fields:
@@ -109,7 +105,7 @@ def _valued(spec: Any, policies: Path | None, basis: str | None, fields: dict[st
         raise
 
 
-def _report_rejected(book: "Book", policies: Path, written: Path | None) -> None:
+def _report_rejected(book: Book, policies: Path, written: Path | None) -> None:
     count = len(book.rejected)
     # A log gets every row; a screen gets the first few.
     shown = _REJECTED_SHOWN if written or sys.stderr.isatty() else count

@@ -80,7 +80,7 @@ class Registry:
         if isinstance(thing, str | PathLike) or _base_of(thing):
             kinds = [_checked(thing, _base_of(thing) or Product)]
         else:
-            kinds = list(_handed_over(_hook_caller(thing, owner)))
+            kinds = list(_handed_over(thing, _hook_caller(thing, owner)))
         self._add(kinds, owner, installed=False)
 
     def discover(self, entry_points: Iterable[metadata.EntryPoint]) -> None:
@@ -94,7 +94,7 @@ class Registry:
                 continue
             caller = _hook_caller(plugin, owner)
             try:
-                kinds = list(_handed_over(caller))
+                kinds = list(_handed_over(plugin, caller))
             except Exception as error:
                 _warn_failed(entry, error)
                 continue
@@ -165,8 +165,7 @@ def _hook_caller(plugin: object, owner: Plugin) -> pluggy.PluginManager:
     return manager
 
 
-def _handed_over(manager: pluggy.PluginManager) -> Iterator[Kind]:
-    [plugin] = manager.get_plugins() or [None]
+def _handed_over(plugin: object, manager: pluggy.PluginManager) -> Iterator[Kind]:
     marked = [name for name in _HOOKS if getattr(manager.hook, name).get_hookimpls()]
     for name in _HOOKS:
         if name not in marked and hasattr(plugin, name):

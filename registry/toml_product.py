@@ -1,21 +1,26 @@
 """A product that is a TOML file alone: a multi-state spec whose `[policy]` gives the defaults."""
 
+import re
 from copy import copy
+from datetime import date
 from itertools import takewhile
 from os import PathLike
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from pydantic import BaseModel, create_model
 
 from ..specs.base import validate
 from ..specs.contract import Contract, Terms
 from ..specs.errors import ThieleError, show
+from ..specs.formula import KEYWORDS
 from ..specs.product import Product
 from ..specs.spec import Spec
 from .anchoring import anchored
 from .loading import load
+from .names import RUNNING
 
 RESERVED_FIELDS = ("basis", "name", "contract", "id")
+_NOT_OWN = "a product cannot hold this. Move it to the specs that use the product."
 
 
 class TomlProduct(Product):
@@ -37,7 +42,7 @@ def toml_product(path: str | PathLike[str]) -> type[Product]:
     except ThieleError as error:
         raise spec.locate(error) from None
     file = spec.files()[0]
-    fields: dict[str, Any] = {name: _field(name, default) for name, default in spec.policy.items()}
+    fields: dict[str, Any] = {name: _field(name, spec) for name in spec.policy}
     product = create_model(file.stem, __base__=TomlProduct, __doc__=_heading(spec._texts[file]), **fields)
     product.name, product.source_spec, product.source_contract = file.stem, spec, contract
     return product
@@ -50,19 +55,34 @@ def _check(spec: Spec) -> None:
     if not spec.states:
         raise ThieleError('this key is needed. Write states = ["alive", "dead"].', key="states")
     for key in sorted(spec.model_fields_set - {"format", "product", "policy", *Contract.model_fields}):
-        raise ThieleError("a product cannot hold this. Move it to the specs that use the product.", key=key)
+        raise ThieleError(_NOT_OWN, key=key)
+    if "age_basis" in spec.policy:
+        raise ThieleError(_NOT_OWN, key="policy.age_basis")
     for name in spec.policy:
         if name in RESERVED_FIELDS or not name.isidentifier() or name[0] == "_" or hasattr(BaseModel, name):
             raise ThieleError("a product's field cannot have this name. Rename it.", key=f"policy.{name}")
 
 
-def _field(name: str, default: object) -> tuple[Any, Any]:
-    """A field that every product has keeps its type and bounds; the others take what multi-state's take."""
-    if name not in Product.model_fields:
-        return Any, default
-    field = copy(Product.model_fields[name])
-    field.default = default
-    return field.annotation, field
+def _field(name: str, spec: Spec) -> tuple[Any, Any]:
+    """A field's type and default. One that every product has keeps its type and bounds."""
+    default = spec.policy[name]
+    if name in Product.model_fields:
+        field = copy(Product.model_fields[name])
+        field.default = default
+        return field.annotation, field
+    if any(entry.frequency == name for entry in (*spec.transitions, *spec.payments)):
+        return float | Literal["continuous"] | str, default
+    if isinstance(default, bool | date):
+        return type(default), default
+    return str if _is_text(default, spec) else float | str, default
+
+
+def _is_text(default: object, spec: Spec) -> bool:
+    """Whether this is a word such as "smoker" or "end-of-year", and no formula."""
+    if not isinstance(default, str) or not re.fullmatch(r"([^\W\d][\w -]*)?", default):
+        return False
+    names = {"solve", *RUNNING, *KEYWORDS, *Product.model_fields, *spec.policy, *spec.formulas, *spec.basis}
+    return not default or not names.issuperset(re.findall(r"[^\W\d]\w*", default))
 
 
 def _heading(text: str) -> str:

@@ -34,12 +34,12 @@ def _starts(key: str, name: str) -> bool:
 
 def _is_placed(node: Any) -> bool:
     """toml_rs gives a place for keys and list entries, but none for a table with a [header]."""
-    return isinstance(node, dict) and isinstance(node.get("value_line"), int | tuple)
+    return isinstance(node, dict) and isinstance(node.get("key_line", node.get("value_line")), int | tuple)
 
 
 def _first_line(node: Any) -> int | None:
     if _is_placed(node):
-        line = node.get("key_line", node["value_line"])
+        line = node.get("key_line") or node["value_line"]
         return int(line[0] if isinstance(line, tuple) else line)
     inner = map(_first_line, node.values()) if isinstance(node, dict) else ()
     return min(filter(None, inner), default=None)
