@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from .api.loading import load, loads
 from .api.portfolio import value_portfolio
 from .api.starters import expanded, starter
 from .api.valuation import Valuation, value
-from .registry.loading import SpecSource, load, loads
+from .registry.loading import SpecSource
 from .registry.plugins import default_registry, register
 from .solvers.projection import project
 from .specs.base import is_number

@@ -12,7 +12,7 @@ from pydantic.fields import FieldInfo
 from ..registry.anchoring import anchored
 from ..registry.declarations import Declaration
 from ..registry.expansion import expand
-from ..registry.loading import SpecSource, load, loads
+from ..registry.loading import SpecSource
 from ..registry.plugins import default_registry
 from ..registry.reading import read_text
 from ..registry.toml_product import TomlProduct
@@ -20,6 +20,7 @@ from ..specs.errors import ThieleError, ThieleWarning, show
 from ..specs.product import Product
 from ..specs.writing import entry_line, spec_text
 from .catalogue import describe
+from .loading import load, loads
 from .valuation import value
 
 _USUAL: dict[str, Any] = {"entry_age": 40, "term": 20, "sex": "female", "entry_year": 2025}

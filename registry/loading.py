@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +16,14 @@ from .merging import Merged
 from .reading import read_text
 
 SpecSource = str | os.PathLike[str] | Mapping[str, Any] | Spec
+MoreFaults = Callable[[Mapping[str, Any]], Iterable[ThieleError]]
+"""What else is wrong with the data of a spec that has been found invalid."""
 
 
-def load(source: SpecSource) -> Spec:
-    """A spec from the path of a TOML file, or from a mapping of the same shape."""
+def load(source: SpecSource, more_faults: MoreFaults = lambda _: ()) -> Spec:
     if isinstance(source, Spec):
         return source
-    reader = _Reader()
+    reader = _Reader(more_faults)
     if isinstance(source, Mapping):
         return reader.spec(source, None)
     if not isinstance(source, str | os.PathLike):
@@ -33,18 +34,18 @@ def load(source: SpecSource) -> Spec:
     return reader.spec(reader.read(path), path)
 
 
-def loads(text: str) -> Spec:
-    """A spec from TOML text. Paths in it are relative to the working folder."""
+def loads(text: str, more_faults: MoreFaults = lambda _: ()) -> Spec:
     if not isinstance(text, str):
         raise ThieleError(f"{show(text)} is not text. Read a file or a mapping with thiele.load.")
-    reader = _Reader()
+    reader = _Reader(more_faults)
     return reader.spec(reader.parse(text, None), None)
 
 
 class _Reader:
     """Reads one spec and the files that it includes, each of them once."""
 
-    def __init__(self) -> None:
+    def __init__(self, more_faults: MoreFaults) -> None:
+        self.more_faults = more_faults
         self.merged = Merged()
         self.texts: dict[Path | None, str] = {}
         self.included: set[str] = set()
@@ -55,9 +56,8 @@ class _Reader:
         try:
             spec = validate(Spec, self.merged.data)
         except ThieleError as error:
-            faults = [locate(origins, error, self.texts), *error.others]
-            error.others = []
-            raise together(sorted(faults, key=lambda fault: (fault.file or "", fault.line or 0))) from None
+            faults = together([error, *self.more_faults(self.merged.data)])
+            raise locate(origins, faults, self.texts) from None
         spec._origins, spec._texts = origins, self.texts
         return spec
 
@@ -94,12 +94,10 @@ class _Reader:
         try:
             if path.is_file():
                 _check_size(path.stat().st_size, path)
-                text = read_text(path)
+                text = _decoded(path)
             else:  # a pipe can be read only once, and its size is not known
                 with path.open(encoding="utf-8") as file:
                     text = file.read(limits.SPEC_BYTES + 1)
-        except ThieleError as error:
-            raise ThieleError(error.message, file=shorten(path)) from None
         except FileNotFoundError:
             raise ThieleError("no such file. Check its name and folder.", file=shorten(path)) from None
         except (OSError, ValueError) as error:
@@ -120,6 +118,15 @@ class _Reader:
         except (RecursionError, ValueError):
             message = "a value nests too deep or has too many digits to be read. Write it more simply."
             raise ThieleError(message, file=file) from None
+
+
+def _decoded(path: Path) -> str:
+    path.open("rb").close()  # so that what is left to go wrong is the encoding
+    try:
+        return read_text(path)
+    except ThieleError:
+        message = "this is not text. A spec is a TOML file, best saved as UTF-8."
+        raise ThieleError(message, file=shorten(path)) from None
 
 
 def _check_size(size: int, path: Path | None) -> None:

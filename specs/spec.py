@@ -10,7 +10,7 @@ from pydantic import Field, PrivateAttr
 from .base import Formula
 from .basis import Entry
 from .contract import Terms
-from .errors import ThieleError, shorten
+from .errors import ThieleError, shorten, together
 from .lines import line_of
 from .sources import FileOptions
 
@@ -61,10 +61,12 @@ def find_origin(origins: Mapping[str, Origin], key: str) -> Origin:
 def locate(
     origins: Mapping[str, Origin], error: ThieleError, texts: Mapping[Path | None, str]
 ) -> ThieleError:
-    for each in (error, *error.others):
+    faults = [error, *error.others]
+    for each in faults:
         if each.file is None and each.line is None:
             path, key = find_origin(origins, each.key or "")
             each.file, each.key = None if path is None else shorten(path), key or None
             if key and path in texts:
                 each.line = line_of(texts[path], key)
-    return error
+    error.others = []
+    return together(sorted(faults, key=lambda fault: (fault.file or "", fault.line or 0)))

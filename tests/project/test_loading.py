@@ -150,6 +150,16 @@ def test_all_faults_come_at_once_each_with_its_file_and_line(folder):
     assert lines[1] == "a.toml:7: portfolio.id: 3 should be a string."
 
 
+def test_faults_in_the_policy_come_with_the_others():
+    text = 'product = "term"\npolicy.entry_aeg = 40\nbasis.mortality = { froce = 0.1 }\npolicy.term = -1'
+    places = [line.split(": ")[:2] for line in refusal(text, thiele.loads).splitlines()]
+    assert places == [
+        ["line 2", "policy.entry_aeg"],
+        ["line 3", "basis.mortality.froce"],
+        ["line 4", "policy.term"],
+    ]
+
+
 def test_a_missing_key_is_placed_at_its_table():
     text = BASE.replace('amount = "cover"', "")
     assert refusal(text, thiele.loads) == "line 19: payment[1].amount: this key is needed. Add it."
@@ -176,6 +186,8 @@ def test_slips_in_toml_get_the_way_out(folder, line, hint):
 def test_what_is_no_spec(folder):
     assert refusal("a.toml") == "a.toml: no such file. Check its name and folder."
     assert "cannot be read" in refusal(folder)
+    Path("a.toml").write_bytes(b"PK\x03\x04\x00 a workbook")
+    assert "A spec is a TOML file" in refusal("a.toml")
     assert "thiele.loads" in refusal(BASE)
     assert "is not a spec" in refusal(3)
     assert "in two brackets" in refusal('[payment]\nname = "a"', thiele.loads)
