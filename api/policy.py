@@ -45,6 +45,10 @@ class Policy:
         self.duration = float(cohort.fixed(plan.duration)[0])
         self.term = float(cohort.fixed(plan.model.term)[0])
         self.solved = {name: float(values[0]) for name, values in cohort.policies.fields.items()}
+        for name, figure in self.solved.items():
+            if figure == 0 and all(sign > 0 for sign in plan.model.signs):
+                way_out = "as there is no premium to balance it. Add one, or give this field a value."
+                request.warn(ThieleError(f'"solve" gives 0, {way_out}', key=f"policy.{name}"))
         self._today = self._values(cohort.today())
         values = self._today.payments[:, 0] * self._factor
         self.present_values = dict(zip(plan.model.payments, values.tolist(), strict=True))
@@ -110,7 +114,7 @@ class Policy:
         mean = np.array(self._model.signs) @ found.payments
         moments = [np.ones_like(mean), np.zeros_like(mean), *found.central]
         moments[2::2] = [np.maximum(moment, 0) for moment in moments[2::2]]
-        raw = sum(comb(order, r) * mean ** (order - r) * moments[r] for r in range(order + 1))
+        raw: Any = sum(comb(order, r) * mean ** (order - r) * moments[r] for r in range(order + 1))
         return shaped((moments[order] if central else raw) * self._factor**order, shape)
 
     def _values(self, questions: Starts, order: int = 1, model: Model | None = None) -> Values:
@@ -125,7 +129,8 @@ class Policy:
         times = self._times(t)
         if plan.resolution.on_curve(plan.basis) and (times < self.duration - SAME_DATE).any():
             raise ThieleError(
-                f"t = {show(times.min())} is before the valuation date, where the curve starts. Ask from {show(self.duration)} on."
+                f"t = {show(times.min())} is before the valuation date, where the curve starts. "
+                f"Ask from {show(self.duration)} on."
             )
         entered = np.zeros_like(times)
         if stay is not None:

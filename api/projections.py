@@ -72,7 +72,7 @@ class Projections(Policy):
         return np.concatenate([[self.duration], np.arange(first + 1, last + 1) / frequency])
 
     def cashflows(self, frequency: float = 1) -> "pl.DataFrame":
-        """Expected amounts, undiscounted: a row holds what is paid from its `t` until just before the next."""
+        """Expected amounts, undiscounted: a row has what is paid from its `t` until the next, exclusive."""
         import polars as pl
 
         cohort, horizon = self._cohort, self._today.horizon
@@ -120,7 +120,7 @@ class Projections(Policy):
         *,
         curtate: bool = False,
     ) -> Expectancy:
-        """The time spent in `states` from `t` to the term or, if `curtate`, the whole years from `t` that end there."""
+        """Time spent in `states` from `t` to the term or, if `curtate`, the whole years that end there."""
         with blaming(self._request.spec):
             questions, shape = self._questions(t, state, stay)
             if shape:
@@ -132,7 +132,7 @@ class Projections(Policy):
         return Expectancy(float(found.payments[0, 0]), max(float(found.central[0, 0]), 0.0))
 
     def _reserve_table(self) -> tuple[Floats, dict[str, Floats]]:
-        """By year and state, for display; NaN where there is no figure. Other states are as on entering them."""
+        """By year and state, for display; NaN where there is none. Other states are as on entering them."""
         plan, horizon = self._plan, float(self._today.horizon[0])
         end = self.term if np.isfinite(self.term) else horizon
         times = self._periods(1, min(end, max(self.duration, 0) + (1000 if np.isfinite(self.term) else 120)))
@@ -142,7 +142,7 @@ class Projections(Policy):
             if np.isinf(self.term) and len(live := np.flatnonzero(plan.graph.live)):
                 alive = self._count(times, []).states[live].sum(axis=0) > 1e-6
                 times = times[: max(1, alive.sum())]
-            t, state = (grid.ravel() for grid in np.meshgrid(times, np.arange(len(self.states))))
+            t, state = np.tile(times, len(self.states)), np.repeat(np.arange(len(self.states)), len(times))
             entered = np.where(state == plan.state, self._cohort.fixed(plan.entered)[0], np.maximum(t, 0))
             found = present_values(
                 self._model, self._cohort.policies, Starts.of(np.zeros_like(state), t, state, entered)

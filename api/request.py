@@ -1,14 +1,16 @@
 """A spec with the fields that replace its own, up to the point where policies part ways."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..registry.calendar import Calendar, is_date_field
+from ..registry.doubts import doubts
 from ..registry.fields import Columns, Fields, settle
 from ..registry.plugins import default_registry
 from ..registry.resolve import Resolution
 from ..registry.resources import Resources
-from ..specs.errors import at_key
+from ..specs.errors import ThieleError, ThieleWarning, at_key
 from ..specs.spec import Spec
 from ..specs.tables import Column
 from .cohort import Plan
@@ -43,5 +45,11 @@ class Request:
         resolution = Resolution(self.resources, self.product, fields)
         if not self._checked:
             resolution.refuse_unread(written)
-            self._checked = True
-        return Plan(resolution, self.basis, written)
+        plan = Plan(resolution, self.basis, written)
+        for doubt in () if self._checked else doubts(resolution, plan.model):
+            self.warn(doubt)
+        self._checked = True
+        return plan
+
+    def warn(self, doubt: ThieleError) -> None:
+        warnings.warn(str(self.spec.locate(doubt)), ThieleWarning, stacklevel=2)

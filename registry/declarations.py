@@ -13,6 +13,8 @@ from ..specs.base import is_number, translate
 from ..specs.errors import ThieleError
 from ..specs.tables import Floats
 
+FREQUENCIES = {"yearly": 1, "annual": 1, "annually": 1, "half-yearly": 2, "quarterly": 4, "monthly": 12}
+
 
 @dataclass(frozen=True)
 class Declaration:
@@ -51,11 +53,18 @@ class Declaration:
         """The declared word that `text` spells, whatever its case or spacing."""
         return next((word for word in self.words if plain(word) == plain(text)), None)
 
+    def spelt(self, text: str) -> float | str | None:
+        """That word or, for a frequency, the number that a word such as "monthly" stands for."""
+        return self.word(text) or (FREQUENCIES.get(plain(text)) if "continuous" in self.words else None)
+
     def validate(self, value: object, key: str) -> Any:
         try:
             return self._one.validate_python(value)
         except ValidationError as error:
-            raise translate(error, key) from None
+            cause = translate(error, key)
+            if self.numeric:  # beside a number, `str` only allows a formula
+                cause.message = cause.message.replace(", or a string", "")
+            raise cause from None
 
     def refused(self, values: Floats, key: str) -> dict[float, ThieleError]:
         """Those of the numbers that the field does not accept, each with the reason."""

@@ -14,7 +14,7 @@ from .declarations import Declaration, declarations, plain
 from .toml_product import RESERVED_FIELDS
 
 Depth = Literal["given", "solve", "kind", "value"]
-"""What was asked of a cell: whether it is empty, whether it is "solve", which word it is if any, or its value."""
+"""What was asked of a cell: whether it is empty, or "solve"; which word it is, if any; or its value."""
 
 
 class Columns(Protocol):
@@ -28,7 +28,7 @@ class RowFault(ThieleError):
 
 @dataclass(frozen=True)
 class Written:
-    """A formula, a list or an age. If `maybe_text`, it is text unless it reads as a formula of known names."""
+    """A formula, a list or an age. If `maybe_text`, a word that names no field is text."""
 
     source: Quantity | AtAge
     maybe_text: bool = False
@@ -57,7 +57,7 @@ def interpret(declared: Declaration | None, value: Any, key: str) -> object:
     if isinstance(value, str):
         if plain(value) == "solve":
             return SOLVE
-        if declared is not None and (word := declared.word(value)):
+        if declared is not None and (word := declared.spelt(value)):
             return word
         if declared is None or declared.takes_text:
             return Written(value, maybe_text=True)
@@ -176,7 +176,7 @@ class Fields:
             return SOLVE
         if declared is None:
             return cell
-        if (word := declared.word(str(cell))) is None:
+        if (word := declared.spelt(str(cell))) is None:
             allowed = "".join(f' or "{word}"' for word in declared.words)
             raise ThieleError(f"{show(cell)} should be a number{allowed}. Correct the cell.")
         return word

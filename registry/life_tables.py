@@ -146,7 +146,7 @@ def _by_year(
 def improvement_factor(
     scope: Scope, improvement: Improvement, key: str, context: Context, yearly: bool, beyond: str | None
 ) -> Expr:
-    """What the rate is multiplied by. A `yearly` rate is for the calendar year in which its own year begins."""
+    """What multiplies the rate. A `yearly` rate is for the calendar year in which its own year begins."""
     year = scope.field("entry_year") + context.time
     year = ops.floor(year) if yearly else year
     base = improvement.base_year

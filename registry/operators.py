@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 
 from ..specs import operations as ops
-from ..specs.errors import ThieleError, show
+from ..specs.errors import ThieleError, show, suggest
 from ..specs.expression import NEVER, ONE, ZERO, Expr, apply, const
 from ..specs.formula import COMPARISONS, Syntax
 from ..specs.product import usual_sex
@@ -28,6 +29,11 @@ def number(value: Value, key: str | None = None) -> Expr:
         return NEVER
     if value.from_row:
         raise RowFault(f"{show(value.text)} should be a number. Correct the cell.", key=value.name)
+    if get_close_matches(value.text, ["solve", "life"], cutoff=0.75):
+        meant = suggest(value.text, ["solve", "life"]).split(" Known")[0]
+        raise ThieleError(
+            f"{show(value.text)} is not a number. {meant}", key=f"policy.{value.name}" if value.name else key
+        )
     raise ThieleError(
         f"{show(value.text)} is text, but a number is needed. Write a number, or a formula of known names.",
         key=f"policy.{value.name}" if value.name else key,

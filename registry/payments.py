@@ -65,7 +65,7 @@ class ResolvedPayment:
             return Stage.BETWEEN_DATES, None, 1
         dates, word = timing.instalments(frequency)
         if payment.before_moves and word == "advance":
-            way_out = 'in advance, a payment before the moves would drop out of the reserve. Use timing = "arrears".'
+            way_out = 'in advance, this would drop out of the reserve. Use timing = "arrears".'
             raise ThieleError(way_out, key=early)
         stage = Stage.ARREARS if word == "arrears" else Stage.ADVANCE
         return Stage.BEFORE_MOVES if payment.before_moves else stage, dates, 1 / frequency

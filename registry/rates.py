@@ -92,7 +92,7 @@ def _entry(scope: Scope, name: str, key: str) -> tuple[BasisEntry, Rate]:
         rates = [n for n, m in scope.meanings.items() if isinstance(m, BasisEntry) and n != "interest"]
         ways = f"Add it, or write a formula as {{ force = {show(name)} }}."
         if name.isidentifier():
-            ways = f'Add it, such as {name} = {{ law = "sult" }}.'
+            ways = f"Add {name} = {{ force = ... }}, {{ q = ... }}, {{ law = ... }} or {{ table = ... }}."
         raise ThieleError(
             f"[basis] has no rate {show(name)}. {suggest(name, rates, 'Rates')} {ways}", key=key
         )

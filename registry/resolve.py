@@ -1,11 +1,10 @@
 """A spec and a policy's fields to resolved models."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from pydantic import ValidationError
 
 from ..specs import operations as ops
@@ -14,7 +13,7 @@ from ..specs.basis import Curve
 from ..specs.contract import Contract, Payment, Transition, check_graph, ends
 from ..specs.errors import ThieleError, show, suggest
 from ..specs.expression import ENTRY, NEVER, ONE, ZERO, Expr
-from ..specs.model import Model
+from ..specs.model import Model, Move
 from ..specs.product import Product
 from .fields import SOLVE, Fields, RowFault, Unknown, Written
 from .moves import resolve_moves
@@ -33,6 +32,7 @@ class _View:
         self.fields = fields
         self.scope = Scope(resources, fields, Contract())
         self.read: set[str] = set()
+        self.basis_asked: set[str] = set()
 
     def has(self, name: str) -> bool:
         return not name.startswith("_") and self.fields.has(name)
@@ -42,6 +42,7 @@ class _View:
         return self.fields.given(name)
 
     def basis_has(self, name: str) -> bool:
+        self.basis_asked.add(name)
         return any(name in basis for basis in (self.spec.basis, *self.spec.bases.values()))
 
     def value(self, name: str) -> object:
@@ -144,7 +145,7 @@ class Resolution:
     def _model(self, scope: Scope, reserves: ReserveReader) -> Model:
         moves = resolve_moves(scope, self.transitions, reserves)
         payments = [ResolvedPayment(scope, k, n, p, reserves) for n, (k, p) in enumerate(self.payments)]
-        times = [payment.named_times() for payment in payments]
+        times = self.payment_times = [payment.named_times() for payment in payments]
         ends = [NEVER if ENTRY in end.reads else end for _, end in times]
         named = {time for pair in times for time in pair} | {move.until for move in moves}
         finite = [ops.choose(ops.less(time, NEVER), time) for time in named if ENTRY not in time.reads]
@@ -215,7 +216,7 @@ class Resolution:
         if self.fields.given("factor") and ("factor" in written or "factor" in self.fields.columns):
             return self.scope().field("factor")
         plain = [move for move in model.moves if move.factor is ONE]
-        if len(plain) < len(model.moves) and self.state in _reached(model.moves) - _reached(plain):
+        if len(plain) < len(model.moves) and self.state in reached(model.moves) - reached(plain):
             error = self.fields.missing("factor")
             error.message = f"every way into {show(self.states[self.state])} has a factor, so {error.message}"
             raise error
@@ -255,12 +256,18 @@ class Resolution:
         return [condition for condition in found if condition is not ONE]
 
 
-def _reached(moves: Any) -> set[int]:
+def reached(moves: Sequence[Move], first: int = 0) -> set[int]:
     """The states that the moves lead to from the first."""
-    reached = {0}
-    while more := {int(k) for m in moves for k in m.targets[np.isin(m.sources, list(reached))]} - reached:
-        reached |= more
-    return reached
+    following: dict[int, list[int]] = {}
+    for move in moves:
+        for source, target in zip(move.sources.tolist(), move.targets.tolist(), strict=True):
+            following.setdefault(source, []).append(target)
+    found, waiting = {first}, [first]
+    while waiting:
+        new = set(following.get(waiting.pop(), ())) - found
+        found |= new
+        waiting += new
+    return found
 
 
 def _run_validators(product: type[Product], view: _View) -> None:

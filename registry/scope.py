@@ -117,7 +117,7 @@ class Scope:
         return time
 
     def is_policy_time(self, written: object) -> bool:
-        """Whether this is `term` or an age, written in place or held by a field: no other clock counts them."""
+        """Whether this is `term` or an age, in place or in a field: no other clock counts those."""
         if isinstance(written, str) and written != "term" and self.fields.has(written):
             setting = self.fields.setting(written)
             return isinstance(setting, Written) and isinstance(setting.source, AtAge)

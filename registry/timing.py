@@ -11,12 +11,10 @@ from ..specs.contract import PAID, PERIODS, TIMINGS
 from ..specs.errors import ThieleError, show, suggest
 from ..specs.expression import ENTERED, ONE, ZERO, Expr, T
 from ..specs.model import Dates
-from .declarations import plain
+from .declarations import FREQUENCIES, plain
 from .fields import RowFault
 from .operators import Text
 from .scope import Scope
-
-_FREQUENCIES = {"yearly": 1, "annual": 1, "half-yearly": 2, "quarterly": 4, "monthly": 12}
 
 
 class Scheduled(Protocol):
@@ -65,7 +63,7 @@ class Timing:
         written, key = self.item.frequency, f"{self.key}.frequency"
         if written is None:
             return 1.0
-        named = isinstance(written, str) and plain(written) in ("continuous", *_FREQUENCIES)
+        named = isinstance(written, str) and plain(written) in ("continuous", *FREQUENCIES)
         value = (
             Text(str(written))
             if named and not self.scope.knows(str(written))
@@ -74,9 +72,10 @@ class Timing:
         found = self.scope.constant(value, key)
         if isinstance(found, str) and plain(found) == "continuous":
             return None
-        found = _FREQUENCIES.get(plain(found), found) if isinstance(found, str) else found
+        found = FREQUENCIES.get(plain(found), found) if isinstance(found, str) else found
         if isinstance(found, str) or not 0 < found <= limits.FREQUENCY:
-            message = f'{show(found)} is not a frequency. Write a number above 0 and up to {limits.FREQUENCY}, or "continuous".'
+            way_out = f'Write a number above 0 and up to {limits.FREQUENCY}, or "continuous".'
+            message = f"{show(found)} is not a frequency. {way_out}"
             raise _blame(self.scope, written, message, key)
         return float(found)
 

@@ -103,7 +103,7 @@ class _Path:
         known = [pair for pair in switches([ledger.change]) if ledger.balance not in pair[1].reads]
         mesh = Mesh.through(lanes, {None: jump_cuts(known, at_start(self.policy, lanes), lanes)}).at_most(1)
         for start, finish in zip(mesh.t[:-1], mesh.t[1:], strict=True):
-            # Just inside the ends, which are jumps. Jumps that the balance sets off are left to the step control.
+            # Just inside the ends, which are jumps; those that the balance sets off are left to the steps.
             margin = min(2e-9, (finish - start) / 2)
 
             def rate(

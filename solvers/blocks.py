@@ -1,7 +1,7 @@
 """Which states are solved together.
 
-Without `stay` that is all of them. A state that reads it is solved once for each time of entry, with the states
-to which it hands its stay on; the rest of the graph sees only its value on entry.
+Without `stay` that is all of them. A state that reads it is solved once for each time of entry, with the
+states to which it hands its stay on; the rest of the graph sees only its value on entry.
 """
 
 from collections.abc import Iterable, Sequence
@@ -35,10 +35,10 @@ class Graph:
             paying[[due.state for due in model.dues]] = True
             for claim in model.claims:
                 paying[claim_states(claim)] = True
-        self.live: Flags = self.reach[:, paying].any(axis=1) | every_state
+        self.live: Flags = (self.reach @ paying) | every_state
         self._kept = _closure(size, [move for move in self.moves if move.keep_stay])
         reading = np.array([ENTRY in reads(self.expressions([state])) for state in range(size)])
-        self.timed: Flags = self._kept[:, reading & self.live].any(axis=1)
+        self.timed: Flags = self._kept @ (reading & self.live)
 
     def expressions(self, states: Iterable[int]) -> set[Expr]:
         return {expr for state in states for model in self.models for expr in model.by_state[state]}

@@ -1,8 +1,8 @@
 """The value on entering a state, as a function of the time of entry.
 
-It is solved from a few times within each step of a grid, between which it is a polynomial, and from each date on
-which a dated move can arrive. The grid is cut wherever that function jumps or bends: at the policy's own cuts, and
-at each of them less each length of stay at which something happens.
+It is solved from a few times within each step of a grid, between which it is a polynomial, and from each
+date on which a dated move can arrive. The grid is cut wherever that function jumps or bends: at the policy's
+own cuts, and at each of them less each length of stay at which something happens.
 """
 
 from collections.abc import Iterable
@@ -103,7 +103,7 @@ class Entry:
         self.use(mesh.at_most(_LONGEST_STEP))
 
     def _shifted(self, cuts: Cuts, stays: Cuts) -> Cuts:
-        """Each cut less each stay, as far as that is a time of entry. `stays` are as from the lanes' starts."""
+        """Each cut less each stay, where that is a time of entry. `stays` run from the lanes' starts."""
         lanes, span = self.lanes, self._span
         fixed, moving = Mesh.through(lanes, {None: cuts}), Mesh.through(lanes, {None: stays})
         chosen, offered = np.unique(fixed.marks[None]), np.unique(moving.marks[None])

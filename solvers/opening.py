@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from math import comb
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Lump:
 
 
 class Opening:
-    """Where each question leads at once: to `starts`, each with its chance, its factor and the claims on the way."""
+    """Where each question leads at once: to `starts`, each with its chance, factor and claims on the way."""
 
     def __init__(self, model: Model, policies: Policies, questions: Starts) -> None:
         self.model, self.policies = model, policies
@@ -80,7 +81,7 @@ class Opening:
         if not making.any():
             return False
         stay = np.setdiff1d(np.arange(len(self.starts)), chosen[making.any(axis=0)])
-        pieces = [(stay, self.starts.select(stay), 1.0, 1.0, 0.0)]
+        pieces: list[Any] = [(stay, self.starts.select(stay), 1.0, 1.0, 0.0)]
         pieces += [
             self._make(move, chosen[on], share[on])
             for move, on, share in zip(moves, making, shares, strict=True)
@@ -126,7 +127,7 @@ class Opening:
         if not self.moved:
             return values
         return np.array(
-            [np.bincount(self.question, self.chance * row, self.count) for row in values]
+            [np.bincount(self.question, self.chance * row, self.count) for row in values], float
         ).reshape(-1, self.count)
 
     def mix(self, payments: Floats, central: Floats) -> tuple[Floats, Floats]:

@@ -181,7 +181,8 @@ class Part:
                 )
             previous = now
         raise ThieleError(
-            "the amounts that read reserve do not settle on one reserve. Pay a smaller share of it, or set a term."
+            "the amounts that read reserve do not settle on one reserve. Pay a smaller share of it, "
+            "or set a term."
         )
 
     def _read_reserve(
@@ -192,7 +193,8 @@ class Part:
             return points.full(expr.args[0]) * 0.0
         if state not in self.block.states:
             raise ThieleError(
-                f"an amount reads the reserve of {show(self.study.model.states[state])}, which is solved apart "
+                f"an amount reads the reserve of {show(self.study.model.states[state])}, "
+                "which is solved apart "
                 "because of the stay. Read only the reserve of the state being left."
             )
         return solutions[basis].reserve(self.block.states.index(state), expr.args[0], points, strict)
@@ -228,7 +230,7 @@ class Part:
             chosen = self.starts.stage == stage
             places = self.states[chosen] * len(self.mesh) + points[chosen]
             joining = np.bincount(places, masses[chosen], steps.size * len(self.mesh))
-            arrivals[stage] = joining.reshape(steps.size, 1, -1)
+            arrivals[stage] = joining.reshape(steps.size, 1, -1).astype(float, copy=False)
         return [mass[:, 0] for mass in steps.chain(power).forward(arrivals, 1)]
 
 

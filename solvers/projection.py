@@ -104,7 +104,7 @@ def _expected(steps: Steps, masses: list[Floats], term: Term) -> Floats:
     discount = term.points(substitute(steps.model.discount, {T: term.paid}))
     amounts = np.divide(term.values, discount, out=np.zeros(term.values.shape), where=term.values != 0)
     flows: Floats = occupancy(steps, masses, term.stage, term.state, 1)[..., term.at] * amounts
-    return flows.sum(axis=0) if term.stage == BETWEEN else flows
+    return np.asarray(flows.sum(axis=0)) if term.stage == BETWEEN else flows
 
 
 def _forward(system: System, starting: Floats, periods: _Periods) -> Projection:

@@ -110,7 +110,7 @@ class Chain:
         return through(following, slice(None))
 
     def forward(self, arrivals: Sequence[Floats | None], columns: int) -> list[Floats]:
-        """The mass at the start of each stage and after the last, when each stage's arrivals join before it."""
+        """The mass at the start of each stage and after the last; a stage's arrivals join before it."""
 
         def through(x: Floats, points: Indices | slice) -> list[Floats]:
             masses = []

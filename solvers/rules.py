@@ -19,7 +19,7 @@ class Rule:
     @cached_property
     def to_legendre(self) -> Floats:
         """From values at the nodes to the coefficients of the polynomial through them."""
-        return np.linalg.inv(legendre.legvander(2 * self.nodes - 1, len(self) - 1))
+        return np.linalg.inv(legendre.legvander(2 * self.nodes - 1, len(self) - 1)).astype(float)
 
     @cached_property
     def integration(self) -> Floats:
@@ -30,7 +30,7 @@ class Rule:
 
     @cached_property
     def differentiation(self) -> Floats:
-        return np.linalg.inv(self.integration)
+        return np.linalg.inv(self.integration).astype(float)
 
     def interpolation(self, x: Floats) -> Floats:
         """The weight of each node, on a new last axis, in the value at x."""

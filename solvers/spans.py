@@ -4,13 +4,16 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..specs.base import SAME_DATE
 from ..specs.errors import ThieleError
 from ..specs.evaluation import Policies
-from ..specs.expression import NEVER, ONE, ZERO, Expr
+from ..specs.expression import NEVER, ONE, ZERO, Expr, Motion
 from ..specs.model import Claim, Due, Model, edge
 from ..specs.tables import Floats, Indices
 from .blocks import Graph
-from .mesh import keys
+from .cuts import at_start, jump_cuts, switches
+from .mesh import Lanes, keys
+from .points import Points
 from .study import Starts, Study
 from .system import NEGLIGIBLE, System
 
@@ -20,7 +23,12 @@ def over_spans(
 ) -> tuple[Floats, ThieleError | None]:
     """An "exits" or "integral" expression for each span, and the cause of the first that is missing."""
     if expr.op == "exits":
-        return _solve(_exits(*expr.data), policies, rows, entered, start, end)
+        found = _constant_exits(*expr.data, policies, Lanes(rows, start, end, entered))
+        rest = np.flatnonzero(np.isnan(found))
+        found[rest], cause = _solve(
+            _exits(*expr.data), policies, rows[rest], entered[rest], start[rest], end[rest]
+        )
+        return found, cause
     # Only the gaps between a policy's times are integrated, each once.
     times, place = np.unique(
         keys(np.tile(rows, 2), np.nan_to_num(np.concatenate([start, end]))), return_inverse=True
@@ -33,6 +41,23 @@ def over_spans(
     low, high = place[: len(rows)], place[len(rows) :]
     sound = (missing[low] == missing[high]) & ~np.isnan(start + end)
     return np.where(sound, (sums[high] - sums[low]).astype(float), np.nan), cause
+
+
+def _constant_exits(force: Expr, rivals: Expr, policies: Policies, spans: Lanes) -> Floats:
+    """The closed form for each span on which the forces are sound and do not change; NaN for the others."""
+    found = np.full(len(spans), np.nan)
+    if max(force.motion, rivals.motion) == Motion.SMOOTH:
+        return found
+    length = spans.end - spans.start
+    middle = Points(policies, spans.rows, spans.start + length / 2, spans.entered)
+    own, others = middle.full(force), middle.full(rivals)
+    total = own + others
+    np.divide(
+        -np.expm1(-total * length) * own, total, out=found, where=(own >= 0) & (others >= 0) & (length > 0)
+    )
+    lane, t = jump_cuts(switches([force, rivals]), at_start(policies, spans), spans)
+    found[lane[(t > spans.start[lane] + SAME_DATE) & (t < spans.end[lane] - SAME_DATE)]] = np.nan
+    return found
 
 
 @lru_cache(maxsize=64)

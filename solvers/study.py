@@ -10,6 +10,8 @@ from ..specs.model import Model, Stage
 from ..specs.tables import Flags, Floats, Indices
 from .blocks import Graph
 
+TOLERANCE = 1e-10  # of the largest present value: a tenth of what is promised
+
 
 @dataclass(frozen=True)
 class Starts:
@@ -54,6 +56,7 @@ class Study:
     window: Floats | None = None  # where the horizon cuts a policy short: the years before it; elsewhere 0
     order: int = 1  # of the highest moment
     marks: Floats | None = None  # by policy, further times at which to cut
+    tolerance: float = TOLERANCE
 
     @property
     def payments(self) -> int:

@@ -21,7 +21,6 @@ from .recursion import times
 from .steps import BETWEEN
 from .study import Starts, Study
 
-TOLERANCE = 1e-10  # a tenth of what is promised
 TOLERANCE_WITH_RETURNS = 3e-8  # where a state that reads the stay can be entered again
 NEGLIGIBLE = 1e-12  # a chance of meeting a missing value that is no chance
 MOST_ROUNDS = 70
@@ -51,7 +50,7 @@ class System:
             for place, entry in enumerate(self.entries.values())
             for _, state in graph.exits(entry.block)
         )
-        self.tolerance = TOLERANCE_WITH_RETURNS if self.returns else TOLERANCE
+        self.tolerance = TOLERANCE_WITH_RETURNS if self.returns else study.tolerance
         for shifted in (True, False)[: 1 + self.returns]:
             for entry in self.entries.values():
                 entry.lay_grid(
@@ -143,7 +142,7 @@ class System:
         raise inaccurate()
 
     def _errors(self, values: Floats) -> tuple[dict[Part, Floats], dict[Entry, Floats]]:
-        """For each step of the meshes and grids: its share in the error at the starts, relative to their size."""
+        """Each step's share, in meshes and grids, of the relative error at the starts."""
         study = self.study
         checked = {part: part.solve(COARSE) for part in self.parts if len(part.rules) > 1}
         steps = {part: np.zeros(len(part.mesh)) for part in checked}
@@ -180,7 +179,7 @@ class System:
     def carry(
         self, masses: Floats, power: int, within: float
     ) -> tuple[dict[Part, list[Floats]], dict[Entry, Floats]]:
-        """Masses at the starts, carried forward through every part; and what arrives at each entry's starts."""
+        """Masses at the starts, carried forward through every part; and what arrives at each entry."""
         carried: dict[Part, list[Floats]] = {}
         sent: dict[Part, dict[Entry, Floats]] = {}
         for chosen, part in self.asked:

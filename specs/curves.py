@@ -44,7 +44,8 @@ def _log_discounts(points: CurvePoints, holds: CurveHolds) -> tuple[Floats, Floa
         raise ThieleError(f"{points.name} has no maturity above 0. Add one.")
     if holds == "forward" and not later.all():
         raise ThieleError(
-            f"{points.name} has a forward rate at maturity 0. Label each by the end of the period that it covers."
+            f"{points.name} has a forward rate at maturity 0. "
+            "Label each by the end of the period that it covers."
         )
     if (wrong := values <= (0 if holds == "discount" else -1)).any():
         at = wrong.argmax()

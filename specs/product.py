@@ -1,7 +1,7 @@
 """The base of every product: its fields are a spec's `[policy]`."""
 
 from datetime import date
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Protocol, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Protocol, Self, cast
 
 from pydantic import BeforeValidator, Field
 
@@ -82,7 +82,7 @@ class Product(Frozen):
 
     @classmethod
     def _viewing(cls, view: PolicyView) -> Self:
-        product = cls.model_construct()
+        product = cast(Self, cls.model_construct())
         product.__dict__.clear()  # so that every read of a field falls through to the view
         product.__dict__["_view"] = view
         return product
