@@ -1,0 +1,340 @@
+"""Profit testing: what is left in each period once the reserves are set up."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..solvers.at_risk import reserves_at
+from ..solvers.derived import Item, of_kind
+from ..solvers.periods import Course, discounted, end_of
+from ..solvers.profit import Outlook, outlook, rates_of_return
+from ..solvers.study import Starts
+from ..specs import operations as ops
+from ..specs.base import SAME_DATE
+from ..specs.errors import ThieleError, show, suggest
+from ..specs.expression import ZERO, Expr, T, apply
+from ..specs.formula import names_in, parse
+from ..specs.model import Due, Model, Stage
+from ..specs.tables import Floats
+from .cohort import blaming
+from .explanation import Explaining
+from .reserves import finite
+
+if TYPE_CHECKING:
+    import polars as pl
+
+RESERVES = ("gross", "net", "preliminary-term", "zeroised", "none")
+_FEWEST = 1e-13  # a policy is followed until no more are in force
+_NOISE = 1e-9  # of the largest present value: a profit that cannot be told from 0
+
+
+@dataclass(frozen=True)
+class Terms:
+    risk_discount: float
+    reserves: str
+    zillmer: float
+    reserving: str | None
+    experience: str | None
+    frequency: float
+
+
+class ProfitTest:
+    """The profits of one policy. They fall at the ends of periods, after a first row for setting it up."""
+
+    def __init__(self, policy: Explaining, terms: Terms) -> None:
+        self._policy, self._terms = policy, terms
+        self.risk_discount, self.reserves = terms.risk_discount, terms.reserves
+        self.reserving = policy._basis_for(terms.reserving, "reserving")
+        self.experience = policy._basis_for(terms.experience, "experience")
+        self._lived = lived = policy._on(terms.experience, "experience")
+        self._reserved = policy._on(terms.reserving, "reserving")
+        with blaming(policy._request.spec):
+            start = lived._cohort.today()
+            start = replace(start, t=np.maximum(start.t, 0))
+            course = lived._course(start, terms.frequency, self._latest())
+            if len(course.marks) < 2:
+                raise ThieleError("the policy ends on the valuation date. Test it at an earlier duration.")
+            self._course = course.until_below(_FEWEST)
+            self._project()
+        self.npv = float(self._worth.sum())
+        """Of the profits at the risk discount rate, on the valuation date."""
+
+    def __repr__(self) -> str:
+        return f"<ProfitTest on {self.reserves} reserves, npv={self.npv:,.10g}>"
+
+    def _latest(self) -> float:
+        """For a policy without an end: when what is left counts neither at interest nor at the risk discount."""
+        lived = self._lived
+        latest = max(float(lived._today.horizon[0]), lived.duration, 0) + 1
+        if np.isinf(end_of(lived._model, lived._cohort.policies)):
+            model = replace(lived._model, discount=self._risk_discount, basis="<risk>")
+            family = {**lived._model.bases, lived._model.basis: lived._model} if model.reads_reserve else {}
+            found = lived._values(lived._cohort.today(), model=replace(model, bases=family))
+            latest = max(latest, float(found.horizon[0]))
+        return latest
+
+    @property
+    def _risk_discount(self) -> Expr:
+        return apply("exp", -float(np.log1p(self.risk_discount)) * (T - self._policy.duration))
+
+    def _setting_up(self, item: Item) -> Expr:
+        """An expense that is paid once, at entry."""
+        if self._lived._kinds[item.payment] != "expense" or not isinstance(item, Due):
+            return ZERO
+        once = item.stage == Stage.ADVANCE and item.dates is not None and item.dates.frequency is None
+        return ops.choose(ops.equal(T, 0), item.amount) if once else ZERO
+
+    def _running(self, item: Item) -> Expr:
+        """Outgo less premiums, apart from the expense of setting up."""
+        return self._lived._signed(item) - self._setting_up(item)
+
+    @cached_property
+    def _reserving(self) -> Model | None:
+        kind, reserved = self.reserves, self._reserved
+        if kind in ("zeroised", "none"):
+            return None
+        return reserved._model if kind == "gross" else reserved._net_model(self._terms.zillmer, kind != "net")
+
+    @cached_property
+    def _outlook(self) -> Outlook:
+        course = self._course
+        for state in np.flatnonzero(course.graph.live).tolist():
+            if not course.one_stay(state):
+                raise ThieleError(
+                    f"the profit in {show(course.model.states[state])} depends on the stay, so it can be "
+                    "neither zeroised nor given by state. Use other reserves, and the profits in periods."
+                )
+        return outlook(course, self._running)
+
+    def _paid_on_setting_up(self) -> float:
+        """What a gross reserve at entry holds for setting up, on its own basis."""
+        if self.reserves != "gross" or self._course.marks[0] > SAME_DATE:
+            return 0.0
+        start = self._course.start
+        paid = self._reserved._while_staying([self._setting_up, lambda _: ZERO], start, start.t + 1e-6, False)
+        return float(paid[0, 0])
+
+    def _project(self) -> None:
+        course, lived = self._course, self._lived
+        premium, expense, benefit = (
+            of_kind(lived._kinds, kind) for kind in ("premium", "expense", "benefit")
+        )
+        columns = [
+            premium,
+            expense,
+            benefit,
+            self._setting_up,
+            discounted(self._running, lived._model.discount),
+        ]
+        totals = course.totals([*columns, discounted(premium, self._risk_discount)], self._reserving)
+        sums = totals.sums[:, :-1] * lived._factor
+        sums[:, -1] += totals.sums[:, -1] * lived._factor  # a maturity is paid in the last period
+        premiums, expenses, benefits, setting_up, outgo_now, premiums_now = sums
+        held = totals.reserves.sum(axis=0)
+        if self._reserving is not None:
+            held[0] = reserves_at(self._reserving, self._reserved._cohort.policies, course.start)[0]
+            held[0] -= self._paid_on_setting_up()
+        elif self.reserves == "zeroised":
+            states, reserves = self._outlook.states, self._outlook.zeroised()
+            held = (totals.masses[states] * reserves).sum(axis=0)
+            held[0] = reserves[states.index(int(course.start.state[0])), 0]
+        held = np.append(held[:-1], 0) * lived._factor
+        discounts, expenses = course.discounts(), expenses - setting_up
+        surplus = (held[:-1] * discounts[:-1] - outgo_now) / discounts[1:]
+        # A policy that is already in force brings its reserve with it.
+        brought = held[0] if course.marks[0] > SAME_DATE else 0.0
+        self._rows = {
+            "opening": np.append(brought, held[:-1]),
+            "premiums": np.append(0, premiums),
+            "expenses": np.append(setting_up.sum(), expenses),
+            "benefits": np.append(0, benefits),
+            "interest": np.append(0, surplus - (held[:-1] + premiums - expenses - benefits)),
+            "closing": held,
+            "profit": np.append(brought - setting_up.sum(), surplus) - held,
+        }
+        self._signature = self._rows["profit"]
+        self._to_today = (1 + self.risk_discount) ** -(course.marks - self._policy.duration)
+        self._worth = self._signature * self._to_today
+        self._premiums = float(premiums_now.sum())
+        # What a profit is the difference of, and so what its rounding is measured by.
+        self._sizes = np.abs(list(self._rows.values())).max(axis=0)
+
+    @cached_property
+    def periods(self) -> "pl.DataFrame":
+        """A row for each `t` at which a profit falls, for each policy in force at the period's start.
+
+        `profit` is the profit vector, and `signature` is that times `in_force`.
+        """
+        import polars as pl
+
+        in_force = np.append(1, self._course.in_force[:-1])
+        columns = {name: figures / in_force + 0.0 for name, figures in self._rows.items()}
+        totals = {"signature": self._signature, "npv": np.cumsum(self._worth)}
+        rows = pl.DataFrame({"t": self._course.marks, "in_force": in_force, **columns, **totals})
+        return rows
+
+    @cached_property
+    def by_state(self) -> "pl.DataFrame":
+        """For a policy in each state at a period's start: its opening reserve, and its profit at the end."""
+        import polars as pl
+
+        course = self._course
+        with blaming(self._policy._request.spec):
+            ahead = self._outlook
+            reserves = ahead.zeroised() if self.reserves == "zeroised" else self._reserves_by_state(ahead)
+            discounts = course.discounts()
+        profits = ahead.profits(reserves) * discounts[:-1] / discounts[1:]
+        period, place = np.nonzero(~np.isnan(profits).T)
+        return pl.DataFrame(
+            {
+                "t": course.marks[period + 1],
+                "state": [course.model.states[ahead.states[each]] for each in place],
+                "probability": course.probabilities[ahead.states][place, period],
+                "opening": reserves[place, period] * self._lived._factor,
+                "profit": profits[place, period] * self._lived._factor,
+            }
+        )
+
+    def _reserves_by_state(self, ahead: Outlook) -> Floats:
+        course = self._course
+        reserves = np.zeros((len(ahead.states), len(course.marks)))
+        if self._reserving is not None:
+            place, mark = np.nonzero(~np.isnan(ahead.outgo))
+            state, entered = np.array(ahead.states)[place], float(course.start.entered[0])
+            starts = Starts.of(np.zeros_like(mark), course.marks[mark], state, entered)
+            reserves[place, mark] = reserves_at(self._reserving, self._reserved._cohort.policies, starts)
+            reserves[:, 0] -= self._paid_on_setting_up()
+        return reserves
+
+    @property
+    def margin(self) -> float:
+        """The NPV as a share of the premiums' expected present value at the risk discount rate."""
+        if self._premiums <= 0:
+            raise ThieleError("no premiums are to come, so there is no margin on them. Use the NPV.")
+        return self.npv / self._premiums
+
+    @property
+    def irr(self) -> float:
+        """The annual rate at which the NPV is 0."""
+        profits = np.where(np.abs(self._signature) > _NOISE * self._sizes, self._signature, 0)
+        rates = rates_of_return(self._course.marks, profits)
+        rates = [rate for rate in rates if rate >= 0] or rates
+        if not rates:
+            raise ThieleError("no rate makes the NPV 0, so there is no internal rate of return. Use the NPV.")
+        if len(rates) > 1:
+            listed = " and ".join(f"{rate:.4%}" for rate in rates)
+            raise ThieleError(f"the NPV is 0 at {listed}, so no one rate is the return. Use the NPV.")
+        return rates[0]
+
+    @property
+    def payback(self) -> float:
+        """The first `t` from which the discounted profits so far are never negative again."""
+        short = np.flatnonzero(np.cumsum(self._worth) < -_NOISE * (self._sizes * self._to_today).max())
+        if len(short) and short[-1] == len(self._worth) - 1:
+            raise ThieleError("the NPV is negative, so the policy never pays back. Try a higher premium.")
+        return float(self._course.marks[short[-1] + 1 if len(short) else 0])
+
+    def premium_for(self, margin: float, field: str | None = None) -> float:
+        """The premium that gives this margin. All that reads it follows, such as commission and reserves.
+
+        `field` is the policy field to vary: by default the one to which the premiums are proportional.
+        """
+        policy, target = self._policy, finite(margin, "margin")
+        self.margin  # noqa: B018 (there must be premiums)
+        with blaming(policy._request.spec):
+            name = field or self._premium_field()
+            if (start := self._fixed(name)) is None:
+                fields = suggest(name, policy._plan.resolution.fields.settings, "Fields")
+                raise ThieleError(f"{show(name)} is not a field that holds one number. {fields}")
+
+        def shortfall(premium: float) -> tuple[float, float]:
+            test = ProfitTest(policy._varied(policy._request.basis, **{name: premium}), self._terms)
+            return test.npv - target * test._premiums, test._premiums
+
+        refusal = f"no {name} was found that gives a margin of {show(target)}. Try a lower margin."
+        try:
+            return _root(shortfall, start, self.npv - target * self._premiums)
+        except ThieleError as error:
+            raise ThieleError(f"{refusal} The search ended with: {error.message}") from None
+
+    def _fixed(self, name: str) -> float | None:
+        """The value of a field, if it is one number."""
+        resolution = self._policy._plan.resolution
+        if not resolution.fields.has(name) or not resolution.fields.given(name):
+            return None
+        value = resolution.scope().field_value(name)
+        if not isinstance(value, Expr) or value.reads - self._policy.solved.keys():
+            return None
+        return float(self._policy._cohort.fixed(value)[0])
+
+    def _premium_field(self) -> str:
+        policy = self._policy
+        written: list[Any] = [p.amount for _, p in policy._plan.resolution.payments if p.kind == "premium"]
+        names = {name for amount in written if isinstance(amount, str) for name in names_in(parse(amount))}
+
+        def premiums(valued: Explaining) -> float:
+            return float(valued._by_kind(valued._cohort.today())[1][0])
+
+        def proportional(name: str) -> bool:
+            if not (now := self._fixed(name)):
+                return False
+            try:
+                halved = policy._varied(policy._request.basis, **{name: now / 2})
+            except ThieleError:
+                return False
+            return bool(np.isclose(2 * premiums(halved), premiums(policy), rtol=1e-6, atol=0))
+
+        found = [name for name in sorted(names) if proportional(name)]
+        found = [name for name in found if name in policy.solved] or found
+        if len(found) != 1:
+            choice = f"they follow {' and '.join(found)} alike" if found else "they follow none in proportion"
+            raise ThieleError(f"which field sets the premiums? Of the policy's fields, {choice}. Name it.")
+        return found[0]
+
+
+def _root(function: Callable[[float], tuple[float, float]], x: float, y: float) -> float:
+    """By secants, as an NPV is nearly a straight line in a premium. `function` also gives a size to judge by."""
+    following = 1.1 * x or 1.0
+    for _ in range(30):
+        now, size = function(following)
+        if abs(now) <= 1e-11 * size:
+            return following
+        if now == y:
+            break
+        x, y, following = following, now, following - now * (following - x) / (now - y)
+    raise ThieleError("the margin does not settle there.")
+
+
+class Profits(Explaining):
+    def profit_test(
+        self,
+        risk_discount: float,
+        *,
+        reserves: str = "gross",
+        zillmer: float = 0,
+        reserving: str | None = None,
+        experience: str | None = None,
+        frequency: float = 1,
+    ) -> ProfitTest:
+        """The profits that emerge if `experience` comes true while `reserves` are held on `reserving`.
+
+        Each names a basis: by default the one in `[bases]` of that name, or else this valuation's.
+        `reserves` is "gross", "net" (with any `zillmer`), "preliminary-term", "zeroised" or "none".
+        """
+        with blaming(self._request.spec):
+            if not -1 < finite(risk_discount, "risk_discount") <= 1:
+                raise ThieleError(
+                    f"risk_discount = {show(risk_discount)} should be above -1 and up to 1. For 10%, give 0.1."
+                )
+            if reserves not in RESERVES:
+                raise ThieleError(
+                    f"no reserves {show(reserves)}. {suggest(str(reserves), RESERVES, 'Choices')}"
+                )
+            if finite(zillmer, "zillmer") and reserves != "net":
+                raise ThieleError('zillmer lowers a net reserve. Choose the reserves "net", or leave it out.')
+        return ProfitTest(
+            self, Terms(float(risk_discount), reserves, zillmer, reserving, experience, frequency)
+        )

@@ -1,0 +1,179 @@
+"""One policy followed from reserve date to reserve date: where it is, what it pays and what is held for it.
+
+A period runs from where the reserve is read at one mark to where it is read at the next. So it holds the
+payments in advance at its start, and the moves and payments in arrears at its end.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..specs import operations as ops
+from ..specs.base import SAME_DATE
+from ..specs.evaluation import Evaluator, Policies
+from ..specs.expression import ONE, ZERO, Expr, T, apply, const, substitute
+from ..specs.model import Claim, Dates, Due, Model, Stage
+from ..specs.tables import Floats
+from .blocks import Graph
+from .derived import Column, Item, columns_of, reading
+from .points import Points
+from .projection import Projection, moves_only, project
+from .study import Starts
+from .values import present_values
+
+
+def at_times(policies: Policies, expr: Expr, t: Floats) -> Floats:
+    """An expression of time for one policy; an error where it has no value."""
+    points = Points(policies, np.zeros(len(t), dtype=np.intp), t)
+    values = np.array(points.full(expr))
+    for place in np.flatnonzero(np.isnan(values)).tolist():
+        if cause := points.why_missing(expr, (place,)):
+            raise cause
+    return values
+
+
+def discounted(column: Column, discount: Expr) -> Column:
+    """The column with each payment discounted from the date on which it is paid."""
+    return lambda item: column(item) * substitute(discount, {T: item.paid if isinstance(item, Claim) else T})
+
+
+def pairs_of(model: Model) -> list[tuple[int, int]]:
+    """The states that a move joins."""
+    edges = (zip(move.sources.tolist(), move.targets.tolist(), strict=True) for move in model.moves)
+    return list(dict.fromkeys((j, k) for each in edges for j, k in each if j != k))
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Expected, for one policy at the start, with the factors of the moves since."""
+
+    sums: Floats  # by (column, period); the last period holds only what is due in advance at the last mark
+    masses: Floats  # by (state, mark): the probability times the mean factor
+    reserves: Floats  # by (state, mark): the probability times the mean reserve
+
+
+@dataclass(frozen=True)
+class Course:
+    """A policy from `start`, which is at the first of the increasing `marks`."""
+
+    model: Model
+    policies: Policies
+    start: Starts
+    marks: Floats
+    frequency: float = 1  # most marks are whole periods since entry
+    counted: Sequence[tuple[int, int]] = ()
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph(self.model.family)
+
+    @cached_property
+    def counts(self) -> Projection:
+        """The probability of each state at the marks, and the expected `counted` moves after each."""
+        model, last = moves_only(self.model, list(self.counted)), np.maximum(self.marks[-1:], 0)
+        return project(model, self.policies, self.start, np.ones(1), self.marks[None], last, True)
+
+    @property
+    def probabilities(self) -> Floats:
+        found = np.clip(self.counts.states, 0, 1)
+        found[self.start.state[0], self.marks < -SAME_DATE] = 1
+        return found
+
+    @property
+    def in_force(self) -> Floats:
+        """The probability at each mark that something may yet be paid."""
+        total: Floats = self.probabilities[self.graph.live].sum(axis=0)
+        return total
+
+    def until_below(self, least: float) -> "Course":
+        """Up to the first mark at which the policy is in force with no more than this probability."""
+        gone = np.flatnonzero(self.in_force[1:] <= least)
+        return replace(self, marks=self.marks[: gone[0] + 2]) if len(gone) else self
+
+    def discounts(self) -> Floats:
+        return at_times(self.policies, self.model.discount, self.marks)
+
+    def one_stay(self, state: int) -> bool:
+        """Whether all who are in a state on a date have the same reserve, but for their factors."""
+        return not self.graph.timed[state] or all(target != state for _, target in pairs_of(self.model))
+
+    def totals(self, columns: Sequence[Column], reserving: Model | None = None) -> Totals:
+        """The sums of the columns, a claim counting when its move is made; and the reserves of `reserving`."""
+        inside, on_mark = ops.at_most(T, float(self.marks[-1])), self._on_mark()
+
+        # A projection puts a whole date into the period that it starts, so what ends a period is kept apart.
+        def part(column: Column, ending: bool) -> Column:
+            def amount(item: Item) -> Expr:
+                if not _may_end_a_period(item):
+                    return ZERO if ending else ops.choose(inside, column(item))
+                return ops.choose(on_mark if ending else inside * (1 - on_mark), column(item))
+
+            return amount
+
+        held = np.flatnonzero(self.graph.live).tolist() if reserving else []
+        parts = [part(column, ending) for ending in (False, True) for column in columns]
+        model = columns_of(self.model, [*parts, *[lambda _: ZERO] * len(held)], "<periods>")
+        dues = [
+            Due("", len(parts) + place, state, self._held(reserving, state), Stage.ADVANCE, dates)
+            for place, state in enumerate(held)
+            for dates in self._dates()
+            if reserving
+        ]
+        claims = tuple(replace(claim, paid=T) for claim in model.claims)
+        sources = [self.model, *([reserving] if reserving else [])]
+        model = reading(replace(model, dues=(*model.dues, *dues), claims=claims, discount=ONE), *sources)
+        starts, masses = self._starts()
+        horizon = self._horizon(sources) if model.reads_reserve else max(float(self.marks[-1]), 0)
+        found = project(model, self.policies, starts, masses, self.marks[None], np.array([horizon]))
+        sums, ending = np.split(found.payments[: len(parts)], 2)
+        sums[:, :-1] += ending[:, 1:]
+        sums[:, 0] += ending[:, 0]  # claims on overdue moves
+        reserves = np.zeros_like(found.states)
+        reserves[held] = found.payments[len(parts) :] * len(self.marks)
+        return Totals(sums, found.states, reserves)
+
+    def _on_mark(self) -> Expr:
+        return ops.equal(ops.take(self.marks, ops.position(self.marks, ops.greatest(T, self.marks[0]))), T)
+
+    def _held(self, reserving: Model, state: int) -> Expr:
+        reserve = apply("reserve", T, data=(reserving.basis, state)) / reserving.discount
+        # Shrunk, lest the sum of many reserves be what the payments' accuracy is measured against.
+        return ops.choose(self._on_mark(), reserve / len(self.marks))
+
+    def _dates(self) -> list[Dates]:
+        regular = np.abs(self.marks - np.round(self.marks * self.frequency) / self.frequency) < SAME_DATE / 10
+        dates = [Dates(const(mark)) for mark in self.marks[~regular]]
+        if regular.any():
+            first, last = self.marks[regular][[0, -1]]
+            dates.append(Dates(const(first), self.frequency, 0.0, const(last)))
+        return dates
+
+    def _starts(self) -> tuple[Starts, Floats]:
+        """The start, and weightless lives at later marks, so that a late period is as accurate as the first."""
+        sure = np.array([self.one_stay(state) for state in range(len(self.model.states))]) & self.graph.live
+        state, mark = np.nonzero((self.probabilities > 1e-12) & sure[:, None])
+        later = Starts.of(np.zeros_like(state), self.marks[mark], state, float(self.start.entered[0]))
+        return Starts.join([self.start, later]), np.append(1.0, np.zeros(len(later)))
+
+    def _horizon(self, models: Sequence[Model]) -> float:
+        """Far enough for the reserves at the last mark to have settled."""
+        last = max(float(self.marks[-1]), 0)
+        if np.isfinite(end := end_of(self.model, self.policies)):
+            return max(end, last)
+        state = np.flatnonzero(self.graph.live & (self.probabilities[:, -1] > 0))
+        entered = np.where([self.one_stay(each) for each in state], self.start.entered[0], last)
+        asked = Starts.join([self.start, Starts.of(np.zeros_like(state), np.full(1, last), state, entered)])
+        return max(last, *(float(present_values(m, self.policies, asked).horizon[0]) for m in models))
+
+
+def end_of(model: Model, policies: Policies) -> float:
+    """The time after which nothing falls due, which may be never."""
+    return float(Evaluator(policies).full(ops.least(model.term, model.last_due))[0])
+
+
+def _may_end_a_period(item: Item) -> bool:
+    if isinstance(item, Due):
+        return item.stage < Stage.ADVANCE
+    return item.move is None or item.move.dates is not None
