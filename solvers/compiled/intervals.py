@@ -1,0 +1,115 @@
+"""Formulas between dates, held on the branch that they take just after the start. Distances are in years."""
+
+from collections.abc import Iterable
+
+from ...specs.base import SAME_DATE
+from ...specs.expression import Expr, T, substitute
+from .code import MISSING, Mask, Uncompilable, Variable, Vector
+from .formulas import Formulas, Reading, flag, operands
+from .stretches import Form, Stretch, driver, sides
+
+LONGEST = 1.0  # years; as in the NumPy engine, so that both see the same brief features
+_NUDGE = 1e-6  # years, over which a curve's slope is measured
+_SAMPLES = 8
+_HALVINGS = 44
+
+
+class Interval(Stretch):
+    def __init__(self, formulas: Formulas, t: Vector, exprs: Iterable[Expr], needed: Mask) -> None:
+        self._first_side: dict[Expr, Mask] = {}
+        self._watched: list[tuple[Expr, Vector, Vector]] = []  # each with its driver's range
+        super().__init__(formulas, t, formulas.code.vector(1.0), exprs, needed)
+
+    def _driver(self, expr: Expr, given: Form) -> tuple[Vector, Vector]:
+        """Its value and slope at the start."""
+        if given == Form.LINE:
+            return driver(expr, self.start), driver(expr, self.slopes)
+        x, later = (driver(expr, self.at(self.code.vector(distance))) for distance in (0.0, _NUDGE))
+        return x, x.equals(later).pick(0.0, (later - x) * (1 / _NUDGE))
+
+    def jump(self, expr: Expr, given: Form) -> Form:
+        x, speed = self._driver(expr, given)
+        still, slack = speed.equals(0.0), self.formulas.slack(expr)
+        if expr.op == "equal" or (expr.op == "index" and expr.data.exact):
+            if given == Form.CURVE:
+                raise Uncompilable
+            value = self.start.work_out(expr)
+            self.start.known[expr] = still.pick(value, value * 0.0 if expr.op == "equal" else MISSING)
+            return Form.LEVEL
+        ahead = x + still.pick(slack, speed * SAME_DATE)
+        value, low, high = self.bounds(expr, ahead)
+        self.start.known[expr] = flag(ahead < 0.0, ahead.missing()) if expr.op == "less" else value
+        if given == Form.LINE:
+            self.limit(self.distance(x, speed, low, high))
+        else:
+            self._watched.append((expr, low - still.pick(slack), high - still.pick(slack)))
+        return Form.LEVEL
+
+    def bend(self, expr: Expr, given: Form) -> Form:
+        if given == Form.LINE:
+            self._first_side[expr], distance = self.bend_line(expr, SAME_DATE)
+            self.start.known[expr] = self.curve(expr, self.start)
+            self.limit(distance)
+        else:
+            x, speed = self._driver(expr, given)
+            ahead = speed.times_plus(SAME_DATE, x)
+            self._first_side[expr] = self.first_side(expr, ahead)
+            self._watched.append((expr, *self.bounds(expr, ahead)[1:]))
+        return given
+
+    def other(self, expr: Expr, given: Form) -> Form:
+        if expr.op == "integral":
+            integrand = substitute(expr.data[0], {T: expr.args[1]})
+            if self.form(integrand) == Form.LEVEL and given == Form.LINE:
+                self.slopes[expr] = self.start(integrand) * self.slopes(expr.args[1])
+                return Form.LINE
+        elif expr.op in ("exits", "take"):
+            raise Uncompilable
+        return Form.CURVE
+
+    def curve(self, expr: Expr, read: Reading) -> Vector:
+        if expr in self._first_side:
+            x, y = sides(expr, read)
+            return x.missing_or(y).pick(MISSING, self._first_side[expr].pick(x, y))
+        return self.formulas.compute(expr, [read(arg) for arg in operands(expr)], read.needed)
+
+    def smooth_for(self, most: Vector) -> Vector:
+        """How long all stay on their branches, looking at least `most` ahead. Missing if that is in doubt."""
+        reach = self.reach.at_least(SAME_DATE)
+        return self._watch(reach.at_most(most + SAME_DATE).at_most(LONGEST)) if self._watched else reach
+
+    def _margins(self, distance: Vector) -> list[Vector]:
+        """How far within its range each curved driver lies, from either end."""
+        read = self.at(distance)
+        drivers = [(driver(expr, read), low, high) for expr, low, high in self._watched]
+        return [margin for x, low, high in drivers for margin in (x - low, high - x)]
+
+    def _watch(self, length: Vector) -> Vector:
+        code = self.code
+        first = self._margins(code.vector(0.0))
+
+        def outside(margins: list[Vector]) -> Mask:
+            return code.either(
+                (m < 0.0) | (m.missing() & ~f.missing()) for m, f in zip(margins, first, strict=True)
+            )
+
+        good, bad, sample = Variable(code, 0.0), Variable(code, MISSING), Variable(code, 0.0)
+        doubt = Variable(code, 0.0)
+        history = [(Variable(code, MISSING), Variable(code, margin)) for margin in first]
+        with code.counting(_SAMPLES):
+            sample.value += length * (1 / _SAMPLES)
+            margins, searching = self._margins(sample.value), bad.value.missing()
+            for (earlier, previous), c in zip(history, margins, strict=True):
+                # A curve that turns so near its bound may have crossed it and come back between samples.
+                a, b = earlier.value, previous.value
+                doubt.set_where(searching & (a.at_most(c).at_least(b) < (a + c - 2.0 * b) * 0.75), MISSING)
+                earlier.value, previous.value = b, c
+            crossed = outside(margins)
+            bad.set_where(searching & crossed, sample.value)
+            good.set_where(searching & ~crossed, sample.value)
+        with code.when(self.needed & ~bad.value.missing()), code.counting(_HALVINGS):
+            middle = (good.value + bad.value) * 0.5
+            crossed = outside(self._margins(middle))
+            bad.set_where(crossed, middle)
+            good.set_where(~crossed, middle)
+        return length.at_most(bad.value).at_least(SAME_DATE) + doubt.value

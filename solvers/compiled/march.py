@@ -1,0 +1,153 @@
+"""The kernel's loop: each lane goes forward through its own policy's dates, gathering present values."""
+
+from collections.abc import Callable
+
+from ...specs.base import SAME_DATE
+from ...specs.model import Dates, Stage
+from .calendar import Calendar
+from .code import INFINITY, MISSING, Mask, Variable, Vector
+from .events import Events
+from .flow import Flow
+from .formulas import Formulas
+from .ledger import Ledger
+from .rounds import Date
+from .runs import Run
+
+_TOLERANCE = 2e-10  # a fifth of what is promised
+_MOST_TURNS = 30_000.0
+_LONGEST_RUN = 24.0  # dates
+_DISTANT = 2_000.0  # years, within which "life" must have ended
+_FADING, _FADED = (
+    1e-13,
+    1e-17,
+)  # masses. What is paid from the first on must not count; the second ends "life"
+
+
+class March:
+    def __init__(self, formulas: Formulas, events: Events, asked: Vector, state: Vector) -> None:
+        self.formulas, self.events, self.asked = formulas, events, asked
+        code = self.code = formulas.code
+        model = events.model
+        begin = asked.at_least(0.0)  # nothing happens before entry
+        term, last_due = formulas.fixed(model.term), formulas.fixed(model.last_due)
+        self.endless = term.at_most(last_due).equals(INFINITY)
+        self.horizon = self.endless.pick(begin + _DISTANT, term.at_most(last_due))
+        self.calendars = [Calendar(formulas, *each, begin, self.horizon) for each in events.calendars()]
+        missing = code.either([term.missing_or(last_due), *(each.missing for each in self.calendars)])
+        self.t = Variable(code, missing.pick(MISSING, begin))
+        in_force = begin <= self.horizon + SAME_DATE
+        mass = [(in_force & state.equals(float(each))).pick(1.0) for each in events.states]
+        self.ledger = Ledger(code, [*mass], len(model.payments))
+        self.ledgers = [self.ledger]
+        self.flow = None
+        if events.forces.expressions():
+            self.ledgers.append(Ledger(code, [0.0] * len(mass), len(model.payments)))
+            self.flow = Flow(formulas, events.forces, *self.ledgers)
+
+    def present_values(self) -> list[Vector]:
+        """As at the time asked about; all missing where any is in doubt."""
+        code, ledger = self.code, self.ledger
+        frequency = max((each.dates.frequency or 0 for each in self.calendars), default=0)
+        turns, fading = Variable(code, 0.0), Variable(code, 0.0)
+        late = [Variable(code, 0.0) for _ in ledger.paid]  # the values when the mass began to fade
+        named = self.formulas.fixed(self.events.model.last_named)
+        with code.loop() as go_on:
+            t, mass = self.t.value, code.total(abs(each.value) for each in ledger.mass)
+            for before, paid in zip(late, ledger.paid, strict=True):
+                before.set_where(fading.value.equals(0.0), paid.value)
+            fading.value = (mass < _FADING).pick(fading.value + 1.0)
+            over = self.endless & (mass < _FADED) & (t > named) & (fading.value > 2.0)
+            owed = code.either(each.falls(t) for each in self.calendars if each.in_advance)
+            going = (mass > 0.0) & ~over & ((t < self.horizon - SAME_DATE) | owed)
+            go_on(going & (turns.value < _MOST_TURNS))
+            turns.value += 1.0
+            if self.flow is None and frequency > 1:
+                self._run(going, frequency)
+            else:
+                self._step(going)
+        values = [paid.value for paid in ledger.paid]
+        size = code.largest(values)
+        tail = code.total(abs(value - before.value) for value, before in zip(values, late, strict=True))
+        doubt = code.largest(paid.value for other in self.ledgers[1:] for paid in other.paid)
+        done = ~going & ~t.missing() & (~self.endless | over | mass.equals(0.0))
+        done &= code.total(abs(each.value) for other in self.ledgers for each in other.entries) < 1e140
+        done &= tail.times_plus(10.0, doubt) <= size * _TOLERANCE
+        # Lives too few to follow are dropped, which is safe only beside some payment that counts.
+        done &= (size > 0.0) | (fading.value <= 1.0)
+        discount = self.formulas.at(self.asked, code.always)(self.events.model.discount)
+        done &= (discount > 1e-200) & (discount < 1e200)
+        scale = done.pick(1.0 / discount, MISSING)
+        return [value * scale for value in values]
+
+    def _side(self, in_advance: bool) -> list[Calendar]:
+        return [each for each in self.calendars if each.in_advance == in_advance]
+
+    def _step(self, going: Mask) -> None:
+        """From one reading of the reserve to the next, or as far towards it as one step goes."""
+        self._date(True, going, lambda date: date.pay(Stage.ADVANCE))
+        target = self.horizon
+        for calendar in self.calendars:
+            target = target.at_most(calendar.next.value)
+        going &= self.t.value < self.horizon - SAME_DATE
+        if self.flow is None:
+            self.t.set_where(going, target)
+        else:
+            self.flow.attempt(self.t, target, going)
+        self._date(False, going, Date.close)
+
+    def _date(self, in_advance: bool, going: Mask, act: Callable[[Date], None]) -> None:
+        t, calendars = self.t.value, self._side(in_advance)
+        falls = {each.dates: going & each.falls(t) for each in calendars}
+        needed = self.code.either(falls.values())
+        with self.code.when(needed):
+            act(Date(self.events, self.formulas.at(t, needed), falls, self.ledgers))
+            for calendar in calendars:
+                calendar.pass_dates(falls[calendar.dates])
+
+    def _run(self, going: Mask, frequency: float) -> None:
+        """As `_step`, but on for as many periods as keep the same dates and formulas."""
+        code, events, t = self.code, self.events, self.t.value
+        per_year = self.formulas.tables.number(frequency, "frequency")
+        falls = {each: going & each.falls(t) for each in self._side(True)}
+        upcoming = {each: falls[each].pick(each.following(), each.next.value) for each in falls}
+        upcoming |= {each: each.next.value for each in self._side(False)}
+        target = self.horizon
+        for date in upcoming.values():
+            target = target.at_most(date)
+        moving = going & (t < self.horizon - SAME_DATE)
+        falls |= {each: moving & each.falls(target) for each in self._side(False)}
+        opening = Run(self.formulas, t, frequency, events.on_dates(True), going)
+        closing = Run(self.formulas, target, frequency, events.on_dates(False), moving)
+        more = opening.reach.at_most(closing.reach).at_most((self.horizon - target + SAME_DATE) * per_year)
+        for calendar, date in upcoming.items():
+            # A run may end on a date in advance, but must stop short of any other.
+            room = (date - target + (SAME_DATE if calendar.in_advance else -SAME_DATE)) * per_year
+            if calendar.dates.frequency == frequency:
+                room = (falls[calendar] & calendar.regular()).pick(
+                    calendar.final - calendar.number.value, room
+                )
+            more = more.at_most(room)
+        even = moving & (abs((target - t) * per_year - 1.0) < 1e-11)
+        count = even.pick(more.floor().at_least(0.0).at_most(_LONGEST_RUN - 1) + 1.0, 1.0)
+        times = {
+            each: falls[each].pick(count if each.dates.frequency == frequency else 1.0) for each in falls
+        }
+        number = Variable(code, 0.0)
+        with code.loop() as go_on:
+
+            def falling(in_advance: bool) -> dict[Dates, Mask]:
+                return {each.dates: number.value < times[each] for each in self._side(in_advance)}
+
+            Date(events, opening.at(number.value), falling(True), self.ledgers).pay(Stage.ADVANCE)
+            Date(events, closing.at(number.value), falling(False), self.ledgers).close()
+            opening.next_date()
+            closing.next_date()
+            number.value += 1.0
+            go_on(number.value < count)
+        reached = (count - 1.0).times_plus(closing.period, target)
+        for calendar in self.calendars:
+            calendar.pass_dates(falls[calendar], times[calendar])
+            if calendar.dates.frequency == frequency:  # the date itself, free of the sum's rounding
+                date = calendar.date(calendar.number.value - (0.0 if calendar.in_advance else 1.0))
+                reached = (abs(date - reached) < 1e-11).pick(date, reached)
+        self.t.set_where(moving, (count > 1.0).pick(reached, target))

@@ -1,0 +1,83 @@
+"""What happens on one date, in order."""
+
+from collections.abc import Mapping
+
+from ...specs.model import Dates, Stage
+from .code import MISSING, Mask, Vector
+from .events import ROUNDS, DatedMove, Events
+from .formulas import Reading
+from .ledger import Ledger
+
+_SHARE_SLACK = 1e-12
+
+
+class Date:
+    """`falls` has the lanes in which each set of dates has one now."""
+
+    def __init__(
+        self, events: Events, read: Reading, falls: Mapping[Dates, Mask], ledgers: list[Ledger]
+    ) -> None:
+        self.events, self.read, self.falls, self.ledgers = events, read, falls, ledgers
+        self.code = read.formulas.code
+
+    def pay(self, stage: Stage) -> None:
+        for due in self.events.dues:
+            for ledger in self.ledgers if due.stage == stage else ():
+                mass, paid = ledger.mass[due.state].value, ledger.paid[due.payment.number]
+                gain = mass.times_plus(self.read(due.payment.amount), paid.value)
+                paid.set_where(self.falls[due.dates] & mass.differs(0.0), gain)
+
+    def close(self) -> None:
+        """All that comes before the reserve is read."""
+        self.pay(Stage.BEFORE_MOVES)
+        for stage in ROUNDS:
+            self._round(stage)
+        self.pay(Stage.ARREARS)
+
+    def _moves(self, stage: Stage, state: int) -> list[DatedMove]:
+        return [move for move in self.events.moves if move.move.stage == stage and move.source == state]
+
+    def _any_falls(self, stage: Stage, state: int) -> Mask:
+        return self.code.either(self.falls[move.dates] for move in self._moves(stage, state))
+
+    def _round(self, stage: Stage) -> None:
+        states = len(self.events.states)
+        shares = {s: self._shares(moves) for s in range(states) if (moves := self._moves(stage, s))}
+        for ledger in self.ledgers:
+            gains: list[tuple[int, Vector]] = []
+            for state, (taken, left) in shares.items():
+                mass = ledger.mass[state].value
+                for move, share in taken:
+                    for place, (weight, edge) in enumerate(move.edges):
+                        moving = mass.weighs(self._weighted(share, weight, (move.move, state, place)))
+                        gains += edge.gains(moving, self.read, states)
+                ledger.mass[state].value = staying = mass.weighs(left)
+                for claim in (claim for source, claim in self.events.staying if source == state):
+                    last = self._any_falls(stage, state)  # they are paid in the date's last round
+                    if stage != ROUNDS[-1]:
+                        last &= ~self._any_falls(ROUNDS[-1], state)
+                    gains.append((states + claim.number, last.pick(staying).weighs(self.read(claim.amount))))
+            for entry, gain in gains:
+                ledger.entries[entry].value += gain
+
+    def _weighted(self, share: Vector, weight: float, owner: tuple[object, ...]) -> Vector:
+        return share if weight == 1 else share * self.read.formulas.tables.number(weight, owner)
+
+    def _shares(self, moves: list[DatedMove]) -> tuple[list[tuple[DatedMove, Vector]], Vector]:
+        """Dependent rates take their shares; other rates take turns on those left; then probabilities."""
+        code, taken = self.code, []
+        left, sound = code.vector(1.0), code.always
+        for turn in ("dependent", "rate", "probability"):
+            pool, claimed = left, []
+            for move in (move for move in moves if move.move.turn == turn):
+                share = self.falls[move.dates].pick(self.read(move.move.rate))
+                if turn != "rate":  # a rate's share is a probability, or missing
+                    sound &= share >= 0.0
+                    claimed.append(self._weighted(share, move.listed, (move.move, move.source, "listed")))
+                share *= left if turn == "rate" else pool
+                taken.append((move, share))
+                moving = sum(weight for weight, _ in move.edges)
+                left -= self._weighted(share, moving, (move.move, move.source, "moving"))
+            if claimed:
+                sound &= code.total(claimed) <= 1 + _SHARE_SLACK
+        return taken, sound.pick((left < _SHARE_SLACK / 100).pick(0.0, left), MISSING)

@@ -1,0 +1,57 @@
+"""A model's kernel as text, which names only operations and numbered slots, and the arrays that it reads."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...specs.model import Model
+from ...specs.tables import Floats
+from .code import WHOLE, WIDTH, Code, Vector
+from .events import Events
+from .formulas import Formulas
+from .march import March
+
+# `columns` points to each question's row, time and state, then to the outputs, then to the policies' fields.
+_HEAD = "define void @kernel(ptr noalias %numbers, ptr noalias %cells, ptr %columns, ptr %order, i64 %batches) #0 {"
+_FOOT = """ret void
+}
+attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }
+!0 = distinct !{!0, !1}
+!1 = !{!"llvm.loop.unroll.disable"}"""
+
+
+@dataclass(frozen=True)
+class Source:
+    text: str
+    numbers: Floats
+    cells: Floats
+    fields: tuple[str, ...]
+
+
+def write_kernel(model: Model) -> Source:
+    events, code, body = Events(model), Code(), list[str]()
+    fields: list[str] = []
+
+    def column(place: int) -> str:
+        with code.writing(code.entry):
+            return code.let(f"load ptr, ptr {code.let(f'getelementptr ptr, ptr %columns, i64 {place}')}")
+
+    def field(name: str) -> Vector:
+        fields.append(name)
+        return Vector(code, code.gather(column(2 + len(model.payments) + len(fields)), rows))
+
+    formulas = Formulas(code, field)
+    with code.counting("%batches") as batch:
+        address = code.let(f"getelementptr [{WIDTH} x i64], ptr %order, i64 {batch}")
+        questions = code.let(f"load {WHOLE}, ptr {address}, align 8")
+        rows = code.gather(column(0), questions, "i64")
+        t = Vector(code, code.gather(column(1), questions))
+        state = Vector(code, code.gather(column(2), questions))
+        with code.writing(body):
+            for place, value in enumerate(March(formulas, events, t, state).present_values()):
+                code.scatter(column(3 + place), questions, value)
+        code.lines += code.prologue + body
+    text = "\n".join([_HEAD, *code.entry, *code.lines, _FOOT, *code.declared.values()])
+    return Source(
+        text, np.array(formulas.tables.numbers), np.concatenate(formulas.tables.cells), tuple(fields)
+    )

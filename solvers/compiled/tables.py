@@ -1,0 +1,76 @@
+"""A model's numbers and tables, which the code reads from two arrays, and look-ups in them."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...specs.expression import Axis
+from ...specs.tables import Floats
+from .code import INFINITY, MISSING, REAL, WHOLE, Code, Vector
+
+
+class Found(NamedTuple):
+    """The last key that is reached, and the one after it."""
+
+    index: Vector
+    low: Vector
+    high: Vector
+
+
+class Tables:
+    def __init__(self, code: Code) -> None:
+        self.code = code
+        self.numbers: list[float] = []
+        self.cells: list[Floats] = [np.array([np.nan])]  # what a look-up outside its table reads
+        self._loaded: dict[Hashable, Vector] = {}
+        self._places: dict[bytes, int] = {}
+
+    def number(self, value: float, owner: Hashable) -> Vector:
+        """Numbers go by owner, so that the code is the same whether or not two happen to be equal."""
+        if owner not in self._loaded:
+            with self.code.writing(self.code.entry):
+                self._loaded[owner] = self.code.spread("%numbers", len(self.numbers))
+            self.numbers.append(value)
+        return self._loaded[owner]
+
+    def slot(self, owner: Hashable) -> int:
+        return list(self._loaded).index(owner)
+
+    def _place(self, values: Floats) -> int:
+        cells = np.ravel(values).astype(float)
+        if (key := cells.tobytes()) not in self._places:
+            self._places[key] = sum(map(len, self.cells))
+            self.cells.append(cells)
+        return self._places[key]
+
+    def _read(self, place: Vector) -> Vector:
+        whole = self.code.let(f"fptosi {REAL} {place.name} to {WHOLE}")
+        return Vector(self.code, self.code.gather("%cells", whole))
+
+    def take(self, values: Floats, indices: list[Vector]) -> Vector:
+        first, inside, within = self._place(values), self.code.always, self.code.vector(0.0)
+        for axis, (index, length) in enumerate(zip(indices, values.shape, strict=True)):
+            size = self.number(length, (first, values.shape, axis))
+            inside &= (index >= 0.0) & (index < size)
+            within = within.times_plus(size, index.floor()) if axis else index
+        return self._read(inside.pick(within + self.number(first, (first, "start"))))
+
+    def search(self, axis: Axis, x: Vector) -> Found:
+        keys = axis.keys
+        first, gaps = self._place(keys), np.diff(keys)
+        lowest = self.number(keys[0], (first, "lowest"))
+        if len(gaps) and (gaps == gaps[0]).all() and (keys == np.round(keys)).all():
+            gap, last = self.number(gaps[0], (first, "gap")), self.number(len(gaps), (first, "last"))
+            index = ((x - lowest) * (1.0 / gap)).floor().at_most(last)
+            low = index.times_plus(gap, lowest)
+            high = (index < last).pick(low + gap, INFINITY)
+        else:
+            halvings = len(gaps).bit_length()
+            padded = self._place(np.append(keys, np.full(2**halvings + 1 - len(keys), np.nan)))
+            place = start = self.number(padded, (padded, "start"))
+            for power in reversed(range(halvings)):
+                further = place + 2.0**power
+                place = (self._read(further) <= x).pick(further, place)
+            index, low, high = place - start, self._read(place), self._read(place + 1.0)
+        return Found((x >= lowest).pick(index, MISSING), low, high)
