@@ -142,4 +142,7 @@ def _same_in_a_portfolio(spec: Spec, valuation: Valuation) -> None:
         )
     for (_, single), row in zip(alone, book.policies.drop("id").to_dicts(), strict=True):
         named = {f"solved {name}" if name in single.solved else name: figure for name, figure in row.items()}
-        _agree(single, "a portfolio", named)
+        compared = {
+            name: x for name, x in named.items() if name == "reserve" or name.startswith(("pv_", "solved "))
+        }
+        _agree(single, "a portfolio", compared)

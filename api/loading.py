@@ -10,6 +10,8 @@ from ..registry.plugins import default_registry
 from ..specs.errors import ThieleError, at_key
 from ..specs.spec import Spec
 
+__all__ = ["SpecSource", "load", "loads"]
+
 
 def load(source: SpecSource) -> Spec:
     """A spec from the path of a TOML file, or from a mapping of the same shape."""

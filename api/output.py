@@ -34,6 +34,7 @@ def of_valuation(valuation: Valuation) -> Content:
         "solved": dict(valuation.solved),
         "reserve": float(valuation.reserve()),
         "present_values": dict(valuation.present_values),
+        "figures": dict(valuation.figures),
         "reserves": {"t": times.tolist(), "states": states},
     }
 
@@ -43,6 +44,7 @@ def of_valuation(valuation: Valuation) -> Content:
         figures = [
             *(("solved", name, 0.0, x) for name, x in valuation.solved.items()),
             *(("present_value", name, valuation.duration, x) for name, x in valuation.present_values.items()),
+            *(("figure", name, valuation.duration, x) for name, x in valuation.figures.items()),
             *(
                 ("reserve", state, t, x)
                 for state, column in states.items()
@@ -51,7 +53,7 @@ def of_valuation(valuation: Valuation) -> Content:
             ),
         ]
         schema = pl.Schema(
-            {"figure": pl.String(), "name": pl.String(), "t": pl.Float64(), "value": pl.Float64()}
+            {"kind": pl.String(), "name": pl.String(), "t": pl.Float64(), "value": pl.Float64()}
         )
         return pl.DataFrame(figures, schema=schema, orient="row")
 
@@ -72,6 +74,7 @@ def of_book(book: Book) -> Content:
         "solved": {},  # a solved field has a value for each policy, and no total
         "reserve": book.totals["reserve"],
         "present_values": {name[3:]: x for name, x in book.totals.items() if name.startswith("pv_")},
+        "figures": {name: x for name, x in book.totals.items() if name != "reserve" and name[:3] != "pv_"},
         "policies": len(book.policies),
         "rejected": len(book.rejected),
     }
@@ -102,8 +105,9 @@ def _summary_sheet(summary: Mapping[str, Any]) -> "pl.DataFrame":
         *(("solved", name, x) for name, x in summary["solved"].items()),
         *(("present_value", name, x) for name, x in summary["present_values"].items()),
         ("reserve", None, summary["reserve"]),
+        *(("figure", name, x) for name, x in summary["figures"].items()),
     ]
-    schema = pl.Schema({"figure": pl.String(), "name": pl.String(), "value": pl.Float64()})
+    schema = pl.Schema({"kind": pl.String(), "name": pl.String(), "value": pl.Float64()})
     return pl.DataFrame(figures, schema=schema, orient="row")
 
 

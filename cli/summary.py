@@ -12,11 +12,10 @@ _STATES_ACROSS = 6
 def valuation_text(summary: Mapping[str, Any], valuation: Valuation) -> str:
     places = decimals([summary["reserve"], *summary["present_values"].values()])
     parts = [_title(summary)]
-    if summary["solved"]:
-        solved = [(name, amount(figure, decimals([figure]))) for name, figure in summary["solved"].items()]
-        parts.append(f"Solved\n{columns(solved)}")
+    parts += _named("Solved", summary["solved"])
     when = f"at t = {_time(valuation.duration)}, in state {printable(valuation.state)}"
     parts.append(f"Present values {when}\n{_present_values(summary, places)}")
+    parts += _named("Figures", summary["figures"])
 
     times, by_state = summary["reserves"]["t"], summary["reserves"]["states"]
     states = list(by_state)
@@ -34,7 +33,14 @@ def book_text(summary: Mapping[str, Any]) -> str:
     places = decimals([summary["reserve"], *summary["present_values"].values()])
     counts = [("valued", f"{summary['policies']:,}"), ("rejected", f"{summary['rejected']:,}")]
     totals = _present_values(summary, places)
-    return f"{_title(summary)}\n\nPolicies\n{columns(counts)}\n\nTotal present values\n{totals}"
+    parts = [_title(summary), f"Policies\n{columns(counts)}", f"Total present values\n{totals}"]
+    return "\n\n".join([*parts, *_named("Figures", summary["figures"])])
+
+
+def _named(heading: str, figures: Mapping[str, float]) -> list[str]:
+    """A section of figures that need not be amounts, so that each has its own decimals; none if empty."""
+    rows = [(name, amount(figure, decimals([figure]))) for name, figure in figures.items()]
+    return [f"{heading}\n{columns(rows)}"] if rows else []
 
 
 def _title(summary: Mapping[str, Any]) -> str:

@@ -16,8 +16,11 @@ def anchored(spec: Spec) -> Spec:
 
 
 def _anchored(value: Any, place: tuple[str | int, ...], spec: Spec) -> Any:
-    if isinstance(value, tuple):
-        return tuple(_anchored(entry, (*place, index), spec) for index, entry in enumerate(value))
+    if isinstance(value, tuple | list):
+        entries = (_anchored(entry, (*place, index), spec) for index, entry in enumerate(value))
+        return tuple(entries) if isinstance(value, tuple) else list(entries)
+    if isinstance(value, str) and place[0] == "policy" and len(place) > 2 and place[-1] == "file":
+        return _absolute(value, place, spec)  # a field that holds { file = "matrix.csv" }
     if isinstance(value, dict):
         return {name: _anchored(entry, (*place, str(name)), spec) for name, entry in value.items()}
     if not isinstance(value, BaseModel):
@@ -26,9 +29,13 @@ def _anchored(value: Any, place: tuple[str | int, ...], spec: Spec) -> Any:
     fields = type(value).model_fields
     for name in value.model_fields_set & set(fields):
         entry = getattr(value, name)
-        if name in _FILE_KEYS and isinstance(entry, str) and not entry.lower().startswith(("soa:", "~")):
-            file, _ = spec.origin(join_key("", place))
-            update[name] = entry if file is None else str(file.parent / entry)
+        if name in _FILE_KEYS and isinstance(entry, str):
+            update[name] = _absolute(entry, place, spec)
         else:
             update[name] = _anchored(entry, (*place, fields[name].alias or name), spec)
     return value.model_copy(update=update)
+
+
+def _absolute(name: str, place: tuple[str | int, ...], spec: Spec) -> str:
+    file, _ = spec.origin(join_key("", place))
+    return name if file is None or name.lower().startswith(("soa:", "~")) else str(file.parent / name)

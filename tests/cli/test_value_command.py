@@ -68,7 +68,7 @@ def test_json_and_csv_hold_the_same_figures(command):
     assert result["reserve"] == pytest.approx(0, abs=1e-9)
     assert result["reserves"]["states"]["alive"] == pytest.approx([0, 200 - PREMIUM, 0], abs=1e-9)
     rows = csv.DictReader(io.StringIO(command("value", "spec.toml", "--format", "csv").out))
-    figures = {(row["figure"], row["name"], float(row["t"])): float(row["value"]) for row in rows}
+    figures = {(row["kind"], row["name"], float(row["t"])): float(row["value"]) for row in rows}
     assert figures["solved", "premium", 0] == result["solved"]["premium"]
     assert figures["reserve", "alive", 1] == result["reserves"]["states"]["alive"][1]
 
@@ -125,6 +125,13 @@ def test_an_input_is_known_under_another_name(command, link):
     assert "this is an input" in command(*BOOK, "--out", "other.csv").err
 
 
+def test_named_figures_are_shown(command):
+    Path("spec.toml").write_text(SPEC + '[figures]\ndouble = "2 * sum_assured"\n')
+    assert json.loads(command("value", "spec.toml", "--format", "json").out)["figures"] == {"double": 2000}
+    assert "Figures\n  double  2,000.000000" in command("value", "spec.toml").out
+    assert "figure,double,0.0,2000.0" in command("value", "spec.toml", "--format", "csv").out
+
+
 def test_a_book_gives_totals(command):
     done = command(*BOOK, "--format", "json")
     result = json.loads(done.out)
@@ -156,7 +163,7 @@ def test_a_workbook_has_numbers_and_no_formula(command):
         assert b"<f" not in workbook.read("xl/worksheets/sheet1.xml")
     command("value", "spec.toml", "--out", "one.xlsx")
     sheets = pl.read_excel("one.xlsx", sheet_id=0)
-    assert sheets["Summary"].filter(figure="solved")["value"].item() == pytest.approx(PREMIUM)
+    assert sheets["Summary"].filter(kind="solved")["value"].item() == pytest.approx(PREMIUM)
     assert sheets["Reserves"]["alive"][1] == pytest.approx(200 - PREMIUM)
     assert sheets["Cash flows"]["death"].sum() == pytest.approx(280)
 

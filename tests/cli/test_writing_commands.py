@@ -55,7 +55,8 @@ def figures(command, spec):
     done = command("value", spec, "--format", "json")
     assert done.status == 0, done.err
     result = json.loads(done.out)
-    return {**result["present_values"], **{f"solved {name}": x for name, x in result["solved"].items()}}
+    named = {f"{kind} {name}": x for kind in ("solved", "figures") for name, x in result[kind].items()}
+    return result["present_values"] | named
 
 
 @pytest.mark.parametrize("product", BUILT_IN)
@@ -81,6 +82,17 @@ def test_an_expanded_spec_finds_its_files_from_any_folder(command, folder):
     Path("a.toml").write_text(f'include = "in/basis.toml"\nproduct = "term"\n{policy}')
     Path("b.toml").write_text(command("expand", "a.toml").out)
     assert figures(command, "b.toml")["death"] == pytest.approx(2)
+
+
+def test_an_expanded_chain_finds_its_matrix(command, folder):
+    Path("in").mkdir()
+    Path("in/m.csv").write_text("from,a,b\na,0.75,0.25\nb,0,1\n")
+    policy = 'policy = { term = 2, matrix = { file = "m.csv" }, state_payments = { b = 8 } }'
+    Path("in/a.toml").write_text(
+        f'product = "markov-chain"\nstates = ["a", "b"]\nbasis.interest = 0\n{policy}'
+    )
+    Path("b.toml").write_text(command("expand", "in/a.toml").out)
+    assert list(figures(command, "b.toml").values()) == pytest.approx([2])
 
 
 def test_new_makes_a_spec_from_the_fields_of_a_product_with_no_example(command, own_registry):
