@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..registry.resolve import Resolution
+from ..registry.figures import resolve_figures
+from ..registry.resolve import Pricing, Resolution
 from ..solvers.blocks import Graph
-from ..solvers.equivalence import solve
+from ..solvers.equivalence import meet, solve
 from ..solvers.points import Points
 from ..solvers.study import Starts
 from ..specs.errors import ThieleError
@@ -17,6 +18,7 @@ from ..specs.evaluation import Policies
 from ..specs.expression import ENTRY, NEVER, RESERVE, TIME, ZERO, Expr
 from ..specs.spec import Spec
 from ..specs.tables import Flags, Floats, Indices
+from .figure_values import Figures, Reckoning, cohort_figures
 
 
 @contextmanager
@@ -39,7 +41,11 @@ class Plan:
         self.resolution = resolution
         self.basis = resolution.basis_key(basis)
         self.model = resolution.model(self.basis)
-        self.pricing = resolution.pricing
+        self.figures = resolve_figures(resolution, self.model)
+        # The figure that "solve" aims at, in place of a reserve of zero.
+        self.aim = next((name for name, figure in self.figures.items() if figure.target is not None), None)
+        field = resolution.fields.solving() if self.aim else None
+        self.pricing = Pricing(field, self.model) if field else resolution.pricing
         self.state = resolution.state
         self.graph = Graph(self.model.family)
         scope = resolution.scope()
@@ -82,6 +88,20 @@ class Plan:
         flags[list(self.refusals(policies, solved=True))] = False
         return flags
 
+    def solve(self, pricing: Pricing, policies: Policies) -> tuple[Floats, dict[int, ThieleError]]:
+        if (aim := self.aim) is None or (target := self.figures[aim].target) is None:
+            return solve(pricing.model, policies, pricing.field, self.admissible)
+
+        def gap(trials: Policies) -> tuple[Floats, Floats, dict[int, ThieleError]]:
+            found = Reckoning(self, trials, [aim])
+            reached, wanted = found.values[aim], found.points().full(target)
+            # Only its own size, or failing that its workings', can say when a figure is near enough to 0.
+            workings = np.fmax.reduce(np.abs(list(found.values.values())))
+            return reached - wanted, np.where(wanted == 0, np.fmax(workings, 1), np.abs(wanted)), found.errors
+
+        way_out = f"{aim} meet its target. Check that the target can be reached"
+        return meet(gap, policies, pricing.field, self.admissible, way_out)
+
 
 class Cohort:
     """`rows` are those of the given policies that can be valued; `errors` has the cause for each other."""
@@ -93,7 +113,7 @@ class Cohort:
         self._drop(plan.refusals(policies, solved=False))
         if plan.pricing is not None:
             name = plan.pricing.field
-            roots, errors = solve(plan.pricing.model, self.policies, name, plan.admissible)
+            roots, errors = plan.solve(plan.pricing, self.policies)
             self.policies = self.policies.with_field(name, roots)
             self._drop(errors)
             unfit = plan.refusals(self.policies, solved=True)
@@ -115,3 +135,7 @@ class Cohort:
         return Starts.of(
             np.arange(len(self.rows)), self.fixed(plan.duration), plan.state, self.fixed(plan.entered)
         )
+
+    def figures(self, payments: Floats | None = None) -> Figures:
+        """`payments` are today's present values by (payment, policy), after `factor` and before `count`."""
+        return cohort_figures(self.plan, self.policies, payments)

@@ -1,7 +1,8 @@
-"""The value of a field that makes the reserve zero at entry."""
+"""The value of a field that makes the reserve zero at entry, or closes any other gap."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,53 +15,45 @@ from .study import Starts
 from .values import present_values
 
 # Tried outward from 0, first above it and then below, until the reserve changes sign.
-_LADDER = np.array(
-    [
-        0,
-        0.001,
-        0.01,
-        0.03,
-        0.06,
-        0.1,
-        0.2,
-        0.35,
-        0.5,
-        0.75,
-        1,
-        1.5,
-        2,
-        3,
-        5,
-        7.5,
-        10,
-        15,
-        *range(20, 130, 10),
-        200,
-        500,
-    ]
-    + [1e3, 1900, 2100, 5e3, *10.0 ** np.arange(4, 14)]
-)
+_SHARES = (0, 0.001, 0.01, 0.03, 0.06, 0.1, 0.2, 0.35, 0.5, 0.75)
+_TIMES = (1, 1.5, 2, 3, 5, 7.5, 10, 15, *range(20, 130, 10), 200, 500, 1e3, 1900, 2100, 5e3)
+_LADDER = np.array([*_SHARES, *_TIMES, *10.0 ** np.arange(4, 14)])
 _RUNGS_AT_ONCE = 8
 
 Admissible = Callable[[Policies], Flags]
+Gap = Callable[[Policies], tuple[Floats, Floats, dict[int, ThieleError]]]
+"""By policy: what must be made zero, the size that it is judged by, and the cause of any failure."""
 
 
 def solve(
     model: Model, policies: Policies, name: str, admissible: Admissible
 ) -> tuple[Floats, dict[int, ThieleError]]:
     """The root for each policy, and the cause for each that has none."""
-    search = _Search(model, policies, name, admissible)
+    aim = "the reserve zero at entry. Check that premiums and benefits can balance"
+    search = _Search(partial(_reserve_at_entry, model), policies, name, admissible, aim)
     amounts_only = name not in reads(
         e for m in model.family for e in replace(m, dues=(), claims=()).expressions()
     )
     amounts_only &= name not in reads(t for d in model.dues if d.dates for t in (d.dates.start, d.dates.end))
     if amounts_only and (rises := _slopes(model, name)) is not None:
-        return search.linear(rises)
+        return search.linear(partial(_reserve_at_entry, rises))
     if amounts_only:
         search.secant()
-    for ladder in (_LADDER, -_LADDER):
-        search.climb(ladder)
-    return search.result()
+    return search.ladders()
+
+
+def meet(
+    gap: Gap, policies: Policies, name: str, admissible: Admissible, aim: str
+) -> tuple[Floats, dict[int, ThieleError]]:
+    """As `solve`, for any gap. `aim` says what the field was to make, and what to check."""
+    search = _Search(gap, policies, name, admissible, aim)
+    search.secant()
+    return search.ladders()
+
+
+def _reserve_at_entry(model: Model, policies: Policies) -> tuple[Floats, Floats, dict[int, ThieleError]]:
+    found = present_values(model, policies, Starts.of(np.arange(policies.size), np.zeros(1), 0))
+    return np.array(model.signs) @ found.payments, np.abs(found.payments).max(axis=0, initial=0), found.errors
 
 
 def _slopes(model: Model, name: str) -> Model | None:
@@ -77,42 +70,40 @@ def _slopes(model: Model, name: str) -> Model | None:
 
 
 class _Search:
-    def __init__(self, model: Model, policies: Policies, name: str, admissible: Admissible) -> None:
-        self.model, self.policies, self.name, self.admissible = model, policies, name, admissible
+    def __init__(self, gap: Gap, policies: Policies, name: str, admissible: Admissible, aim: str) -> None:
+        self.gap, self.policies, self.name, self.admissible, self.aim = gap, policies, name, admissible, aim
         self.roots = np.full(policies.size, np.nan)
         self.causes: dict[int, ThieleError] = {}  # the first failure of each policy
-        self.valued = np.zeros(policies.size, dtype=bool)  # whether any trial gave a reserve
+        self.valued = np.zeros(policies.size, dtype=bool)  # whether any trial gave a gap
 
-    def _reserve(self, model: Model, rows: Indices, x: Floats, screen: bool = True) -> tuple[Floats, Floats]:
-        """The reserve at entry, NaN if there is none, and the largest present value in it."""
+    def _try(self, gap: Gap, rows: Indices, x: Floats, screen: bool = True) -> tuple[Floats, Floats]:
+        """The gap, NaN if there is none, and its size."""
         trials = self.policies.select(rows).with_field(self.name, x)
         tried = np.flatnonzero(self.admissible(trials)) if screen else np.arange(len(rows))
-        found = present_values(model, trials.select(tried), Starts.of(np.arange(len(tried)), np.zeros(1), 0))
-        reserve, size = np.full(len(rows), np.nan), np.zeros(len(rows))
-        reserve[tried] = np.array(model.signs) @ found.payments
-        size[tried] = np.abs(found.payments).max(axis=0, initial=0)
-        for place, error in found.errors.items():
-            reserve[tried[place]] = np.nan
+        found, size = np.full(len(rows), np.nan), np.zeros(len(rows))
+        found[tried], size[tried], errors = gap(trials.select(tried))
+        for place, error in errors.items():
+            found[tried[place]] = np.nan
             self.causes.setdefault(int(rows[tried[place]]), error)
-        self.valued[rows[~np.isnan(reserve)]] = True
-        return reserve, size
+        self.valued[rows[~np.isnan(found)]] = True
+        return found, size
 
-    def linear(self, rises: Model) -> tuple[Floats, dict[int, ThieleError]]:
+    def linear(self, rises: Gap) -> tuple[Floats, dict[int, ThieleError]]:
         rows, zeros = np.arange(self.policies.size), np.zeros(self.policies.size)
-        constant, _ = self._reserve(self.model, rows, zeros, screen=False)
-        rise, size = self._reserve(rises, rows, zeros, screen=False)
+        constant, _ = self._try(self.gap, rows, zeros, screen=False)
+        rise, size = self._try(rises, rows, zeros, screen=False)
         np.divide(-constant, rise, out=self.roots, where=np.abs(rise) > 1e-9 * size)
         self.roots += 0.0  # not -0
         self.valued = ~np.isnan(constant + rise)
         return self.result()
 
     def secant(self) -> None:
-        """Amounts are nearly straight lines even where they read reserves, so this seldom needs many steps."""
+        """Amounts are nearly straight lines even where they read reserves, so this needs few steps."""
         rows = np.arange(self.policies.size)
         x, following = np.zeros(len(rows)), np.ones(len(rows))
-        y, _ = self._reserve(self.model, rows, x)
+        y, _ = self._try(self.gap, rows, x)
         for _ in range(12):
-            now, size = self._reserve(self.model, rows, following)
+            now, size = self._try(self.gap, rows, following)
             done = (np.abs(now) <= 1e-12 * size) & (size > 0)
             self.roots[rows[done]] = following[done]
             with np.errstate(all="ignore"):
@@ -122,13 +113,18 @@ class _Search:
             if not len(rows):
                 return
 
-    def climb(self, ladder: Floats) -> None:
+    def ladders(self) -> tuple[Floats, dict[int, ThieleError]]:
+        for ladder in (_LADDER, -_LADDER):
+            self._climb(ladder)
+        return self.result()
+
+    def _climb(self, ladder: Floats) -> None:
         last = np.full(self.policies.size, np.nan)
         for first in range(0, len(ladder), _RUNGS_AT_ONCE):
             rows, rungs = np.flatnonzero(np.isnan(self.roots)), ladder[first : first + _RUNGS_AT_ONCE]
             if not len(rows):
                 return
-            found, size = self._reserve(self.model, np.tile(rows, len(rungs)), np.repeat(rungs, len(rows)))
+            found, size = self._try(self.gap, np.tile(rows, len(rungs)), np.repeat(rungs, len(rows)))
             # Where nothing is paid at all, as in a term of 0, the reserve is zero but nothing is solved.
             reserves = np.where(size > 0, found, np.nan).reshape(len(rungs), -1)
             for place, now in enumerate(reserves, first):
@@ -148,7 +144,7 @@ class _Search:
             if not len(edge := np.flatnonzero(np.isnan(at_other) & ~np.isnan(at_good))):
                 break
             middle = (good[edge] + other[edge]) / 2
-            found, _ = self._reserve(self.model, rows[edge], middle)
+            found, _ = self._try(self.gap, rows[edge], middle)
             alike = found * at_good[edge] > 0
             good[edge[alike]], other[edge[~alike]], at_other[edge[~alike]] = (
                 middle[alike],
@@ -162,7 +158,7 @@ class _Search:
         from scipy.optimize.elementwise import find_root
 
         def relative(x: Floats, chosen: Floats) -> Floats:
-            reserve, size = self._reserve(self.model, chosen.astype(np.intp).ravel(), x.ravel())
+            reserve, size = self._try(self.gap, chosen.astype(np.intp).ravel(), x.ravel())
             share: Floats = (reserve / np.maximum(size, 1e-300)).reshape(x.shape)
             return share
 
@@ -179,8 +175,7 @@ class _Search:
 
     def result(self) -> tuple[Floats, dict[int, ThieleError]]:
         none = ThieleError(
-            f'"solve" finds no value of {self.name} that makes the reserve zero at entry. '
-            "Check that premiums and benefits can balance, or give it a value.",
+            f'"solve" finds no value of {self.name} that makes {self.aim}, or give it a value.',
             key=f"policy.{self.name}",
         )
         failed = np.flatnonzero(np.isnan(self.roots)).tolist()

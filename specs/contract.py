@@ -9,6 +9,8 @@ from . import limits
 from .base import BadKey, Formula, Frozen, Names, Quantity, Time
 from .basis import Entry, Lookup, RateOrName
 from .errors import show, suggest
+from .figures import FigureOrFormula
+from .matrices import Matrix
 
 ANY_STATE = "*"
 TIMINGS = ("advance", "arrears", "middle")
@@ -64,8 +66,8 @@ class Transition(_Scheduled):
     move: Moves | None = Field(None, description='"from -> to", or a list of them.')
     rate: RateOrName | None = Field(None, description="The name of a basis entry, or a rate.")
     probability: Quantity | None = Field(None, description="The share that moves on each date.")
-    matrix: tuple[tuple[float, ...], ...] | None = Field(
-        None, description="In place of move and probability: a row for each state, in order."
+    matrix: Matrix | None = Field(
+        None, description="In place of move and probability: a row for each state, a file, or one a period."
     )
     life: str | None = Field(None, description="Whose age and sex the rate reads.")
     factor: Quantity | None = Field(None, description="Multiplies every payment after the move.")
@@ -148,6 +150,7 @@ class Terms(Frozen):
     tables: dict[str, Lookup] = {}
     accounts: dict[str, Account] = {}
     basis: dict[str, Entry] = {}
+    figures: dict[str, FigureOrFormula] = {}
 
 
 class Contract(Terms):

@@ -1,0 +1,84 @@
+"""The pension that service has earned."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from ...specs.contract import Account
+from ..products.fields import Amount, Growth, Years
+from .funding import Funded
+from .salary import Salaried
+from .scheme import Rules
+
+YOUNGEST = 15  # nobody serves before this age
+
+
+class Accruing(Funded, Salaried):
+    """Gives formulas `years_served` and `accrued_pension`, as at `t`."""
+
+    design: Literal["final-salary", "career-average", "flat"] = Field(
+        "final-salary", description="What a year of service earns a pension on."
+    )
+    accrual: Amount | None = Field(
+        None, description="The pension for each year of service: a share of salary, or if flat an amount."
+    )
+    average_years: int = Field(
+        1, ge=0, le=50, description="Final salary is the mean earnings of so many years; 0 is the last rate."
+    )
+    career_revaluation: Growth = Field(0, description="A year, of a career-average pension while in service.")
+    service: Years | str = Field("max(duration, 0)", description="Years of service by the valuation date.")
+    entry_service: float | str = Field("service - max(duration, 0)", description="Years of service at entry.")
+    pension: Amount | None = Field(
+        None, description="A year, on the valuation date: in payment, deferred, or career-average so far."
+    )
+
+    def is_salaried(self) -> bool:
+        return self.design != "flat" or self.given("salary") or bool(self.contributors())
+
+    def add_accrual(self, rules: Rules) -> None:
+        rules.formulas |= {
+            "years_served": "entry_service + t",
+            "_credited": "entry_service + min(t, valuation_time + accrue_for)",
+        }
+        rules.require(
+            f"entry_service == 0 or entry_service <= entry_age - {YOUNGEST}",
+            f"service would have begun before age {YOUNGEST}. Correct the service or the age.",
+        )
+        if self.is_salaried():
+            self.add_salary(rules)
+        if self.design != "flat":
+            rules.require("salary > 0", "a member in service has no salary. Give one, or correct the state.")
+        if self.design == "career-average":
+            self._add_career(rules)
+            return
+        rules.formulas["accrued_pension"] = f"accrual * _credited * {self._pensionable()}"
+        if self.given("pension"):
+            rules.require(
+                "pension == 0", "a member in service has a pension. Remove it, or correct the state."
+            )
+
+    def _pensionable(self) -> str:
+        if self.design == "flat":
+            return "1"
+        frozen = "valuation_time + project_for"
+        if not (count := int(self.average_years)):
+            return (
+                f"(_rate_until(t) if valuation_time < t and t <= {frozen} else salary_rate(min(t, {frozen})))"
+            )
+        return f"({' + '.join(f'earnings(min(t, {frozen}) - {back})' for back in range(count))}) / {count}"
+
+    def _add_career(self, rules: Rules) -> None:
+        rules.accounts["_career"] = Account(
+            opening="pension" if self.given("pension") else 0,
+            growth="career_revaluation",
+            change="accrual * salary_rate(t)",
+            frequency="continuous",
+            end="min(valuation_time + accrue_for, retirement_age - entry_age)",
+        )
+        unprojected = "(1 + career_revaluation) ** (elapsed - min(elapsed, project_for))"
+        rules.formulas["accrued_pension"] = f"_career / {unprojected}"
+        rules.hold_constant("career_revaluation")
+        rules.require(
+            "pension > 0 or service == 0" if self.given("pension") else "service == 0",
+            "past service has earned a career-average pension, but none is given. Give it as pension.",
+        )

@@ -1,0 +1,132 @@
+"""A pension that depends on what a fund has grown to."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from ...specs.contract import Account, Contract, Payment, Transition
+from ...specs.errors import ThieleError, show
+from ...specs.figures import Figure
+from ..products.fields import Amount, Growth
+from .payout import GUARANTEED, SURVIVOR, Clock, PaysPension, alone
+from .salary import Salaried
+from .scheme import ACTIVE, DEAD, RETIRED, Rules, Share
+
+WITHDRAWN = "withdrawn"
+STATES = (ACTIVE, WITHDRAWN, RETIRED, alone(RETIRED), SURVIVOR, GUARANTEED, DEAD)
+
+_RETIRES = "retirement_time"
+_GROWTH = "(1 + fund_growth) * (1 - fund_charge) - 1"
+
+
+class DefinedContribution(PaysPension, Salaried):
+    """Contributions build a fund, which at retirement buys an annuity or is drawn down."""
+
+    name = "dc-pension"
+
+    fund: Amount = Field(0, description="The member's fund on the valuation date.")
+    fund_growth: Growth = Field(description="A year, effective, before charges.")
+    fund_charge: Share = Field(0, description="The share of the fund that charges take in a year.")
+    contribution_charge: Share = Field(0, description="The share of each contribution that charges take.")
+    income: Literal["annuity", "drawdown"] = Field("annuity", description="What the fund does at retirement.")
+    annuity_basis: str = Field("pricing", description="The basis on which the annuity is bought.")
+    drawdown_rate: Amount | None = Field(
+        None, description="The first year's drawdown, as a share of the fund at retirement."
+    )
+    final_salary: Amount | str = Field(
+        f"earnings({_RETIRES})", description="What the replacement ratio compares the pension with."
+    )
+    target_ratio: Amount | None = Field(None, description='The replacement ratio that "solve" aims at.')
+
+    def contract(self) -> Contract:
+        if (state := self.member_state()) != ACTIVE:
+            raise ThieleError(
+                f"dc-pension is for members in service, not {show(state)}. "
+                "Value a leaver as active with no contributions, and a pensioner as an annuity.",
+                key="policy.state",
+            )
+        rules = Rules(list(STATES))
+        rules.formulas[_RETIRES] = "max(retirement_age - entry_age, valuation_time)"
+        self.add_salary(rules)
+        self._add_saving(rules)
+        rules.figures["projected_fund"] = Figure(formula="balance", at=_RETIRES, total="sum")
+        if self.income == "annuity":
+            self._add_annuity(rules)
+        else:
+            self._add_drawdown(rules)
+        rules.figures |= {
+            "_final_salary": Figure(formula="final_salary", at=_RETIRES, total="sum"),
+            "replacement_ratio": Figure(
+                formula="pension / _final_salary",
+                when="_final_salary > 0",
+                total="formula",
+                target="target_ratio",
+            ),
+        }
+        return rules.contract()
+
+    def _add_saving(self, rules: Rules) -> None:
+        share = " + ".join(f"{who}_contribution" for who in self.contributors()) or "0"
+        rules.accounts["balance"] = Account(
+            opening="fund",
+            growth=_GROWTH,
+            change=f"({share}) * (1 - contribution_charge) * {self.pay()}",
+            **self.contribution_dates(),
+        )
+        self.add_contributions(rules)
+        for cause, state in (("death", DEAD), ("withdrawal", WITHDRAWN)):
+            if self.add_exit(rules, cause, state):
+                rules.payments.append(Payment(name=cause, on=f"{ACTIVE} -> {state}", amount="balance"))
+
+    def _retire(self, rules: Rules, factor: str | None) -> None:
+        rules.transitions.append(
+            Transition(move=f"{ACTIVE} -> {RETIRED}", probability=1, at=_RETIRES, factor=factor)
+        )
+
+    def _add_annuity(self, rules: Rules) -> None:
+        if self.given("drawdown_rate"):
+            rules.require(
+                "drawdown_rate == 0", 'drawdown_rate goes with income = "drawdown". Add that, or remove it.'
+            )
+        self._retire(rules, f"balance / reserve(annuity_basis, '{RETIRED}')")
+        self.add_pensions(
+            rules, {RETIRED: ("pension", self.first_rate("pensioner_mortality"))}, "1", Clock(_RETIRES)
+        )
+        rules.figures |= {
+            "annuity_price": Figure(
+                kind=("benefit", "expense"),
+                state=RETIRED,
+                at=_RETIRES,
+                basis=self.annuity_basis,
+                total="none",
+            ),
+            "pension": Figure(formula="projected_fund / annuity_price", total="sum"),
+        }
+
+    def _add_drawdown(self, rules: Rules) -> None:
+        for name in ("guarantee", "spouse_share"):
+            if self.given(name):
+                rules.require(
+                    f"{name} == 0", f"in drawdown the fund is paid on death, so {name} has no use. Remove it."
+                )
+        if self.frequency == "continuous" or self.timing == "arrears":
+            message = 'drawdown is paid in instalments, in advance. Give a frequency, and timing = "advance".'
+            raise ThieleError(message, key="policy.income")
+        wanted = self.instalments(
+            "pension", [RETIRED], f"drawdown_rate * balance({_RETIRES})", Clock(_RETIRES)
+        )
+        # `balance` grows on untouched; what has been drawn grows alike, and the fund is the difference.
+        amount = f"min({wanted.amount}, max(balance - _drawn, 0) * frequency)"
+        rules.accounts["_drawn"] = Account(
+            growth=_GROWTH, change=amount, frequency="frequency", timing="timing", start=_RETIRES
+        )
+        death = f"{RETIRED} -> {DEAD}"
+        self._retire(rules, None)
+        rules.transitions.append(Transition(move=death, rate=self.first_rate("pensioner_mortality")))
+        rules.payments += [
+            wanted.model_copy(update={"amount": amount}),
+            Payment(name="bequest", on=death, amount="balance - _drawn"),
+        ]
+        rules.figures["pension"] = Figure(formula="drawdown_rate * projected_fund", total="sum")
+        if self.given("escalation"):
+            rules.hold_constant("escalation")

@@ -1,0 +1,119 @@
+"""A pension in payment: its rises, its guarantee and what the spouse gets after it."""
+
+from dataclasses import dataclass
+
+from pydantic import Field
+
+from ...specs.basis import Rate
+from ...specs.contract import Payment, Transition
+from ...specs.product import Age, Sex
+from ..products.fields import Amount, Frequency, Growth, Timing, Years
+from .scheme import DEAD, Rules, Scheme, Share
+
+SURVIVOR, GUARANTEED = "survivor", "guaranteed"
+
+
+def alone(state: str) -> str:
+    """The state of a pensioner whose spouse has died."""
+    return f"{state}-alone"
+
+
+@dataclass(frozen=True)
+class Clock:
+    """When a pension began: at the time `start`, or without one at the start of the stay."""
+
+    start: str | None = None
+    under_way: bool = False  # whether its amount is as on the valuation date, and not as it began
+
+    @property
+    def years(self) -> str:
+        return "stay" if self.start is None else f"(t - {self.start})"
+
+    @property
+    def origin(self) -> str:
+        return self.start or "entered"
+
+    @property
+    def past_rises(self) -> str:
+        return f"floor(max(valuation_time - {self.origin}, 0))" if self.under_way else "0"
+
+
+class PaysPension(Scheme):
+    frequency: Frequency = Field(12, description='Instalments of a pension a year, or "continuous".')
+    timing: Timing = Field("advance", description="Where in each period an instalment falls.")
+    escalation: Growth | None = Field(None, description="The rise of a pension on each anniversary.")
+    guarantee: Years | None = Field(None, description="Years from retirement that are paid even after death.")
+    spouse_share: Amount | None = Field(None, description="The share of the pension that a spouse gets.")
+    married: Share = Field(1, description="The share with a spouse at retirement, or on earlier death.")
+    spouse_entry_age: Age | None = Field(
+        None, description='The spouse\'s age at entry, such as "entry_age - 3".'
+    )
+    spouse_sex: Sex | None = Field(None, description="The spouse's sex.")
+
+    def has_spouse(self, share: str = "spouse_share") -> bool:
+        if not self.given(share):
+            return False
+        # Only those known to need no spouse's age may do without it.
+        return self.given("spouse_entry_age") or (self.married > 0 and getattr(self, share) > 0)
+
+    def _in_arrears_pension(self) -> bool:
+        return self.frequency != "continuous" and self.timing == "arrears"
+
+    def instalments(self, name: str, states: list[str], amount: str, clock: Clock, **more: object) -> Payment:
+        if self.given("escalation"):
+            # An instalment in arrears on an anniversary belongs to the year that ends there.
+            rises = f"ceil({clock.years}) - 1" if self._in_arrears_pension() else f"floor({clock.years})"
+            amount = f"{amount} * (1 + escalation) ** ({rises} - {clock.past_rises})"
+        return Payment(
+            name=name,
+            state=states,
+            amount=amount,
+            frequency="frequency",
+            timing=None if self.frequency == "continuous" else "timing",
+            clock="stay" if clock.start is None else "policy",
+            start=clock.start,
+            **more,
+        )
+
+    def add_pensions(
+        self, rules: Rules, pensioners: dict[str, tuple[str, str]], amount: str, clock: Clock
+    ) -> None:
+        """`pensioners` has, for each state of retirement, the name of its pension and its mortality."""
+        spouse, guarantee = self.has_spouse(), self.given("guarantee")
+        kept, widowed = clock.start is None, self.first_rate("spouse_mortality")
+        for state, (name, mortality) in pensioners.items():
+            rules.payments.append(self.instalments(name, [state, alone(state)][: 1 + spouse], amount, clock))
+            self._add_last_death(rules, alone(state) if spouse else state, mortality, None, clock)
+            if spouse:
+                rules.transitions += [
+                    Transition(move=f"{state} -> {SURVIVOR}", rate=mortality, keep_stay=kept),
+                    Transition(
+                        move=f"{state} -> {alone(state)}", rate=widowed, life="spouse", keep_stay=kept
+                    ),
+                ]
+        if spouse:
+            share = f"{amount} * married * spouse_share"
+            rules.payments.append(self.instalments("spouse_pension", [SURVIVOR], share, clock))
+            self._add_last_death(rules, SURVIVOR, widowed, "spouse", clock)
+            rules.hold_constant("married * spouse_share")
+        if guarantee:
+            ends = f"{clock.origin} + guarantee"
+            rules.transitions.append(Transition(move=f"{GUARANTEED} -> {DEAD}", probability=1, at=ends))
+            states, end = [GUARANTEED, SURVIVOR][: 1 + spouse], "guarantee" if kept else ends
+            early = self._in_arrears_pension()
+            rules.payments.append(
+                self.instalments("guarantee", states, amount, clock, end=end, before_moves=early)
+            )
+        if self.given("escalation"):
+            rules.hold_constant("escalation")
+
+    def _add_last_death(self, rules: Rules, state: str, rate: str, life: str | None, clock: Clock) -> None:
+        if not self.given("guarantee"):
+            rules.transitions.append(Transition(move=f"{state} -> {DEAD}", rate=rate, life=life))
+            return
+        within = f"{clock.years} < guarantee"
+        early, late = Rate(force=f"{rate} if {within} else 0"), Rate(force=f"0 if {within} else {rate}")
+        rules.transitions += [
+            Transition(move=f"{state} -> {GUARANTEED}", rate=early, life=life, keep_stay=clock.start is None),
+            Transition(move=f"{state} -> {DEAD}", rate=late, life=life),
+        ]

@@ -1,0 +1,108 @@
+"""Salaries, and the contributions that are a share of them."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from ...specs.contract import Payment
+from ...specs.errors import ThieleError, show
+from ..products.fields import Amount, Frequency, Growth, Timing
+from .scheme import ACTIVE, RETIREMENT, Rules, Scheme, Share
+
+CONTRIBUTORS = ("member", "employer")
+_TODAY = {
+    "rate": "_rate(valuation_time)",
+    "last-year": "_earned(valuation_time)",
+    "coming-year": "_earned(valuation_time + 1)",
+}
+
+
+class Salaried(Scheme):
+    """Gives formulas `salary_rate(s)`, the rate a year at time s, and `earnings(s)`, of the year up to s."""
+
+    salary: Amount | None = Field(None, description="A year, on the valuation date.")
+    salary_is: Literal["rate", "last-year", "coming-year"] = Field(
+        "rate", description="Whether that is today's rate, or the earnings of the last or the coming year."
+    )
+    salary_growth: Growth = Field(0, description="A year, effective; on top of any scale.")
+    salary_scale: str | None = Field(
+        None, description="Names a table or formula of age x, in proportion to earnings from x to x + 1."
+    )
+    salary_review: Share | None = Field(
+        None, description="Years to the next yearly review; without one, salaries rise continuously."
+    )
+    member_contribution: Amount | None = Field(None, description="The member's share of salary.")
+    employer_contribution: Amount | None = Field(None, description="The employer's share of salary.")
+    contribution_frequency: Frequency = Field(12, description='Contributions a year, or "continuous".')
+    contribution_timing: Timing = Field("arrears", description="Where in each period they fall.")
+
+    def add_salary(self, rules: Rules) -> None:
+        rules.formulas |= self._reviewed() if self.given("salary_review") else self._rising()
+        today = _TODAY[self.salary_is]
+        rules.formulas |= {
+            "_scale(x)": self._scale(),
+            "salary_rate(s)": f"salary / {today} * _rate(s)",
+            "_rate_until(s)": f"salary / {today} * _rate_before(s)",
+            "earnings(s)": f"salary / {today} * _earned(s)",
+        }
+        rules.hold_constant("salary")
+        rules.hold_constant("salary_growth")
+
+    def _scale(self) -> str:
+        if not self.given("salary_scale"):
+            return "1"
+        if not (scale := str(self.salary_scale)).isidentifier():
+            message = (
+                f"{show(scale)} is not a name. Put the scale in [tables] or [formulas], and name it here."
+            )
+            raise ThieleError(message, key="policy.salary_scale")
+        # Scales end with the last year of service, in which the rate would otherwise be read past their end.
+        return f"{scale}(min(x, max(retirement_age - 1, entry_age + valuation_time)))"
+
+    @staticmethod
+    def _rising() -> dict[str, str]:
+        grown = "(1 + salary_growth) ** (s - valuation_time)"
+        mean = "(salary_growth / (1 + salary_growth) / log(1 + salary_growth) if salary_growth else 1)"
+        return {
+            # A scale is of whole years' earnings, so the rate is that of the year around it.
+            "_rate(s)": f"{grown} * _scale(entry_age + s - 0.5)",
+            "_rate_before(s)": "_rate(s)",
+            "_earned(s)": f"{grown} * {mean} * _scale(entry_age + s - 1)",
+        }
+
+    @staticmethod
+    def _reviewed() -> dict[str, str]:
+        return {
+            "_reviews(s)": "s - valuation_time - salary_review",
+            "_level(k)": "(1 + salary_growth) ** k * _scale(entry_age + valuation_time + salary_review + k)",
+            "_rate(s)": "_level(floor(_reviews(s)))",
+            "_rate_before(s)": "_level(ceil(_reviews(s)) - 1)",
+            "_earned(s)": "_rate(s - 1) + (_reviews(s) - floor(_reviews(s))) * (_rate(s) - _rate(s - 1))",
+        }
+
+    def contributors(self) -> list[str]:
+        return [who for who in CONTRIBUTORS if self.given(f"{who}_contribution")]
+
+    def contribution_dates(self) -> dict[str, object]:
+        timing = None if self.contribution_frequency == "continuous" else "contribution_timing"
+        return {"frequency": "contribution_frequency", "timing": timing, "end": RETIREMENT}
+
+    def _in_arrears(self) -> bool:
+        return self.contribution_frequency != "continuous" and self.contribution_timing == "arrears"
+
+    def pay(self) -> str:
+        """The salary on which a contribution is due: in arrears, that before the day's review."""
+        return "_rate_until(t)" if self._in_arrears() else "salary_rate(t)"
+
+    def add_contributions(self, rules: Rules) -> None:
+        rules.payments += [
+            Payment(
+                name=f"{who}_contributions",
+                kind="premium",
+                state=ACTIVE,
+                amount=f"{who}_contribution * {self.pay()}",
+                before_moves=self._in_arrears(),
+                **self.contribution_dates(),
+            )
+            for who in self.contributors()
+        ]

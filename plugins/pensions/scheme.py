@@ -1,0 +1,89 @@
+"""What every scheme has: a retirement age, ways out of service, and a contract built up in parts."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from ...specs.base import AtAge, Quantity
+from ...specs.basis import Rate
+from ...specs.contract import Account, Check, Contract, Payment, Transition
+from ...specs.errors import ThieleError
+from ...specs.figures import Figure
+from ...specs.product import Age, Product
+
+ACTIVE, RETIRED, DEAD = "active", "retired", "dead"
+RETIREMENT = AtAge(age="retirement_age")
+
+Share = Annotated[float, Field(ge=0, le=1)]
+ExitTiming = Literal["continuous", "middle", "end"]
+
+
+@dataclass
+class Rules:
+    """A contract in the making."""
+
+    states: list[str]
+    transitions: list[Transition] = field(default_factory=list)
+    payments: list[Payment] = field(default_factory=list)
+    checks: list[Check] = field(default_factory=list)
+    formulas: dict[str, Quantity] = field(default_factory=dict)
+    accounts: dict[str, Account] = field(default_factory=dict)
+    figures: dict[str, Figure] = field(default_factory=dict)
+
+    def require(self, holds: str, message: str) -> None:
+        self.checks.append(Check(holds=holds, message=message))
+
+    def hold_constant(self, name: str) -> None:
+        """For a field that formulas compound or read late, so that one which changed would be misread."""
+        self.require(f"{name} == {name}", f"{name} is not a number. Give one.")
+
+    def contract(self) -> Contract:
+        return Contract(**vars(self))
+
+
+class Scheme(Product):
+    """Times are years since entry, which is the valuation date unless `duration` says otherwise."""
+
+    retirement_age: Age = Field(65, description="Everyone still in service retires at this age.")
+    exit_timing: ExitTiming = Field(
+        "continuous", description="Exits happen at any moment, or at the middle or end of each year."
+    )
+    withdrawal_timing: ExitTiming | None = Field(None, description="The same for withdrawals alone.")
+
+    def member_state(self) -> str:
+        return (self.state or ACTIVE).strip().casefold()
+
+    def first_rate(self, *names: str) -> str:
+        """The first of these that the basis has, and otherwise `mortality`."""
+        return next(iter([name for name in names if self.basis_has(name)]), "mortality")
+
+    def exit_rate(self, cause: str) -> Rate | str | None:
+        """From the counts of a service table, or a rate of the cause's name."""
+        counted, survivors = self.basis_has(f"{cause}_exits"), self.basis_has("survivors")
+        if counted and self.basis_has(cause):
+            raise ThieleError(f"{cause} gives these exits too. Remove one.", key=f"basis.{cause}_exits")
+        if counted and not survivors:
+            message = "counts of exits need the numbers that they are out of. Add survivors to [basis]."
+            raise ThieleError(message, key=f"basis.{cause}_exits")
+        if counted:
+            return Rate(q=f"{cause}_exits / survivors", dependent=True)
+        return cause if self.basis_has(cause) else "mortality" if cause == "death" else None
+
+    def add_exit(self, rules: Rules, cause: str, state: str, factor: str | None = None) -> bool:
+        """Says whether the basis has such exits."""
+        if (rate := self.exit_rate(cause)) is None:
+            return False
+        own = cause == "withdrawal" and self.given("withdrawal_timing")
+        timing = self.withdrawal_timing if own else self.exit_timing
+        # Years are counted from the valuation date, so that none is partly past.
+        years = {
+            "frequency": 1,
+            "timing": timing,
+            "start": "max(valuation_time, 0) - floor(max(valuation_time, 0))",
+        }
+        dates = {} if timing == "continuous" else years
+        rules.transitions.append(
+            Transition(move=f"{ACTIVE} -> {state}", rate=rate, end=RETIREMENT, factor=factor, **dates)
+        )
+        return True
