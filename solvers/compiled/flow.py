@@ -15,7 +15,7 @@ from .intervals import LONGEST, Interval
 from .ledger import Edge, Ledger, Payment
 from .stretches import Form
 
-_TOLERANCE = 2e-12  # of one step
+_STEPS = 50.0  # that share the tolerance
 _SMALL_MASS = 1e-3  # a smaller mass is held to the error allowed in this one
 _NO_MASS = 1e-30
 _STIFFEST = 2.0  # force times step, up to which a mass decays as it should
@@ -64,7 +64,7 @@ class Flow:
         self.step = Variable(self.code, LONGEST)
 
     def attempt(self, t: Variable, target: Vector, going: Mask) -> None:
-        """Tries one step towards `target`. The time stays where it fails, and is missing where none can succeed."""
+        """Tries a step towards `target`. Time stays where it fails, and is missing where all must fail."""
         code, start = self.code, t.value
         interval = Interval(self.formulas, start, self.forces.expressions(), going)
         first = self._rates(interval.at(code.vector(0.0)))
@@ -156,7 +156,9 @@ class Flow:
             errors.append(high.weighs(length * high / (high * high + low * low + 1e-300).builtin("sqrt")))
         size = code.largest(after[states:]) + 1e-300
         scales = [abs(x).at_least(_SMALL_MASS) for x in before[:states]] + [size] * (len(before) - states)
-        excess = code.total(e / scale for e, scale in zip(errors, scales, strict=True)) * (1 / _TOLERANCE)
+        excess = code.total(e / scale for e, scale in zip(errors, scales, strict=True)) * (
+            _STEPS / self.formulas.tolerance
+        )
         taken = going & (excess <= 1.0)
         for entry, value, doubt, carried, error in zip(
             self.ledger.entries, after, self.doubt.entries, self._doubts(nodes, length), errors, strict=True
@@ -170,7 +172,7 @@ class Flow:
         return excess
 
     def _doubts(self, nodes: list[Rates], length: Vector) -> list[Vector]:
-        """Earlier errors flow as the masses do. Their size is all that matters, so the midpoint rule will do."""
+        """Earlier errors flow as the masses do. Only their size matters, so the midpoint rule will do."""
         middle = int(np.abs(_tableau()[2] - 0.5).argmin())
         before = [entry.value for entry in self.doubt.entries]
         early = self._change(nodes[0], before[: self.states])

@@ -49,6 +49,7 @@ class Formulas:
 
     def __init__(self, code: Code, column: Callable[[str], Vector]) -> None:
         self.code, self.tables, self._column = code, Tables(code), column
+        self.tolerance = self.tables.number(0.0, "tolerance")  # the first number, which each run sets
         self._fixed: dict[Expr, Vector] = {}
         self._inexact: dict[Expr, bool] = {}
 

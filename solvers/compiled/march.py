@@ -13,13 +13,12 @@ from .ledger import Ledger
 from .rounds import Date
 from .runs import Run
 
-_TOLERANCE = 2e-10  # a fifth of what is promised
 _MOST_TURNS = 30_000.0
 _LONGEST_RUN = 24.0  # dates
 _DISTANT = 2_000.0  # years, within which "life" must have ended
 _FADING, _FADED = (
-    1e-13,
-    1e-17,
+    1e-15,
+    1e-19,
 )  # masses. What is paid from the first on must not count; the second ends "life"
 
 
@@ -45,7 +44,7 @@ class March:
             self.flow = Flow(formulas, events.forces, *self.ledgers)
 
     def present_values(self) -> list[Vector]:
-        """As at the time asked about; all missing where any is in doubt."""
+        """As at the time asked about, all missing where any is in doubt; then the horizon."""
         code, ledger = self.code, self.ledger
         frequency = max((each.dates.frequency or 0 for each in self.calendars), default=0)
         turns, fading = Variable(code, 0.0), Variable(code, 0.0)
@@ -71,13 +70,13 @@ class March:
         doubt = code.largest(paid.value for other in self.ledgers[1:] for paid in other.paid)
         done = ~going & ~t.missing() & (~self.endless | over | mass.equals(0.0))
         done &= code.total(abs(each.value) for other in self.ledgers for each in other.entries) < 1e140
-        done &= tail.times_plus(10.0, doubt) <= size * _TOLERANCE
+        done &= tail.times_plus(10.0, doubt) <= size * self.formulas.tolerance
         # Lives too few to follow are dropped, which is safe only beside some payment that counts.
         done &= (size > 0.0) | (fading.value <= 1.0)
         discount = self.formulas.at(self.asked, code.always)(self.events.model.discount)
         done &= (discount > 1e-200) & (discount < 1e200)
         scale = done.pick(1.0 / discount, MISSING)
-        return [value * scale for value in values]
+        return [*(value * scale for value in values), self.endless.pick(t.floor() + 2.0, self.horizon)]
 
     def _side(self, in_advance: bool) -> list[Calendar]:
         return [each for each in self.calendars if each.in_advance == in_advance]

@@ -12,7 +12,8 @@ from .formulas import Formulas
 from .march import March
 
 # `columns` points to each question's row, time and state, then to the outputs, then to the policies' fields.
-_HEAD = "define void @kernel(ptr noalias %numbers, ptr noalias %cells, ptr %columns, ptr %order, i64 %batches) #0 {"
+_HEAD = """define void @kernel(
+ptr noalias %numbers, ptr noalias %cells, ptr %columns, ptr %order, i64 %batches) #0 {"""
 _FOOT = """ret void
 }
 attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }
@@ -38,7 +39,7 @@ def write_kernel(model: Model) -> Source:
 
     def field(name: str) -> Vector:
         fields.append(name)
-        return Vector(code, code.gather(column(2 + len(model.payments) + len(fields)), rows))
+        return Vector(code, code.gather(column(3 + len(model.payments) + len(fields)), rows))
 
     formulas = Formulas(code, field)
     with code.counting("%batches") as batch:

@@ -10,7 +10,6 @@ from .intervals import Interval
 from .ledger import OUTSIDE, Edge, Ledger, Payment
 
 _MOST_PIECES = 5_000.0
-_TOLERANCE = 3e-11
 
 
 def exits(
@@ -98,5 +97,5 @@ def _solve(
         pieces.t.set_where(ledger.mass[0].value.equals(0.0), ends)
         pieces.count.value += 1.0
     paid = ledger.paid[0].value
-    accurate = doubt.paid[0].value <= abs(paid) * _TOLERANCE
+    accurate = doubt.paid[0].value <= abs(paid) * formulas.tolerance
     return ledger.mass[0].value, accurate.pick(paid + pieces.missing(), MISSING)

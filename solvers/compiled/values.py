@@ -2,6 +2,7 @@
 
 import os
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
@@ -13,7 +14,7 @@ from ...specs.model import Model, Stage
 from ...specs.tables import Flags, Floats
 from ..opening import Opening
 from ..points import Points
-from ..study import Starts
+from ..study import TOLERANCE, Starts
 from .code import WIDTH, Uncompilable
 
 if TYPE_CHECKING:
@@ -25,8 +26,10 @@ _TASK = 16_384  # policies, whose columns stay in the processor's cache
 _sources: "WeakKeyDictionary[Model, Source | None]" = WeakKeyDictionary()
 
 
-def compiled_values(model: Model, policies: Policies, starts: Starts) -> tuple[Floats, Flags] | None:
-    """Present values by (payment, start), each as at its own time, and whether each start is done.
+def compiled_values(
+    model: Model, policies: Policies, starts: Starts, tolerance: float = TOLERANCE
+) -> tuple[Floats, Flags, Floats] | None:
+    """Present values by (payment, start), each as at its own time; and by start, if done, and the horizon.
 
     One that is not done has zeros, and is left to the NumPy engine, as all are if this gives None.
     """
@@ -46,11 +49,12 @@ def compiled_values(model: Model, policies: Policies, starts: Starts) -> tuple[F
         plain = _plain(model, policies, starts)
     except ThieleError:
         return None
-    payments = _run(machine.load(source.text), source, len(model.payments), policies, starts, years)
-    done = ~np.isnan(payments[0]) & plain
+    source = replace(source, numbers=np.append(tolerance, source.numbers[1:]))
+    found = _run(machine.load(source.text), source, len(model.payments) + 1, policies, starts, years)
+    done = ~np.isnan(found[0]) & plain
     if not done.all():
-        payments[:, ~done] = 0
-    return payments, done
+        found[:, ~done] = 0
+    return found[:-1], done, found[-1]
 
 
 def _source(model: Model) -> "Source | None":
