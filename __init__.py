@@ -9,6 +9,7 @@ from .registry.plugins import register
 from .specs.basis import Rate
 from .specs.contract import Account, Check, Contract, Payment, Transition
 from .specs.errors import ThieleError, ThieleWarning
+from .specs.figures import Figure
 from .specs.formats import TableFormat
 from .specs.law import Law
 from .specs.product import Product
@@ -19,6 +20,7 @@ __all__ = [
     "Book",
     "Check",
     "Contract",
+    "Figure",
     "Law",
     "Payment",
     "Product",

@@ -41,8 +41,11 @@ class Request:
     def fields(self, written: Mapping[str, Any], columns: Columns | None = None, row: int = 0) -> Fields:
         return Fields(self.product, settle(self.product, written, columns), columns, row)
 
+    def resolution(self, fields: Fields) -> Resolution:
+        return Resolution(self.resources, self.product, fields)
+
     def plan(self, fields: Fields, written: Mapping[str, Any]) -> Plan:
-        resolution = Resolution(self.resources, self.product, fields)
+        resolution = self.resolution(fields)
         if not self._checked:
             resolution.refuse_unread(written)
         plan = Plan(resolution, self.basis, written)

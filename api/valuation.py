@@ -9,12 +9,13 @@ from .analysis import Analysis
 from .chains import Chains
 from .cohort import blaming
 from .display import Display
+from .figures import Figured
 from .loading import load
 from .request import Request
 from .risk import Risk
 
 
-class Valuation(Analysis, Chains, Risk, Display):
+class Valuation(Analysis, Chains, Figured, Risk, Display):
     """One policy on one basis. Times are years since entry; a positive reserve is a liability.
 
     Where a method takes `t` and `state`, each defaults to the valuation's, and `t` may be an array.

@@ -1,5 +1,6 @@
 """Any spec in the general form: a multi-state spec that values to the same figures."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from ..specs.contract import Terms
@@ -46,7 +47,14 @@ def expand(spec: Spec, registry: Registry) -> Spec:
             if isinstance(own, tuple)
             else added or own
         )
-    policy = {name: value for name, value in values.items() if name in read}
+    policy = {name: value for name, value in values.items() if name in read and _is_plain(value)}
     return spec.model_copy(
         update={"product": "multi-state", "policy": policy, **{k: v for k, v in merged.items() if v}}
     )
+
+
+def _is_plain(value: object) -> bool:
+    """Whether a multi-state field can hold it. Tables and matrices have gone into the contract."""
+    if isinstance(value, list | tuple):
+        return all(isinstance(entry, str | float | int) for entry in value)
+    return not isinstance(value, Mapping) or value.keys() == {"age"}

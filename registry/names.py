@@ -95,7 +95,7 @@ def _defined(prefix: str, terms: Terms) -> Iterator[tuple[str, Meaning]]:
 # Keys whose text is never a formula or the name of a field.
 _NOT_FORMULAS = frozenset(
     {"name", "kind", "state", "states", "move", "on", "message", "law", "table", "curve", "file", "keys"}
-    | {"value", "column", "sheet", "where", "product", "portfolio", "policy", "matrix", "label"}
+    | {"value", "column", "sheet", "where", "product", "portfolio", "policy"}
 )
 
 
@@ -118,6 +118,7 @@ def mentions(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[str
 def fields_read(spec: Spec, contract: Contract, written: Mapping[str, Any]) -> set[str]:
     """Every name that could be a field which something reads, on any basis and for any policy."""
     names = {name for name, _ in mentions([spec, contract])} | Product.model_fields.keys()
+    names |= {name for terms in (spec, contract) for figure in terms.figures.values() for name in figure.set}
     lives = {move.life for terms in (spec, contract) for move in terms.transitions if move.life}
     while more := {n for field in names & written.keys() for n, _ in mentions(written[field])} - names:
         names |= more

@@ -45,7 +45,9 @@ class ResolvedPayment:
             amount = self._amount(state, T, ending)
             if dates is None or dates.frequency is None:
                 amount = ops.choose(self.timing.within(from_start=dates is not None), amount)
-            yield Due(f"{self.key}.amount", self.number, state, amount * share, stage, dates)
+            yield Due(
+                f"{self.key}.amount", self.number, state, amount * share, stage, dates, self.named_times()[1]
+            )
 
     def _schedule(self) -> tuple[Stage, Dates | None, float]:
         payment, timing = self.payment, self.timing
@@ -85,7 +87,15 @@ class ResolvedPayment:
         for text, (source, target) in patterns.items():
             if source == target >= 0 and any(move.dates and source in move.sources for move in moves):
                 unmatched.discard(text)
-                yield Claim(key, self.number, amount(source), state=source, paid=paid, periods=periods)
+                yield Claim(
+                    key,
+                    self.number,
+                    amount(source),
+                    state=source,
+                    paid=paid,
+                    periods=periods,
+                    until=self.timing.end,
+                )
         for move in moves:
             edges = np.zeros(len(move.sources), dtype=bool)
             for text, (source, target) in patterns.items():
@@ -96,7 +106,16 @@ class ResolvedPayment:
             apart = len(sources) > 1 and RESERVE in amount(sources[0]).reads
             for source in sources if apart else sources[:1]:
                 chosen = edges & (move.sources == source) if apart else edges
-                yield Claim(key, self.number, amount(source), move, chosen, paid=paid, periods=periods)
+                yield Claim(
+                    key,
+                    self.number,
+                    amount(source),
+                    move,
+                    chosen,
+                    paid=paid,
+                    periods=periods,
+                    until=self.timing.end,
+                )
         for text in sorted(unmatched) if strict and not any(len(m.sources) > 1 for m in moves) else ():
             source_name, target_name = ends(text)
             kind = "dated move out of it" if source_name == target_name != ANY_STATE else "such transition"

@@ -13,9 +13,11 @@ from ..specs.basis import Curve
 from ..specs.contract import Contract, Payment, Transition, check_graph, ends
 from ..specs.errors import ThieleError, show, suggest
 from ..specs.expression import ENTRY, NEVER, ONE, ZERO, Expr
+from ..specs.figures import has_target
 from ..specs.model import Model, Move
 from ..specs.product import Product
 from .fields import SOLVE, Fields, RowFault, Unknown, Written
+from .matrices import states_in_files
 from .moves import resolve_moves
 from .names import PRODUCT_KEY, BasisEntry, fields_read
 from .payments import ResolvedPayment
@@ -82,7 +84,9 @@ class Resolution:
             raise ThieleError(
                 f"contract() of {show(product.name)} gave no Contract. Return one.", key="product"
             )
-        self.states = (*self.contract.states, *self.spec.states)
+        self.states = (*self.contract.states, *self.spec.states) or states_in_files(
+            self.view.scope, self.contract
+        )
         self.transitions: list[tuple[str, Transition]] = []
         self.payments: list[tuple[str, Payment]] = []
         self._join_riders()
@@ -91,11 +95,11 @@ class Resolution:
         spec, contract = self.spec, self.contract
         if not self.states:
             raise ThieleError('there are no states. Add states = ["alive", "dead"].', key="states")
-        try:
-            check_graph(self.states, spec)
-            check_graph(self.states, contract)
-        except BadKey as error:
-            raise ThieleError(str(error), key=error.key) from None
+        for prefix, terms in (("", spec), (PRODUCT_KEY, contract)):
+            try:
+                check_graph(self.states, terms)
+            except BadKey as error:
+                raise ThieleError(str(error), key=prefix + error.key) from None
         self.transitions += [
             (f"{PRODUCT_KEY}transition[{n}]", t) for n, t in enumerate(contract.transitions, 1)
         ]
@@ -176,7 +180,7 @@ class Resolution:
 
     @cached_property
     def pricing(self) -> Pricing | None:
-        if (field := self.fields.solving()) is None:
+        if (field := self.fields.solving()) is None or has_target(self.spec, self.contract):
             return None
         model = self.model(self.basis_key("pricing"), at_entry=True)
         if not any(field in expr.reads for member in model.family for expr in member.expressions()):

@@ -6,6 +6,7 @@ from math import comb
 
 import numpy as np
 
+from ..specs.base import SAME_DATE
 from ..specs.expression import Expr, T
 from ..specs.model import Stage
 from ..specs.tables import Floats, Indices
@@ -74,7 +75,9 @@ class Solution:
             if source is not None:
                 size += np.abs(source[:, : study.payments]).sum(axis=1).max(axis=0)
         recent = mesh.t + mesh.length > (study.horizon - window)[mesh.rows]
-        cut = np.flatnonzero(mesh.last & (window[mesh.rows] > 0))
+        cut = np.flatnonzero(
+            mesh.last & (window[mesh.rows] > 0) & (mesh.t >= study.horizon[mesh.rows] - SAME_DATE)
+        )
         if (closing := sources[Stage.ADVANCE]) is None:
             closing = sources[Stage.ADVANCE] = np.zeros((self.steps.size, study.width, len(mesh)))
         closing[:, study.tail, cut] = _TAIL_WINDOWS * np.bincount(mesh.lane, size * recent)[mesh.lane[cut]]
@@ -171,16 +174,16 @@ class Solution:
         lane = np.broadcast_to(points.lane, t.shape[-1:])
         between = date is T and points.step is not None
         # Nodes lie within one step, whose ends they may touch.
-        point: Indices = mesh.find(lane, t.mean(axis=0) if t.ndim > 1 else t + (0 if between else 1e-9))
+        point: Indices = mesh.find(lane, t.mean(axis=0) if t.ndim > 1 else t + (0 if between else SAME_DATE))
         values = self.net[Stage.ADVANCE][state, point]
-        on_date = np.abs(t - mesh.t[point]) <= 1e-9
+        on_date = np.abs(t - mesh.t[point]) <= SAME_DATE
         if between or not on_date.all():
             nodes = self.net_at_nodes[state][: len(rule or (0,)), point]
             if rule is not None:
                 x = np.clip((t - mesh.t[point]) / np.where(mesh.last, 1, mesh.length)[point], 0, 1)
                 nodes = np.einsum("...nk,kn->...n", rule.interpolation(x), nodes)[None]
             values = nodes[0] if between else np.where(on_date, values, nodes[0])
-        values = np.where(t > mesh.lanes.end[lane] + 1e-9, 0.0, values)
+        values = np.where(t > mesh.lanes.end[lane] + SAME_DATE, 0.0, values)
         faulty = strict and self.values[Stage.ADVANCE][state, self.study.fault, point] > 1e-12
         return np.where((mesh.lane[point] != lane) | faulty, np.nan, values)
 

@@ -26,7 +26,7 @@ class Graph:
     """`models` are one contract on several bases. States that never lead to a payment are left out."""
 
     def __init__(self, models: Sequence[Model], every_state: bool = False) -> None:
-        self.models = models
+        self.models, self.every_state = models, every_state
         size = len(models[0].states)
         self.moves = models[0].moves
         self.reach = _closure(size, self.moves)

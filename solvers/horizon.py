@@ -126,8 +126,8 @@ class Batch:
                 open_[faulty] = False
                 if (
                     open_
-                    & (span[local] > _DISTANT / 4)
-                    & ((tail > 0.99 * tails[asked]) & (tail > 0) | (span[local] > 1e15))
+                    & (span[local] > _DISTANT)
+                    & ((tail > 0.99 * tails[asked]) & (tails[asked] > 0) | (span[local] > 1e15))
                 ).any():
                     raise _unsettled()
                 tails[asked] = np.where(open_, tail, tails[asked])

@@ -1,13 +1,14 @@
 """Moves that are overdue: a life in a state that a certain move has emptied for good makes it at once."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from math import comb
 from typing import Any
 
 import numpy as np
 
 from ..specs.base import SAME_DATE
-from ..specs.errors import ThieleError
+from ..specs.errors import ThieleError, show
 from ..specs.evaluation import Policies
 from ..specs.expression import Expr, T, substitute
 from ..specs.model import Model, Move, Stage
@@ -98,7 +99,7 @@ class Opening:
         self, move: Move, chosen: Indices, share: Floats
     ) -> tuple[Indices, Starts, Floats | float, Floats | float, Floats | float]:
         starts = self.starts.select(chosen)
-        points = self._points(chosen, starts.t)
+        points = self._points(chosen, starts.t).reading(partial(self._reserve, starts))
 
         def read(expr: Expr, key: str) -> Floats:
             if (wrong := ~np.isfinite(values := points.full(expr))).any():
@@ -121,6 +122,27 @@ class Opening:
             starts.rows, starts.t, int(move.targets[0]), starts.entered if move.keep_stay else starts.t
         )
         return chosen, arrived, share, read(move.factor, move.key), claims
+
+    def _reserve(self, starts: Starts, expr: Expr, points: Points) -> Floats:
+        """The discounted reserve of another state, for an amount or factor of an overdue move."""
+        from .values import present_values
+
+        basis, state = expr.data
+        if (starts.state == state).any():
+            raise ThieleError(
+                f"{show(self.model.states[state])} is left at once, "
+                "so it has no reserve for the move to read. "
+                "Value the policy in the state that it moves to."
+            )
+        model, t = replace(self.model.bases[basis], bases=self.model.bases), points.full(expr.args[0])
+        found = present_values(
+            model, self.policies.select(starts.rows), Starts.of(np.arange(len(t)), t, state, t)
+        )
+        for error in found.errors.values():
+            raise error
+        discount = points.full(substitute(model.discount, {T: expr.args[0]}))
+        reserves: Floats = np.array(model.signs) @ found.payments * discount
+        return reserves
 
     def expected(self, values: Floats) -> Floats:
         """From values by (column, start) to their means by (column, question)."""

@@ -1,6 +1,7 @@
 """One block of states, solved along lanes from its starts."""
 
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Protocol
 
@@ -8,8 +9,9 @@ import numpy as np
 
 from ..specs.base import SAME_DATE
 from ..specs.errors import ThieleError, show
-from ..specs.expression import RESERVE, Expr, Motion, T, substitute
+from ..specs.expression import JUMPING, RESERVE, Expr, Motion, T, substitute
 from ..specs.model import Dates, Model, Stage, claim_states
+from ..specs.operations import greatest
 from ..specs.tables import Floats, Indices
 from .backward import Solution
 from .blocks import WITHIN, Block
@@ -92,8 +94,14 @@ class Part:
         if periods:
             begin = np.floor(begin * min(periods) + SAME_DATE) / min(periods)
         rows = starts.rows[first]
-        lanes = self.lanes = Lanes(rows, begin, np.maximum(study.horizon[rows], begin), starts.entered[first])
+        lanes = Lanes(rows, begin, np.maximum(study.horizon[rows], begin), starts.entered[first])
         points = at_start(study.policies, lanes)
+        if self.block.timed and not study.graph.every_state and not study.graph.exits(self.block):
+            end = np.minimum(lanes.end, points.full(self._last_due()))
+            np.maximum.at(end, lane, starts.t)
+            lanes = replace(lanes, end=np.where(np.isnan(end), lanes.end, end))
+        self.lanes = lanes
+        self.doubt = np.zeros(len(lanes))  # the least weight of a step's error, against the likeliest step's
         dates = block_dates(self.models, self.block) + [Dates(T * 0, 2.0 * count) for count in periods]
         self._cuts: dict[Hashable, Cuts] = {each: date_cuts(each, points, lanes) for each in dates}
         self._cuts["starts"] = Cuts(lane, starts.t)
@@ -103,6 +111,13 @@ class Part:
         )
         if study.marks is not None:
             self._cuts["marks"], self.mark_places = mark_cuts(study.marks, lanes)
+
+    def _last_due(self) -> Expr:
+        """A guarantee, say, need not be followed past its end."""
+        states = set(self.block.states)
+        dues = [due.until for model in self.models for due in model.dues if due.state in states]
+        claims = [c.until for model in self.models for c in model.claims if states & set(claim_states(c))]
+        return greatest(0, *dues, *claims)
 
     def _use(self, mesh: Mesh) -> None:
         self.rules = self._rules(mesh)
@@ -145,9 +160,12 @@ class Part:
             }
         return self._steps[which]
 
-    def solve(self, which: int = FINE) -> dict[str, Solution]:
-        """By basis."""
-        solutions = self._settle_reserves(which) if self.reads_reserve else self._sweep(which, None)
+    def solve(self, which: int = FINE, settled: bool = False) -> dict[str, Solution]:
+        """By basis. Unless `settled`, the coarse rule reads the fine one's reserves: its errors are local."""
+        if self.reads_reserve and (settled or which == FINE):
+            solutions = self._settle_reserves(which)
+        else:
+            solutions = self._sweep(which, self._reserves if self.reads_reserve else None)
         for solution in solutions.values():
             solution.add_moments()
         return solutions
@@ -203,15 +221,18 @@ class Part:
         """Cuts where a formula of the reserve changes branch; says whether any cut was new."""
         mesh = self.mesh
         found = [(switch, driver) for switch, driver in self._switches if RESERVE in driver.reads]
-        cuts = joined(
-            [search(switch, driver, self.study.policies, mesh, self._reserves) for switch, driver in found]
-        )
-        point = mesh.find(cuts.lane, cuts.t)
-        new = np.minimum(cuts.t - mesh.t[point], mesh.t[point] + mesh.length[point] - cuts.t) > 10 * SAME_DATE
-        if new.any():
-            self._cuts[None] = joined([Cuts(mesh.lane, mesh.t), Cuts(cuts.lane[new], cuts.t[new])])
+        new = []
+        for switch, driver in found:
+            lane, t = search(switch, driver, self.study.policies, mesh, self._reserves)
+            point = mesh.find(lane, t)
+            gap = np.minimum(t - mesh.t[point], mesh.t[point] + mesh.length[point] - t)
+            # A bend that is missed by a little costs the square of that.
+            missed = gap > (1.1 * SAME_DATE if switch.op in JUMPING else 1e-6)
+            new += [Cuts(lane[missed], t[missed])] if missed.any() else []
+        if new:
+            self._cuts[None] = joined([Cuts(mesh.lane, mesh.t), *new])
             self._use(Mesh.through(self.lanes, self._cuts))
-        return bool(new.any())
+        return bool(new)
 
     def at_starts(self, solution: Solution) -> Floats:
         """By (column, start)."""

@@ -32,7 +32,7 @@ def shared_values(model: Model, policies: Policies, starts: Starts, solve: Solve
     """For one start for each policy."""
     # A reserve that is paid out is not linear in the amounts; values on entering a state are shared already.
     linear = not model.reads_reserve and not Graph(model.family).timed.any()
-    unit, columns = _unit_model(model) if linear else (model, [(ONE, k) for k in range(len(model.payments))])
+    unit, columns = unit_model(model) if linear else (model, [(ONE, k) for k in range(len(model.payments))])
     read = reads(e for m in unit.family for e in (*m.expressions(), m.last_named, m.youngest or ZERO))
     keys = [values for name, values in policies.fields.items() if name in read]
     grouping = group([*keys, starts.t, starts.state.astype(float), starts.entered]) if tries else None
@@ -49,7 +49,7 @@ def shared_values(model: Model, policies: Policies, starts: Starts, solve: Solve
     scales, leaders = np.zeros((len(columns), len(first))), policies.select(first)
     for place, (scale, coefficient) in enumerate(zip(scales, coefficients, strict=True)):
         np.maximum.at(scale, kind, np.abs(coefficient))
-        leaders = leaders.with_field(_scale_name(place), scale)
+        leaders = leaders.with_field(scale_name(place), scale)
         coefficient /= np.where(scale > 0, scale, 1)[kind]
     asked = replace(starts.select(first), rows=np.arange(len(first)))
     shared = solve(unit, leaders, asked, TOLERANCE / _MARGIN if linear else TOLERANCE)
@@ -95,11 +95,11 @@ def group(keys: Sequence[Floats]) -> tuple[Indices, Indices] | None:
     return (first, kind) if len(first) <= 0.9 * size else None
 
 
-def _scale_name(place: int) -> str:
+def scale_name(place: int) -> str:
     return f"<scale {place}>"
 
 
-def _unit_model(model: Model) -> tuple[Model, list[tuple[Expr, int]]]:
+def unit_model(model: Model) -> tuple[Model, list[tuple[Expr, int]]]:
     """A model that pays each shape in a column of its own, and each column's coefficient and payment."""
     columns: dict[tuple[Expr, int], int] = {}
 
@@ -108,7 +108,7 @@ def _unit_model(model: Model) -> tuple[Model, list[tuple[Expr, int]]]:
         for each in paid:
             for coefficient, shape in _terms(each.amount).items():
                 place = columns.setdefault((coefficient, each.payment), len(columns))
-                found.append(replace(each, payment=place, amount=field(_scale_name(place)) * shape))
+                found.append(replace(each, payment=place, amount=field(scale_name(place)) * shape))
         return tuple(found)
 
     dues, claims = apart(model.dues), apart(model.claims)

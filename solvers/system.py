@@ -131,6 +131,8 @@ class System:
                 continue
             if any([part.cut_at_reserve_switches() for part in self.parts if part.reads_reserve]):  # noqa: C419
                 continue
+            if any([self._doubt(part) for part in self.parts]):  # noqa: C419
+                continue
             finer = {
                 entry: refinement(entry.grid, errors, 3 * self.tolerance) for entry, errors in grids.items()
             }
@@ -162,19 +164,35 @@ class System:
             for part, coarse in checked.items():
                 mass = np.abs(masses[part][BETWEEN])
                 if part.reads_reserve:  # any state's reserve may be read, however unlikely the state
-                    least = np.full(study.policies.size, np.inf)
-                    np.minimum.at(least, self.starts.rows, np.where(weights > 0, weights, np.inf))
-                    whole = np.abs(masses[part][BETWEEN]).sum(axis=0)
-                    floor = np.maximum.reduceat(whole, np.flatnonzero(np.roll(part.mesh.last, 1)))[
-                        part.mesh.lane
-                    ]
-                    mass = np.maximum(mass, np.minimum(floor, least[part.mesh.rows]))
+                    mass, mesh = mass.sum(axis=0), part.mesh
+                    most = np.maximum.reduceat(mass, np.flatnonzero(np.roll(mesh.last, 1)))
+                    mass = np.maximum(mass, (most * part.doubt)[mesh.lane])
                 for basis, fine in self.solutions[part].items():
                     steps[part] += (_local_error(fine, coarse[basis], columns, order) * mass).sum(axis=0)
             for entry in grids:
                 for found in entry.values.values():
                     grids[entry] += entry.errors(found[columns], arrived[entry])
         return steps, grids
+
+    def _doubt(self, part: Part) -> bool:
+        """Whether the two rules part at the starts by more than their steps explain; if so, more will count.
+
+        A reserve that is paid on leaving matters even where few are left.
+        """
+        if not part.reads_reserve or len(part.rules) < 2:
+            return False
+        basis, payments = self.study.model.basis, self.study.payments
+        fine = part.at_starts(self.solutions[part][basis])
+        gap = np.abs(fine - part.at_starts(part.solve(COARSE, settled=True)[basis]))[:payments].max(axis=0)
+        size = np.abs(fine[:payments]).max(axis=0)
+        if self.entries:  # late entries are worth little, and need only be right beside the early ones
+            size = np.full_like(size, size.max())
+        parted = (gap > 5 * self.tolerance * size + 1e-250) & (np.abs(fine[self.study.fault]) <= NEGLIGIBLE)
+        lanes = np.unique(part.mesh.lane[part.mesh.marks["starts"][parted]])
+        part.doubt[lanes] = np.maximum(30 * part.doubt[lanes], 1)
+        if part.doubt.max() > 1e6:
+            raise inaccurate()
+        return bool(len(lanes))
 
     def carry(
         self, masses: Floats, power: int, within: float

@@ -6,10 +6,11 @@ import numpy as np
 
 from ..specs.errors import ThieleError
 from ..specs.evaluation import Policies
-from ..specs.expression import reads
 from ..specs.model import Model
 from ..specs.tables import Indices
 from .blocks import Graph
+from .compiled import compiled_values
+from .entries import distinct
 from .horizon import Batch, Values
 from .sharing import shared_values
 from .study import TOLERANCE, Starts
@@ -17,6 +18,7 @@ from .study import TOLERANCE, Starts
 __all__ = ["Values", "present_values"]
 
 _BATCH_POINTS = 40_000  # so that a batch's arrays stay in the processor's cache
+_LONGEST_RUN = 1000
 
 
 def present_values(model: Model, policies: Policies, questions: Starts, order: int = 1) -> Values:
@@ -27,13 +29,20 @@ def present_values(model: Model, policies: Policies, questions: Starts, order: i
 
 
 def _one_each(model: Model, policies: Policies, questions: Starts, tolerance: float) -> Values:
-    return _in_batches(model, policies, questions, 1, tolerance)
+    if (compiled := compiled_values(model, policies, questions, tolerance)) is None:
+        return _in_batches(model, policies, questions, 1, tolerance)
+    payments, done, horizon = compiled
+    found = Values(payments, np.zeros((0, policies.size)), horizon, np.zeros(policies.size, dtype=bool), {})
+    if len(rows := np.flatnonzero(~done)):
+        left = replace(questions.select(rows), rows=np.arange(len(rows)))
+        found.fill(rows, rows, _in_batches(model, policies.select(rows), left, 1, tolerance))
+    return found
 
 
 def _in_batches(model: Model, policies: Policies, questions: Starts, order: int, tolerance: float) -> Values:
     found = Values.empty(model, policies.size, len(questions), order)
     graph = Graph(model.family)
-    rows = _alike_together(graph, policies)
+    rows, runs = _runs(graph, policies, questions)
     rank = np.argsort(rows)[questions.rows]
     by_rank = np.argsort(rank, kind="stable")
     bounds = np.searchsorted(rank[by_rank], np.arange(policies.size + 1))
@@ -52,16 +61,23 @@ def _in_batches(model: Model, policies: Policies, questions: Starts, order: int,
         found.fill(rows[first:last], asked, part)
         return batch.points
 
-    done, size = 0, 4 if graph.timed.any() else 32
-    while done < policies.size:
-        last = min(done + size, policies.size)
-        work = value(done, last)
+    done, size = 0, 1 if graph.timed.any() else 32
+    while done < len(runs) - 1:
+        last = min(done + size, len(runs) - 1)
+        work = value(runs[done], runs[last])
         size, done = int(np.clip((last - done) * _BATCH_POINTS / max(work, 1), 1, 8 * size)), last
     return found
 
 
-def _alike_together(graph: Graph, policies: Policies) -> Indices:
-    """An order of the policies in which those that share values on entry fall into the same batch."""
+def _runs(graph: Graph, policies: Policies, questions: Starts) -> tuple[Indices, Indices]:
+    """An order of the policies, and the bounds of the runs in it that share values on entering states."""
+    if not graph.timed.any() or policies.size < 2:
+        return np.arange(policies.size), np.arange(policies.size + 1)
     later = np.flatnonzero(graph.reach[graph.timed].any(axis=0)).tolist()
-    names = sorted(reads(graph.expressions(later)) & policies.fields.keys())
-    return np.lexsort([policies.fields[name] for name in names]) if names else np.arange(policies.size)
+    latest = np.zeros(policies.size)
+    np.maximum.at(latest, questions.rows, questions.t)
+    _, kind = distinct(policies, graph.expressions(later), latest)
+    rows = np.argsort(kind, kind="stable")
+    begins = np.diff(kind[rows], prepend=-1) != 0
+    begins[::_LONGEST_RUN] = True
+    return rows, np.append(np.flatnonzero(begins), policies.size)

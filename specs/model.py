@@ -76,6 +76,7 @@ class Due:
     amount: Expr
     stage: Stage = Stage.BETWEEN_DATES
     dates: Dates | None = None
+    until: Expr = NEVER  # it is never due after this time
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,7 @@ class Claim:
     state: int = -1
     paid: Expr = T  # the date of payment
     periods: int = 0  # a year, from which `paid` is counted; 0 if it is paid at once
+    until: Expr = NEVER  # it is never due after this time
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,105 @@
+"""Rates and payments that depend on the time spent in a state."""
+
+from math import exp, floor
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+from two_states import integral, spec, value
+
+import thiele
+
+SICKEN = {"move": "a -> s", "rate": {"force": 0.2}}
+INTEREST = {"force": 0.03}
+
+
+def leaving(force, **keys):
+    return {"move": "s -> d", "rate": {"force": force}} | keys
+
+
+def test_a_waiting_period_and_a_longest_benefit():
+    income = {"state": "s", "frequency": "continuous", "clock": "stay", "start": 0.25, "end": 2}
+    found = value(income, transitions=[SICKEN, leaving(0.5)], states="asd", interest=INTEREST)
+
+    def claim(u, stay=0):
+        return max(exp(-0.53 * (max(0.25, stay) - stay)) - exp(-0.53 * min(2 - stay, 10 - u)), 0) / 0.53
+
+    expected = integral(lambda u: 0.2 * exp(-0.23 * u) * claim(u), 0, 8, 9.75)
+    assert found.reserve() == pytest.approx(expected, rel=1e-10)
+    assert found.reserve([3, 9], "s", stay=[0.1, 0.5]) == pytest.approx(
+        [claim(3, 0.1), claim(9, 0.5)], rel=1e-10
+    )
+
+
+def test_instalments_from_the_day_of_arrival():
+    pension = {"state": "s", "frequency": 4, "clock": "stay", "amount": "4 * 1.1 ** floor(t)"}
+    found = value(
+        pension, transitions=[SICKEN, leaving(0.1)], states="asd", interest=INTEREST, policy={"term": 3}
+    )
+
+    def paid(u, discount):
+        dates = np.arange(u, 3, 0.25)
+        return sum(1.1 ** floor(t) * exp(-0.1 * (t - u) - discount * t) for t in dates)
+
+    def mean(discount):
+        return integral(lambda u: 0.2 * exp(-0.2 * u) * paid(u, discount), *np.arange(0, 3.1, 0.25))
+
+    assert found.reserve() == pytest.approx(mean(0.03), rel=1e-10)
+    assert found.cashflows()["p0"].sum() == pytest.approx(mean(0), rel=1e-9)
+
+
+def test_probabilities_and_moments_with_a_force_of_the_stay():
+    payment = {"on": "s -> d", "amount": "stay + entered / 2"}
+    found = value(payment, transitions=[SICKEN, leaving("0.3 * stay")], states="asd", policy={"term": 5})
+    sick = integral(lambda u: 0.2 * exp(-0.2 * u - 0.15 * (3.3 - u) ** 2), 0, 3.3)
+    assert found.probability(3.3, "s") == pytest.approx(sick, rel=1e-10)
+    for order in (1, 2, 3):
+
+        def given(u, order=order):
+            return integral(lambda s: 0.3 * s * exp(-0.15 * s * s) * (s + u / 2) ** order, 0, 5 - u)
+
+        assert found.moment(order) == pytest.approx(
+            integral(lambda u: 0.2 * exp(-0.2 * u) * given(u), 0, 5), rel=1e-9
+        )
+
+
+def test_a_state_that_is_entered_again():
+    """Two stages at the force 2 last as long as one whose force is 4 stay / (1 + 2 stay)."""
+    moves = [SICKEN, {"move": "s -> a", "rate": {"force": "4 * stay / (1 + 2 * stay)"}}]
+    found = value(
+        {"state": "s", "frequency": "continuous"}, transitions=moves, states="as", interest=INTEREST
+    )
+    forces = np.array([[-0.2, 0.2, 0], [0, -2, 2], [2, 0, -2]])
+    assert found.probability(4, "s") == pytest.approx(expm(4 * forces)[0, 1:].sum(), rel=1e-7)
+    discounted = forces - 0.03 * np.eye(3)
+    annuity = np.linalg.solve(discounted, expm(10 * discounted) - np.eye(3))
+    assert found.reserve() == pytest.approx(annuity[0, 1:].sum(), rel=1e-7)
+
+
+def test_a_guarantee_outlives_the_pensioner():
+    moves = [SICKEN, leaving(0.4, keep_stay=True)]
+    pension = {"state": ["s", "d"], "clock": "stay", "end": 5}
+    found = value(pension, transitions=moves, states="asd", interest=INTEREST, policy={"term": "life"})
+    certain = sum(exp(-0.03 * k) for k in range(5))
+    assert found.reserve() == pytest.approx(certain * 0.2 / 0.23, rel=1e-9)
+    assert found.variance() == pytest.approx(certain**2 * (0.2 / 0.26 - (0.2 / 0.23) ** 2), rel=1e-9)
+
+
+def test_dated_moves_and_rates_by_year_of_stay():
+    moves = [
+        {"move": "a -> s", "probability": 0.5, "frequency": 2, "end": 1},
+        {"move": "s -> d", "rate": {"q": [0.5, 0.2], "clock": "stay", "beyond": "repeat"}},
+    ]
+    found = value({"state": "s", "at": 1.5, "clock": "stay"}, transitions=moves, states="asd")
+    assert found.reserve() == pytest.approx(0.75 * 0.5 * 0.9)
+    assert found.probability(2, "s") == pytest.approx(0.5 * 0.45 + 0.25 * 0.5)
+
+
+def test_the_stay_runs_on_in_the_valuation_state():
+    written = spec({"state": "s", "at": 8, "amount": "stay"}, transitions=[SICKEN], states="as")
+    found = thiele.value(written, state="s", duration=3, state_duration=1)
+    assert found.reserve([3, 5]) == pytest.approx([6, 6])
+    with pytest.raises(thiele.ThieleError, match=r"policy\.state_duration: this field is needed"):
+        thiele.value(written, state="s", duration=3)
+    with pytest.raises(thiele.ThieleError, match="stay=0"):
+        thiele.value(written).reserve(3, "s")
