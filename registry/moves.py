@@ -4,13 +4,12 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ..specs import operations as ops
 from ..specs.contract import Transition, ends
 from ..specs.errors import ThieleError, show
 from ..specs.expression import ENTERED, ENTRY, NEVER, ONE, ZERO, Expr, T, apply, reads
 from ..specs.model import Dates, Move, Stage, edge
+from .matrices import matrix_moves
 from .rates import ResolvedRate, force_per_unit, resolve_rate
 from .reserves import ReserveReader
 from .scope import Context, Scope
@@ -48,8 +47,9 @@ def _plan(scope: Scope, key: str, item: Transition, reserves: ReserveReader) -> 
     stage, dates = _dates(item, timing)
     until = dates.start if dates and item.at is not None else timing.end
     if item.matrix is not None:
-        move = replace(_matrix(item.matrix, reserves.states, key), stage=stage, dates=dates, until=until)
-        return [_Planned(move, timing, None)]
+        assert dates is not None
+        moves = matrix_moves(item.matrix, timing, reserves.states, stage, dates)
+        return [_Planned(move, timing, None) for move in moves]
     context = Context(ending=True, life=item.life)
     rate, share = None, ZERO
     if item.rate is not None:
@@ -92,26 +92,8 @@ def _dates(item: Transition, timing: Timing) -> tuple[Stage, Dates | None]:
     return Stage.PERIODIC_MOVES, dates
 
 
-def _matrix(rows: Sequence[Sequence[float]], states: Sequence[str], key: str) -> Move:
-    key, size = f"{key}.matrix", len(states)
-    if len(rows) != size:
-        raise ThieleError(f"it has {len(rows)} rows for {size} states. Give a row for each state.", key=key)
-    for place, (state, row) in enumerate(zip(states, rows, strict=True), 1):
-        label = f"row {place} (from {show(state)})"
-        if len(row) != size:
-            raise ThieleError(f"{label} has {len(row)} entries for {size} states. Make it square.", key=key)
-        if min(row) < 0:
-            raise ThieleError(f"{label} has the negative entry {show(min(row))}. Correct it.", key=key)
-        if abs(sum(row) - 1) > 1e-9:
-            raise ThieleError(f"{label} sums to {show(sum(row))}, not 1. Correct it.", key=key)
-    shares = np.array(rows, dtype=float)
-    shares /= shares.sum(axis=1, keepdims=True)
-    sources, targets = np.nonzero(shares)
-    return Move(key, sources, targets, shares[sources, targets], ONE)
-
-
 def _finish(plan: _Planned, force: Expr, rivals: Expr | None = None) -> None:
-    """`rivals` is the force of the other dependent rates, beside which the move takes its share of a period."""
+    """`rivals` is the force of the other dependent rates, beside which the move takes its share."""
     dates = plan.move.dates
     if dates is None:
         plan.move = replace(plan.move, rate=ops.choose(plan.timing.within(), force))
@@ -125,7 +107,7 @@ def _finish(plan: _Planned, force: Expr, rivals: Expr | None = None) -> None:
 
 
 def _finish_together(group: list[_Planned]) -> None:
-    """Dependent rates out of one state: their total is spread over the year, and each keeps its proportion."""
+    """Dependent rates out of one state: their total is spread over the year, each in its proportion."""
     rates = [plan.rate for plan in group if plan.rate is not None]
     first, key = rates[0], rates[-1].key
     calendars = {(p.move.dates.frequency, p.move.dates.offset) if p.move.dates else None for p in group}

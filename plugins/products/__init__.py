@@ -5,6 +5,7 @@ from ...specs.product import Product
 from .annuity import Annuity
 from .disability import Disability
 from .joint_life import JointLife
+from .markov_chain import MarkovChain
 from .multi_decrement import MultiDecrement
 from .multi_state import MultiState
 from .reversionary import Reversionary
@@ -24,4 +25,5 @@ def thiele_products() -> list[type[Product]]:
         Reversionary,
         MultiDecrement,
         Disability,
+        MarkovChain,
     ]
