@@ -1,6 +1,7 @@
 """Thiele: a valuation engine for life insurance and pensions."""
 
 from .api.decrements import decrement_table, dependent_rates, independent_rates
+from .api.estimate import estimate
 from .api.loading import load, loads
 from .api.portfolio import Book, value_portfolio
 from .api.valuation import Valuation, value
@@ -33,6 +34,7 @@ __all__ = [
     "Valuation",
     "decrement_table",
     "dependent_rates",
+    "estimate",
     "hookimpl",
     "independent_rates",
     "load",

@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from .. import ThieleError
+from .estimate import estimate
 from .expand import expand
 from .new import new
 from .products import products
@@ -30,7 +31,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (value, new, expand, products, table, schema):
+for command in (value, new, expand, products, table, schema, estimate):
     app.command()(command)
 
 

@@ -7,7 +7,7 @@ from math import comb
 import numpy as np
 
 from ..specs.base import SAME_DATE
-from ..specs.expression import Expr, T
+from ..specs.expression import ENTRY, Expr, T
 from ..specs.model import Stage
 from ..specs.tables import Floats, Indices
 from .points import Points
@@ -80,11 +80,16 @@ class Solution:
         )
         if (closing := sources[Stage.ADVANCE]) is None:
             closing = sources[Stage.ADVANCE] = np.zeros((self.steps.size, study.width, len(mesh)))
-        closing[:, study.tail, cut] = _TAIL_WINDOWS * np.bincount(mesh.lane, size * recent)[mesh.lane[cut]]
-        discount = Points.along(study.policies, mesh.lanes, mesh.lane[cut], mesh.t[cut]).full(
-            self.steps.model.discount
+        points = Points.along(study.policies, mesh.lanes, mesh.lane[cut], mesh.t[cut])
+        paying = np.zeros((self.steps.size, len(cut)), dtype=bool)
+        for until, states in study.graph.paying_until.items():
+            ended = ENTRY not in until.reads and points.full(until) < mesh.t[cut]
+            paying |= states[list(self.steps.block.states), None] & ~np.asarray(ended)
+        closing[:, study.tail, cut] = (
+            paying * _TAIL_WINDOWS * np.bincount(mesh.lane, size * recent)[mesh.lane[cut]]
         )
-        closing[:, study.alive, cut] = np.nan_to_num(discount, nan=1.0, posinf=1e150)
+        discount = points.full(self.steps.model.discount)
+        closing[:, study.alive, cut] = paying * np.nan_to_num(discount, nan=1.0, posinf=1e150)
 
     def _at_nodes(self, end: Floats, terms: Iterable[Term], signs: dict[int, float], power: int) -> Floats:
         if self.steps.rule is None:

@@ -4,8 +4,10 @@ Without `stay` that is all of them. A state that reads it is solved once for eac
 states to which it hands its stay on; the rest of the graph sees only its value on entry.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -30,15 +32,18 @@ class Graph:
         size = len(models[0].states)
         self.moves = models[0].moves
         self.reach = _closure(size, self.moves)
-        paying = np.zeros(size, dtype=bool)
+        paying: dict[Expr, Flags] = defaultdict(lambda: np.zeros(size, dtype=bool))
         for model in models:
-            paying[[due.state for due in model.dues]] = True
+            for due in model.dues:
+                paying[due.until][due.state] = True
             for claim in model.claims:
-                paying[claim_states(claim)] = True
-        self.live: Flags = (self.reach @ paying) | every_state
+                paying[claim.until][claim_states(claim)] = True
+        # For each time at which some payments end, the states that can lead to them.
+        self.paying_until: dict[Expr, Flags] = {end: self.reach @ states for end, states in paying.items()}
+        self.live: Flags = reduce(np.logical_or, self.paying_until.values(), np.full(size, every_state))
         self._kept = _closure(size, [move for move in self.moves if move.keep_stay])
         reading = np.array([ENTRY in reads(self.expressions([state])) for state in range(size)])
-        self.timed: Flags = self._kept @ (reading & self.live)
+        self.timed: Flags = self._kept @ reading
 
     def expressions(self, states: Iterable[int]) -> set[Expr]:
         return {expr for state in states for model in self.models for expr in model.by_state[state]}

@@ -135,9 +135,8 @@ class Opening:
                 "Value the policy in the state that it moves to."
             )
         model, t = replace(self.model.bases[basis], bases=self.model.bases), points.full(expr.args[0])
-        found = present_values(
-            model, self.policies.select(starts.rows), Starts.of(np.arange(len(t)), t, state, t)
-        )
+        rows, row = np.unique(starts.rows, return_inverse=True)
+        found = present_values(model, self.policies.select(rows), Starts.of(row, t, state, t))
         for error in found.errors.values():
             raise error
         discount = points.full(substitute(model.discount, {T: expr.args[0]}))

@@ -103,3 +103,9 @@ def test_the_stay_runs_on_in_the_valuation_state():
         thiele.value(written, state="s", duration=3)
     with pytest.raises(thiele.ThieleError, match="stay=0"):
         thiele.value(written).reserve(3, "s")
+
+
+def test_the_stay_counts_where_nothing_is_paid():
+    written = spec([], transitions=[SICKEN, leaving("0.3 * stay")], states="asd")
+    found = thiele.value(written, state="s", duration=5, state_duration=1)
+    assert found.probability(6) == pytest.approx(exp(-0.45), rel=1e-10)

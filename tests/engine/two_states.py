@@ -1,5 +1,7 @@
 """Short ways to write a multi-state spec."""
 
+from itertools import pairwise
+
 from scipy.integrate import quad
 
 import thiele
@@ -28,7 +30,7 @@ def value(*arguments, **keywords):
 
 def integral(function, *points):
     """By SciPy's quadrature, between each pair of the points."""
-    spans = zip(points, points[1:], strict=False)
+    spans = pairwise(points)
     return sum(quad(function, a, b, epsabs=1e-14, epsrel=1e-13, limit=200)[0] for a, b in spans)
 
 
