@@ -71,8 +71,7 @@ class Plan:
         for declared, key, expr in self.bounds:
             if due(expr):
                 values = fixed.full(expr)
-                known = ~np.isnan(values)  # one that is missing is an error only where it is needed
-                refused = declared.refused(np.unique(values[known]), key)
+                refused = declared.refused(values, key)  # a missing one is an error only where it is needed
                 for row in np.flatnonzero(np.isin(values, list(refused))).tolist() if refused else ():
                     errors.setdefault(row, refused[values[row]])
         for expr in (*self.conditions, self.duration, self.count, self.factor, self.entered):

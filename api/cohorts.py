@@ -1,13 +1,14 @@
 """Sorting a chunk of a policy file into cohorts that share a model."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..registry.declarations import plain
-from ..registry.fields import Depth, Fields, RowFault, settle
-from ..specs.errors import ThieleError
+from ..registry.fields import Columns, Depth, Fields, RowFault, settle
+from ..specs.errors import ThieleError, show
 from ..specs.evaluation import Policies
 from ..specs.tables import Column, Indices
 from .cohort import Cohort, Plan
@@ -38,7 +39,8 @@ class Sorter:
             elif isinstance(plan, ThieleError):
                 yield rows, plan
             else:
-                numeric = {name: columns[name].numbers[rows] for name, depth in asked if depth == "kind"}
+                taken = slice(None) if len(rows) == columns.rows.size else rows
+                numeric = {name: columns[name].numbers[taken] for name, depth in asked if depth == "kind"}
                 yield rows, Cohort(plan, Policies(len(rows), numeric))
 
     def _plan(
@@ -52,12 +54,7 @@ class Sorter:
         try:
             plan = self.request.plan(fields, written)
         except ThieleError as error:
-            # What no value or word of the row led to is wrong for every row.
-            by_row = any(
-                answer is not None and answer is not False
-                for answer in _answers(columns, row, tuple(fields.asked))
-            )
-            if not by_row and not isinstance(error, RowFault):
+            if not _row_to_blame(error, fields, written):
                 raise
             plan = error
         asked = tuple(fields.asked)
@@ -65,7 +62,24 @@ class Sorter:
         return asked, plan
 
 
-def _answers(columns: FieldColumns, row: int, asked: Asked) -> tuple[object, ...]:
+def _row_to_blame(error: ThieleError, fields: Fields, written: Mapping[str, Any]) -> bool:
+    """Otherwise the spec is, even if only some rows lead to the faulty part."""
+    key = error.key or ""
+    name = key.removeprefix("policy.")
+    if isinstance(error, RowFault) or name in fields.columns:
+        return True
+    answers = [a for a in _answers(fields.columns, fields.row, tuple(fields.asked)) if a not in (None, "")]
+    numbers = [answer for answer in answers if isinstance(answer, float)]
+    if key.partition(".")[0] != "policy":
+        # A number of the row's, such as a case or a law's parameter, is refused where the spec reads it.
+        return any(
+            re.search(rf"(?<![\w.]){re.escape(show(x))}\.?(\s|$)", error.message[:80]) for x in numbers
+        )
+    # A field that this row needs and lacks, or values that the product refuses together.
+    return bool(numbers) or (written.get(name) is None and any(answer is not False for answer in answers))
+
+
+def _answers(columns: Columns, row: int, asked: Asked) -> tuple[object, ...]:
     return tuple(_answer(columns[name].cell(row), depth) for name, depth in asked)
 
 

@@ -6,6 +6,7 @@ from functools import cache, cached_property
 from types import UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
+import numpy as np
 from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
@@ -13,6 +14,7 @@ from ..specs.base import is_number, translate
 from ..specs.errors import ThieleError
 from ..specs.tables import Floats
 
+_HUGE = 1e300
 FREQUENCIES = {"yearly": 1, "annual": 1, "annually": 1, "half-yearly": 2, "quarterly": 4, "monthly": 12}
 
 
@@ -66,9 +68,26 @@ class Declaration:
                 cause.message = cause.message.replace(", or a string", "")
             raise cause from None
 
+    @cached_property
+    def _interval(self) -> tuple[float, float]:
+        """Numbers from the one to the other are accepted, so pydantic need not see each."""
+        waiting: list[Any] = [self._one.core_schema]
+        for schema in waiting:
+            schema = schema[0] if isinstance(schema, tuple) else schema
+            if schema["type"] in ("nullable", "union"):
+                waiting += schema.get("choices") or [schema["schema"]]
+            elif schema["type"] == "float" and "multiple_of" not in schema:
+                low = max(schema.get("ge", -_HUGE), np.nextafter(schema.get("gt", -np.inf), np.inf))
+                return low, min(schema.get("le", _HUGE), np.nextafter(schema.get("lt", np.inf), -np.inf))
+        return np.inf, -np.inf
+
     def refused(self, values: Floats, key: str) -> dict[float, ThieleError]:
-        """Those of the numbers that the field does not accept, each with the reason."""
-        numbers: list[float] = values.tolist()
+        """Those of the numbers that the field does not accept, each with the reason. NaN passes."""
+        low, high = self._interval
+        values = values[:1] if values.strides == (0,) else values
+        numbers: list[float] = np.unique(values[(values < low) | (values > high)]).tolist()
+        if not numbers:
+            return {}
         try:
             self._many.validate_python(numbers)
         except ValidationError as error:

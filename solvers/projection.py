@@ -1,6 +1,6 @@
 """Forward by Kolmogorov's equations: probabilities, expected moves and expected cash flows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from ..specs.expression import NEVER, ONE, T, substitute
 from ..specs.model import Claim, Model, Stage
 from ..specs.tables import Floats, Indices
 from .blocks import Graph
-from .mesh import keys
+from .mesh import Lanes, keys
 from .opening import Opening
 from .part import COARSE, Part, occupancy
+from .points import Points
 from .recursion import times
 from .steps import BETWEEN, Steps, Term
 from .study import Starts, Study
@@ -25,6 +26,7 @@ class Projection:
 
     states: Floats  # the mass in each state at each mark, by (state, mark)
     payments: Floats  # expected and undiscounted, by (payment, period from each mark to the next)
+    reserves: Floats  # expected at each mark, if asked for
 
 
 def project(
@@ -35,6 +37,7 @@ def project(
     marks: Floats,
     horizon: Floats,
     counting: bool = False,
+    reserves: bool = False,
 ) -> Projection:
     """`marks` are increasing times for each policy. A period holds its start, or if `counting` its end.
 
@@ -48,14 +51,14 @@ def project(
         raise next(system.causes(faulty[:1]))
     periods = _Periods(marks, counting)
     starting = masses[opening.question] * opening.chance * opening.factor
-    found = _forward(system, starting, periods)
+    found = _forward(system, starting, periods, reserves)
     # The grids were refined for present values. Halving them shows whether they also suit these sums.
     for _ in range(6 if any(len(entry.grid) > len(entry.lanes) for entry in system.entered) else 0):
         for entry in system.entered:
             entry.use(entry.grid.split(np.where(entry.grid.last, 1, 2)))
         system.assemble()
-        before, found = found, _forward(system, starting, periods)
-        pairs = ((before.states, found.states), (before.payments, found.payments))
+        before, found = found, _forward(system, starting, periods, reserves)
+        pairs = zip(astuple(before), astuple(found), strict=True)
         if all(
             np.abs(x - y).max(initial=0) <= 10 * system.tolerance * np.abs(y).max(initial=0) for x, y in pairs
         ):
@@ -66,7 +69,34 @@ def project(
     for lump in opening.lumps:
         period = periods.of(questions.rows[lump.question], lump.paid)
         np.add.at(found.payments[lump.payment], period, lump.expected * masses[lump.question])
+    if reserves and opening.moved:
+        # Claims on overdue moves are owed until the policy's first day.
+        rows = opening.starts.rows
+        start, mark = np.nonzero(marks[rows] <= opening.starts.t[:, None] + SAME_DATE)
+        owed = np.array(model.signs) @ opening.claims * opening.chance * masses[opening.question]
+        np.add.at(
+            found.reserves, mark, _undiscounted(study, owed[start], rows[start], marks[rows[start], mark])
+        )
     return found
+
+
+def _undiscounted(study: Study, values: Floats, rows: Indices, t: Floats) -> Floats:
+    lanes = Lanes(rows, t, t, np.zeros(len(t)))
+    discount = Points.along(study.policies, lanes, np.arange(len(t)), t).full(study.model.discount)
+    found: Floats = np.divide(values, discount, out=np.zeros(len(t)), where=values != 0)
+    return found
+
+
+def _reserves(system: System, carried: dict[Part, list[Floats]], periods: "_Periods") -> Floats:
+    """At each mark, the mass in each state times its reserve."""
+    study, total = system.study, np.zeros(periods.count)
+    for part, masses in carried.items():
+        points = part.mesh.marks["marks"]
+        net = study.net(system.solutions[part][study.model.basis].values[Stage.ADVANCE][..., points], axis=1)
+        held, rows = (masses[Stage.ADVANCE][:, points] * net).sum(axis=0), part.mesh.rows[points]
+        held = _undiscounted(study, held, rows, periods.marks[rows, part.mark_places])
+        total += np.bincount(part.mark_places, held, periods.count)
+    return total
 
 
 def moves_only(model: Model, counted: list[tuple[int, int]]) -> Model:
@@ -88,7 +118,7 @@ def moves_only(model: Model, counted: list[tuple[int, int]]) -> Model:
 
 class _Periods:
     def __init__(self, marks: Floats, holding_end: bool) -> None:
-        self.count = marks.shape[1]
+        self.marks, self.count = marks, marks.shape[1]
         self._keys = keys(np.arange(len(marks))[:, None], marks).ravel()
         self._nudge = -SAME_DATE if holding_end else SAME_DATE
 
@@ -107,15 +137,14 @@ def _expected(steps: Steps, masses: list[Floats], term: Term) -> Floats:
     return np.asarray(flows.sum(axis=0)) if term.stage == BETWEEN else flows
 
 
-def _forward(system: System, starting: Floats, periods: _Periods) -> Projection:
-    model = system.study.model
+def _forward(system: System, starting: Floats, periods: _Periods, reserves: bool) -> Projection:
+    model, solved = system.study.model, all(part in system.solutions for part in system.parts)
     for _ in range(MOST_ROUNDS):
         if model.reads_reserve:
             system.solve()
         carried, _ = system.carry(starting, 1, system.tolerance / 100)
-        found = Projection(
-            np.zeros((len(model.states), periods.count)), np.zeros((len(model.payments), periods.count))
-        )
+        states, payments = (np.zeros((len(names), periods.count)) for names in (model.states, model.payments))
+        found = Projection(states, payments, np.zeros(periods.count))
         for part, masses in carried.items():
             steps = part.steps()[model.basis]
             for place, state in enumerate(part.block.states):
@@ -133,9 +162,12 @@ def _forward(system: System, starting: Floats, periods: _Periods) -> Projection:
         errors = {part: _errors(part, carried[part], found) for part in checked}
         plans = {part: refinement(part.mesh, errors[part], system.tolerance / 4) for part in checked}
         if all((plan == 1).all() for plan in plans.values()):
-            return found
+            if reserves and not solved:
+                system.solve()
+            return replace(found, reserves=_reserves(system, carried, periods)) if reserves else found
         for part, plan in plans.items():
             part.split(plan)
+        solved = False
     raise inaccurate()
 
 

@@ -1,9 +1,8 @@
 """Parquet, a slice at a time."""
 
-from collections.abc import Iterator
 from pathlib import Path
 
-from ...registry.reading.frames import BATCH, typed_sheet
+from ...registry.reading.frames import typed_sheet
 from ...specs.formats import Sheet, TableFormat
 from ...specs.sources import FileOptions
 
@@ -20,9 +19,4 @@ class Parquet(TableFormat):
         import polars as pl
 
         scan = pl.scan_parquet(path.resolve(), glob=False)
-
-        def slices() -> Iterator[pl.DataFrame]:
-            for start in range(0, scan.select(pl.len()).collect().item(), BATCH):
-                yield scan.slice(start, BATCH).collect()
-
-        return [typed_sheet(scan.collect_schema().names(), slices)]
+        return [typed_sheet(scan.collect_schema().names(), scan)]

@@ -1,7 +1,8 @@
 """pandas and polars frames as sheets, and rows of cells as batches for the vectorised path."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
+from dataclasses import dataclass, replace
+from itertools import islice, pairwise
 from typing import TYPE_CHECKING, Any
 
 from ...specs.errors import ThieleError, show
@@ -23,30 +24,47 @@ def frame_sheet(frame: Any) -> Sheet:
             frame.to_frame("value" if frame.name is None else frame.name) if frame.ndim == 1 else frame
         )
     whole = (frame if hasattr(frame, "lazy") else frame.to_frame()).lazy().collect()
-    return typed_sheet(whole.columns, lambda: whole.iter_slices(BATCH))
+    return typed_sheet(whole.columns, whole.lazy())
 
 
-def typed_sheet(header: Sequence[str], slices: Any) -> Sheet:
-    """A sheet over `slices()`, polars frames that follow one another. Rows are numbered from 1."""
+@dataclass(frozen=True, kw_only=True)
+class TypedSheet(Sheet):
+    """A frame or a Parquet file, any part of which can be read by itself. Rows are numbered from 1."""
+
+    frame: "pl.LazyFrame"
+    height: int
+
+    def part(self, start: int, rows: int) -> "pl.DataFrame":
+        return typed_batch(self.frame, start, rows)
+
+
+def typed_batch(frame: "pl.LazyFrame", start: int, rows: int) -> "pl.DataFrame":
+    import polars as pl
+
+    # 0.1 in single precision stands for 0.1, not for 0.100000001.
+    part = (
+        frame.slice(start, rows).collect().with_columns(pl.col(pl.Float32).cast(pl.String).cast(pl.Float64))
+    )
+    named = pl.DataFrame({str(n): column for n, column in enumerate(part.get_columns())})
+    return named.with_columns(line=pl.int_range(start + 1, start + 1 + part.height), cells=pl.lit(part.width))
+
+
+def typed_sheet(header: Sequence[str], frame: "pl.LazyFrame") -> TypedSheet:
+    import polars as pl
+
+    height: int = frame.select(pl.len()).collect().item()
 
     def batches(after: int, width: int, padded: int) -> "Iterator[pl.DataFrame]":
-        import polars as pl
-
-        line = 1
-        for part in slices():
-            # 0.1 in single precision stands for 0.1, not for 0.100000001.
-            part = part.with_columns(pl.col(pl.Float32).cast(pl.String).cast(pl.Float64))
-            named = pl.DataFrame({str(n): column for n, column in enumerate(part.get_columns())})
-            yield named.with_columns(line=pl.int_range(line, line + part.height), cells=pl.lit(width))
-            line += part.height
+        return (typed_batch(frame, start, BATCH) for start in range(0, height, BATCH))
 
     def rows() -> Iterator[Row]:
         yield 0, header
-        for batch in batches(0, len(header), 0):
-            for *cells, line, _ in batch.iter_rows():
+        # The first few rows are often all that is wanted.
+        for start, end in pairwise([0, *range(100, height, BATCH), height]):
+            for *cells, line, _ in typed_batch(frame, start, end - start).iter_rows():
                 yield line, cells
 
-    return Sheet(rows, header_first=True, batches=batches)
+    return TypedSheet(rows, header_first=True, batches=batches, frame=frame, height=height)
 
 
 def _pandas_sheet(frame: Any) -> Sheet:
@@ -72,13 +90,13 @@ def _pandas_sheet(frame: Any) -> Sheet:
             cells = column.astype(object).where(column.notna(), None).tolist()
             columns.append(mixed_column([tidy(cell) for cell in cells]).alias(str(position)))
     whole = pl.DataFrame(columns)
-    sheet = typed_sheet(header, lambda: whole.iter_slices(BATCH))
+    sheet = typed_sheet(header, whole.lazy())
 
     def rows() -> Iterator[Row]:
         for line, cells in sheet.rows():
             yield line, [unmixed(cell) for cell in cells]
 
-    return Sheet(rows, header_first=True, batches=sheet.batches)
+    return replace(sheet, rows=rows)
 
 
 def mixed_column(cells: Sequence[Cell]) -> "pl.Series":

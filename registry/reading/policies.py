@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
 from itertools import islice
 from statistics import median_low
 from typing import TYPE_CHECKING, Literal
@@ -10,12 +11,12 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from ...specs.dates import parse_date
-from ...specs.errors import ThieleWarning, show, suggest
+from ...specs.errors import ThieleError, ThieleWarning, show, suggest
 from ...specs.formats import Cell, Row, Sheet
 from ...specs.sources import FileOptions
 from ...specs.tables import Column, Flags, Indices
 from .blocks import TOTAL, is_units_row
-from .frames import batches_of, unmixed
+from .frames import TypedSheet, batches_of, typed_batch, unmixed
 from .names import fold, same_label
 from .sources import Source, format_errors
 from .spelling import is_date, is_number, open_date, open_number, settle_decimal, text_of, tidy
@@ -26,15 +27,21 @@ if TYPE_CHECKING:
 Spelt = Literal["numbers", "dates"]
 
 
+class OutOfReach(Exception):
+    """A file is needed that only another machine can read."""
+
+
 class PolicyFile:
     """A row a policy, under one header."""
 
     def __init__(self, source: Source, options: FileOptions) -> None:
-        self.name = source.name
+        self.name, self.path, self.filters = source.name, source.path, tuple(options.where)
         self._source, self._options = source, options
         self._sheet, (self._header_line, header) = source.choose(
             options.sheet, self._find_header, "header row. Name each column in a row above the policies"
         )
+        # Known only where any part can be read by itself; it counts empty and unwanted rows too.
+        self.height = self._sheet.height if isinstance(self._sheet, TypedSheet) else None
         names = [text_of(cell) for cell in header]
         first = list(islice((row for row in source.rows(self._sheet) if row[0] > self._header_line), 9))
         if first and not self._sheet.header_first and is_units_row(first[0][1]):
@@ -73,6 +80,39 @@ class PolicyFile:
         if waiting is not None and waiting.height:
             yield PolicyRows(self, waiting)
 
+    def part(self, start: int, rows: int) -> "PolicyRows":
+        """The policies among these rows, of a file whose `height` is known."""
+        import polars as pl
+
+        assert isinstance(self._sheet, TypedSheet)
+        with format_errors(self.name):
+            batch = self._sheet.part(start, rows)
+        last = start + rows >= self._sheet.height
+        batches = self._without_footers([batch]) if last else [self._filled(batch)]
+        return PolicyRows(self, pl.concat(map(self._wanted, batches)))
+
+    def column_part(self, name: str, start: int, rows: int) -> "pl.Series":
+        """The raw cells of one column of these rows, without reading the others."""
+        import polars as pl
+
+        assert isinstance(self._sheet, TypedSheet)
+        alone = self._sheet.frame.select(pl.nth(int(self._position(name))))
+        with format_errors(self.name):
+            return typed_batch(alone, start, rows)["0"]
+
+    def detached(self) -> "PolicyFile":
+        """What is known of the file so far, to be pickled. It reads the batches of `PolicyRows` it is given."""
+        known = copy(self)
+        known._source, known._sheet = Source(self.name, []), Sheet(tuple, separator=self._sheet.separator)
+        known._kept, known._witnessed = None, dict(self._witnessed)
+        return known
+
+    def nothing_found(self) -> ThieleError:
+        if not self._options.where:
+            return self._source.error("there are no policies. Add a row for each under the header.")
+        wanted = " and ".join(f"{name} = {show(value)}" for name, value in self._options.where.items())
+        return self._source.error(f"no row has {wanted}. Correct where.")
+
     def _find_header(self, sheet: Sheet) -> tuple[Sheet, Row] | None:
         rows = (row for row in self._source.rows(sheet) if any(cell != "" for cell in row[1]))
         if sheet.header_first:
@@ -98,19 +138,23 @@ class PolicyFile:
             self._kept = list(batches_of(rows, len(self._names), self._padded))
         yield from self._kept
 
-    def _all_batches(self) -> "Iterator[pl.DataFrame]":
-        """Without empty rows, or the notes and totals at the file's end."""
-        import polars as pl
-
+    def _filled(self, batch: "pl.DataFrame") -> "pl.DataFrame":
+        """Without empty rows."""
         from . import columns
 
+        empty = (batch["cells"] <= len(self._names)) | (self._sheet.separator is None)
+        cells = batch.get_columns()[: len(self._names)]
+        for column in sorted(cells, key=lambda column: not column.dtype.is_integer()):  # the quickest first
+            if empty.any():
+                empty &= columns.is_empty(column)
+        return batch.filter(~empty) if empty.any() else batch
+
+    def _without_footers(self, batches: "Iterable[pl.DataFrame]") -> "Iterator[pl.DataFrame]":
+        """Without empty rows, or the notes and totals at the end."""
+        import polars as pl
+
         tail = None
-        for batch in self._raw_batches():
-            empty = (batch["cells"] <= len(self._names)) | (self._sheet.separator is None)
-            for position in range(len(self._names)):
-                if empty.any():
-                    empty &= columns.is_empty(batch[str(position)])
-            batch = batch.filter(~empty) if empty.any() else batch
+        for batch in map(self._filled, batches):
             batch = batch if tail is None else pl.concat([tail, batch])
             end = batch.height
             while end > max(0, batch.height - 100) and _is_footer(batch.row(end - 1)[:-2]):
@@ -126,26 +170,30 @@ class PolicyFile:
 
     def _batches(self) -> "Iterator[pl.DataFrame]":
         found = False
-        for batch in self._all_batches():
-            for name, wanted in self._options.where.items():
-                rows = PolicyRows(self, batch)
-                # A malformed row cannot be trusted to say that it is not wanted.
-                keep = rows.matches(name, wanted).copy()
-                keep[list(rows.faults)] = True
-                batch = batch.filter(keep)
+        for batch in map(self._wanted, self._without_footers(self._raw_batches())):
             found = found or batch.height > 0
             yield batch
         if self._options.where and not found:
-            wanted = " and ".join(f"{name} = {show(value)}" for name, value in self._options.where.items())
-            raise self._source.error(f"no row has {wanted}. Correct where.")
+            raise self.nothing_found()
+
+    def _wanted(self, batch: "pl.DataFrame") -> "pl.DataFrame":
+        for name, wanted in self._options.where.items():
+            rows = PolicyRows(self, batch)
+            # A malformed row cannot be trusted to say that it is not wanted.
+            keep = rows.matches(name, wanted).copy()
+            keep[list(rows.faults)] = True
+            batch = batch.filter(keep)
+        return batch
 
     def _witness(self, position: str, spelt: Spelt) -> set[int]:
         """Which spellings the whole column shows beyond doubt. Costs a pass, so is asked only at need."""
         from . import columns
 
         if (position, spelt) not in self._witnessed:
+            if not self._source.sheets:
+                raise OutOfReach
             seen: set[int] = set()
-            for batch in self._all_batches():
+            for batch in self._without_footers(self._raw_batches()):
                 sound = batch[position].filter(~self._miscounted(batch))
                 first, second = map(np.isnan, getattr(columns, spelt)(sound))
                 seen |= {n for n, alone in enumerate((second & ~first, first & ~second)) if alone.any()}
@@ -164,7 +212,7 @@ class PolicyRows:
     def __init__(self, file: PolicyFile, batch: "pl.DataFrame") -> None:
         from . import columns
 
-        self._file, self._batch = file, batch
+        self._file, self.batch = file, batch
         self.size = batch.height
         self.lines: Indices = batch["line"].to_numpy().astype(np.intp)
         self.faults: dict[int, str] = {}
@@ -178,11 +226,23 @@ class PolicyRows:
                 if len(_filled(cells)) < width or re.fullmatch(r"(?i)(sub-? ?)?total:?", _filled(cells)[0]):
                     self.faults[row] = "the row is a total, not a policy."
 
+    def take(self, rows: Indices) -> "PolicyRows":
+        return PolicyRows(self._file, self.batch[rows])
+
+    def split(self, rows: int) -> Iterator["PolicyRows"]:
+        if self.size <= rows:
+            return iter([self])
+        return (PolicyRows(self._file, part) for part in self.batch.iter_slices(rows))
+
+    def raw(self, column: str) -> "pl.Series":
+        """The cells as the file holds them."""
+        return self.batch[self._file._position(column)]
+
     def text(self, column: str) -> "pl.Series":
         """The cells as written, trimmed."""
         from . import columns
 
-        return columns.text(self._batch[self._file._position(column)]).alias(column)
+        return columns.text(self.raw(column)).alias(column)
 
     def cells(self, column: str) -> Column:
         """Numbers where a cell is one, and otherwise its words."""
@@ -209,7 +269,7 @@ class PolicyRows:
         from . import columns
 
         file, position = self._file, self._file._position(column)
-        cells = self._batch[position]
+        cells = self.batch[position]
         first, second = both = getattr(columns, spelt)(cells)
         if first is second or stated is not None:
             return columns.with_words(both[stated or 0], cells)
