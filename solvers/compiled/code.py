@@ -8,7 +8,7 @@ from functools import reduce
 from itertools import count
 from operator import add, or_
 
-WIDTH = 8
+WIDTH = 16
 REAL, WHOLE, FLAG, PLACE = (f"<{WIDTH} x {kind}>" for kind in ("double", "i64", "i1", "ptr"))
 EVERY_LANE = f"{FLAG} splat (i1 true)"
 INFINITY, MISSING = float("inf"), float("nan")

@@ -127,8 +127,8 @@ def _power(x: Vector, y: Vector, constant: float | None) -> Vector:
 class Reading:
     """Expressions at one time. It belongs to the block of code in which it was made."""
 
-    def __init__(self, formulas: Formulas, known: dict[Expr, Vector], needed: Mask) -> None:
-        self.formulas, self.known, self.needed = formulas, known, needed
+    def __init__(self, formulas: Formulas, known: dict[Expr, Vector], needed: Mask, inexact: bool = False) -> None:
+        self.formulas, self.known, self.needed, self.inexact = formulas, known, needed, inexact
 
     def __call__(self, expr: Expr) -> Vector:
         if TIME not in expr.reads:
@@ -138,4 +138,4 @@ class Reading:
         return self.known[expr]
 
     def work_out(self, expr: Expr) -> Vector:
-        return self.formulas.compute(expr, [self(arg) for arg in operands(expr)], self.needed)
+        return self.formulas.compute(expr, [self(arg) for arg in operands(expr)], self.needed, self.inexact)

@@ -20,6 +20,9 @@ class Interval(Stretch):
         self._watched: list[tuple[Expr, Vector, Vector]] = []  # each with its driver's range
         super().__init__(formulas, t, formulas.code.vector(1.0), exprs, needed)
 
+    def at(self, distance: Vector) -> Reading:
+        return _Further(self, distance)
+
     def _driver(self, expr: Expr, given: Form) -> tuple[Vector, Vector]:
         """Its value and slope at the start."""
         if given == Form.LINE:
@@ -113,3 +116,16 @@ class Interval(Stretch):
             bad.set_where(crossed, middle)
             good.set_where(~crossed, middle)
         return length.at_most(bad.value).at_least(SAME_DATE) + doubt.value
+
+
+class _Further(Reading):
+    def __init__(self, interval: Interval, distance: Vector) -> None:
+        super().__init__(interval.formulas, {}, interval.needed)
+        self.interval, self.distance = interval, distance
+
+    def work_out(self, expr: Expr) -> Vector:
+        interval = self.interval
+        if (form := interval.form(expr)) == Form.CURVE:
+            return interval.curve(expr, self)
+        first = interval.start(expr)
+        return first if form == Form.LEVEL else interval.slopes[expr].times_plus(self.distance, first)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ...specs.base import SAME_DATE
-from ...specs.model import Dates, Stage
+from ...specs.model import Stage
 from .calendar import Calendar
 from .code import INFINITY, MISSING, Mask, Variable, Vector
 from .events import Events
@@ -34,8 +34,8 @@ class March:
         self.calendars = [Calendar(formulas, *each, begin, self.horizon) for each in events.calendars()]
         missing = code.either([term.missing_or(last_due), *(each.missing for each in self.calendars)])
         self.t = Variable(code, missing.pick(MISSING, begin))
-        in_force = begin <= self.horizon + SAME_DATE
-        mass = [(in_force & state.equals(float(each))).pick(1.0) for each in events.states]
+        self.in_force = (begin <= self.horizon + SAME_DATE) & code.either(state.equals(float(each)) for each in events.states)
+        mass = [(self.in_force & state.equals(float(each))).pick(1.0) for each in events.states]
         self.ledger = Ledger(code, [*mass], len(model.payments))
         self.ledgers = [self.ledger]
         self.flow = None
@@ -52,9 +52,10 @@ class March:
         named = self.formulas.fixed(self.events.model.last_named)
         with code.loop() as go_on:
             t, mass = self.t.value, code.total(abs(each.value) for each in ledger.mass)
-            for before, paid in zip(late, ledger.paid, strict=True):
-                before.set_where(fading.value.equals(0.0), paid.value)
-            fading.value = (mass < _FADING).pick(fading.value + 1.0)
+            with code.when(mass < _FADING):
+                for before, paid in zip(late, ledger.paid, strict=True):
+                    before.set_where(fading.value.equals(0.0), paid.value)
+                fading.value += (mass < _FADING).pick(1.0)
             over = self.endless & (mass < _FADED) & (t > named) & (fading.value > 2.0)
             owed = code.either(each.falls(t) for each in self.calendars if each.in_advance)
             going = (mass > 0.0) & ~over & ((t < self.horizon - SAME_DATE) | owed)
@@ -67,12 +68,13 @@ class March:
         values = [paid.value for paid in ledger.paid]
         size = code.largest(values)
         tail = code.total(abs(value - before.value) for value, before in zip(values, late, strict=True))
+        tail = (fading.value > 0.0).pick(tail)
         doubt = code.largest(paid.value for other in self.ledgers[1:] for paid in other.paid)
         done = ~going & ~t.missing() & (~self.endless | over | mass.equals(0.0))
         done &= code.total(abs(each.value) for other in self.ledgers for each in other.entries) < 1e140
         done &= tail.times_plus(10.0, doubt) <= size * self.formulas.tolerance
         # Lives too few to follow are dropped, which is safe only beside some payment that counts.
-        done &= (size > 0.0) | (fading.value <= 1.0)
+        done &= (size > 0.0) | fading.value.equals(0.0) | ~self.in_force
         discount = self.formulas.at(self.asked, code.always)(self.events.model.discount)
         done &= (discount > 1e-200) & (discount < 1e200)
         scale = done.pick(1.0 / discount, MISSING)
@@ -126,27 +128,36 @@ class March:
                     calendar.final - calendar.number.value, room
                 )
             more = more.at_most(room)
-        even = moving & (abs((target - t) * per_year - 1.0) < 1e-11)
+        even = moving & (abs((target - t) * per_year - 1.0) < 1e-11 * frequency)
         count = even.pick(more.floor().at_least(0.0).at_most(_LONGEST_RUN - 1) + 1.0, 1.0)
-        times = {
-            each: falls[each].pick(count if each.dates.frequency == frequency else 1.0) for each in falls
-        }
-        number = Variable(code, 0.0)
-        with code.loop() as go_on:
-
-            def falling(in_advance: bool) -> dict[Dates, Mask]:
-                return {each.dates: number.value < times[each] for each in self._side(in_advance)}
-
-            Date(events, opening.at(number.value), falling(True), self.ledgers).pay(Stage.ADVANCE)
-            Date(events, closing.at(number.value), falling(False), self.ledgers).close()
-            opening.next_date()
-            closing.next_date()
-            number.value += 1.0
-            go_on(number.value < count)
+        self._repeat(opening, closing, falls, count, frequency)
         reached = (count - 1.0).times_plus(closing.period, target)
         for calendar in self.calendars:
-            calendar.pass_dates(falls[calendar], times[calendar])
-            if calendar.dates.frequency == frequency:  # the date itself, free of the sum's rounding
-                date = calendar.date(calendar.number.value - (0.0 if calendar.in_advance else 1.0))
-                reached = (abs(date - reached) < 1e-11).pick(date, reached)
-        self.t.set_where(moving, (count > 1.0).pick(reached, target))
+            calendar.pass_dates(falls[calendar], count if calendar.dates.frequency == frequency else 1.0)
+            if calendar.in_advance:  # the date itself, free of the sum's rounding
+                reached = (abs(calendar.next.value - reached) < 1e-11).pick(calendar.next.value, reached)
+        self.t.set_where(moving, reached)
+
+    def _repeat(self, opening: Run, closing: Run, falls: dict[Calendar, Mask], count: Vector, frequency: float) -> None:
+        code, masses = self.code, self.ledger.mass
+        once = {each.dates: falls[each] for each in self._side(True) if each.dates.frequency != frequency}
+        again = {each.dates: falls[each] for each in self._side(True) if each.dates.frequency == frequency}
+        ending = {each.dates: falls[each] for each in self._side(False)}
+        with code.when(code.either(once.values())):
+            Date(self.events, opening.reading(), once, self.ledgers).pay(Stage.ADVANCE)
+        left = Variable(code, count)
+        with code.loop() as go_on:
+            # Lanes whose run is over are emptied for the turn, so that all else can stay as it is.
+            going, before = left.value > 0.0, [mass.value for mass in masses]
+            for mass in masses:
+                mass.value = going.pick(mass.value)
+            Date(self.events, opening.reading(), again, self.ledgers).pay(Stage.ADVANCE)
+            Date(self.events, closing.reading(), ending, self.ledgers).close()
+            for mass, kept in zip(masses, before, strict=True):
+                mass.set_where(~going, kept)
+            opening.next_date(going)
+            closing.next_date(going)
+            left.value -= 1.0
+            go_on(left.value > 0.0)
+        opening.finish(count)
+        closing.finish(count)

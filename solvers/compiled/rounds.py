@@ -22,7 +22,7 @@ class Date:
 
     def pay(self, stage: Stage) -> None:
         for due in self.events.dues:
-            for ledger in self.ledgers if due.stage == stage else ():
+            for ledger in self.ledgers if due.stage == stage and due.dates in self.falls else ():
                 mass, paid = ledger.mass[due.state].value, ledger.paid[due.payment.number]
                 gain = mass.times_plus(self.read(due.payment.amount), paid.value)
                 paid.set_where(self.falls[due.dates] & mass.differs(0.0), gain)

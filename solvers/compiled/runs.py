@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from ...specs.expression import Expr, Motion, T, slope
-from .code import INFINITY, Mask, Variable, Vector
+from ...specs.expression import TIME, Expr, Motion, T, slope, walk
+from .code import INFINITY, MISSING, Mask, Variable, Vector
 from .elementary import exp, ln
 from .formulas import Formulas, Reading, operands
 from .spans import exits
@@ -12,13 +12,13 @@ from .stretches import Form, Stretch, driver
 _BLUR = 1e-11  # of a period: above rounding, and below the slack of equal dates
 
 
-class Run(Stretch):
+class _Forms(Stretch):
     def __init__(
         self, formulas: Formulas, t: Vector, frequency: float, exprs: Iterable[Expr], needed: Mask
     ) -> None:
         self.frequency = frequency
         self.period = formulas.tables.number(1 / frequency, "period")
-        self._growing: dict[Expr, tuple[Variable, Vector]] = {}
+        self.ratios: dict[Expr, Vector] = {}  # from each date to the next, of what grows geometrically
         super().__init__(formulas, t, self.period, exprs, needed)
 
     def jump(self, expr: Expr, given: Form) -> Form:
@@ -63,14 +63,57 @@ class Run(Stretch):
         if expr.op == "exp" or (expr.op == "pow" and self.form(expr.args[0]) == Form.LEVEL):
             rise = self.slopes(expr.args[-1])
             ratio = exp(rise if expr.op == "exp" else rise * ln(self.start(expr.args[0])))
-            self._growing[expr] = Variable(self.code, self.start(expr)), ratio
+            self.ratios[expr] = ratio
         return Form.CURVE
 
-    def curve(self, expr: Expr, read: Reading) -> Vector:
-        if expr in self._growing:
-            return self._growing[expr][0].value
-        return self.formulas.compute(expr, [read(arg) for arg in operands(expr)], read.needed, inexact=True)
 
-    def next_date(self) -> None:
-        for value, ratio in self._growing.values():
-            value.value *= ratio
+class _Kept:
+    """A level, a straight line or a geometric series, kept from run to run until a switch of its own fires."""
+
+    def __init__(self, formulas: Formulas, expr: Expr, t: Vector, frequency: float, needed: Mask) -> None:
+        code = formulas.code
+        with code.writing(code.prologue):
+            self.value, self.change, self.reach, self.date = (Variable(code, MISSING) for _ in range(4))
+        with code.when(needed & ~((abs(self.date.value - t) < _BLUR) & (self.reach.value >= 0.0))):
+            forms = _Forms(formulas, t, frequency, [expr], needed)
+            self.grows, self.level = expr in forms.ratios, forms.form(expr) == Form.LEVEL
+            self.value.value, self.reach.value = forms.start(expr), forms.reach
+            self.change.value = forms.ratios.get(expr, forms.slopes(expr))
+
+    def next_date(self, going: Mask) -> None:
+        if not self.level:
+            value, change = self.value.value, self.change.value
+            self.value.set_where(going, value * change if self.grows else value + change)
+
+
+class Run:
+    """`reach` is how many dates after `t` may follow with nothing worked out afresh."""
+
+    def __init__(self, formulas: Formulas, t: Vector, frequency: float, exprs: list[Expr], needed: Mask) -> None:
+        self.formulas, self.t, self.needed = formulas, t, needed
+        with formulas.code.writing([]):  # only to learn the forms
+            forms = _Forms(formulas, t, frequency, exprs, needed)
+        self.period = forms.period
+
+        def kept(expr: Expr) -> bool:
+            return forms.form(expr) != Form.CURVE or expr in forms.ratios
+
+        parts = walk(exprs, lambda expr: () if kept(expr) else operands(expr))
+        self._kept = {e: _Kept(formulas, e, t, frequency, needed) for e in parts if TIME in e.reads and kept(e)}
+        self.reach = formulas.code.vector(INFINITY)
+        for part in self._kept.values():
+            self.reach = self.reach.at_most(part.reach.value)
+
+    def reading(self) -> Reading:
+        known = {expr: part.value.value for expr, part in self._kept.items()}
+        return Reading(self.formulas, known, self.needed, inexact=True)
+
+    def next_date(self, going: Mask) -> None:
+        for part in self._kept.values():
+            part.next_date(going)
+
+    def finish(self, count: Vector) -> None:
+        date = self.needed.pick(count.times_plus(self.period, self.t), MISSING)
+        for part in self._kept.values():
+            part.date.value = date
+            part.reach.value -= count

@@ -120,9 +120,6 @@ class Stretch(ABC):
         meeting = ((ahead < 0.0) & (closing > 0.0)) | ((ahead >= 0.0) & (closing < 0.0))
         return first, meeting.pick(abs(gap) * (1.0 / abs(closing)), INFINITY)
 
-    def at(self, distance: Vector) -> Reading:
-        return _Further(self, distance)
-
     @abstractmethod
     def jump(self, expr: Expr, given: Form) -> Form: ...
 
@@ -132,18 +129,3 @@ class Stretch(ABC):
     @abstractmethod
     def other(self, expr: Expr, given: Form) -> Form: ...
 
-    @abstractmethod
-    def curve(self, expr: Expr, read: Reading) -> Vector: ...
-
-
-class _Further(Reading):
-    def __init__(self, stretch: Stretch, distance: Vector) -> None:
-        super().__init__(stretch.formulas, {}, stretch.needed)
-        self.stretch, self.distance = stretch, distance
-
-    def work_out(self, expr: Expr) -> Vector:
-        stretch = self.stretch
-        if (form := stretch.form(expr)) == Form.CURVE:
-            return stretch.curve(expr, self)
-        first = stretch.start(expr)
-        return first if form == Form.LEVEL else stretch.slopes[expr].times_plus(self.distance, first)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .source import Source
 
 _FEWEST = 200  # policies, below which the question is not worth asking
-_TASK = 16_384  # policies, whose columns stay in the processor's cache
+_TASK = 65_536  # policies, whose columns stay in the processor's cache
 _sources: "WeakKeyDictionary[Model, Source | None]" = WeakKeyDictionary()
 
 
@@ -96,6 +96,14 @@ def _plain(model: Model, policies: Policies, starts: Starts) -> Flags:
     return plain
 
 
+def _in_step(years: Floats, t: Floats) -> "np.typing.NDArray[np.int64]":
+    """Lanes wait for each other, so those with as many months left, and of the same month, go together."""
+    with np.errstate(invalid="ignore"):
+        months, month = (12 * years + 0.5).astype(np.int32), (12 * t + 1200.5).astype(np.uint16)
+    key = (months.clip(0, 5000) * 12).astype(np.uint16) + (month - month // 12 * 12)
+    return np.argsort(key, kind="stable").astype(np.int64, copy=False)
+
+
 def _run(
     kernel: "Kernel", source: "Source", width: int, policies: Policies, starts: Starts, years: Floats
 ) -> Floats:
@@ -107,9 +115,7 @@ def _run(
     size = int(np.clip(len(starts) // (4 * threads), 32 * WIDTH, _TASK))
 
     def task(first: int) -> None:
-        # Lanes wait for the slowest, so those with as many months left go together.
-        months = (12 * np.fmin(np.fmax(years[first : first + size], 0), 5000) + 0.5).astype(np.uint16)
-        order = np.argsort(months, kind="stable").astype(np.int64, copy=False) + first
+        order = first + _in_step(years[first : first + size], starts.t[first : first + size])
         order = np.append(order, np.full(-len(order) % WIDTH, order[-1]))
         arrays = (source.numbers, source.cells, addresses, order)
         numbers, cells, places, questions = (array.ctypes.data for array in arrays)
