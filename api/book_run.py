@@ -68,7 +68,7 @@ class Run:
             pass
 
     def _survey(self) -> "Iterator[pl.Series]":
-        """The ids, if there are any. It also counts the rows, and meets a damaged one before any work is done."""
+        """The ids, if there are any. It also counts the rows, and finds damage before any work is done."""
         column = self.shelf.id
         if self.file.height is not None:
             for start in range(0, self.height, CHUNK) if column else ():

@@ -1,4 +1,4 @@
-"""The figures of a chunk of policies: what a run, or a worker of a cluster, makes of one piece of the file."""
+"""The figures of a chunk of policies: what a run, or a cluster's worker, makes of a piece of the file."""
 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING

@@ -19,7 +19,7 @@ Asked = tuple[tuple[str, Depth], ...]
 
 
 class Sorter:
-    """Resolves the first row that fits no known plan, and learns from what it was asked which rows are alike."""
+    """Resolves the first row that fits no known plan; what it was asked shows which rows are alike."""
 
     def __init__(self, request: Request) -> None:
         self.request = request
@@ -92,7 +92,8 @@ def _answer(cell: float | str, depth: Depth) -> object:
 def _labels(column: Column, depth: Depth, rows: Indices) -> list["np.typing.NDArray[Any]"]:
     labels: list[np.typing.NDArray[Any]] = [np.nan_to_num(column.numbers[rows])] if depth == "value" else []
     if column.codes is not None:
-        answers = [_answer(cell, depth) for cell in (*column.words, 0.0)]  # a number has the code -1
+        cells: list[float | str] = [*column.words, 0.0]  # a number has the code -1
+        answers = [_answer(cell, depth) for cell in cells]
         places = {answer: place for place, answer in enumerate(answers)}
         labels.append(np.array([places[answer] for answer in answers])[column.codes[rows]])
     return labels

@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from io import BytesIO
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
 from ..specs.errors import ThieleError
-from .output import Content, as_json, inert
+from .output import Content, csv_pieces, json_pieces
 
-_SHEET_ROWS = 1_048_575  # below the header
+SHEET_ROWS = 1_048_575  # below the header
 
 
 def write_files(files: Mapping[Path, Content], inputs: Iterable[Path]) -> None:
@@ -24,18 +25,19 @@ def write_files(files: Mapping[Path, Content], inputs: Iterable[Path]) -> None:
             file = drafts.enter_context(replacing(path))
             _WRITERS[path.suffix.lower()](content, file)
             file.flush()
+            os.fsync(file.fileno())  # a full disk may show only now
 
 
-def check_targets(targets: Sequence[Path], inputs: Iterable[Path]) -> None:
+def check_targets(targets: Sequence[Path], inputs: Iterable[Path], endings: Sequence[str] = ()) -> None:
     """Refuse paths that results cannot, or must not, be written to."""
-    inputs = list(inputs)
+    inputs, endings = list(inputs), endings or list(_WRITERS)
     for number, path in enumerate(targets):
         if any(_same_file(path, read) for read in inputs):
             raise ThieleError("this is an input of the run. Write the results to another file.", file=path)
         if any(_same_file(path, other) for other in targets[:number]):
             raise ThieleError("two results would go to this file. Give each its own.", file=path)
-        if path.suffix.lower() not in _WRITERS:
-            raise ThieleError(f"the ending gives the format. Use one of {', '.join(_WRITERS)}.", file=path)
+        if path.suffix.lower() not in endings:
+            raise ThieleError(f"the ending gives the format. Use one of {', '.join(endings)}.", file=path)
         if not os.path.isdir(path.parent):
             raise ThieleError(f'there is no folder "{path.parent}". Make it first.', file=path)
         if os.path.exists(path) and not os.path.isfile(path):
@@ -76,18 +78,21 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def _write_csv(content: Content, file: BinaryIO) -> None:
-    inert(content.rows()).write_csv(file)
+    file.writelines(piece.encode() for piece in csv_pieces(content.in_batches()))
 
 
 def _write_json(content: Content, file: BinaryIO) -> None:
-    file.write(f"{as_json(content.document())}\n".encode())
+    file.writelines(piece.encode() for piece in chain(json_pieces(content), "\n"))
 
 
 def _write_parquet(content: Content, file: BinaryIO) -> None:
     from polars.exceptions import ComputeError
+    from polars.io.plugins import register_io_source
 
+    batches = iter(content.in_batches())
+    first = next(batches)
     try:
-        content.rows().write_parquet(file)
+        register_io_source(lambda *_: chain([first], batches), schema=first.schema).sink_parquet(file)
     except ComputeError as error:  # how polars reports a full disk
         raise OSError(str(error)) from None
 
@@ -100,9 +105,9 @@ def _write_xlsx(content: Content, file: BinaryIO) -> None:
     heading = workbook.add_format({"bold": True, "bottom": 1})
     figure = workbook.add_format({"num_format": "#,##0.00####"})
     for name, rows in content.sheets().items():
-        if len(rows) > _SHEET_ROWS:
+        if len(rows) > SHEET_ROWS:
             raise ThieleError(
-                f"a sheet holds {_SHEET_ROWS:,} rows, not {len(rows):,}. Write .csv or .parquet."
+                f"a sheet holds {SHEET_ROWS:,} rows, not {len(rows):,}. Write .csv or .parquet."
             )
         sheet = workbook.add_worksheet(name)
         sheet.freeze_panes(1, 0)

@@ -2,15 +2,18 @@
 
 import json
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from .portfolio import Book
 from .valuation import Valuation
 
 if TYPE_CHECKING:
     import polars as pl
+
+    from .spool import Spooled
+
+_TEXT_ROWS = 100_000  # written out at a time
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,12 @@ class Content:
     document: Callable[[], object]
     rows: "Callable[[], pl.DataFrame]"
     sheets: "Callable[[], Mapping[str, pl.DataFrame]]"
+    # Where the rows are too many to hold: they, and the lists that end the document or, under "", are it.
+    batches: "Iterable[pl.DataFrame] | None" = None
+    lists: "Mapping[str, Iterable[pl.DataFrame]]" = field(default_factory=dict)
+
+    def in_batches(self) -> "Iterable[pl.DataFrame]":
+        return [self.rows()] if self.batches is None else self.batches
 
 
 def of_valuation(valuation: Valuation) -> Content:
@@ -67,27 +76,40 @@ def of_valuation(valuation: Valuation) -> Content:
     return Content(summary, lambda: summary, rows, sheets)
 
 
-def of_book(book: Book) -> Content:
+def of_book(book: "Spooled") -> Content:
+    found = book.outcome
     summary = {
-        "product": book.product,
-        "plugin": asdict(book.plugin),
+        "product": found.product,
+        "plugin": asdict(found.plugin),
         "solved": {},  # a solved field has a value for each policy, and no total
-        "reserve": book.totals["reserve"],
-        "present_values": {name[3:]: x for name, x in book.totals.items() if name.startswith("pv_")},
-        "figures": {name: x for name, x in book.totals.items() if name != "reserve" and name[:3] != "pv_"},
-        "policies": len(book.policies),
-        "rejected": len(book.rejected),
+        "reserve": found.totals["reserve"],
+        "present_values": {name[3:]: x for name, x in found.totals.items() if name.startswith("pv_")},
+        "figures": {name: x for name, x in found.totals.items() if name != "reserve" and name[:3] != "pv_"},
+        "policies": found.valued,
+        "rejected": found.rejected,
+        **({} if found.groups is None else {"groups": found.groups.to_dicts()}),
     }
-    return Content(
-        summary,
-        lambda: {**summary, "rows": book.policies.to_dicts(), "rejected_rows": book.rejected.to_dicts()},
-        lambda: book.policies,
-        lambda: {"Policies": book.policies, "Summary": _summary_sheet(summary), "Rejected": book.rejected},
-    )
+
+    def sheets() -> "dict[str, pl.DataFrame]":
+        asked = {"Groups": found.groups, "Cash flows": found.cashflows}
+        return {
+            "Policies": book.policies.whole(),
+            "Summary": _summary_sheet(summary),
+            **{name: rows for name, rows in asked.items() if rows is not None},
+            "Rejected": book.rejected.whole(),
+        }
+
+    lists = {"rows": book.policies, "rejected_rows": book.rejected}
+    return Content(summary, lambda: summary, book.policies.whole, sheets, book.policies, lists)
 
 
-def of_rejected(book: Book) -> Content:
-    return Content({}, book.rejected.to_dicts, lambda: book.rejected, lambda: {"Rejected": book.rejected})
+def of_rows(sheet: str, batches: "Iterable[pl.DataFrame]") -> Content:
+    def whole() -> "pl.DataFrame":
+        import polars as pl
+
+        return pl.concat(list(batches))
+
+    return Content({}, list, whole, lambda: {sheet: whole()}, batches, {"": batches})
 
 
 def _summary_sheet(summary: Mapping[str, Any]) -> "pl.DataFrame":
@@ -113,6 +135,37 @@ def _summary_sheet(summary: Mapping[str, Any]) -> "pl.DataFrame":
 
 def as_json(document: object) -> str:
     return json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
+
+
+def json_pieces(content: Content) -> Iterator[str]:
+    if "" in content.lists:
+        yield from _json_list(content.lists[""], "")
+    elif content.lists:
+        yield as_json(content.document()).removesuffix("\n}")
+        for name, batches in content.lists.items():
+            yield f',\n  "{name}": '
+            yield from _json_list(batches, "  ")
+        yield "\n}"
+    else:
+        yield as_json(content.document())
+
+
+def _json_list(batches: "Iterable[pl.DataFrame]", indent: str) -> Iterator[str]:
+    yield "["
+    lead = f"\n{indent}  "
+    for rows in (part for batch in batches for part in batch.iter_slices(_TEXT_ROWS)):
+        yield lead + rows.write_ndjson().rstrip("\n").replace("\n", f",\n{indent}  ")
+        lead = f",\n{indent}  "
+    yield f"\n{indent}]"
+
+
+def csv_pieces(batches: "Iterable[pl.DataFrame]") -> Iterator[str]:
+    """Whole lines, starting with the header."""
+    for number, batch in enumerate(batches):
+        if not number:
+            yield batch.clear().write_csv()
+        for rows in batch.iter_slices(_TEXT_ROWS):
+            yield inert(rows).write_csv(include_header=False)
 
 
 def as_csv(rows: "pl.DataFrame") -> str:

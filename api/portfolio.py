@@ -73,9 +73,9 @@ def value_portfolio(
     scheduler: Any = None,
     **fields: Any,
 ) -> Book:
-    """Values each row of a file, or of a polars or pandas frame. A bad row is rejected; the others are valued.
+    """Values each row of a file, or of a polars or pandas frame. A bad row is rejected, the rest valued.
 
-    `by` names columns to total by. With `spec_column`, `spec` is a mapping from that column's values to specs.
+    `by` names columns to total by. With `spec_column`, `spec` maps that column's values to specs.
     `scheduler` is a Dask client, or its scheduler's address. Other keywords replace policy fields.
     """
     specs = load_specs(spec, spec_column)
@@ -137,6 +137,15 @@ def _book(run: "Run", scheduler: Any, again: "Callable[..., Run] | None") -> Boo
     policies = pl.concat([widened(part.policies, found.columns) for part in parts])
     rejected = pl.concat([part.rejected for part in parts])
     return Book(
-        *(found.product, found.plugin, policies, found.totals, rejected),
-        *(found.notes, found.inputs, found.sources, found.groups, again, scheduler),
+        found.product,
+        found.plugin,
+        policies,
+        found.totals,
+        rejected,
+        found.notes,
+        found.inputs,
+        found.sources,
+        found.groups,
+        again,
+        scheduler,
     )

@@ -73,7 +73,7 @@ def _keys(cells: "pl.Series") -> "pl.Series":
     if cells.dtype.is_integer():
         return cells
     text = columns.text(cells)
-    return text.set(empty, None) if (empty := text == "").any() else text  # type: ignore[arg-type]
+    return text.set(empty, None) if (empty := text == "").any() else text
 
 
 def _digests(keys: "pl.Series", seed: int) -> Digests:

@@ -180,13 +180,15 @@ class Tally:
             if kept := self._kept(usage):
                 which = f" of {show(label)}" if self.shelf.spec_column else ""
                 notes.append(
-                    f"No column sets {', '.join(kept)}, so every policy{which} has the spec's value or the default."
+                    f"No column sets {', '.join(kept)}, so every policy{which} "
+                    "has the spec's value or the default."
                 )
         if unused := self._unused():
             notes.append(f"Columns not used: {', '.join(unused)}.")
         if self.moved:
             notes.append(
-                f"{self.moved:,} policies are in a state that everyone has left by now, and make that move at once."
+                f"{self.moved:,} policies are in a state that everyone has left by now, "
+                "and make that move at once."
             )
         if self.unnamed:
             notes.append(f"{self.shelf.id} is empty for {self.unnamed:,} of the policies valued.")
@@ -211,8 +213,9 @@ class Tally:
         for column in self._unused():
             if fold(column) not in known and (name := meant_field(column, read, others)):
                 warnings.warn(
-                    f"{self.shelf.file.name}: the column {show(column)} is not used. Did you mean {show(name)}? "
-                    f"Rename it, or add columns.{name} = {show(column)} to [portfolio].",
+                    f"{self.shelf.file.name}: the column {show(column)} is not used. "
+                    f"Did you mean {show(name)}? Rename it, or add columns.{name} = {show(column)} "
+                    "to [portfolio].",
                     ThieleWarning,
                     stacklevel=2,
                 )

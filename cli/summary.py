@@ -1,6 +1,6 @@
 """Results laid out for reading."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .. import Valuation
@@ -34,7 +34,26 @@ def book_text(summary: Mapping[str, Any]) -> str:
     counts = [("valued", f"{summary['policies']:,}"), ("rejected", f"{summary['rejected']:,}")]
     totals = _present_values(summary, places)
     parts = [_title(summary), f"Policies\n{columns(counts)}", f"Total present values\n{totals}"]
-    return "\n\n".join([*parts, *_named("Figures", summary["figures"])])
+    parts += _named("Figures", summary["figures"])
+    if groups := summary.get("groups"):
+        parts.append(f"Groups\n{_groups(groups, places)}")
+    return "\n\n".join(parts)
+
+
+def _groups(groups: Sequence[Mapping[str, Any]], places: int) -> str:
+    names = list(groups[0])
+    labels = names.index("policies")
+    digits = {name: decimals(group[name] or 0 for group in groups) for name in names[labels + 1 :]}
+    digits |= {name: places for name in digits if name == "reserve" or name.startswith("pv_")}
+    rows = (
+        [
+            *(group[name] for name in names[:labels]),
+            f"{group['policies']:,}",
+            *("" if group[name] is None else amount(group[name], n) for name, n in digits.items()),
+        ]
+        for group in groups
+    )
+    return columns([names, *rows], left=labels)
 
 
 def _named(heading: str, figures: Mapping[str, float]) -> list[str]:

@@ -1,19 +1,17 @@
 """`thiele value`: one policy, or a file of them."""
 
-import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from .. import Book, Spec, ThieleError, Valuation, load, value_portfolio
+from .. import ThieleError, load
 from .. import value as value_policy
-from .summary import book_text, valuation_text
+from .summary import valuation_text
 from .text import echo, tell
 
 SOME_REJECTED = 1
-_REJECTED_SHOWN = 20
 
 SpecFile = Annotated[Path, typer.Argument(metavar="SPEC", help="The spec, a TOML file.", show_default=False)]
 
@@ -28,51 +26,86 @@ def _file(name: str, meaning: str) -> Any:
     return typer.Option(name, metavar="FILE", help=meaning)
 
 
+def _text(name: str, metavar: str, meaning: str) -> Any:
+    return typer.Option(name, metavar=metavar, help=meaning, show_default=False)
+
+
 def value(
-    spec: SpecFile,
+    specs: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="SPEC", help="The spec, a TOML file; with --spec-column, several.", show_default=False
+        ),
+    ],
     policies: Annotated[Path | None, _file("--policies", "Value each row of this policy file.")] = None,
     out: Annotated[Path | None, _file("--out", "Write the results: .csv, .json, .parquet or .xlsx.")] = None,
-    rejected: Annotated[Path | None, _file("--rejected", "Write the rows that could not be valued.")] = None,
     settings: Annotated[
-        list[str] | None,
-        typer.Option("--set", metavar="FIELD=VALUE", help="Replace a policy field; may be repeated."),
+        list[str] | None, _text("--set", "FIELD=VALUE", "Replace a policy field; may be repeated.")
     ] = None,
-    basis: Annotated[
-        str | None, typer.Option("--basis", metavar="NAME", help="Value on a named basis.")
-    ] = None,
+    basis: Annotated[str | None, _text("--basis", "NAME", "Value on a named basis.")] = None,
     form: Annotated[Format, typer.Option("--format", help="What to print.")] = Format.table,
+    rejected: Annotated[Path | None, _file("--rejected", "Write the rows that could not be valued.")] = None,
+    by: Annotated[list[str] | None, _text("--by", "COLUMN", "Total by this column; may be repeated.")] = None,
+    cashflows: Annotated[
+        Path | None, _file("--cashflows", "Write the book's expected cash flows and reserves by period.")
+    ] = None,
+    frequency: Annotated[
+        float | None, _text("--frequency", "N", "Periods a year in --cashflows; 1 by default.")
+    ] = None,
+    spec_column: Annotated[
+        str | None, _text("--spec-column", "COLUMN", "Chooses each row's spec, given as LABEL=SPEC.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, _text("--scheduler", "ADDRESS", "Value the policies on this Dask cluster.")
+    ] = None,
 ) -> None:
     """Value one policy, or a file of policies."""
+    from .book import BookOptions, value_book
+
+    fields = _fields(settings or [])
+    options = BookOptions(out, rejected, by, cashflows, frequency, spec_column, scheduler)
+    for name, given in vars(options).items():
+        if given is not None and name != "out" and not policies:
+            flag = name.replace("_", "-")
+            raise ThieleError(f"--{flag} goes with --policies. Add a policy file, or leave it out.")
+    if len(specs) > 1 and spec_column is None:
+        raise ThieleError(
+            f"there are {len(specs)} specs: {', '.join(specs)}. Give one, or name the column of "
+            "--policies that chooses among them with --spec-column."
+        )
+    try:
+        if not policies:
+            _value_policy(specs[0], basis, fields, out, form)
+        elif value_book(specs, policies, basis, fields, options, form):
+            raise typer.Exit(SOME_REJECTED)
+    except ThieleError as error:
+        for each in (error, *error.others):
+            if (name := (each.key or "").removeprefix("policy.")) in fields:
+                each.file, each.line, each.key = None, None, f"--set {name}"
+            elif each.file is None and name in ("by", "spec_column", "scheduler"):
+                each.key = f"--{name.replace('_', '-')}"
+        raise
+
+
+def _value_policy(
+    spec: str, basis: str | None, fields: dict[str, Any], out: Path | None, form: Format
+) -> None:
     from ..api import output
     from ..api.files import check_targets, write_files
 
-    fields = _fields(settings or [])
-    if rejected and not policies:
-        raise ThieleError("--rejected goes with --policies. Add a policy file, or leave it out.")
     loaded = load(spec)
-    targets = [path for path in (out, rejected) if path]
-    named = [*loaded.files(), *([policies] if policies else [])]
-    check_targets(targets, named)  # before the work, so that a slip does not cost a long run
-    result = _valued(loaded, policies, basis, fields)
-    for note in result.notes:
+    check_targets([out] if out else [], loaded.files())
+    valuation = value_policy(loaded, basis=basis, **fields)
+    for note in valuation.notes:
         tell(f"note: {note}")
-    content = output.of_book(result) if isinstance(result, Book) else output.of_valuation(result)
-    files = {out: content} if out else {}
-    if rejected and isinstance(result, Book):
-        files[rejected] = output.of_rejected(result)
-    write_files(files, inputs=[*named, *result.inputs])
-
+    content = output.of_valuation(valuation)
+    write_files({out: content} if out else {}, inputs=valuation.inputs)
     if form is Format.json:
         echo(output.as_json(content.summary))
     elif form is Format.csv:
         echo(output.as_csv(content.rows()))
-    elif isinstance(result, Book):
-        echo(book_text(content.summary))
     else:
-        echo(valuation_text(content.summary, result))
-    if policies and isinstance(result, Book) and len(result.rejected):
-        _report_rejected(result, policies, rejected)
-        raise typer.Exit(SOME_REJECTED)
+        echo(valuation_text(content.summary, valuation))
 
 
 def _fields(settings: list[str]) -> dict[str, Any]:
@@ -91,28 +124,3 @@ def _fields(settings: list[str]) -> dict[str, Any]:
         except (ValueError, RecursionError):
             fields[name] = text
     return fields
-
-
-def _valued(spec: Spec, policies: Path | None, basis: str | None, fields: dict[str, Any]) -> Valuation | Book:
-    try:
-        if policies:
-            return value_portfolio(spec, policies, basis=basis, **fields)
-        return value_policy(spec, basis=basis, **fields)
-    except ThieleError as error:
-        for each in (error, *error.others):
-            if (name := (each.key or "").removeprefix("policy.")) in fields:
-                each.file, each.line, each.key = None, None, f"--set {name}"
-        raise
-
-
-def _report_rejected(book: Book, policies: Path, written: Path | None) -> None:
-    count = len(book.rejected)
-    # A log gets every row; a screen gets the first few.
-    shown = _REJECTED_SHOWN if written or sys.stderr.isatty() else count
-    for row in book.rejected.head(shown).iter_rows(named=True):
-        tell(f"{policies}:{row['row']}: id {row['id']}: {row['cause']}")
-    total = count + len(book.policies)
-    where = (
-        f" They are listed in {written}." if written else " --rejected FILE lists them all." * (count > shown)
-    )
-    tell(f"The totals leave out {count:,} of {total:,} policies, which could not be valued.{where}")

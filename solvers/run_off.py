@@ -33,7 +33,7 @@ def run_off(
     if (grouping := _alike(model, policies, starts)) is not None:
         first, kind = grouping
         policies, starts, horizon = policies.select(first), starts.select(first), _latest(horizon, kind)
-        masses = np.bincount(kind, masses)
+        masses = np.bincount(kind, masses).astype(float)
     return _in_batches(model, policies, starts, masses, horizon, frequency)
 
 

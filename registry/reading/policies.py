@@ -101,7 +101,7 @@ class PolicyFile:
             return typed_batch(alone, start, rows)["0"]
 
     def detached(self) -> "PolicyFile":
-        """What is known of the file so far, to be pickled. It reads the batches of `PolicyRows` it is given."""
+        """What is known of the file so far, to be pickled. `PolicyRows` can read batches by it."""
         known = copy(self)
         known._source, known._sheet = Source(self.name, []), Sheet(tuple, separator=self._sheet.separator)
         known._kept, known._witnessed = None, dict(self._witnessed)
