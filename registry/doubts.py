@@ -5,7 +5,7 @@ from difflib import get_close_matches
 
 from ..specs.basis import Rate
 from ..specs.errors import ThieleError, show
-from ..specs.model import Model
+from ..specs.model import Model, Stage
 from .names import PRODUCT_KEY, BasisEntry, mentions
 from .resolve import Resolution, reached
 
@@ -20,6 +20,7 @@ def doubts(resolution: Resolution, model: Model) -> Iterator[ThieleError]:
         if model.states.index(state) not in possible and not any(len(m.sources) > 1 for m in model.moves):
             yield ThieleError(f"no transition leads to {show(state)}. Add one, or remove it.", key="states")
     yield from _never_due(resolution, model)
+    yield from _never_made(model)
 
 
 def _interest(resolution: Resolution, model: Model) -> Iterator[ThieleError]:
@@ -68,7 +69,7 @@ def _never_due(resolution: Resolution, model: Model) -> Iterator[ThieleError]:
         empty = (
             first >= min(last, term) - 1e-9 or last <= 0
             if payment.at is None
-            else not -1e-9 <= first <= term + 1e-9
+            else not -1e-9 <= first <= min(term, 1e300) + 1e-9
         )
         if empty:
             when = f"from {show(first)} to {show(last)}" if payment.at is None else f"at {show(first)}"
@@ -77,4 +78,22 @@ def _never_due(resolution: Resolution, model: Model) -> Iterator[ThieleError]:
                 f"and the policy runs from 0 to {show(term)}. "
                 "Times are years since entry; an age is { age = 65 }.",
                 key=key,
+            )
+
+
+def _never_made(model: Model) -> Iterator[ThieleError]:
+    """A move that everyone makes is made even if overdue; a share of them is not."""
+    term = model.term.constant
+    for move in model.moves:
+        at, share = move.until.constant, move.rate.constant
+        if move.stage != Stage.SINGLE_MOVES or move.key.startswith(PRODUCT_KEY) or None in (at, term, share):
+            continue
+        rivals = [m for m in model.moves if m.until is move.until and m.sources[0] == move.sources[0]]
+        certain = sum(m.rate.constant or 0 for m in rivals if m.stage == move.stage) > 1 - 1e-12
+        if (at or 0) > (term or 0) + 1e-9 or (abs(at or 0) <= 1e-9 and not certain):
+            yield ThieleError(
+                f"this move is never made: it is at t = {show(at)}, "
+                "and moves are made after entry and up to the term. "
+                "Times are years since entry; an age is { age = 65 }.",
+                key=move.key.removesuffix(".probability"),
             )

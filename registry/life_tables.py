@@ -27,14 +27,18 @@ class Years:
         return f"{self.context.life}_entry_age" if self.context.life else "entry_age"
 
     def completed(self) -> Expr:
-        return ops.floor(ops.since(self.context.time, self.origin))
+        years = ops.since(self.context.time, self.origin)
+        return ops.greatest(ops.ceil(years) - 1, 0) if self.context.ending else ops.floor(years)
 
     def of_duration(self) -> Expr:
         """When the current year of duration began."""
         return self.origin + self.completed()
 
     def whole_age(self) -> Expr:
-        return ops.floor(self.scope.entry_age(self.context) + self.context.time)
+        entry_age, time = self.scope.entry_age(self.context), self.context.time
+        if self.context.ending:
+            return ops.choose(ops.less(0, time), ops.ceil(entry_age + time) - 1, ops.floor(entry_age + time))
+        return ops.floor(entry_age + time)
 
     def of_age(self) -> Expr:
         """When the current year of age began."""

@@ -17,6 +17,7 @@ class Text:
     text: str
     name: str = field(default="", compare=False)  # of the field that holds it
     from_row: bool = field(default=False, compare=False)
+    choices: tuple[str, ...] = field(default=(), compare=False)  # all that the field can hold, if it says
 
 
 Value = Expr | Text
@@ -90,6 +91,14 @@ def _compare(symbol: str, left: Value, right: Value) -> Expr:
 
 def _same(left: Value, right: Value) -> Expr:
     if isinstance(left, Text) and isinstance(right, Text):
+        for one, word in ((left, right), (right, left)):
+            if one.choices and not any(same_text(word.text, choice) for choice in one.choices):
+                known = suggest(word.text, one.choices, "Choices")
+                if word.from_row:
+                    raise RowFault(f"{show(word.text)} is not known here. {known}", key=word.name)
+                if word.name:
+                    continue
+                raise ThieleError(f"{one.name} is never {show(word.text)}. {known}")
         return const(same_text(left.text, right.text))
     if isinstance(left, Expr) and isinstance(right, Expr):
         return ops.equal(left, right)

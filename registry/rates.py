@@ -55,9 +55,11 @@ class _Options:
         return next((value for _, value in self.find(option)), None)
 
 
-def resolve_rate(scope: Scope, rate: Rate | str, key: str, context: Context) -> ResolvedRate:
-    """`rate` is the name of a basis entry, or a rate written at `key`."""
-    plain = Context(context.time, life=context.life, shift=context.shift)
+def resolve_rate(
+    scope: Scope, rate: Rate | str, key: str, context: Context, in_formula: bool = False
+) -> ResolvedRate:
+    """`rate` is the name of a basis entry, or a rate written at `key`. A formula may read it on a date."""
+    plain = Context(context.time, context.ending and in_formula, context.life, context.shift)
     return _resolve(scope, rate, key, plain, (), ())
 
 
@@ -135,7 +137,7 @@ class _Form:
                 return self._as_force(self._force(context, years))
             # The force fixes each year's probability, and the assumption spreads it within the year.
             start = years.of_age() if self.scope.fields.given(years.age_field) else years.of_duration()
-            running = replace(context, time=T)
+            running = replace(context, time=T, ending=False)
             force = self._force(running, replace(years, context=running))
             return self._as_probability(apply("exits", start, start + 1, data=(force, ZERO)), start, context)
         if rate.form == "table":
@@ -144,7 +146,7 @@ class _Form:
             )
         else:
             (figure, start), holds = self._written(context, years), "q"
-        at_start = replace(context, time=start)
+        at_start = replace(context, time=start, ending=False)
         factor = self._factor(at_start, yearly=True)
         if holds == "force":
             self._refuse("fractional", True, "probabilities")
@@ -208,7 +210,7 @@ class _Form:
     def _written(self, context: Context, years: Years) -> tuple[Expr, Expr]:
         rate, key = self.rate, f"{self.key}.{self.rate.form}"
         start = years.of_duration() if rate.from_age is None else years.of_age()
-        at_start = replace(context, time=start)
+        at_start = replace(context, time=start, ending=False)
         if rate.l is not None:
             entries = [const(q) for q in _from_survivors(rate.l, rate.from_age or 0, key)]
         elif isinstance(rate.q, tuple):

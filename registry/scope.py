@@ -175,6 +175,9 @@ class Scope:
         key = f"policy.{name}"
         inner = replace(context, life=None, shift=ZERO, bound=(), in_policy=True)
         value = self._once(name, key, inner, lambda: self._field(name, key, inner))
+        if isinstance(value, Expr) and TIME in value.reads:  # a running value is of the life being read
+            running = replace(inner, life=context.life, shift=context.shift)
+            value = self._once(name, key, running, lambda: self._field(name, key, running))
         declared = self.fields.declared.get(name)
         if declared and declared.numeric and isinstance(value, Expr):
             self.bounds.append((declared, name if name in self.fields.columns else key, value))
@@ -196,7 +199,9 @@ class Scope:
                 return self._formula_field(name, source, key, context)
             setting = source
         if isinstance(setting, str):
-            return Text(setting, name, from_row=name in self.fields.columns)
+            declared = self.fields.declared.get("sex" if name.endswith("_sex") else name)
+            words = () if declared is None or declared.takes_text else tuple(declared.words)
+            return Text(setting, name, name in self.fields.columns, words)
         if is_number(setting) or isinstance(setting, bool):
             return const(float(setting))  # type: ignore[arg-type]
         raise ThieleError(f"{show(name)} is neither a number nor text, so no formula can read it.")
@@ -294,7 +299,8 @@ class Scope:
         if name == "sex":
             return self.of_life(name, context)
         if not self.fields.has(name):
-            return self.entry_age(Context(life=self._life_aged(name))) + context.time
+            life = self._life_aged(name)
+            return self.entry_age(context if life == context.life else Context(life=life)) + context.time
         return self.field_value(name, context)
 
     def _running(self, name: str, context: Context) -> Expr:
@@ -334,7 +340,7 @@ class Scope:
         if isinstance(entry, Curve):
             raise ThieleError(f"{show(name)} is a curve, which no formula can read. Use a look-up table.")
         if isinstance(entry, Rate):
-            return resolve_rate(self, name, meaning.key, context).force
+            return resolve_rate(self, name, meaning.key, context, in_formula=True).force
         value = self._once(name, meaning.key, context, lambda: self._any(entry, meaning.key, context))
         for key, options in meaning.options:
             if options.scale is None or options.model_fields_set != {"scale"}:

@@ -5,17 +5,16 @@ date on which a dated move can arrive. The grid is cut wherever that function ju
 own cuts, and at each of them less each length of stay at which something happens.
 """
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from ..specs.base import SAME_DATE
-from ..specs.evaluation import Policies
-from ..specs.expression import ENTERED, ENTRY, Expr, T, reads, substitute
+from ..specs.expression import ENTERED, ENTRY, T, substitute
 from ..specs.model import Dates, Move, Stage
 from ..specs.tables import Floats, Indices
 from .cuts import at_start, date_cuts, jump_cuts, switches
+from .kinship import Ageing, Kinship
 from .mesh import NO_CUTS, Cuts, Lanes, Mesh, joined, keys, ranges
 from .part import block_dates, mark_cuts
 from .points import Points
@@ -26,21 +25,20 @@ from .study import Starts, Study
 _LONGEST_STEP = 2.0
 
 
-def distinct(policies: Policies, exprs: Iterable[Expr], *others: Floats) -> tuple[Indices, Indices]:
-    """The first policy of each kind that `exprs` and `others` can tell apart, and each policy's kind."""
-    columns = [policies.fields[name] for name in sorted(reads(exprs) & policies.fields.keys())]
-    table = np.column_stack([*columns, *others])
-    _, first, kind = np.unique(table, axis=0, return_index=True, return_inverse=True)
-    return first, kind.ravel()
-
-
 class Entry:
-    def __init__(self, study: Study, state: int, entering: list[Move], earliest: Floats) -> None:
-        graph = study.graph
+    def __init__(
+        self,
+        study: Study,
+        state: int,
+        entering: list[Move],
+        earliest: Floats,
+        ageing: tuple[Ageing, Kinship] | None,
+    ) -> None:
+        """With `ageing`, policies of different ages share the values."""
+        graph, policies = study.graph, study.policies
         self.study, self.state, self.entering = study, state, entering
         self.block = graph.block(state)
         self.values: dict[str, Floats] = {}  # by basis, then by (column, start)
-        # Policies that differ only in what was read before the move share these values.
         exprs = graph.expressions(np.flatnonzero(graph.reach[state]).tolist())
         exprs |= {model.discount for model in graph.models}
         exprs |= {
@@ -48,32 +46,51 @@ class Entry:
         }
         extras = [] if study.marks is None else [study.marks[:, 0], study.marks[:, -1]]
         extras += [] if study.window is None else [study.window]
-        rows, self.kind = distinct(study.policies, exprs, earliest, study.horizon, *extras)
-        self.lanes = Lanes(rows, earliest[rows], np.maximum(study.horizon, earliest)[rows], earliest[rows])
-        self._points = at_start(study.policies, self.lanes)
-        # A date that itself depends on the stay can be any time.
-        self._any_date = any(ENTRY in move.dates.start.reads for move in entering if move.dates)
+        alike = Kinship.alike(policies, exprs, earliest, study.horizon, *extras)
+        self.kin = ageing[1] if ageing else alike
+
+        def lanes(rows: Indices) -> Lanes:
+            return Lanes(rows, earliest[rows], np.maximum(study.horizon, earliest)[rows], earliest[rows])
+
+        self.lanes, self._entrants = lanes(self.kin.leaders), lanes(alike.leaders)
+        self._points = at_start(policies, self.lanes)
+        # A date that depends on the stay, or is no fixed age where ages are shared, can be any time.
+        self._dated = [
+            move
+            for move in entering
+            if move.dates
+            and ENTRY not in move.dates.start.reads
+            and (not ageing or ageing[0].drift(move.dates.start) == 1)
+        ]
         self._span = self._open_span()
         self._cuts = NO_CUTS
 
+    def _on_our_lanes(self, cuts: Cuts) -> Cuts:
+        """From the lanes of those who enter."""
+        rows = self._entrants.rows[cuts.lane]
+        return Cuts(self.kin.kind[rows], cuts.t + self.kin.offset[rows])
+
     def _open_span(self) -> Lanes:
         """From the first to the last time at which the state can be entered between known dates."""
-        lanes, policies = self.lanes, self.study.policies
-        first, last = lanes.end.copy(), lanes.start.copy()
+        lanes, policies = self._entrants, self.study.policies
+        points, every, ends = at_start(policies, lanes), np.arange(len(lanes)), []
         for move in self.entering:
             if move.dates is None and ENTRY not in move.rate.reads:
-                mesh = Mesh.through(
-                    lanes, {None: jump_cuts(switches([move.rate]), self._points, lanes)}
-                ).at_most(1)
+                mesh = Mesh.through(lanes, {None: jump_cuts(switches([move.rate]), points, lanes)}).at_most(1)
                 nodes = mesh.t + gauss(4).nodes[:, None] * mesh.length
                 force = Points.along(policies, lanes, mesh.lane, nodes, mesh.inside).full(move.rate)
                 acting = (force != 0).any(axis=0) & ~mesh.last
-                np.minimum.at(first, mesh.lane[acting], mesh.t[acting])
-                np.maximum.at(last, mesh.lane[acting], (mesh.t + mesh.length)[acting])
-            elif move.dates is None or ENTRY in move.dates.start.reads:
-                until = lanes.end if ENTRY in move.until.reads else self._points.full(move.until)
-                first, last = lanes.start.copy(), np.fmax(last, np.minimum(until, lanes.end))
-        return Lanes(lanes.rows, first, np.maximum(first, last), lanes.entered)
+                ends += [Cuts(mesh.lane[acting], t[acting]) for t in (mesh.t, mesh.t + mesh.length)]
+            elif move not in self._dated:
+                until = lanes.end if ENTRY in move.until.reads else points.full(move.until)
+                ends += [
+                    Cuts(every, lanes.start),
+                    Cuts(every, np.fmax(np.minimum(until, lanes.end), lanes.start)),
+                ]
+        first, last = self.lanes.end.copy(), self.lanes.start.copy()
+        np.minimum.at(first, *self._on_our_lanes(joined(ends)))
+        np.maximum.at(last, *self._on_our_lanes(joined(ends)))
+        return Lanes(self.lanes.rows, first, np.maximum(first, last), self.lanes.entered)
 
     def lay_grid(self, ahead: "list[Entry]", shifted: bool) -> None:
         """Cuts the grid, also where those of the states `ahead` are cut and, if `shifted`, a stay before."""
@@ -121,10 +138,14 @@ class Entry:
         nodes = (grid.t[self._steps, None] + grid.length[self._steps, None] * self.rule.nodes).ravel()
         starts = [Starts.of(np.repeat(grid.rows[self._steps], len(self.rule)), nodes, self.state, nodes)]
         arrivals: dict[Any, Cuts] = {}
+        entrants = at_start(self.study.policies, self._entrants)
         for stage in ROUNDS:
-            dates = [move.dates for move in self.entering if move.dates and move.stage == stage]
-            found = [date_cuts(each, self._points, self.lanes) for each in dates]
-            arrivals[stage] = joined(found + [Cuts(grid.lane, grid.t)] * (self._any_date and bool(dates)))
+            moves = [move for move in self.entering if move.stage == stage]
+            found = [
+                date_cuts(m.dates, entrants, self._entrants) for m in moves if m.dates and m in self._dated
+            ]
+            any_date = [Cuts(grid.lane, grid.t)] * (len(found) < len(moves))
+            arrivals[stage] = joined([self._on_our_lanes(joined(found)), *any_date])
         self._dates = Mesh.through(self.lanes, arrivals)
         self._on_date = np.full((len(Stage), len(self._dates)), -1)
         for stage in ROUNDS:
@@ -136,10 +157,10 @@ class Entry:
 
     def _spread(self, mesh: Mesh, lanes: Lanes) -> Cuts:
         """The points of a mesh on our lanes that lie within other lanes."""
-        kind = self.kind[lanes.rows]
-        first = mesh.find(kind, lanes.start) + 1
-        lane, point = ranges(first, mesh.find(kind, lanes.end) + 1 - first)
-        return Cuts(lane, mesh.t[point.astype(np.intp)])
+        kind, offset = self.kin.kind[lanes.rows], self.kin.offset[lanes.rows]
+        first = mesh.find(kind, lanes.start + offset) + 1
+        lane, point = ranges(first, mesh.find(kind, lanes.end + offset) + 1 - first)
+        return Cuts(lane, mesh.t[point.astype(np.intp)] - offset[lane])
 
     def _own_cuts(self, lanes: Lanes) -> Cuts:
         return self._spread(Mesh.through(self._span, {None: self._cuts}), lanes)
@@ -153,8 +174,9 @@ class Entry:
 
         if link.reader is None:
             grid, size, at = self.grid, len(self.rule), link.site.at
-            kind, t = self.kind[mesh.rows[at]], link.site.points.full(T)
-            middle = mesh.t + mesh.length / 2 if link.stage == BETWEEN else t
+            kind, offset = self.kin.kind[mesh.rows[at]], self.kin.offset[mesh.rows[at]]
+            t = link.site.points.full(T) + offset
+            middle = mesh.t + offset + mesh.length / 2 if link.stage == BETWEEN else t
             step = grid.find(kind, middle)
             on_grid = (grid.lane[step] == kind) & ~grid.last[step]
             dated = np.full(len(kind), -1)
@@ -181,11 +203,16 @@ class Entry:
         for column, values in enumerate(self.values.get(basis, ())):
             if values.any():
                 found[column] = self._reader(link, mesh) @ values
-        return found.reshape(columns, *link.rate.shape)
+        found = found.reshape(columns, *link.rate.shape)
+        if self.kin.offset.any():
+            for column, power in enumerate(self.study.powers):
+                found[column] *= self.kin.scale[mesh.rows[link.site.at]] ** power
+        return found
 
-    def arrivals(self, link: Link, mesh: Mesh, masses: Floats) -> Floats:
+    def arrivals(self, link: Link, mesh: Mesh, masses: Floats, power: int) -> Floats:
         """Masses that pass along the link, as masses at our starts: the transpose of `values_at`."""
-        found: Floats = masses.ravel() @ self._reader(link, mesh)
+        scaled = masses * self.kin.scale[mesh.rows[link.site.at]] ** power
+        found: Floats = scaled.ravel() @ self._reader(link, mesh)
         return found
 
     def errors(self, values: Floats, masses: Floats) -> Floats:

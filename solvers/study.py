@@ -85,6 +85,11 @@ class Study:
     def moment(self, order: int) -> int:
         return self.width + order - 2
 
+    @property
+    def powers(self) -> list[int]:
+        """For each column, the power of money that it is in."""
+        return [int(column != self.fault) for column in range(self.width)] + list(range(2, self.order + 1))
+
     def net(self, values: Floats, axis: int = 0) -> Floats:
         """Benefits and expenses less premiums, from columns on `axis`."""
         payments = np.moveaxis(values, axis, -1)[..., : self.payments]

@@ -5,9 +5,11 @@ estimates the error of the coarser one; the figures come from the finer.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
+from ..specs import limits
 from ..specs.base import SAME_DATE
 from ..specs.errors import ThieleError
 from ..specs.model import Move
@@ -15,6 +17,7 @@ from ..specs.tables import Flags, Floats, Indices
 from .backward import Solution, fault_terms
 from .blocks import Block
 from .entries import Entry
+from .kinship import Ageing
 from .mesh import Mesh
 from .part import COARSE, FINE, Part, occupancy
 from .recursion import times
@@ -27,9 +30,11 @@ MOST_ROUNDS = 70
 _MOST_RETURNS = 2000
 
 
-def inaccurate() -> ThieleError:
+def inaccurate(near: float | None = None) -> ThieleError:
+    where = "" if near is None else f" near t = {near:.6g}"
     return ThieleError(
-        "the promised accuracy cannot be reached. Look for a force or an amount that grows without bound, "
+        f"the promised accuracy cannot be reached{where}. "
+        "Look for a force or an amount that grows without bound, "
         "or that swings too fast."
     )
 
@@ -74,7 +79,32 @@ class System:
             if self.study.model.reads_reserve:
                 earliest = np.floor(earliest)
         order = sorted(entering, key=lambda state: graph.reach[state].sum())
-        return {state: Entry(self.study, state, entering[state], earliest) for state in order}
+        study, shared = self.study, None
+        if (
+            entering
+            and study.policies.size > 1
+            and study.marks is None
+            and study.window is not None
+            and study.window.all()
+        ):
+            ageing = Ageing(graph, study.policies)
+            if ageing.states[order].any():
+                shared = ageing, (kin := ageing.kinship())
+                # A leader is followed over all the ages of its kind.
+                horizon = study.horizon.copy()
+                np.maximum.at(horizon, kin.leaders[kin.kind], study.horizon + kin.offset)
+                np.minimum.at(earliest, kin.leaders[kin.kind], earliest + kin.offset)
+                study = self.study = replace(study, horizon=horizon)
+        return {
+            state: Entry(
+                study,
+                state,
+                entering[state],
+                earliest,
+                shared if shared and shared[0].states[state] else None,
+            )
+            for state in order
+        }
 
     def assemble(self) -> None:
         exits = self.entries.__getitem__
@@ -224,7 +254,7 @@ class System:
                 for state, weight in link.by_source():
                     there = occupancy(steps, masses, link.stage, state, power)[..., link.site.at]
                     passing = there * weight * link.rate * link.factor**power
-                    sent[entry] = sent.get(entry, 0) + entry.arrivals(link, part.mesh, passing)
+                    sent[entry] = sent.get(entry, 0) + entry.arrivals(link, part.mesh, passing, power)
         return sent
 
     def causes(self, chosen: Indices) -> Iterator[ThieleError]:
@@ -276,6 +306,11 @@ def refinement(mesh: Mesh, errors: Floats, tolerance: float) -> Indices:
     allowed = tolerance / (4 * np.maximum(np.bincount(rows, counting), 1))[rows]
     chosen = rough[rows] & counting & (errors > allowed) & ~mesh.last
     divisible = chosen & (mesh.length > 1e-14 * np.abs(mesh.t) + 1e-200)
-    if (rough & (np.bincount(rows, divisible) == 0)).any():
-        raise inaccurate()
+    # Halving cannot mend the error of a step that is as short as time can be told apart.
+    if (
+        (np.bincount(rows, errors * (chosen & ~divisible)) > tolerance).any()
+        or (rough & (np.bincount(rows, divisible) == 0)).any()
+        or divisible.sum() > limits.STEPS
+    ):
+        raise inaccurate(float(mesh.t[errors.argmax()]))
     return np.where(divisible, np.clip(np.ceil((errors / allowed) ** (1 / 7)), 2, 8), 1).astype(np.intp)

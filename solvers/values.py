@@ -10,8 +10,8 @@ from ..specs.model import Model
 from ..specs.tables import Indices
 from .blocks import Graph
 from .compiled import compiled_values
-from .entries import distinct
 from .horizon import Batch, Values
+from .kinship import Ageing, Kinship
 from .sharing import shared_values
 from .study import TOLERANCE, Starts
 
@@ -76,7 +76,9 @@ def _runs(graph: Graph, policies: Policies, questions: Starts) -> tuple[Indices,
     later = np.flatnonzero(graph.reach[graph.timed].any(axis=0)).tolist()
     latest = np.zeros(policies.size)
     np.maximum.at(latest, questions.rows, questions.t)
-    _, kind = distinct(policies, graph.expressions(later), latest)
+    ageing = Ageing(graph, policies)
+    by_age = ageing.states[graph.timed].all() and not graph.timed[questions.state].any()
+    kind = (ageing.kinship() if by_age else Kinship.alike(policies, graph.expressions(later), latest)).kind
     rows = np.argsort(kind, kind="stable")
     begins = np.diff(kind[rows], prepend=-1) != 0
     begins[::_LONGEST_RUN] = True

@@ -3,6 +3,7 @@
 from math import exp, floor
 
 import numpy as np
+import polars as pl
 import pytest
 from scipy.linalg import expm
 from two_states import integral, spec, value
@@ -109,3 +110,27 @@ def test_the_stay_counts_where_nothing_is_paid():
     written = spec([], transitions=[SICKEN, leaving("0.3 * stay")], states="asd")
     found = thiele.value(written, state="s", duration=5, state_duration=1)
     assert found.probability(6) == pytest.approx(exp(-0.45), rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    "mortality", [{"law": "sult"}, {"q": [0.1, 0.2, 0.3, 0.6, 1], "from_age": 60, "beyond": "certain"}]
+)
+@pytest.mark.parametrize("amount", ["1.02 ** floor(stay)", "1.02 ** t"])
+def test_policies_of_different_ages_are_worth_the_same_alone_as_together(mortality, amount):
+    """Where the amount reads only the stay, they share their values on entry."""
+    moves = [
+        SICKEN | {"end": {"age": 63}, "factor": "pay * (1 + t)"},
+        {"move": "a -> s", "probability": 0.2, "frequency": 1, "end": {"age": 62.9}},
+        {"move": "a -> s", "probability": 1, "at": {"age": 63}, "factor": "pay"},
+        {"move": "s -> d", "rate": mortality},
+    ]
+    pension = {"state": "s", "clock": "stay", "frequency": 2, "amount": amount}
+    policy = {"term": "life", "entry_age": 60, "pay": 1}
+    written = spec(pension, transitions=moves, states="asd", interest=0.04, policy=policy)
+    rows = {"entry_age": [60.3, 60.05, 61.71, 60.3], "duration": [0, 2.2, 0.4, -1], "pay": [1.0, 5, 2, 3]}
+    together = thiele.value_portfolio(written, pl.DataFrame(rows, strict=False)).policies["reserve"]
+    alone = [
+        thiele.value(written, **dict(zip(rows, row, strict=True))).reserve()
+        for row in zip(*rows.values(), strict=True)
+    ]
+    assert together.to_list() == pytest.approx(alone, rel=1e-9)
