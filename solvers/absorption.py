@@ -28,7 +28,7 @@ def absorbing_states(mix: Mix) -> Flags:
 
 def absorption_probabilities(mix: Mix, ends: Flags) -> Floats:
     """For each of `ends`, the chance that it is the first of them to be reached, by the term."""
-    there = np.bincount(mix.starts.state, mix.chances, len(ends))[ends]
+    there = np.bincount(mix.starts.state, mix.chances, len(ends))[ends].astype(float)
     moving = mix.stopped(ends).among(~ends)
     if not len(moving.chances):
         return there
