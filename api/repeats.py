@@ -1,8 +1,9 @@
 """Ids that occur more than once in a policy file, found in memory that grows only with their number."""
 
 from collections.abc import Iterable
+from itertools import accumulate, pairwise
 from tempfile import SpooledTemporaryFile
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
 Digests = NDArray[np.uint64]
 
 HELD = 2_000_000  # digests in memory at a time
-_RANGES = 4096
 
 
 class Repeats:
@@ -26,7 +26,7 @@ class Repeats:
     def __init__(self, column: str, ids: "Iterable[pl.Series]") -> None:
         self._column = column
         try:
-            self._suspects = _repeated(_digests(_keys(part).drop_nulls(), 0) for part in ids)
+            self._suspects = _repeated(_keys(part).drop_nulls() for part in ids)
         except OSError as error:
             raise ThieleError(
                 f"the ids cannot be sorted in the temporary folder: {error.strerror}. Make room there."
@@ -80,23 +80,46 @@ def _digests(keys: "pl.Series", seed: int) -> Digests:
     return keys.hash(seed).to_numpy()
 
 
-def _repeated(parts: Iterable[Digests]) -> Digests:
-    """Those that occur more than once, in order."""
-    edges = np.arange(_RANGES, dtype=np.uint64) * np.uint64(2**64 // _RANGES)
-    bounds, count = [], 0
+def _repeated(parts: "Iterable[pl.Series]") -> Digests:
+    """The digests of the keys that occur more than once, in order."""
+    sizes: list[int] = []
+    rising, last = True, None
     with SpooledTemporaryFile(8 * HELD) as file:
-        for part in map(np.sort, parts):
-            bounds.append(count + np.append(np.searchsorted(part, edges), len(part)))
-            count += len(part)
-            file.write(part.data)
-        found = [np.zeros(0, dtype=np.uint64)]
-        step = max(1, _RANGES * HELD // max(count, HELD))
-        for low in range(0, _RANGES, step):
-            pieces = []
-            for bound in bounds:
-                file.seek(8 * int(bound[low]))
-                pieces.append(file.read(8 * int(bound[min(low + step, _RANGES)] - bound[low])))
-            digests = np.frombuffer(b"".join(pieces), dtype=np.uint64)
-            digests = np.sort(digests) if len(pieces) > 1 else digests
-            found.append(np.unique(digests[1:][digests[1:] == digests[:-1]]))
+        for keys in filter(len, parts):
+            rising = rising and _rising(keys) and (last is None or _rising(last.append(keys.head(1))))
+            last = keys.gather([len(keys) - 1])
+            sizes.append(len(keys))
+            file.write(_digests(keys, 0).data)
+        # Most files are in the order of their ids, which then cannot repeat.
+        return np.zeros(0, dtype=np.uint64) if rising else _sorted_out(file, sizes)
+
+
+def _rising(keys: "pl.Series") -> bool:
+    earlier, later = keys.head(-1), keys.tail(-1)
+    if keys.dtype.is_integer():
+        return (earlier < later).all()
+    growth = keys.str.len_bytes().cast(int).diff().tail(-1)  # 10 follows 9
+    return not (growth < 0).any() and ((growth > 0) | (earlier < later)).all()
+
+
+def _sorted_out(file: IO[bytes], sizes: list[int]) -> Digests:
+    """Sorts each part of the file where it lies, then compares them one range of digests at a time."""
+    import polars as pl
+
+    def read(first: int, end: int) -> Digests:
+        file.seek(8 * first)
+        return np.frombuffer(file.read(8 * (end - first)), dtype=np.uint64)
+
+    ranges = -(-sum(sizes) // HELD)
+    edges = np.arange(ranges, dtype=np.uint64) * np.uint64((2**64 - 1) // ranges)
+    bounds: list[list[int]] = []
+    for first, end in pairwise(accumulate([0, *sizes])):
+        part = pl.Series(read(first, end)).sort().to_numpy()
+        file.seek(8 * first)
+        file.write(part.data)
+        bounds.append([*(first + np.searchsorted(part, edges)).tolist(), end])
+    found = []
+    for n in range(ranges):
+        digests = np.sort(np.concatenate([read(each[n], each[n + 1]) for each in bounds]), kind="stable")
+        found.append(np.unique(digests[1:][digests[1:] == digests[:-1]]))
     return np.concatenate(found)

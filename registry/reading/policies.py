@@ -216,12 +216,14 @@ class PolicyRows:
         self.size = batch.height
         self.lines: Indices = batch["line"].to_numpy().astype(np.intp)
         self.faults: dict[int, str] = {}
+        self._first: pl.Series | None = None  # the text of the first column, which often holds the ids
         width = len(file._names)
         for row in np.flatnonzero(file._miscounted(batch)).tolist():
             count = batch["cells"][row]
             self.faults[row] = f"the row has {count} cell{'s' * (count != 1)}, but the header has {width}."
         if not batch["0"].dtype.is_numeric():
-            for row in columns.text(batch["0"]).str.contains(TOTAL).arg_true():
+            self._first = columns.text(batch["0"])
+            for row in self._first.str.contains(TOTAL).arg_true():
                 cells = batch.row(row)[:-2]
                 if len(_filled(cells)) < width or re.fullmatch(r"(?i)(sub-? ?)?total:?", _filled(cells)[0]):
                     self.faults[row] = "the row is a total, not a policy."
@@ -242,6 +244,8 @@ class PolicyRows:
         """The cells as written, trimmed."""
         from . import columns
 
+        if self._first is not None and self._file._position(column) == "0":
+            return self._first.alias(column)
         return columns.text(self.raw(column)).alias(column)
 
     def cells(self, column: str) -> Column:
