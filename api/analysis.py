@@ -29,7 +29,7 @@ class PremiumSplit:
 
 class Analysis(Profits):
     def initial_reserve(self, t: Any = None, state: State | None = None, stay: Any = None) -> Any:
-        """The reserve just after what is due in advance at `t`: the premium, and any expenses and benefits."""
+        """The reserve just after the premium, expenses and benefits due in advance at `t`."""
         with blaming(self._request.spec):
             questions, shape = self._questions(t, state, stay)
             stage = np.where(questions.t < -SAME_DATE, Stage.ADVANCE, Stage.BETWEEN_DATES)
@@ -49,8 +49,8 @@ class Analysis(Profits):
             outside = (questions.t <= SAME_DATE) | (questions.t > self.term + SAME_DATE)
             if outside.any():
                 raise ThieleError(
-                    f"no move can be made at t = {show(questions.t[outside][0])}. Ask about a time after entry "
-                    "and up to the term: t = 1 is the end of the first policy year."
+                    f"no move can be made at t = {show(questions.t[outside][0])}. Ask about a time after "
+                    "entry and up to the term: t = 1 is the end of the first policy year."
                 )
             [source] = self._numbers_of([self.state if state is None else state])
             target = self._target(source, to)

@@ -20,13 +20,13 @@ from .policy import State
 if TYPE_CHECKING:
     import polars as pl
 
-_YEARS_OF_LIFE = 120  # shown of a policy without an end
-_FEWEST = 1e-6  # the table stops when no more are in force
+YEARS_SHOWN = 120  # shown of a policy without an end
+FEWEST_SHOWN = 1e-6  # the table stops when no more are in force
 
 
 @dataclass(frozen=True)
 class Explanation:
-    """The reserve at `t` in `state`. Rows of `periods` and `rates` are for each policy in force at their start."""
+    """The reserve at `t` in `state`. A row by period is for each policy in force at its start."""
 
     t: float
     state: str
@@ -55,8 +55,8 @@ class Explaining(Funds):
                 raise ThieleError("explain takes one time. Call it for each.")
             values = self._values(start).payments[:, 0] * self._factor
             signed = values * np.array(self._model.signs) + 0.0
-            course = self._course(start, frequency, max(float(start.t[0]), 0) + _YEARS_OF_LIFE)
-            course = replace(course.until_below(_FEWEST), counted=pairs_of(self._model))
+            course = self._course(start, frequency, max(float(start.t[0]), 0) + YEARS_SHOWN)
+            course = replace(course.until_below(FEWEST_SHOWN), counted=pairs_of(self._model))
             periods, rates = self._rolled(course, float(signed.sum())), self._rates(course)
         payments = pl.DataFrame(
             {
@@ -70,7 +70,7 @@ class Explaining(Funds):
         return Explanation(float(start.t[0]), name, float(signed.sum()), payments, periods, rates)
 
     def _course(self, start: Starts, frequency: float, latest: float) -> Course:
-        """From the start through the whole periods since entry to the end, or to `latest` if there is none."""
+        """From the start through whole periods since entry to the end, or else to `latest`."""
         if not is_number(frequency) or not 0 < frequency <= limits.FREQUENCY:
             raise ThieleError(
                 f"frequency = {show(frequency)} should be a number above 0 and up to {limits.FREQUENCY}."
@@ -78,7 +78,7 @@ class Explaining(Funds):
         begin, end = float(start.t[0]), end_of(self._model, self._cohort.policies)
         if begin > end + SAME_DATE:
             raise ThieleError(
-                f"nothing is paid after t = {show(end)}, so there is nothing to follow from t = {show(begin)}. "
+                f"nothing is paid after t = {show(end)}, and t = {show(begin)} is later. "
                 "Ask about an earlier time."
             )
         if not self._plan.graph.live[start.state[0]]:
@@ -96,7 +96,7 @@ class Explaining(Funds):
         return Course(self._model, self._cohort.policies, start, np.concatenate(marks), frequency)
 
     def _rolled(self, course: Course, reserve: float) -> "pl.DataFrame":
-        """Payments come forward from probabilities and reserves backward, so no column is what is left over."""
+        """Payments are found forward and reserves backward, so no column is what is left over."""
         import polars as pl
 
         kinds = [of_kind(self._kinds, kind) for kind in ("premium", "expense", "benefit")]

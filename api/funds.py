@@ -70,7 +70,7 @@ class Funds(NetReserves):
             times = self._times(t)
             if (times > self.term + SAME_DATE).any():
                 raise ThieleError(
-                    f"t = {show(times.max())} is after the policy ends. Ask about {show(self.term)} or earlier."
+                    f"t = {show(times.max())} is after the term. Ask about {show(self.term)} or earlier."
                 )
         return times
 

@@ -1,26 +1,25 @@
 """Profit testing: what is left in each period once the reserves are set up."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..solvers.at_risk import reserves_at
-from ..solvers.derived import Item, of_kind
-from ..solvers.periods import Course, discounted, end_of
+from ..solvers.derived import Item, is_single, of_kind
+from ..solvers.periods import discounted, end_of
 from ..solvers.profit import Outlook, outlook, rates_of_return
 from ..solvers.study import Starts
 from ..specs import operations as ops
 from ..specs.base import SAME_DATE
 from ..specs.errors import ThieleError, show, suggest
 from ..specs.expression import ZERO, Expr, T, apply
-from ..specs.formula import names_in, parse
-from ..specs.model import Due, Model, Stage
+from ..specs.model import Model
 from ..specs.tables import Floats
 from .cohort import blaming
 from .explanation import Explaining
+from .premium_search import find_premium
 from .reserves import finite
 
 if TYPE_CHECKING:
@@ -28,7 +27,6 @@ if TYPE_CHECKING:
 
 RESERVES = ("gross", "net", "preliminary-term", "zeroised", "none")
 _FEWEST = 1e-13  # a policy is followed until no more are in force
-_NOISE = 1e-9  # of the largest present value: a profit that cannot be told from 0
 
 
 @dataclass(frozen=True)
@@ -66,7 +64,7 @@ class ProfitTest:
         return f"<ProfitTest on {self.reserves} reserves, npv={self.npv:,.10g}>"
 
     def _latest(self) -> float:
-        """For a policy without an end: when what is left counts neither at interest nor at the risk discount."""
+        """When what is left of a policy counts neither at interest nor at the risk discount rate."""
         lived = self._lived
         latest = max(float(lived._today.horizon[0]), lived.duration, 0) + 1
         if np.isinf(end_of(lived._model, lived._cohort.policies)):
@@ -82,9 +80,7 @@ class ProfitTest:
 
     def _setting_up(self, item: Item) -> Expr:
         """An expense that is paid once, at entry."""
-        if self._lived._kinds[item.payment] != "expense" or not isinstance(item, Due):
-            return ZERO
-        once = item.stage == Stage.ADVANCE and item.dates is not None and item.dates.frequency is None
+        once = self._lived._kinds[item.payment] == "expense" and is_single(item)
         return ops.choose(ops.equal(T, 0), item.amount) if once else ZERO
 
     def _running(self, item: Item) -> Expr:
@@ -152,15 +148,17 @@ class ProfitTest:
             "expenses": np.append(setting_up.sum(), expenses),
             "benefits": np.append(0, benefits),
             "interest": np.append(0, surplus - (held[:-1] + premiums - expenses - benefits)),
-            "closing": held,
+            "carried": held,
             "profit": np.append(brought - setting_up.sum(), surplus) - held,
         }
         self._signature = self._rows["profit"]
         self._to_today = (1 + self.risk_discount) ** -(course.marks - self._policy.duration)
         self._worth = self._signature * self._to_today
         self._premiums = float(premiums_now.sum())
-        # What a profit is the difference of, and so what its rounding is measured by.
-        self._sizes = np.abs(list(self._rows.values())).max(axis=0)
+        # A profit is a difference, and cannot be told from 0 within the tolerance of its parts.
+        sizes = np.abs(list(self._rows.values())).max(axis=0)
+        sizes[0] = sizes[:2].max()
+        self._noise = sizes * (1e-6 if course.graph.timed.any() else 1e-9)
 
     @cached_property
     def periods(self) -> "pl.DataFrame":
@@ -173,8 +171,7 @@ class ProfitTest:
         in_force = np.append(1, self._course.in_force[:-1])
         columns = {name: figures / in_force + 0.0 for name, figures in self._rows.items()}
         totals = {"signature": self._signature, "npv": np.cumsum(self._worth)}
-        rows = pl.DataFrame({"t": self._course.marks, "in_force": in_force, **columns, **totals})
-        return rows
+        return pl.DataFrame({"t": self._course.marks, "in_force": in_force, **columns, **totals})
 
     @cached_property
     def by_state(self) -> "pl.DataFrame":
@@ -219,7 +216,7 @@ class ProfitTest:
     @property
     def irr(self) -> float:
         """The annual rate at which the NPV is 0."""
-        profits = np.where(np.abs(self._signature) > _NOISE * self._sizes, self._signature, 0)
+        profits = np.where(np.abs(self._signature) > self._noise, self._signature, 0)
         rates = rates_of_return(self._course.marks, profits)
         rates = [rate for rate in rates if rate >= 0] or rates
         if not rates:
@@ -232,7 +229,7 @@ class ProfitTest:
     @property
     def payback(self) -> float:
         """The first `t` from which the discounted profits so far are never negative again."""
-        short = np.flatnonzero(np.cumsum(self._worth) < -_NOISE * (self._sizes * self._to_today).max())
+        short = np.flatnonzero(np.cumsum(self._worth) < -(self._noise * self._to_today).max())
         if len(short) and short[-1] == len(self._worth) - 1:
             raise ThieleError("the NPV is negative, so the policy never pays back. Try a higher premium.")
         return float(self._course.marks[short[-1] + 1 if len(short) else 0])
@@ -243,69 +240,13 @@ class ProfitTest:
         `field` is the policy field to vary: by default the one to which the premiums are proportional.
         """
         policy, target = self._policy, finite(margin, "margin")
-        self.margin  # noqa: B018 (there must be premiums)
-        with blaming(policy._request.spec):
-            name = field or self._premium_field()
-            if (start := self._fixed(name)) is None:
-                fields = suggest(name, policy._plan.resolution.fields.settings, "Fields")
-                raise ThieleError(f"{show(name)} is not a field that holds one number. {fields}")
+        short_by = (self.margin - target) * self._premiums
 
-        def shortfall(premium: float) -> tuple[float, float]:
-            test = ProfitTest(policy._varied(policy._request.basis, **{name: premium}), self._terms)
+        def shortfall(varied: Explaining) -> tuple[float, float]:
+            test = ProfitTest(varied, self._terms)
             return test.npv - target * test._premiums, test._premiums
 
-        refusal = f"no {name} was found that gives a margin of {show(target)}. Try a lower margin."
-        try:
-            return _root(shortfall, start, self.npv - target * self._premiums)
-        except ThieleError as error:
-            raise ThieleError(f"{refusal} The search ended with: {error.message}") from None
-
-    def _fixed(self, name: str) -> float | None:
-        """The value of a field, if it is one number."""
-        resolution = self._policy._plan.resolution
-        if not resolution.fields.has(name) or not resolution.fields.given(name):
-            return None
-        value = resolution.scope().field_value(name)
-        if not isinstance(value, Expr) or value.reads - self._policy.solved.keys():
-            return None
-        return float(self._policy._cohort.fixed(value)[0])
-
-    def _premium_field(self) -> str:
-        policy = self._policy
-        written: list[Any] = [p.amount for _, p in policy._plan.resolution.payments if p.kind == "premium"]
-        names = {name for amount in written if isinstance(amount, str) for name in names_in(parse(amount))}
-
-        def premiums(valued: Explaining) -> float:
-            return float(valued._by_kind(valued._cohort.today())[1][0])
-
-        def proportional(name: str) -> bool:
-            if not (now := self._fixed(name)):
-                return False
-            try:
-                halved = policy._varied(policy._request.basis, **{name: now / 2})
-            except ThieleError:
-                return False
-            return bool(np.isclose(2 * premiums(halved), premiums(policy), rtol=1e-6, atol=0))
-
-        found = [name for name in sorted(names) if proportional(name)]
-        found = [name for name in found if name in policy.solved] or found
-        if len(found) != 1:
-            choice = f"they follow {' and '.join(found)} alike" if found else "they follow none in proportion"
-            raise ThieleError(f"which field sets the premiums? Of the policy's fields, {choice}. Name it.")
-        return found[0]
-
-
-def _root(function: Callable[[float], tuple[float, float]], x: float, y: float) -> float:
-    """By secants, as an NPV is nearly a straight line in a premium. `function` also gives a size to judge by."""
-    following = 1.1 * x or 1.0
-    for _ in range(30):
-        now, size = function(following)
-        if abs(now) <= 1e-11 * size:
-            return following
-        if now == y:
-            break
-        x, y, following = following, now, following - now * (following - x) / (now - y)
-    raise ThieleError("the margin does not settle there.")
+        return find_premium(policy, field, shortfall, short_by, f"a margin of {show(target)}")
 
 
 class Profits(Explaining):
@@ -327,7 +268,7 @@ class Profits(Explaining):
         with blaming(self._request.spec):
             if not -1 < finite(risk_discount, "risk_discount") <= 1:
                 raise ThieleError(
-                    f"risk_discount = {show(risk_discount)} should be above -1 and up to 1. For 10%, give 0.1."
+                    f"risk_discount = {show(risk_discount)} is out of range. Give 0.1 for 10%, up to 1."
                 )
             if reserves not in RESERVES:
                 raise ThieleError(

@@ -40,8 +40,8 @@ class NetReserves(Projections):
     ) -> Any:
         """Expected present value at `t` of benefits less net premiums, before that day's premium.
 
-        With `zillmer`, the net premiums also repay this initial expense. With `preliminary_term`, those of the
-        first year pay for its cover alone.
+        With `zillmer`, the net premiums also repay this initial expense. With `preliminary_term`, those of
+        the first year pay for its cover alone.
         """
         with blaming(self._request.spec):
             questions, shape = self._questions(t, state, stay)

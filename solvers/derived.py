@@ -1,4 +1,4 @@
-"""Models whose columns are sums of a contract's own payments, while its amounts read the reserves they always did."""
+"""Models whose columns are sums of a contract's payments, which go on reading the contract's own reserves."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -17,6 +17,13 @@ _OUTGO, _PREMIUMS = 0, 1
 def of_kind(kinds: Sequence[str], *wanted: str) -> Column:
     """The amounts of the payments of these kinds."""
     return lambda item: item.amount if kinds[item.payment] in wanted else ZERO
+
+
+def is_single(item: Item) -> bool:
+    """Whether it is paid once, on a date, after that date's reserve is read."""
+    if not isinstance(item, Due) or item.dates is None:
+        return False
+    return item.stage == Stage.ADVANCE and item.dates.frequency is None
 
 
 def before(time: float, item: Item) -> Expr:

@@ -13,11 +13,11 @@ import numpy as np
 from ..specs import operations as ops
 from ..specs.base import SAME_DATE
 from ..specs.evaluation import Evaluator, Policies
-from ..specs.expression import ONE, ZERO, Expr, T, apply, const, substitute
-from ..specs.model import Claim, Dates, Due, Model, Stage
-from ..specs.tables import Floats
+from ..specs.expression import ENTRY, ONE, ZERO, Expr, T, apply, const, substitute
+from ..specs.model import Claim, Dates, Due, Model, Stage, claim_states
+from ..specs.tables import Flags, Floats
 from .blocks import Graph
-from .derived import Column, Item, columns_of, reading
+from .derived import Column, Item, columns_of, is_single, reading
 from .points import Points
 from .projection import Projection, moves_only, project
 from .study import Starts
@@ -75,16 +75,30 @@ class Course:
         model, last = moves_only(self.model, list(self.counted)), np.maximum(self.marks[-1:], 0)
         return project(model, self.policies, self.start, np.ones(1), self.marks[None], last, True)
 
-    @property
+    @cached_property
     def probabilities(self) -> Floats:
         found = np.clip(self.counts.states, 0, 1)
         found[self.start.state[0], self.marks < -SAME_DATE] = 1
         return found
 
+    @cached_property
+    def live(self) -> Flags:
+        """By (state, mark): whether something may yet be paid. The policy's last day still counts."""
+        model, fixed = self.model, Evaluator(self.policies)
+        marks = np.minimum(self.marks, end_of(model, self.policies) - 4 * SAME_DATE)
+        paying = np.zeros((len(model.states), len(marks)), dtype=bool)
+        for item in (*model.dues, *model.claims):
+            until = np.inf if ENTRY in item.until.reads else fixed.full(item.until)[0]
+            states = [item.state] if isinstance(item, Due) else claim_states(item)
+            paying[states] |= ~(marks > until + (SAME_DATE if is_single(item) else -SAME_DATE))
+        live: Flags = self.graph.reach @ paying
+        live[self.start.state[0], 0] = True
+        return live
+
     @property
     def in_force(self) -> Floats:
         """The probability at each mark that something may yet be paid."""
-        total: Floats = self.probabilities[self.graph.live].sum(axis=0)
+        total: Floats = (self.probabilities * self.live).sum(axis=0)
         return total
 
     def until_below(self, least: float) -> "Course":
@@ -97,10 +111,12 @@ class Course:
 
     def one_stay(self, state: int) -> bool:
         """Whether all who are in a state on a date have the same reserve, but for their factors."""
-        return not self.graph.timed[state] or all(target != state for _, target in pairs_of(self.model))
+        return not self.graph.timed[state] or not any(
+            ((move.targets == state) & (move.sources != state)).any() for move in self.model.moves
+        )
 
     def totals(self, columns: Sequence[Column], reserving: Model | None = None) -> Totals:
-        """The sums of the columns, a claim counting when its move is made; and the reserves of `reserving`."""
+        """Sums of the columns, a claim counting when its move is made; and `reserving`'s reserves."""
         inside, on_mark = ops.at_most(T, float(self.marks[-1])), self._on_mark()
 
         # A projection puts a whole date into the period that it starts, so what ends a period is kept apart.
@@ -112,11 +128,12 @@ class Course:
 
             return amount
 
+        last = const(self.marks[-1])
         held = np.flatnonzero(self.graph.live).tolist() if reserving else []
         parts = [part(column, ending) for ending in (False, True) for column in columns]
         model = columns_of(self.model, [*parts, *[lambda _: ZERO] * len(held)], "<periods>")
         dues = [
-            Due("", len(parts) + place, state, self._held(reserving, state), Stage.ADVANCE, dates)
+            Due("", len(parts) + place, state, self._held(reserving, state), Stage.ADVANCE, dates, last)
             for place, state in enumerate(held)
             for dates in self._dates()
             if reserving
@@ -151,9 +168,9 @@ class Course:
         return dates
 
     def _starts(self) -> tuple[Starts, Floats]:
-        """The start, and weightless lives at later marks, so that a late period is as accurate as the first."""
-        sure = np.array([self.one_stay(state) for state in range(len(self.model.states))]) & self.graph.live
-        state, mark = np.nonzero((self.probabilities > 1e-12) & sure[:, None])
+        """The start, and weightless lives at later marks, which keep late periods accurate too."""
+        sure = np.array([self.one_stay(state) for state in range(len(self.model.states))])
+        state, mark = np.nonzero((self.probabilities > 1e-12) & self.live & sure[:, None])
         later = Starts.of(np.zeros_like(state), self.marks[mark], state, float(self.start.entered[0]))
         return Starts.join([self.start, later]), np.append(1.0, np.zeros(len(later)))
 
@@ -162,7 +179,7 @@ class Course:
         last = max(float(self.marks[-1]), 0)
         if np.isfinite(end := end_of(self.model, self.policies)):
             return max(end, last)
-        state = np.flatnonzero(self.graph.live & (self.probabilities[:, -1] > 0))
+        state = np.flatnonzero(self.live[:, -1] & (self.probabilities[:, -1] > 0))
         entered = np.where([self.one_stay(each) for each in state], self.start.entered[0], last)
         asked = Starts.join([self.start, Starts.of(np.zeros_like(state), np.full(1, last), state, entered)])
         return max(last, *(float(present_values(m, self.policies, asked).horizon[0]) for m in models))

@@ -18,7 +18,7 @@ from .values import present_values
 
 @dataclass(frozen=True)
 class Outlook:
-    """One period ahead of a life in each state at each mark, valued at that mark. NaN where no life can be."""
+    """One period ahead from each state and mark, valued at that mark. NaN where no life can be."""
 
     states: Sequence[int]
     outgo: Floats  # by (state, period)
@@ -52,12 +52,13 @@ def outlook(course: Course, outgo: Column) -> Outlook:
 
     model = columns_of(course.model, [within, *[lambda _: ZERO] * (1 + len(states))], "<outlook>")
     there = [
-        Due("", 2 + place, state, ONE, Stage.ADVANCE, Dates(until)) for place, state in enumerate(states)
+        Due("", 2 + place, state, ONE, Stage.ADVANCE, Dates(until), until)
+        for place, state in enumerate(states)
     ]
     model = reading(replace(model, dues=(*model.dues, *there)), course.model)
     if not model.reads_reserve:
         model = replace(model, last_due=until)
-    possible = course.probabilities[states, :-1] > 0
+    possible = (course.live & (course.probabilities > 0))[states, :-1]
     possible[:, 0] |= np.array(states) == course.start.state[0]
     place, period = np.nonzero(possible)
     starts = Starts.of(period, marks[period], np.array(states)[place], float(course.start.entered[0]))

@@ -1,0 +1,77 @@
+"""`thiele explain`: where a reserve comes from."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from .. import value
+from .reporting import (
+    Basis,
+    Form,
+    Frequency,
+    Out,
+    Rows,
+    Settings,
+    State,
+    Stay,
+    blocks,
+    deliver,
+    heading,
+    money_places,
+    opened,
+    option,
+    table,
+    years,
+)
+from .text import printable
+from .value import Format, SpecFile
+
+_MONEY = ("opening", "premiums", "expenses", "benefits", "interest", "released", "closing", "difference")
+
+
+def explain(
+    spec: SpecFile,
+    at: Annotated[
+        float | None, option("--at", "T", "Years since entry; by default the valuation date.")
+    ] = None,
+    state: State = None,
+    stay: Stay = None,
+    frequency: Frequency = 1,
+    settings: Settings = None,
+    basis: Basis = None,
+    out: Out = None,
+    form: Form = Format.table,
+) -> None:
+    """Show a reserve by payment and year by year, with its rates."""
+    from ..api.reports import of_explanation
+
+    with opened(spec, settings, out) as (loaded, fields):
+        valuation = value(loaded, basis=basis, **fields)
+        content = of_explanation(valuation, valuation.explain(at, state, stay, frequency=frequency))
+    deliver(content, _text(content.summary), valuation.notes, out, form, valuation.inputs)
+
+
+def _text(summary: Mapping[str, Any]) -> str:
+    payments, periods = summary["payments"], summary["periods"]
+    total = {"payment": "Reserve", "in_reserve": summary["reserve"]}
+    by_payment = table(
+        [*payments, total], ["payment", "kind", "in_reserve"], money_places(payments, ["in_reserve"]), left=2
+    )
+    rolled = table(periods, ["t", "in_force", *_MONEY], money_places(periods, _MONEY), ["in_force"])
+    parts = [
+        heading(summary),
+        f"Present values at t = {years(summary['t'])}, in state {printable(summary['state'])}\n{by_payment}",
+        f"The period from t, for each policy in force then\n{rolled}",
+        *_rates("Rates over each period, each acting alone", summary["rates"], "alone"),
+    ]
+    moves = [row for row in summary["rates"] if row["expected"] is not None]
+    if any(row["alone"] is None or abs(row["alone"] - row["expected"]) > 1e-9 for row in moves):
+        parts += _rates("Expected moves, for each policy in force at t", moves, "expected")
+    return "\n\n".join(parts)
+
+
+def _rates(title: str, rates: Rows, figure: str) -> list[str]:
+    by_time: dict[float, dict[str, Any]] = {}
+    for row in rates:
+        by_time.setdefault(row["t"], {"t": row["t"]})[row["rate"]] = row[figure]
+    names = list(dict.fromkeys(row["rate"] for row in rates))
+    return [f"{title}\n{table(list(by_time.values()), ['t', *block], 8)}" for block in blocks(names)]

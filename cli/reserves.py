@@ -1,0 +1,66 @@
+"""`thiele reserves`: each kind of reserve, and what the premium pays for."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from .. import value
+from .reporting import (
+    Basis,
+    Experience,
+    Form,
+    Out,
+    Settings,
+    State,
+    Stay,
+    deliver,
+    heading,
+    money_places,
+    opened,
+    option,
+    table,
+)
+from .text import printable
+from .value import Format, SpecFile
+
+
+def reserves(
+    spec: SpecFile,
+    state: State = None,
+    stay: Stay = None,
+    zillmer: Annotated[
+        float | None, option("--zillmer", "AMOUNT", "Add the Zillmer reserve for this initial expense.")
+    ] = None,
+    opening: Annotated[
+        float | None, option("--opening", "AMOUNT", "The asset share on the valuation date.")
+    ] = None,
+    experience: Experience = None,
+    settings: Settings = None,
+    basis: Basis = None,
+    out: Out = None,
+    form: Form = Format.table,
+) -> None:
+    """Show each kind of reserve by year, and what premiums pay for."""
+    from ..api.reports import of_reserves
+
+    with opened(spec, settings, out) as (loaded, fields):
+        valuation = value(loaded, basis=basis, **fields)
+        content, notes = of_reserves(valuation, state, stay, zillmer, opening, experience)
+    deliver(content, _text(content.summary), [*valuation.notes, *notes], out, form, valuation.inputs)
+
+
+def _text(summary: Mapping[str, Any]) -> str:
+    rows = summary["years"]
+    names = [name for name in rows[0] if name != "t"]
+    split, places = names.index("paid_up_factor"), money_places(rows, names)
+    parts = [heading(summary)]
+    for title, group in (
+        (
+            f"Reserves in state {printable(summary['state'])}, and the asset share for each policy in force",
+            names[:split],
+        ),
+        ("The year from t, and the amounts at risk at the policy year's end", names[split:]),
+    ):
+        if shown := [name for name in group if any(row[name] is not None for row in rows)]:
+            filled = [row for row in rows if any(row[name] is not None for name in shown)]
+            parts.append(f"{title}\n{table(filled, ['t', *shown], places, ['paid_up_factor'])}")
+    return "\n\n".join(parts)
