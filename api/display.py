@@ -1,7 +1,65 @@
-"""A valuation as a table or a picture."""
+"""A valuation or a book as a table in a notebook, or as a picture."""
 
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, cast
+
+from ..specs.errors import ThieleError
 from .projections import Projections
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .portfolio import Book
+    from .valuation import Valuation
+
+_SAMPLE = 10_000  # rows of a book at a time, until each payment's kind is known
+
+
+def need_matplotlib(purpose: str) -> None:
+    if find_spec("matplotlib") is None:
+        raise ThieleError(f"{purpose} needs matplotlib, of the extra `report`. Run: pip install matplotlib")
 
 
 class Display(Projections):
-    pass
+    def plot(self) -> "Figure":
+        """A matplotlib figure of the reserves by state with their bands, cash flows and state probabilities."""
+        need_matplotlib("a plot")
+        from .report.charts import PolicyCharts
+        from .report.drawing import figure
+
+        charts = PolicyCharts(cast("Valuation", self))
+        return figure([*charts.reserve_lines(), *charts.cashflows(), *charts.probabilities()])
+
+    def _repr_html_(self) -> str:
+        from .report.results import alone, notebook_table, valued_on
+
+        solved = [(f"{name} (solved)", alone(figure)) for name, figure in self.solved.items()]
+        title, figures = f"{self.product}, {valued_on(self)}", cast("Valuation", self).figures
+        return notebook_table(title, solved, self.present_values, self.reserve(), figures, self.notes)
+
+
+class BookDisplay:
+    def plot(self) -> "Figure":
+        """A matplotlib figure of the book's reserve as it runs off, and of its cash flows."""
+        need_matplotlib("a plot")
+        from .report.charts import book_charts
+        from .report.drawing import figure
+
+        book = cast("Book", self)
+        flows, signs = book.cashflows(), dict[str, float]()
+        assert book._again is not None
+        for chunk in book._again().chunks(_SAMPLE):
+            for _, cohort in chunk.cohorts:
+                signs.update(zip(cohort.plan.model.payments, cohort.plan.model.signs, strict=True))
+            if all(name[3:] in signs for name in book.totals if name.startswith("pv_")):
+                break
+        return figure(book_charts(flows, {name for name, sign in signs.items() if sign < 0}))
+
+    def _repr_html_(self) -> str:
+        from .report.results import notebook_table, split_totals
+
+        book = cast("Book", self)
+        counts = [("Policies valued", f"{len(book.policies):,}"), ("Rejected", f"{len(book.rejected):,}")]
+        values, figures = split_totals(book.totals)
+        title = f"{book.product}, totals of the book"
+        return notebook_table(title, counts, values, book.totals["reserve"], figures, book.notes)

@@ -1,0 +1,1 @@
+"""A result as a page, a table in a notebook or a picture."""

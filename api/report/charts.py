@@ -1,0 +1,203 @@
+"""What is plotted: figures chosen and grouped so that a picture of them can be read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ...specs.base import SAME_DATE
+from ...specs.errors import ThieleError
+from ...specs.expression import ONE
+from ...specs.model import Stage
+from ...specs.tables import Floats
+from ..cohort import blaming
+from .markup import years
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from ..risk import Risk
+
+SINCE_ENTRY = "Years since entry"
+FROM_TODAY = "Years from the valuation date"
+MOST_SERIES = 10
+_MOST_STATES = 6
+_MOST_POINTS = 240
+_MOST_BANDS = 41
+_SIMULATIONS = 10_000
+_SIMULATIONS_WITH_STAY = 2_000  # each such life costs far more
+_SLIGHT = 1e-3  # of all the cash flows: a tail below this is not drawn
+
+
+class Band(NamedTuple):
+    times: Floats
+    lower: Floats
+    upper: Floats
+
+
+@dataclass(frozen=True)
+class Line:
+    title: str
+    axis: str
+    times: Floats
+    values: Floats
+    band: Band | None = None
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Bars:
+    """Stacked above and below zero, between `edges`."""
+
+    title: str
+    axis: str
+    edges: Floats
+    series: Sequence[tuple[str, Floats]]
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Shares:
+    title: str
+    axis: str
+    times: Floats
+    series: Sequence[tuple[str, Floats]]
+    stepped: bool
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Shades:
+    """A row for each state. The columns are times, or without `times` the states again."""
+
+    title: str
+    axis: str
+    times: Floats | None
+    states: Sequence[str]
+    values: Floats
+    note: str = ""
+
+
+Chart = Line | Bars | Shares | Shades
+
+
+class PolicyCharts:
+    """The charts of one policy, and the reserves that they show."""
+
+    def __init__(self, valuation: "Risk") -> None:
+        self.valuation = valuation
+        self.times, self.reserves = valuation._reserve_table()
+        self._marks = self._finer(self.times)
+        with blaming(valuation._request.spec):
+            self._shares = np.clip(valuation._count(self._marks, []).states, 0, 1)
+        largest = max(map(abs, valuation.present_values.values()), default=0.0)
+        holding = [s for s, row in self.reserves.items() if (np.abs(row) > 1e-9 * largest).any()]
+        likelihood = dict(zip(valuation.states, self._shares.sum(axis=1), strict=True))
+        likelihood[valuation.state] = np.inf
+        holding = list(dict.fromkeys([valuation.state, *holding]))
+        chosen = sorted(holding, key=lambda state: -likelihood[state])[:_MOST_STATES]
+        self.states = [state for state in holding if state in chosen]
+        self.left_out = len(holding) - len(chosen)
+
+    def _finer(self, times: Floats) -> Floats:
+        span = times[-1] - times[0]
+        frequency = next((f for f in (360, 48, 12, 4, 2) if span * f <= _MOST_POINTS), 1)
+        marks = self.valuation._periods(frequency, times[-1])
+        return np.append(marks, times[-1]) if times[-1] > marks[-1] + SAME_DATE else marks
+
+    def reserve_lines(self) -> list[Line]:
+        lines = [self._reserve_line(state) for state in self.states]
+        own = lines[place := self.states.index(self.valuation.state)]
+        # A wide band flattens the line, which is then drawn on its own too.
+        reach = np.abs(own.band[1:]).max() if own.band else 0.0
+        if 1e-6 * reach < np.nanmax(np.abs(own.values), initial=0) < reach / 3:
+            lines.insert(place, Line(f"{own.title}, without its band", own.axis, own.times, own.values))
+        return lines
+
+    def _reserve_line(self, state: str) -> Line:
+        known = ~np.isnan(self.reserves[state])
+        # Each band is a distribution of its own, so a long term has one every few years.
+        every = max(1, -(-int(known.sum()) // _MOST_BANDS))
+        asked = np.unique([*self.times[known][::every], *self.times[known][-1:]])
+        stay = 0 if state != self.valuation.state else None
+        band, notes = None, self.caveats(state)
+        lives = _SIMULATIONS_WITH_STAY if self.valuation._plan.graph.timed.any() else _SIMULATIONS
+        try:
+            found = self.valuation.bands(asked, state, stay, simulations=lives)
+        except ThieleError as error:
+            notes.append(f"There is no band: {error.message}")
+        else:
+            band = Band(asked, found["lower"].to_numpy(), found["upper"].to_numpy())
+            if (found["method"] != "exact").any():
+                notes.append(f"The band is from {lives:,} simulated lives at each time.")
+        return Line(f"Reserve: {state}", SINCE_ENTRY, self.times, self.reserves[state], band, " ".join(notes))
+
+    def caveats(self, state: str) -> list[str]:
+        """What a reserve takes for granted, where the time and the state alone do not settle it."""
+        valuation, notes = self.valuation, []
+        number, plan = valuation.states.index(state), valuation._plan
+        if plan.graph.timed[number]:
+            notes.append("The present stay runs on." if number == plan.state else "On entering the state.")
+        if number != plan.state and any(
+            plan.graph.reach[move.targets, number].any()
+            for move in plan.model.moves
+            if move.factor is not ONE
+        ):
+            notes.append("Not yet multiplied by the factor of a move still to come.")
+        return notes
+
+    def cashflows(self) -> list[Bars]:
+        valuation = self.valuation
+        signs = dict(zip(valuation.present_values, valuation._model.signs, strict=True))
+        return cashflow_bars(valuation.cashflows(), signs, SINCE_ENTRY) if signs else []
+
+    def probabilities(self) -> list[Shares | Shades]:
+        valuation, marks, title = self.valuation, self._marks, "State probabilities"
+        if len(marks) < 2:
+            return []
+        if len(valuation.states) > MOST_SERIES:
+            used = np.flatnonzero(self._shares.max(axis=1) > 1e-4)
+            kept = slice(used[0], used[-1] + 1)
+            note = "Darker is more likely. States at either end that stay below 0.01% are left out."
+            return [Shades(title, SINCE_ENTRY, marks, valuation.states[kept], self._shares[kept], note)]
+        stepped = all(move.stage != Stage.BETWEEN_DATES for move in valuation._model.moves)
+        series = list(zip(valuation.states, self._shares, strict=True))
+        return [Shares(title, SINCE_ENTRY, marks, series, stepped)]
+
+
+def cashflow_bars(flows: "pl.DataFrame", signs: Mapping[str, float], axis: str) -> list[Bars]:
+    """`flows` are yearly, and `signs` name the columns to draw. There is no chart if nothing is paid."""
+    times = flows["t"].to_numpy()
+    series = [
+        (name, sign * flows[name].to_numpy()) for name, sign in signs.items() if flows[name].abs().sum()
+    ]
+    if not series:
+        return []
+    series.sort(key=lambda each: signs[each[0]] < 0)
+    note = "Expected and undiscounted, by year." + " Premiums are below the line." * (
+        signs[series[-1][0]] < 0
+    )
+    edges = np.append(times, np.floor(times[-1] + SAME_DATE) + 1)
+    to_come = np.cumsum(sum(np.abs(row) for _, row in series)[::-1])[::-1]  # type: ignore[index]
+    if len(times) > 60 and (rows := max(int((to_come > _SLIGHT * to_come[0]).sum()), 10)) < len(times):
+        series, edges = [(name, row[:rows]) for name, row in series], edges[: rows + 1]
+        note += f" Under {_SLIGHT:.1%} is paid after year {years(edges[-1])}."
+    if len(series) > MOST_SERIES:
+        series.sort(key=lambda each: -np.abs(each[1]).sum())
+        rest = series[MOST_SERIES - 1 :]
+        series[MOST_SERIES - 1 :] = [(f"{len(rest)} others, net", np.sum([row for _, row in rest], axis=0))]
+    return [Bars("Cash flows", axis, edges, series, note)]
+
+
+def book_charts(flows: "pl.DataFrame", premiums: set[str]) -> list[Chart]:
+    """`flows` are the book's yearly cash flows, with its reserve."""
+    names = [name for name in flows.columns if name not in ("t", "reserve")]
+    signs = {name: -1.0 if name.removesuffix(" (paid)") in premiums else 1.0 for name in names}
+    bars = cashflow_bars(flows, signs, FROM_TODAY)
+    shown = flows.head(len(bars[0].edges)) if bars else flows
+    note = "The expected reserve of the whole book, as it runs off."
+    return [
+        Line("Reserve", FROM_TODAY, shown["t"].to_numpy(), shown["reserve"].to_numpy(), None, note),
+        *bars,
+    ]
