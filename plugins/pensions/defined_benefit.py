@@ -59,8 +59,9 @@ class DefinedBenefit(PaysPension, Accruing):
         ill = self.first_rate("ill_health_mortality", "pensioner_mortality")
         widowed = self.first_rate("spouse_mortality")
         exits = [cause for cause in _CAUSES if self.exit_rate(cause) is not None]
-        pensioners = {RETIRED: ("pension", retired)}
-        if state in (ILL, alone(ILL)) or (state == ACTIVE and "ill_health" in exits):
+        is_ill = state in (ILL, alone(ILL))
+        pensioners = {} if is_ill else {RETIRED: ("pension", retired)}
+        if is_ill or (state == ACTIVE and "ill_health" in exits):
             pensioners[ILL] = ("ill_health_pension", ill)
         if state == ACTIVE:
             self._add_service(rules, pensioners)

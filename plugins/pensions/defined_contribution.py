@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from ...specs.contract import Account, Contract, Payment, Transition
+from ...specs.contract import Account, Contract, Payment, Transition, ends
 from ...specs.errors import ThieleError, show
 from ...specs.figures import Figure
 from ..products.fields import Amount, Growth
@@ -63,6 +63,8 @@ class DefinedContribution(PaysPension, Salaried):
                 target="target_ratio",
             ),
         }
+        used = {end for each in rules.transitions for move in each.move or () for end in ends(move)}
+        rules.states = [state for state in STATES if state in used]
         return rules.contract()
 
     def _add_saving(self, rules: Rules) -> None:

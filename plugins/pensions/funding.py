@@ -13,11 +13,11 @@ _LAST_YEAR = ("last_unfunded_liability", "last_normal_cost", "last_interest", "c
 
 
 class Funded(Scheme):
-    """A liability is the value of the benefits with no more service. A year's service adds the normal cost."""
+    """A liability values the benefits with no more service. A year's service adds the normal cost."""
 
     funding_method: Literal["projected", "traditional"] | None = Field(
         None,
-        description="The one unit credit method to use; else both, and the projected for the plan.",
+        description="The unit credit method; else both, and the projected for the plan.",
     )
     accrue_for: Years | Literal["life"] = Field("life", description="Years of future service that count.")
     project_for: Years | Literal["life"] = Field("life", description="Years of future pay rises that count.")

@@ -56,7 +56,9 @@ class Scheme(Product):
 
     def first_rate(self, *names: str) -> str:
         """The first of these that the basis has, and otherwise `mortality`."""
-        return next(iter([name for name in names if self.basis_has(name)]), "mortality")
+        # Each is asked about, so that none is taken for a misspelling where this member does not need it.
+        known = [name for name in (*names, "mortality") if self.basis_has(name)]
+        return known[0] if known else "mortality"
 
     def exit_rate(self, cause: str) -> Rate | str | None:
         """From the counts of a service table, or a rate of the cause's name."""
