@@ -1,0 +1,75 @@
+"""`thiele check`: one policy valued backward, forward and by simulation."""
+
+from collections.abc import Mapping, Sequence
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+
+from .. import value as value_policy
+from .risk import Basis, Seed, Settings, blaming_settings, option
+from .text import amount, columns, decimals, echo, printable, tell
+from .value import SpecFile, _fields
+
+DISAGREE = 1
+
+
+class Format(StrEnum):
+    table = "table"
+    json = "json"
+
+
+def check(
+    spec: SpecFile,
+    settings: Settings = None,
+    basis: Basis = None,
+    simulations: Annotated[
+        int, option("--simulations", "N", "Lives to simulate; 200,000 by default.")
+    ] = 200_000,
+    seed: Seed = 0,
+    form: Annotated[Format, typer.Option("--format", help="What to print.")] = Format.table,
+) -> None:
+    """Value a policy three ways, and compare them."""
+    from ..api.check import check as check_policy
+    from ..api.output import as_json
+    from ..api.risk_report import of_check
+
+    fields = _fields(settings or [])
+    with blaming_settings(fields):
+        valuation = value_policy(spec, basis=basis, **fields)
+        checked = check_policy(valuation, simulations, seed)
+    for note in (*valuation.notes, *checked.notes):
+        tell(f"note: {note}")
+    summary = of_check(checked)
+    echo(as_json(summary) if form is Format.json else _text(summary["figures"], simulations))
+    if not checked.agrees:
+        raise typer.Exit(DISAGREE)
+
+
+def _label(figure: Mapping[str, Any]) -> str:
+    return str(figure["name"] or figure["figure"].capitalize())
+
+
+def _against(method: str, figures: Sequence[Mapping[str, Any]]) -> str:
+    places = decimals(figure["backward"] for figure in figures if figure["figure"] != "variance")
+    rows: list[tuple[str, ...]] = [("", "backward", method, "difference", "allowed", "")]
+    for figure in (figure for figure in figures if figure[method] is not None):
+        gap, allowed = figure[method] - figure["backward"], figure[f"{method}_allowed"]
+        shown = decimals([figure["backward"]]) if figure["figure"] == "variance" else places
+        values = (amount(figure[key], shown) for key in ("backward", method))
+        verdict = "" if abs(gap) <= allowed else "DISAGREES"
+        rows.append((_label(figure), *values, f"{gap:z.2e}", f"{allowed:.2e}", verdict))
+    return columns(rows)
+
+
+def _text(figures: Sequence[Mapping[str, Any]], simulations: int) -> str:
+    wrong = [_label(figure) for figure in figures if not figure["agrees"]]
+    verdict = "The three methods agree."
+    if wrong:
+        verdict = (
+            f"The methods disagree on {', '.join(wrong)}. Do not rely on these figures, and please report it."
+        )
+    return (
+        f"Forward, by Kolmogorov's equations\n{_against('forward', figures)}\n\n"
+        f"By simulation of {simulations:,} lives\n{_against('simulated', figures)}\n\n{printable(verdict)}"
+    )

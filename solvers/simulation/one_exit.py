@@ -1,0 +1,168 @@
+"""The exact distribution of a present value that one time of exit settles.
+
+The hazard that a life outlasts is exponential, and the present value is a function of that hazard. Here it is
+worked out for every hazard instead of a drawn one. Dated moves may come first: each only opens a branch.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...specs.base import SAME_DATE
+from ...specs.model import Stage
+from ...specs.tables import Floats, Indices
+from ..distributions.exact import Exact, Mixture
+from ..fits import OUTER, fit
+from ..mesh import Lanes
+from ..study import Starts
+from .exits import BETWEEN, Hazard, Way, no_value
+from .paths import Simulator
+
+_MOST_BRANCHES = 64
+_DEEPEST = 32.0  # a hazard that 1e-14 of lives outlast
+_NEGLIGIBLE = 1e-12
+
+
+@dataclass(frozen=True)
+class _Branch:
+    chance: float
+    factor: float
+    paid: float
+    life: Starts
+
+
+def exact_distribution(simulator: Simulator, question: int, factor: float) -> Exact | None:
+    """None if the value depends on more than one time."""
+    opening, signs = simulator.opening, np.array(simulator.model.signs)
+    scale = factor / simulator.discount[question]
+    simulator.reader.sampling = False
+    search = _Search(simulator)
+    search.branches += [
+        _Branch(
+            opening.chance[start],
+            opening.factor[start] * scale,
+            signs @ opening.claims[:, start] * scale,
+            opening.starts.select(np.array([start])),
+        )
+        for start in np.flatnonzero(opening.question == question)
+    ]
+    for branch in search.branches:  # which grows meanwhile
+        if not search.follow(branch):
+            return None
+    if search.mixture.lost > 100 * _NEGLIGIBLE:
+        raise no_value()
+    return Exact(search.mixture)
+
+
+class _Search:
+    def __init__(self, simulator: Simulator) -> None:
+        self.simulator, self.reader, self.ledger = simulator, simulator.reader, simulator.ledger
+        self.signs, self.horizon = np.array(simulator.model.signs), float(simulator.reader.horizon[0])
+        self.branches: list[_Branch] = []
+        self.mixture = Mixture()
+
+    def _settled(self, state: int) -> bool:
+        """Whether nothing is left to chance in the state."""
+        return not self.reader.graph.live[state] or not any(len(w.edges) for w in self.simulator.ways(state))
+
+    def follow(self, branch: _Branch) -> bool:
+        """Adds the branch's outcomes, unless they depend on a second time."""
+        life, state = branch.life, int(branch.life.state[0])
+        staying = 1.0
+        if not self._settled(state) and life.t[0] <= self.horizon + SAME_DATE:
+            ways = self.simulator.ways(state)
+            targets = {int(target) for way in ways for target in way.move.targets[way.edges]}
+            lanes = Lanes(life.rows, life.t, np.maximum(life.t, self.horizon), life.entered)
+            cuts = self.reader.everything([state, *filter(self._settled, sorted(targets))])
+            hazard = Hazard(self.reader, ways, lanes, *cuts)
+            first = int(hazard.entry(np.zeros(1, dtype=np.intp), life.t, life.stage)[0][0])
+            behind = hazard.before - hazard.before[first]
+            cells = first + np.flatnonzero((hazard.cells[first:] > 0) & (behind[first:-1] < _DEEPEST))
+            flowing, dated = cells[cells % 3 == BETWEEN], cells[cells % 3 != BETWEEN]
+            if not self._on_dates(branch, hazard, dated, behind[dated]):
+                return False
+            if not self._between_dates(branch, hazard, flowing, behind[flowing]):
+                return False
+            staying = np.exp(-behind[-1]) * (behind[-1] < _DEEPEST)
+        rest = branch.factor * self._to_horizon(life)
+        self.mixture.add_points(
+            branch.paid + rest, np.full(1, branch.chance * staying), abs(branch.paid) + abs(rest)
+        )
+        if not self._settled(state) and staying > 0:
+            self.mixture.unfinished.append((float(branch.paid + rest[0]), branch.chance * staying))
+        return True
+
+    def _to_horizon(self, lives: Starts) -> Floats:
+        """What lives in one state are paid if they never leave it."""
+        state, count = int(lives.state[0]), len(lives)
+        if not self.reader.graph.live[state] or lives.t.min() > self.horizon + SAME_DATE:
+            return np.zeros(count)
+        end, stage = np.maximum(lives.t, self.horizon), np.full(count, int(Stage.BETWEEN_DATES))
+        return self.signs @ self.ledger.during(state, lives, end, stage)
+
+    def _leave(
+        self, branch: _Branch, way: Way, edge: int, t: Floats
+    ) -> tuple[Floats, Floats, Floats, Starts]:
+        """By time of leaving: what is paid up to arrival, its gross size, the factor and the arrival."""
+        lives = branch.life.select(np.zeros(len(t), dtype=np.intp))
+        during = self.ledger.during(int(lives.state[0]), lives, t, np.full(len(t), int(way.move.stage)))
+        claims, change, arrived = self.ledger.on_move(way.move, np.full(len(t), edge), lives, t)
+        paid = branch.factor * (during + claims)
+        size = abs(branch.paid) + np.abs(paid).sum(axis=0)
+        return branch.paid + self.signs @ paid, size, branch.factor * change, arrived
+
+    def _on_dates(self, branch: _Branch, hazard: Hazard, cells: Indices, behind: Floats) -> bool:
+        t, chances = hazard.event(cells, np.zeros(len(cells)))
+        leaving = branch.chance * np.exp(-behind) * -np.expm1(-hazard.cells[cells])
+        self.mixture.lost += leaving[np.isnan(chances).any(axis=0)].sum()
+        for way, chance in zip(hazard.ways, chances, strict=True):
+            taken = np.flatnonzero(chance > 0)
+            for edge, weight in zip(way.edges, way.weights, strict=True) if len(taken) else ():
+                settled = self._settled(int(way.move.targets[edge]))
+                if not settled and len(self.branches) + len(taken) > _MOST_BRANCHES:
+                    return False
+                masses = (leaving * chance)[taken] * weight / way.weights.sum()
+                paid, size, factor, arrived = self._leave(branch, way, edge, t[taken])
+                if settled:
+                    rest = factor * self._to_horizon(arrived)
+                    self.mixture.add_points(paid + rest, masses, size + np.abs(rest))
+                else:
+                    self.branches += [
+                        _Branch(masses[k], factor[k], paid[k], arrived.select(np.array([k])))
+                        for k in range(len(taken))
+                    ]
+        return True
+
+    def _between_dates(self, branch: _Branch, hazard: Hazard, cells: Indices, behind: Floats) -> bool:
+        depth = np.minimum(hazard.cells[cells], _DEEPEST - behind)
+        chances = np.array([hazard.event(cells, depth * share)[1] for share in (0.1, 0.5, 0.9)]).max(axis=0)
+        missing = np.isnan(chances).any(axis=0)
+        self.mixture.lost += branch.chance * np.exp(-behind[missing]).max(initial=0)
+        acting = [(place, np.flatnonzero((chance > 0) & ~missing)) for place, chance in enumerate(chances)]
+        acting = [(place, taken) for place, taken in acting if len(taken)]
+        if not all(self._settled(int(hazard.ways[place].move.targets[0])) for place, _ in acting):
+            return False
+        for place, taken in acting:
+            self._spread(branch, hazard, place, cells[taken], behind[taken], depth[taken])
+        return True
+
+    def _spread(
+        self, branch: _Branch, hazard: Hazard, place: int, cells: Indices, behind: Floats, depth: Floats
+    ) -> None:
+        """Adds the value and the density of one way out, as functions of the hazard within each cell."""
+        way, sizes = hazard.ways[place], np.zeros(len(cells))
+
+        def sample(span: Indices, x: Floats) -> Floats:
+            t, chances = hazard.event(np.broadcast_to(cells[span], x.shape).ravel(), x.ravel())
+            paid, size, factor, arrived = self._leave(branch, way, int(way.edges[0]), t)
+            rest = factor * self._to_horizon(arrived)
+            np.fmax.at(sizes, span, (size + np.abs(rest)).reshape(x.shape).max(axis=0))
+            density = (
+                branch.chance * np.exp(-behind[span] - x) * np.nan_to_num(chances[place]).reshape(x.shape)
+            )
+            return np.array([(paid + rest).reshape(x.shape), density])
+
+        pieces = fit(
+            sample, np.zeros(len(cells)), depth, 1e-10, nodes=OUTER, halvings=40, weights=np.exp(-behind)
+        )
+        self.mixture.add_pieces(pieces, sizes[pieces.span])

@@ -1,0 +1,95 @@
+"""The reserves that amounts read. They are means, so they come from the solver even in a simulation."""
+
+from collections import Counter, defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from ...specs.base import SAME_DATE
+from ...specs.expression import ENTRY, Expr
+from ...specs.tables import Floats, Indices
+from ..fits import OUTER, Curves, fit
+from ..mesh import Lanes, keys
+from ..study import Starts, Study
+from ..system import NEGLIGIBLE, System
+from .reading import Reader
+
+_LANES_AT_ONCE, _DATES_AT_ONCE = 500, 20_000
+_FEW_DATES, _FEW_SOLVES = 2_000, 3
+_Key = tuple[str, int]  # a basis and a state
+
+
+class Reserves:
+    def __init__(self, reader: Reader) -> None:
+        self.reader = reader
+        self._fitted: dict[_Key, tuple[Curves, Floats]] = {}
+        self._known: dict[_Key, dict[complex, float]] = defaultdict(dict)
+        self._solves: Counter[_Key] = Counter()
+
+    def __call__(self, expr: Expr, rows: Indices, entered: Floats, t: Floats) -> Floats:
+        basis, state = expr.data
+        graph = self.reader.graph
+        if not graph.live[state]:
+            return np.zeros(len(t))
+        if graph.timed[state]:
+            return self._by_stay(basis, Starts.of(rows, t, state, entered))
+        if expr.data not in self._fitted and (found := self._on_few_dates(expr.data, rows, t)) is not None:
+            return found
+        curve, on_dates = self._covering(basis, state, rows, t)
+        mesh = curve.mesh
+        point = mesh.find(rows, t + SAME_DATE)
+        found = np.where(np.abs(t - mesh.t[point]) <= SAME_DATE, on_dates[point], curve.value(rows, t))
+        return np.where(t > self.reader.horizon[rows] + SAME_DATE, 0.0, found)
+
+    def _solve(self, basis: str, starts: Starts) -> Floats:
+        reader = self.reader
+        family = {model.basis: model for model in reader.model.family}
+        study = Study(replace(family[basis], bases=family), reader.graph, reader.policies, reader.horizon)
+        values, _ = System(study, starts).settle()
+        return np.where(np.abs(values[study.fault]) > NEGLIGIBLE, np.nan, study.net(values))
+
+    def _by_stay(self, basis: str, starts: Starts) -> Floats:
+        order = np.lexsort((starts.t, starts.entered, starts.rows))
+        lane = np.cumsum(np.diff(starts.entered[order], prepend=np.nan) != 0)
+        batch = lane // _LANES_AT_ONCE + np.arange(len(order)) // _DATES_AT_ONCE
+        found = np.empty(len(order))
+        for chosen in np.split(order, np.flatnonzero(np.diff(batch)) + 1):
+            found[chosen] = self._solve(basis, starts.select(chosen))
+        return found
+
+    def _on_few_dates(self, key: _Key, rows: Indices, t: Floats) -> Floats | None:
+        """Solved date by date, unless there are so many that a curve is quicker."""
+        asked, place = np.unique(keys(rows, t), return_inverse=True)
+        known = self._known[key]
+        if new := [each for each in asked.tolist() if each not in known]:
+            self._solves[key] += 1
+            if len(new) > _FEW_DATES or self._solves[key] > _FEW_SOLVES:
+                return None
+            starts = Starts.of(np.real(new).astype(np.intp), np.imag(new), key[1])
+            known.update(zip(new, self._solve(key[0], starts).tolist(), strict=True))
+        return np.array([known[each] for each in asked.tolist()])[place]
+
+    def _covering(self, basis: str, state: int, rows: Indices, t: Floats) -> tuple[Curves, Floats]:
+        """A curve to a little past these times; should later ones come, to the horizon."""
+        whole, fitted = self.reader.whole, self._fitted.get((basis, state))
+        if fitted is None or (np.minimum(t, whole.end[rows]) > fitted[0].mesh.lanes.end[rows]).any():
+            end = whole.end if fitted else np.clip(np.ceil(t.max()) + 5, whole.start, whole.end)
+            # A claim may read the reserve at the start of its year.
+            lanes = Lanes(whole.rows, np.floor(whole.start), end, whole.entered)
+            fitted = self._fitted[basis, state] = self._fit(basis, state, lanes)
+        return fitted
+
+    def _fit(self, basis: str, state: int, lanes: Lanes) -> tuple[Curves, Floats]:
+        """The reserve between dates, and on them."""
+        reader = self.reader
+        exprs, dates = reader.everything(np.flatnonzero(reader.graph.reach[state]).tolist())
+        mesh = reader.mesh(lanes, exprs, [each for each in dates if ENTRY not in each.start.reads]).at_most(1)
+
+        def sample(step: Indices, t: Floats) -> Floats:
+            rows = np.broadcast_to(mesh.rows[step], t.shape).ravel()
+            margin = np.minimum(3 * SAME_DATE, mesh.length[step] / 2)
+            t = np.clip(t, mesh.t[step] + margin, mesh.t[step] + mesh.length[step] - margin)
+            return self._solve(basis, Starts.of(rows, t.ravel(), state)).reshape(1, *t.shape)
+
+        pieces = fit(sample, mesh.t, mesh.length, 1e-7, nodes=OUTER, halvings=5)
+        return Curves(mesh, pieces), self._solve(basis, Starts.of(mesh.rows, mesh.t, state))
