@@ -4,6 +4,10 @@ from .api.decrements import decrement_table, dependent_rates, independent_rates
 from .api.estimate import estimate
 from .api.loading import load, loads
 from .api.portfolio import Book, value_portfolio
+from .api.portfolio_risk import portfolio_risk
+from .api.report.writing import report
+from .api.sensitivities import sensitivities
+from .api.service_table import service_table
 from .api.valuation import Valuation, value
 from .registry.hooks import hookimpl
 from .registry.plugins import register
@@ -39,7 +43,11 @@ __all__ = [
     "independent_rates",
     "load",
     "loads",
+    "portfolio_risk",
     "register",
+    "report",
+    "sensitivities",
+    "service_table",
     "value",
     "value_portfolio",
 ]

@@ -10,11 +10,19 @@ from typing import Annotated
 import typer
 
 from .. import ThieleError
+from .check import check
 from .estimate import estimate
 from .expand import expand
+from .explain import explain
 from .new import new
 from .products import products
+from .profit import profit
+from .report import report
+from .reserves import reserves
+from .risk import risk
 from .schema import schema
+from .sensitivity import sensitivity
+from .service import service
 from .table import table
 from .text import echo, tell
 from .value import value
@@ -31,7 +39,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (value, new, expand, products, table, schema, estimate):
+for command in (
+    *(value, new, expand, products, table, schema, report),
+    *(explain, check, risk, reserves, profit, sensitivity, service, estimate),
+):
     app.command()(command)
 
 

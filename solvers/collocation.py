@@ -7,7 +7,7 @@ the weights the time spent in each state, which is Kolmogorov's equation.
 Arrays have states first and steps last.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,7 +20,8 @@ from .rules import MIDPOINT, Rule
 INSTANT = 1e-20
 """The length of the moment at a step's end in which a force that has grown without bound empties a state."""
 
-_SERIES = (0.02, 0.2, 1.0)  # bands of length * force within which iteration converges alike
+_SERIES = (0.002, 0.02, 0.2, 1.0)  # bands of length * force within which iteration converges alike
+_SLAB = 30_000  # numbers to iterate on at a time
 _BATCH = 4_000_000  # matrix entries to solve at a time
 
 
@@ -28,6 +29,15 @@ class Edge(NamedTuple):
     source: int
     target: int
     force: Floats  # by node and step
+
+
+class _Slab(NamedTuple):
+    """Some steps, with their forces times their lengths."""
+
+    steps: Indices
+    leaving: Floats
+    edges: list[Edge]
+    stiff: bool
 
 
 class Flow:
@@ -74,18 +84,21 @@ class Flow:
             total = self.length * self.leaving[:, 0]
             spent = np.divide(-np.expm1(-total), total, out=np.ones_like(total), where=total > 0)
             return identity * np.exp(-total), (identity * (spent * self.length))[:, :, None]
-        load = np.zeros((self.states, self.states, size, count))
+        across = np.empty((self.states, self.states, count))
+        weights = np.zeros((self.states, self.states, self.leaving.shape[1], count))
+        load = np.zeros((self.states, self.states, size, 1))
         load[:, :, 0] = identity
-        shares = self._collocate(load, transposed=True)
-        weights = (shares * self.length).swapaxes(0, 1)
-        # Of the two equal forms, one is free of cancellation in a mild step and the other in a stiff one.
-        mild = _generate(self.leaving[:, :size], self._edges(slice(None), True), weights.swapaxes(0, 1))
-        across = identity + mild.sum(axis=2).swapaxes(0, 1)
-        stiff = np.flatnonzero(self._stiffness > _SERIES[-1])
-        across[..., stiff] = (self.rule.differentiation.sum(axis=1) @ shares[..., stiff]).swapaxes(0, 1)
+        for slab in self._slabs(self.states, transposed=True):
+            shares = self._solve(slab, load, transposed=True)
+            weights[:, :, :size, slab.steps] = (shares * self.length[slab.steps]).swapaxes(0, 1)
+            # Of two equal forms, one is free of cancellation in a stiff step and the other in a mild one.
+            if slab.stiff:
+                across[..., slab.steps] = (self.rule.differentiation.sum(axis=1) @ shares).swapaxes(0, 1)
+            else:
+                moved = _generate(slab.leaving, slab.edges, shares).sum(axis=2)
+                across[..., slab.steps] = identity + moved.swapaxes(0, 1)
         if len(self.abrupt):
             across[..., self.abrupt] = times(across[..., self.abrupt], self._last_instant)
-            weights = np.concatenate([weights, np.zeros_like(weights[:, :, :1])], axis=2)
             weights[:, :, -1][..., self.abrupt] = INSTANT * across[..., self.abrupt]
         return across, weights
 
@@ -96,41 +109,43 @@ class Flow:
             end = end.copy()
             last = end[:, self.abrupt] + INSTANT * payments[:, -1, self.abrupt]
             end[:, self.abrupt] = times(self._last_instant, last[:, None])[:, 0]
-        # Solved for the change from the end, which keeps a constant exactly so.
-        level = np.broadcast_to(end[:, None, None], (self.states, 1, size, len(self.length)))
-        drift = _generate(self.leaving[:, :size], self._edges(slice(None), False), level)
-        load = self.length * (payments[:, None, :size] + drift)
-        values: Floats = end[:, None] + self._collocate(load, transposed=False)[:, 0]
-        return np.concatenate([values, end[:, None]], axis=1) if len(self.abrupt) else values
+        values = np.repeat(end[:, None], self.leaving.shape[1], axis=1)
+        for slab in self._slabs(1, transposed=False):
+            # Solved for the change from the end, which keeps a constant exactly so.
+            level = values[:, None, :size, slab.steps]
+            load = payments[:, None, :size, slab.steps] * self.length[slab.steps]
+            load = load + _generate(slab.leaving, slab.edges, level)
+            values[:, :size, slab.steps] += self._solve(slab, load, transposed=False)[:, 0]
+        return values
 
-    def _edges(self, steps: Indices | slice, transposed: bool) -> list[Edge]:
-        size = len(self.rule)
-        return [Edge(*((k, j) if transposed else (j, k)), force[:size, steps]) for j, k, force in self.edges]
+    def _slabs(self, columns: int, transposed: bool) -> Iterator[_Slab]:
+        """The steps in groups that converge alike and fit the processor's cache."""
+        size, bands = len(self.rule), np.searchsorted(_SERIES, self._stiffness)
+        most = max(16, _SLAB // (self.states * columns * size))
+        for band in np.flatnonzero(np.bincount(bands)):
+            alike = np.flatnonzero(bands == band)
+            for steps in np.split(alike, range(most, len(alike), most)):
+                length = self.length[steps]
+                edges = [
+                    Edge(*((k, j) if transposed else (j, k)), np.ascontiguousarray(force[:size, steps]) * length)
+                    for j, k, force in self.edges
+                ]
+                leaving = np.ascontiguousarray(self.leaving[:, :size, steps]) * length
+                yield _Slab(steps, leaving, edges, band == len(_SERIES))
 
-    def _collocate(self, load: Floats, transposed: bool) -> Floats:
+    def _solve(self, slab: _Slab, load: Floats, transposed: bool) -> Floats:
         """Solves (D - length Q) x = load, or its transpose, where D differentiates across the nodes."""
-        bands = np.searchsorted(_SERIES, self._stiffness)
-        counts = np.bincount(bands, minlength=len(_SERIES) + 1)
-        solution = np.empty_like(load)
-        for band in np.flatnonzero(counts):
-            steps = slice(None) if counts[band] == len(bands) else np.flatnonzero(bands == band)
-            length = self.length[steps]
-            leaving = self.leaving[:, : len(self.rule), steps] * length
-            edges = [Edge(j, k, force * length) for j, k, force in self._edges(steps, transposed)]
-            solve = self._iterate if band < len(_SERIES) else self._eliminate
-            solution[..., steps] = solve(leaving, edges, load[..., steps], transposed)
-        return solution
+        load = np.broadcast_to(load, (*load.shape[:-1], len(slab.steps)))
+        return (self._eliminate if slab.stiff else self._iterate)(slab.leaving, slab.edges, load, transposed)
 
     def _iterate(self, leaving: Floats, edges: list[Edge], load: Floats, transposed: bool) -> Floats:
         integration = self.rule.integration.T if transposed else self.rule.integration
-        term = integration @ load
+        term = integration @ np.ascontiguousarray(load)
         total: Floats = term.copy()
         reach = max(leaving.max(), *(np.abs(edge.force).max() for edge in edges), 0) * (2 if edges else 1)
         size, order = 1.0, 0
         # The terms fall as reach ** k / k! at first, then by the largest eigenvalue of the integration.
-        while size > 2e-17:
-            order += 1
-            size *= reach / min(order, len(self.rule) + 0.5)
+        while (size := size * reach / min(order := order + 1, len(self.rule) + 0.5)) > 1e-16:
             term = integration @ _generate(leaving, edges, term)
             total += term
         return total

@@ -13,11 +13,18 @@ import numpy as np
 from ..specs.tables import Flags, Floats, Indices
 
 FEW_STATES = 10
+_SLAB = 1024  # points to multiply at a time, which then stay in the processor's cache
 
 
 def times(matrices: Floats, x: Floats) -> Floats:
     """The matrix product at each point."""
-    product: Floats = matrices * x if matrices.shape[:2] == (1, 1) else np.einsum("ijn,jkn->ikn", matrices, x)
+    if matrices.shape[:2] == (1, 1):
+        return matrices * x
+    product = np.empty((len(matrices), *x.shape[1:]))
+    for first in range(0, x.shape[-1], _SLAB):
+        points = slice(first, first + _SLAB)
+        left, right = (np.ascontiguousarray(each[..., points]) for each in (matrices, x))
+        product[..., points] = np.einsum("ijn,jkn->ikn", left, right)
     return product
 
 

@@ -18,7 +18,7 @@ from .study import TOLERANCE, Starts
 __all__ = ["Values", "present_values"]
 
 _BATCH_POINTS = 40_000  # so that a batch's arrays stay in the processor's cache
-_LONGEST_RUN = 1000
+_LONGEST_RUN = 3000
 
 
 def present_values(model: Model, policies: Policies, questions: Starts, order: int = 1) -> Values:
