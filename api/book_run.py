@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ..registry.reading import PolicyRows
 
 CHUNK = 500_000  # rows: enough for policies to share work, few enough to keep a run under a gigabyte
-_KEPT_BYTES = 150_000_000  # a text file that fits in this is parsed only once
+_KEPT_BYTES = 120_000_000  # a text file that fits in this is parsed only once
 
 
 @dataclass(frozen=True)
@@ -91,13 +91,17 @@ class Run:
                 found = repeats.among(rows) if repeats and rows else {}
                 yield Piece(start, min(size, self.height - start), rows, found)
             return
-        for whole in self._kept or self.file.chunks(CHUNK):
+        kept = self._kept or []
+        for whole in (kept.pop(0) for _ in range(len(kept))) if kept else self.file.chunks(CHUNK):
             for rows in whole.split(size):
                 yield Piece(start, rows.size, rows, repeats.among(rows) if repeats else {})
                 start += rows.size
 
     def read(self, piece: Piece) -> "PolicyRows":
         return piece.rows or self.file.part(piece.start, piece.size)
+
+    def value(self, piece: Piece, before: int) -> Valued:
+        return value_chunk(self.shelf, self.shelf.chunk(self.read(piece), piece.repeats, before), self.wanted)
 
     def chunks(self, size: int | None = None) -> Iterator[Chunk]:
         before = 0
@@ -109,7 +113,7 @@ class Run:
     def values(self, scheduler: Any = None, size: int | None = None) -> Iterator[Valued]:
         """In the file's order. Once they have all been taken, `outcome` has the totals."""
         if scheduler is None:
-            found = (value_chunk(self.shelf, chunk, self.wanted) for chunk in self.chunks(size))
+            found = (self.value(piece, self.tally.rows) for piece in self.pieces(size or CHUNK))
         else:
             from .cluster import on_cluster
 
@@ -118,6 +122,7 @@ class Run:
             for valued in found:
                 self.tally.add(valued)
                 yield valued
+                del valued  # before the next is made
             self.tally.check()
         except ThieleError as error:
             self.tally.warn_of_misspelling(error)

@@ -13,7 +13,7 @@ from uuid import uuid4
 from ..registry.reading.policies import OutOfReach
 from ..specs.errors import ThieleError, ThieleWarning, show
 from .book_run import Piece, Run
-from .chunk_values import Valued, value_chunk
+from .chunk_values import Valued
 from .worker import Parcel, Task, Unseen, pack, work
 
 _PIECES_A_THREAD = 4
@@ -119,8 +119,7 @@ class _Dispatch:
             elif not isinstance(found, OutOfReach):
                 raise found
             elif prepared:
-                chunk = self.run.shelf.chunk(self.run.read(piece), piece.repeats)
-                return value_chunk(self.run.shelf, chunk, self.run.wanted)
+                return self.run.value(piece, 0)
             elif parcel is self.parcel:
                 self._prepare(piece, piece.size)
                 prepared = True

@@ -45,7 +45,7 @@ def assert_same(book, other):
     assert_frame_equal(book.rejected, other.rejected)
     assert book.policies["id"].equals(other.policies["id"])
     ours, theirs = (each.policies.select(other.policies.columns[1:]).fill_null(0) for each in (book, other))
-    assert (abs(ours.to_numpy() - theirs.to_numpy()).T <= 1e-9 * abs(theirs.to_numpy()).max(axis=1)).all()
+    assert (1e-9 * abs(theirs.to_numpy()).max(axis=1) >= abs(ours.to_numpy() - theirs.to_numpy()).T).all()
     assert book.sources == other.sources
 
 

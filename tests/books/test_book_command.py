@@ -33,18 +33,23 @@ def contents():
 
 
 def in_a_process(preamble, *arguments, **options):
-    code = f"from thiele.api import book_run\nbook_run.CHUNK = 8\n{preamble}\nfrom thiele.cli import main\nmain()"
+    code = (
+        f"import thiele.cli, thiele.api.book_run as run\nrun.CHUNK = 8\n{preamble}\nthiele.cli.main()"
+    )
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options}
     return subprocess.run([sys.executable, "-B", "-c", code, *arguments], text=True, **options)
+
+
+def read_json(file):
+    document = json.loads(Path(file).read_text())
+    return pl.DataFrame(document["rows"] if isinstance(document, dict) else document)
 
 
 READERS = {
     "csv": pl.read_csv,
     "parquet": pl.read_parquet,
     "xlsx": pl.read_excel,
-    "json": lambda file: pl.DataFrame(
-        (lambda x: x["rows"] if "rows" in x else x)(json.loads(Path(file).read_text()))
-    ),
+    "json": read_json,
 }
 
 
