@@ -8,7 +8,7 @@ import numpy as np
 from ..specs.base import is_number
 from ..specs.dates import age_at, calendar_time, parse_date, to_date, years_between
 from ..specs.errors import ThieleError, at_key, show
-from ..specs.tables import Column, Floats
+from ..specs.tables import Column, Flags, Floats
 from .declarations import plain
 from .fields import Columns
 
@@ -34,6 +34,7 @@ class Calendar:
         self.written = {name: value for name, value in written.items() if not is_date_field(name)}
         self.columns: Columns = {} if columns is None else columns
         self.derived: dict[str, Column] = {}
+        self._read_from: dict[str, tuple[str, ...]] = {}  # the dates behind each derived field
         self.faults: dict[int, ThieleError] = {}
         self._keywords = set(keywords)
         self._days: dict[str, Floats] = {}
@@ -47,6 +48,14 @@ class Calendar:
                     self._days[name] = np.array(parse_date(written[name]))
         if self._days:
             self._derive()
+
+    def empty_dates(self, name: str | None) -> dict[str, Flags]:
+        """By column of dates, the rows that lack this derived field for want of it."""
+        if name not in self.derived:
+            return {}
+        lacking = np.isnan(self.derived[name].numbers)
+        dates = (date for date in (*self._read_from[name], "entry_date") if date in self._from_file)
+        return {date: lacking & np.isnan(self._days[date]) for date in dates}
 
     def _read_column(self, name: str, column: Column) -> None:
         self._days[name] = column.numbers
@@ -85,9 +94,7 @@ class Calendar:
             if today is None:
                 raise _needs("state_date", "valuation_date")
             self._in_order("state_date", "valuation_date")
-            # Counted from entry, so that a move on an anniversary falls exactly on it.
-            origin = days["state_date"] if entry is None else entry
-            stay = years_between(origin, today) - years_between(origin, days["state_date"])
+            stay = years_between(days["state_date"], today)
             self._set("state_duration", stay, "state_date", "valuation_date")
 
     def _duration(self) -> Floats:
@@ -132,6 +139,7 @@ class Calendar:
             if name in self.columns:  # the number serves a row that lacks the dates
                 values = np.where(np.isnan(values), self.columns[name].numbers, values)
             self.derived[name] = Column(values, np.where(np.isnan(values), 0, -1), ("",))
+            self._read_from[name] = dates
             self.written.setdefault(name, None)
         elif name not in self.written or self._rank(*dates) > self._rank(name):
             self.written[name] = float(values)
