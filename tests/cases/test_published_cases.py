@@ -213,7 +213,7 @@ def _():
         )
 
     def moments(v, t, state, sign=1):
-        return sign * v.reserve(t, state), v.variance(t, state), Open("third moments")
+        return sign * v.reserve(t, state), v.variance(t, state), sign * v.moment(3, t, state, central=True)
 
     combined = policy("solve", 0.5, 1)
     yield combined.solved["premium"]

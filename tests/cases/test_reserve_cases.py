@@ -14,9 +14,7 @@ UNIFORM = {
         "q": "1 - exp(-0.0007 - 0.00005 * 10 ** (0.04 * age) * (10 ** 0.04 - 1) / log(10 ** 0.04))"
     },
 }
-DISTRIBUTION = Open("the distribution of the present value")
 RETROSPECTIVE = Open("retrospective reserves")
-BY_YEAR = Open("the loss split by policy year")
 
 
 @case.each_value
@@ -125,7 +123,7 @@ def _():
 @case("term-variance-by-policy-year")
 def _():
     figures, v = losses_and_moments("term", 0.07, [0.05, 0.06], sum_assured=1000, premium=45.84476636)
-    return *figures, BY_YEAR, BY_YEAR, v.reserve(1)
+    return *figures, *v.variance_by_year()["variance"], v.reserve(1)
 
 
 @case("endowment-variance-by-policy-year")
@@ -133,7 +131,7 @@ def _():
     figures, v = losses_and_moments(
         "endowment", 0.06, [0.05, 0.1, 0.15], sum_assured=1000, premium=289.7217264
     )
-    return *figures, *[BY_YEAR] * 3, v.reserve(1), v.reserve(2)
+    return *figures, *v.variance_by_year()["variance"], v.reserve(1), v.reserve(2)
 
 
 @case("three-year-endowment-loss")
@@ -192,19 +190,28 @@ def _():
 
 @case("de-moivre-loss-quantiles")
 def _():
-    return [DISTRIBUTION] * 4
+    basis = {"interest": force(0.07), "mortality": {"law": "de-moivre", "omega": 100}}
+    v = value("whole-life", basis, entry_age=45, sum_assured=40_000, **CONTINUOUS)
+    spread = v.distribution(15)
+    return 1 - spread.cdf(v.reserve(15)), *spread.quantile([0.25, 0.5, 0.75])
 
 
 @case("constant-force-loss-distribution")
 def _():
     v = value("whole-life", {"interest": force(0.06), "mortality": force(0.04)}, sum_assured=1, **CONTINUOUS)
-    return v.solved["premium"], v.reserve(10), v.variance(10), *[DISTRIBUTION] * 4
+    cdf = v.distribution(10).cdf
+    return v.solved["premium"], v.reserve(10), v.variance(10), *cdf([-0.5, 0, 0.5]), slope(cdf, 0)
 
 
 @case("decreasing-term-negative-reserves")
 def _():
-    v = value("term", yearly(0.06, [0.01, 0.02, 0.01, 0.02]), term=4, sum_assured=[10_000, 5000, 4000, 1000])
-    return v.solved["premium"], *v.reserve([1, 2, 3, 4]), *[BY_YEAR] * 7
+    policy = {"term": 4, "sum_assured": [10_000, 5000, 4000, 1000]}
+    v = value("term", yearly(0.06, [0.01, 0.02, 0.01, 0.02]), **policy)
+    yield from (v.solved["premium"], *v.reserve([1, 2, 3, 4]))
+    flows = value("term", yearly(0.06, [0, 0, 1, 0]), **policy, **v.solved).cashflows()
+    cash = [flows["death"][year + 1] / 1.06 - flows["premium"][year] for year in range(4)]
+    yield from cash
+    yield from (cash[year] + (year < 2) * v.reserve(year + 1) / 1.06 - v.reserve(year) for year in range(3))
 
 
 def face_plus_reserve(product, mu, t, **policy):
