@@ -94,9 +94,14 @@ class Line:
         chunk.reject_each(places, self.layout.named(calendar.faults))
         sound = np.flatnonzero(chunk.sound if whole else chunk.sound[places])
         usage = chunk.usage[label] = Usage()
-        for members, cohort in self.sorter.cohorts(columns, written, sound):
-            members = members if whole else places[members]
+        for own, cohort in self.sorter.cohorts(columns, written, sound):
+            members = own if whole else places[own]
             if isinstance(cohort, ThieleError):
+                for date, empty in calendar.empty_dates(cohort.key).items():
+                    cause = ThieleError(
+                        f"the cell is empty, and {cohort.key} needs it. Fill it in.", key=date
+                    )
+                    chunk.reject(places[own[empty[own]]], self.layout.renamed(cause))
                 chunk.reject(members, self.layout.renamed(cohort))
                 if not isinstance(cohort, RowFault) and not self.layout.sets(cohort.key):
                     usage.unresolved = usage.unresolved or cohort

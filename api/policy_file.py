@@ -7,7 +7,7 @@ from difflib import SequenceMatcher
 import numpy as np
 
 from ..registry.calendar import is_date_field
-from ..registry.column_formulas import column_formula
+from ..registry.column_formulas import NO_NUMBER, column_formula
 from ..registry.names import FUNCTIONS
 from ..registry.reading import PolicyFile, PolicyRows
 from ..registry.reading.names import fold, words
@@ -77,7 +77,8 @@ class Layout:
         name = (error.key or "").removeprefix("policy.")
         if not isinstance(source := self.mapped.get(name), str) or name in self.keywords:
             return str(error)
-        return f"{name} (from {source}): {error.message}"
+        lost = "the formula gives no number. Look for a division by 0 in the row's cells."
+        return f"{name} (from {source}): {lost if NO_NUMBER in error.message else error.message}"
 
     def named(self, errors: Mapping[int, ThieleError]) -> dict[int, str]:
         return {place: self.renamed(error) for place, error in errors.items()}

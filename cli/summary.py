@@ -7,6 +7,7 @@ from .. import Valuation
 from .text import amount, columns, decimals, printable
 
 _STATES_ACROSS = 6
+_STATES_SHOWN = 12
 
 
 def valuation_text(summary: Mapping[str, Any], valuation: Valuation) -> str:
@@ -18,7 +19,8 @@ def valuation_text(summary: Mapping[str, Any], valuation: Valuation) -> str:
     parts += _named("Figures", summary["figures"])
 
     times, by_state = summary["reserves"]["t"], summary["reserves"]["states"]
-    states = list(by_state)
+    others = [state for state in by_state if state != valuation.state][: _STATES_SHOWN - 1]
+    states = [state for state in by_state if state == valuation.state or state in others]
     for first in range(0, len(states), _STATES_ACROSS):
         block = states[first : first + _STATES_ACROSS]
         rows = [
@@ -26,6 +28,8 @@ def valuation_text(summary: Mapping[str, Any], valuation: Valuation) -> str:
             for i, t in enumerate(times)
         ]
         parts.append(f"Reserves by year and state\n{columns([['t', *block], *rows], left=0)}")
+    if len(states) < len(by_state):
+        parts.append(f"These are {len(states)} of {len(by_state):,} states. --format csv gives them all.")
     return "\n\n".join(parts)
 
 

@@ -12,6 +12,8 @@ from ..specs.tables import Column, Indices
 from .names import FUNCTIONS
 from .operators import Text, Value, call_function, number, operate
 
+NO_NUMBER = "a result that is no number"  # stands in the cell, to be refused only where it is needed
+
 
 def column_formula(tree: Syntax, read: Callable[[str], Column], size: int) -> Column:
     """A cell that is empty or is no number where one is needed passes to the result, to be refused there."""
@@ -55,7 +57,7 @@ def column_formula(tree: Syntax, read: Callable[[str], Column], size: int) -> Co
         values = Evaluator(Policies(len(rows), {n: c.numbers[rows] for n, c in columns.items()})).full(value)
         numbers[rows] = np.where(np.isfinite(values), values, np.nan)
         if (lost := ~np.isfinite(values)).any():
-            found[rows[lost]] = words.setdefault("the result of its formula", len(words))
+            found[rows[lost]] = words.setdefault(NO_NUMBER, len(words))
 
     for rows in np.split(order := np.argsort(kind, kind="stable"), np.flatnonzero(np.diff(kind[order])) + 1):
         fill(rows)

@@ -40,7 +40,7 @@ class PolicyFile:
         self._sheet, (self._header_line, header) = source.choose(
             options.sheet, self._find_header, "header row. Name each column in a row above the policies"
         )
-        # Known only where any part can be read by itself; it counts empty and unwanted rows too.
+        # Known only where any part can be read by itself; it counts unwanted rows too.
         self.height = self._sheet.height if isinstance(self._sheet, TypedSheet) else None
         names = [text_of(cell) for cell in header]
         first = list(islice((row for row in source.rows(self._sheet) if row[0] > self._header_line), 9))
@@ -139,7 +139,10 @@ class PolicyFile:
         yield from self._kept
 
     def _filled(self, batch: "pl.DataFrame") -> "pl.DataFrame":
-        """Without empty rows."""
+        """Without blank lines. An empty row of a frame is a record that has lost its cells, and stays."""
+        return batch.filter(~empty) if self.height is None and (empty := self._empty(batch)).any() else batch
+
+    def _empty(self, batch: "pl.DataFrame") -> "pl.Series":
         from . import columns
 
         empty = (batch["cells"] <= len(self._names)) | (self._sheet.separator is None)
@@ -147,7 +150,7 @@ class PolicyFile:
         for column in sorted(cells, key=lambda column: not column.dtype.is_integer()):  # the quickest first
             if empty.any():
                 empty &= columns.is_empty(column)
-        return batch.filter(~empty) if empty.any() else batch
+        return empty
 
     def _without_footers(self, batches: "Iterable[pl.DataFrame]") -> "Iterator[pl.DataFrame]":
         """Without empty rows, or the notes and totals at the end."""
@@ -221,6 +224,8 @@ class PolicyRows:
         for row in np.flatnonzero(file._miscounted(batch)).tolist():
             count = batch["cells"][row]
             self.faults[row] = f"the row has {count} cell{'s' * (count != 1)}, but the header has {width}."
+        if file.height is not None:
+            self.faults |= dict.fromkeys(file._empty(batch).arg_true(), "the row is empty.")
         if not batch["0"].dtype.is_numeric():
             self._first = columns.text(batch["0"])
             for row in self._first.str.contains(TOTAL).arg_true():

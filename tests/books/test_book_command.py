@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import polars as pl
@@ -33,9 +34,7 @@ def contents():
 
 
 def in_a_process(preamble, *arguments, **options):
-    code = (
-        f"import thiele.cli, thiele.api.book_run as run\nrun.CHUNK = 8\n{preamble}\nthiele.cli.main()"
-    )
+    code = f"import thiele.cli, thiele.api.book_run as run\nrun.CHUNK = 8\n{preamble}\nthiele.cli.main()"
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options}
     return subprocess.run([sys.executable, "-B", "-c", code, *arguments], text=True, **options)
 
@@ -168,3 +167,17 @@ def test_progress_is_shown_on_a_terminal_only(command):
         os.close(each)
     assert "16 of 30" in shown
     assert "of 30" not in command(*BOOK).err
+
+
+def test_the_table_of_one_policy_shows_its_own_state_among_a_few(command):
+    names = [f"s{n}" for n in range(40)]
+    moves = [f"{a} -> {b}" for a, b in pairwise(names)]
+    Path("many.toml").write_text(
+        f"product = 'multi-state'\nstates = {names}\npolicy = {{ term = 1, state = 's30' }}\n"
+        "basis.interest = 0\n"
+        f"transition = [{{ move = {moves}, rate = {{ force = 1 }} }}]\n"
+        "payment = [{ name = 'x', state = 's39', amount = 1 }]"
+    )
+    words = command("value", "many.toml").out.partition("Reserves by")[2].split()
+    assert [word for word in words if word in names] == [*names[:11], "s30"]
+    assert " ".join(words).endswith("These are 12 of 40 states. --format csv gives them all.")

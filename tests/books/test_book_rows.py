@@ -248,3 +248,22 @@ def test_specs_that_share_a_file_agree_on_how_to_read_it():
 def test_a_book_can_be_pickled():
     book = value("id,term\na,5\n")
     assert pickle.loads(pickle.dumps(book)).cashflows().equals(book.cashflows())
+
+
+@pytest.mark.parametrize("ending", ["parquet", None])
+def test_an_empty_row_of_a_frame_is_rejected(ending):
+    policies = pl.DataFrame({"id": ["a", None, "c", None], "term": [5, None, 5, None]})
+    book = thiele.value_portfolio(SPEC, saved(policies, ending))
+    assert book.rejected.rows() == [(row, "", "the row is empty. Correct or remove it.") for row in (2, 4)]
+
+
+def test_an_empty_date_or_a_formula_without_a_number_is_named():
+    spec = (
+        TERM.replace("{ force = 0.02 }", '{ law = "sult" }') + '[portfolio.columns]\npremium = "paid / years"'
+    )
+    rows = "id,birth_date,entry_date,paid,years\na,,2020-01-01,1,1\nb,1980-01-01,,1,1\n"
+    book = value(rows + "c,1980-01-01,2020-01-01,1,0\n", spec, valuation_date="2025-01-01")
+    birth, entry, formula = book.rejected["cause"]
+    assert birth == "birth_date: the cell is empty, and entry_age needs it. Fill it in."
+    assert entry.startswith("entry_date: the cell is empty")
+    assert formula.startswith("premium (from paid / years): the formula gives no number.")
