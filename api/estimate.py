@@ -200,7 +200,7 @@ class Experience:
             if (high - low) / bands > _MOST_BANDS:
                 raise ThieleError(f"that is more than {_MOST_BANDS:,} bands. Make them wider.")
             first, last = np.floor(np.round(low / bands, 11)), np.ceil(np.round(high / bands, 11))
-            return np.round(np.arange(first, max(last, first + 1) + 1, dtype=float) * float(bands), 10)
+            return np.array(np.round(np.arange(first, max(last, first + 1) + 1) * bands, 10), dtype=float)
         listed = list(bands) if isinstance(bands, Sequence | np.ndarray) else []
         edges = np.array(listed if all(map(is_number, listed)) else [], dtype=float)
         if len(edges) < 2 or not np.isfinite(edges).all() or (np.diff(edges) <= 0).any():

@@ -36,7 +36,8 @@ def absorption_probabilities(mix: Mix, ends: Flags) -> Floats:
         found = steady.probabilities()
     else:
         found = moving.values(paying_on_arrival(moving.model, np.flatnonzero(ends).tolist())).payments
-    return np.clip(there + found @ moving.chances, 0, 1)
+    chances: Floats = np.clip(there + found @ moving.chances, 0, 1)
+    return chances
 
 
 def absorption_time(mix: Mix, ends: Flags) -> tuple[float, float]:

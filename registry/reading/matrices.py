@@ -1,9 +1,11 @@
 """Transition matrices, with or without the states' names, and one for each period if need be."""
 
+import re
+
 import numpy as np
 
 from ...specs.errors import show
-from ...specs.formats import Row, Sheet
+from ...specs.formats import Cell, Row, Sheet
 from ...specs.sources import FileOptions
 from ...specs.tables import Floats
 from . import names
@@ -14,9 +16,20 @@ from .sources import Source
 from .spelling import is_number, text_of
 
 _PERIODS = ("period", "t", "time", "step", "year", "policyyear", "month", "duration")
+_FRACTION = re.compile(r"(-?[0-9]{1,15}) ?/ ?([1-9][0-9]{0,14})")
+_PLAIN = re.compile(r"0|[0-9]\.[0-9]{4,30}(e-[0-9]{1,3})?")  # whatever the decimal mark
+
+
+def _share(cell: Cell) -> Cell:
+    """Fractions as numbers; and plain figures too, since a large matrix has too many to weigh one by one."""
+    if isinstance(cell, str) and _PLAIN.fullmatch(cell):
+        return float(cell)
+    fraction = _FRACTION.fullmatch(cell) if isinstance(cell, str) else None
+    return int(fraction[1]) / int(fraction[2]) if fraction else cell
 
 
 def _block(sheet: Sheet, rows: list[Row]) -> Block | None:
+    rows = [(line, [_share(cell) for cell in cells]) for line, cells in rows]
     rows = [row for row in rows if row[1] and not text_of(row[1][0]).endswith(":")]
     start = next((n for n, (_, cells) in enumerate(rows) if len(cells) > 1), None)
     if start is None:

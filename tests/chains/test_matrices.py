@@ -174,6 +174,12 @@ def test_a_file_may_name_the_states(folder):
     assert v.reserve() == near(20)
 
 
+@pytest.mark.parametrize("text", ["1/3,2/3\n1/2,0.5000\n", "from,1,0\n0,2 / 3,1/3\n1,50%,1/2\n"])
+def test_a_file_may_hold_fractions(folder, text):
+    Path("m.csv").write_text(text)
+    assert after(2, spec({"file": "m.csv"}, states=[0, 1])) == near([4 / 9, 5 / 9])
+
+
 def test_periods_come_from_one_file_or_several(folder, command):
     def lines(matrix, *first):
         return "".join(",".join(map(str, [*first, *row])) + "\n" for row in matrix.tolist())
