@@ -150,18 +150,10 @@ def _():
 
 @case("asset-share-one-year")
 def _():
-    # What is left for each survivor is the maturity benefit that the fund and the premium buy.
     basis = {"interest": 0.065, "death": dependent(0.04), "surrender": dependent(0.05)}
-    benefits = {"death_benefit": 50_000, "surrender_benefit": 6000, "maturity_benefit": "solve"}
-    v = group(
-        basis,
-        causes=["death", "surrender"],
-        term=1,
-        premium=6700 + 550,
-        initial_expense=0.06 * 550,
-        **benefits,
-    )
-    yield v.solved["maturity_benefit"]
+    benefits = {"death_benefit": 50_000, "surrender_benefit": 6000, "renewal_expense_per_premium": "6%"}
+    v = group(basis, causes=["death", "surrender"], term=20, duration=10, premium=550, **benefits)
+    yield v.asset_share(11, opening=6700)
 
 
 @case("gross-premium-with-cash-values")
@@ -182,8 +174,7 @@ def _():
         renewal_expense=10,
         renewal_expense_per_premium="5%",
     )
-    # On the premium's own basis the asset share is the reserve.
-    return v.solved["premium"], v.reserve(1), v.reserve(2)
+    return v.solved["premium"], *v.asset_share([1, 2])
 
 
 @case("retirement-at-exact-ages")

@@ -105,10 +105,10 @@ def _():
     yield net.probability(1, "dead")
     yield value("whole-life", at_4, **policy, duration=1).probability(2, "dead")
     yield from (annuity(50, at_5), price("whole-life", at_5, entry_age=50, sum_assured=1))
-    yield from (net.solved["premium"], gross.solved["premium"])
-    yield from [Open("full preliminary term")] * 2
-    yield from (net.reserve(10), gross.reserve(1), gross.reserve(10))
-    yield from [Open("full preliminary term")] * 2
+    yield from (gross.net_premium(), gross.solved["premium"])
+    yield from gross.net_premium([0, 1], preliminary_term=True)
+    yield from (gross.net_reserve(10), gross.reserve(1), gross.reserve(10))
+    yield from gross.net_reserve([2, 10], preliminary_term=True)
 
 
 SICKNESS_DEATH = {
@@ -187,8 +187,13 @@ def _():
 @case("profit-test-term")
 def _():
     basis = {"interest": 0.04, "mortality": {"q": "0.011 + 0.001 * t"}}
-    v = value("term", basis, term=10, sum_assured=100_000)
-    return v.solved["premium"], v.reserve(1), v.reserve(5), *[Open("profit testing")] * 10
+    bases = {"bases": {"experience": {"interest": 0.055, "mortality": {"q": "0.01 + 0.001 * t"}}}}
+    expenses = {"initial_expense": "400 + 0.2 * premium", "renewal_expense_per_premium": "3.5%"}
+    v = value("term", basis, bases, term=10, sum_assured=100_000, premium=1500, renewal_start=0, **expenses)
+    net, bare, zeroised = (v.profit_test(0.1, reserves=kind) for kind in ("net", "none", "zeroised"))
+    yield from (v.net_premium(), *v.net_reserve([1, 5]), *net.periods["signature"].gather([1, 5, 10]))
+    yield from (net.npv, net.irr, net.margin, bare.npv, zeroised.periods["opening"][4], zeroised.npv)
+    yield net.premium_for(0.05)
 
 
 @case("norberg-g82-moments")

@@ -14,7 +14,6 @@ UNIFORM = {
         "q": "1 - exp(-0.0007 - 0.00005 * 10 ** (0.04 * age) * (10 ** 0.04 - 1) / log(10 ** 0.04))"
     },
 }
-RETROSPECTIVE = Open("retrospective reserves")
 
 
 @case.each_value
@@ -60,14 +59,7 @@ def _():
     basis = yearly(0.05, "0.00111640337371 if policy_year <= 10 else 0.0125")
     v = value("whole-life", basis, sum_assured=100_000)
     yield from (v.solved["premium"], v.reserve(10))
-    bought = value(
-        "whole-life",
-        yearly(0.05, 0.0125),
-        premium=v.reserve(10),
-        premium_frequency="single",
-        sum_assured="solve",
-    )
-    yield bought.solved["sum_assured"]
+    yield 100_000 * v.paid_up_factor(10)
     yield closing(yearly(0.05, 0), 0, [v.solved["premium"]] * 10, 0)
 
 
@@ -75,21 +67,21 @@ def _():
 def _():
     basis = yearly(0.246470496423, 0.125475889088)
     yield from (price(product, basis, term=5, sum_assured=1) for product in ("term", "pure-endowment"))
-    yield RETROSPECTIVE
+    yield -value("term", basis, term=5, sum_assured=10_000, premium=0).retrospective_reserve(5)
 
 
 @case("short-table-terminal-and-initial-reserves")
 def _():
     basis = {"interest": 0.065, "mortality": {"l": [250, 217, 161, 107, 62, 28, 0], "from_age": 80}}
     v = value("whole-life", basis, entry_age=80, sum_assured=1)
-    premium, reserves = v.solved["premium"], v.reserve([0, 1, 2, 3, 4, 5])
-    return premium, *reserves[1:], *(reserve + premium for reserve in reserves), RETROSPECTIVE
+    yield from (v.solved["premium"], *v.reserve([1, 2, 3, 4, 5]))
+    yield from (*v.initial_reserve([0, 1, 2, 3, 4, 5]), v.retrospective_reserve(3))
 
 
 @case("net-amount-at-risk-from-initial-reserve")
 def _():
-    reserve = closing(yearly(0.07, 0.04), 540, [0], 1000)
-    return reserve, 1000 - reserve
+    v = rolled_forward(yearly(0.07, 0.04), 540, [0], 1000)
+    return v.reserve(1), v.amount_at_risk(1)
 
 
 @case("two-year-reserve-roll-forward")
@@ -185,7 +177,7 @@ product_range("monthly-premium-year-end-benefit-range", UNIFORM, premium_frequen
 def _():
     basis = {"interest": force(0.07), "mortality": {"law": "de-moivre", "omega": 100}}
     v = value("whole-life", basis, entry_age=45, sum_assured=40_000, **CONTINUOUS)
-    return v.solved["premium"] / 40_000, v.reserve(15), 40_000 - v.reserve(15), v.variance(15)
+    return v.solved["premium"] / 40_000, v.reserve(15), v.amount_at_risk(15), v.variance(15)
 
 
 @case("de-moivre-loss-quantiles")
@@ -242,7 +234,7 @@ def _():
     v = value("whole-life", basis, duration=10, **growing, **CONTINUOUS)
     yield from (v.solved["premium"], v.present_values["death"], v.present_values["premium"], v.reserve())
     yield from (
-        RETROSPECTIVE,
+        v.retrospective_reserve(),
         slope(value("whole-life", basis, **growing, **CONTINUOUS).reserve, 10, step=0.1),
     )
 
@@ -255,8 +247,7 @@ def _():
             yield from (v.solved["premium"], v.reserve(10))
 
 
-@case("gross-net-and-expense-reserve")
-def _():
+def with_expenses(**premium):
     basis = {"interest": 0.045, "mortality": {"law": "de-moivre", "omega": 95}}
     policy = {"entry_age": 45, "sum_assured": 40_000}
     expenses = {
@@ -268,10 +259,15 @@ def _():
         "renewal_expense_per_premium": "1%",
         "claim_expense": 600,
     }
-    gross, net = value("whole-life", basis, **policy, **expenses), value("whole-life", basis, **policy)
-    yield from (gross.solved["premium"], net.solved["premium"] / 40_000)
+    return value("whole-life", basis, **policy, **expenses, **premium)
+
+
+@case("gross-net-and-expense-reserve")
+def _():
+    v = with_expenses()
+    yield from (v.solved["premium"], v.net_premium() / 40_000)
     for t in (1, 10):
-        yield from (gross.reserve(t), net.reserve(t), gross.reserve(t) - net.reserve(t))
+        yield from (v.reserve(t), v.net_reserve(t), v.expense_reserve(t))
 
 
 @case("limited-pay-term-gross-reserve-in-force")
@@ -307,7 +303,8 @@ def _():
 
 @case("asset-share-with-opening-fund")
 def _():
-    return [Open("asset shares")] * 6
+    yield from with_expenses().asset_share([1, 2, 10])
+    yield from with_expenses(premium=1300).asset_share([1, 2, 10], opening=250)
 
 
 @case("reserve-within-one-policy-year")
