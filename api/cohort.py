@@ -30,8 +30,14 @@ def blaming(spec: Spec) -> Iterator[None]:
             yield
     except ThieleError as error:
         raise spec.locate(error) from None
+    except MemoryError:
+        raise spec.locate(
+            ThieleError("there is not enough memory. Use fewer states, or a shorter term.")
+        ) from None
     except RecursionError:
-        raise spec.locate(ThieleError("the formulas nest too deeply. Use a look-up table.")) from None
+        raise spec.locate(
+            ThieleError("a formula is too long or nests too deeply. Use a look-up table.")
+        ) from None
 
 
 class Plan:

@@ -38,6 +38,8 @@ class Policy:
         for error in cohort.errors.values():
             raise error
         self._model, self._factor = plan.model, float(cohort.fixed(plan.factor)[0])
+        # The states of which the field `factor` holds.
+        self._scaled = np.flatnonzero(plan.graph.reach[plan.state] | ~plan.graph.live | (self._factor == 1))
         self.product = request.product.name
         self.plugin = request.plugin
         self.states = plan.model.states
@@ -126,6 +128,12 @@ class Policy:
     def _questions(self, t: Any, state: State | None, stay: Any) -> tuple[Starts, tuple[int, ...]]:
         plan = self._plan
         number = plan.state if state is None else plan.resolution.state_number(state)
+        if number not in self._scaled:
+            raise ThieleError(
+                f"the policy's factor does not apply in {show(self.states[number])}, "
+                "which it has left for good. "
+                "Value it in that state, with no factor."
+            )
         times = self._times(t)
         if plan.resolution.on_curve(plan.basis) and (times < self.duration - SAME_DATE).any():
             raise ThieleError(
@@ -167,7 +175,7 @@ class Policy:
 def _numbers(given: Any, name: str) -> Floats:
     try:
         numbers = np.array(given, dtype=float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         numbers = np.array(np.nan)
     if isinstance(given, str) or not (np.abs(numbers) <= limits.TERM).all():
         raise ThieleError(f"{name} = {show(given)} is not a time. Give years, up to {limits.TERM:,}.")

@@ -149,4 +149,5 @@ class Projections(Policy):
             )
         reserves = np.array(self._model.signs) @ found.payments * self._factor
         reserves[list(found.errors)] = np.nan
+        reserves[~np.isin(state, self._scaled)] = np.nan
         return times, dict(zip(self.states, reserves.reshape(len(self.states), -1), strict=True))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
+from ..specs.errors import ThieleError
 from ..specs.spec import Spec
 from .analysis import Analysis
 from .chains import Chains
@@ -27,5 +28,11 @@ def value(
 ) -> Valuation:
     """Values one policy. Keywords replace policy fields; `basis` picks one of the spec's `[bases]`."""
     loaded = load(spec)
-    with blaming(loaded):
-        return Valuation(Request(loaded, basis, fields))
+    try:
+        with blaming(loaded):
+            return Valuation(Request(loaded, basis, fields))
+    except ThieleError as error:
+        for each in (error, *error.others):
+            if (each.key or "").removeprefix("policy.") in fields:  # a keyword is on no line of the spec
+                each.line = None
+        raise

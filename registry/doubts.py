@@ -21,6 +21,16 @@ def doubts(resolution: Resolution, model: Model) -> Iterator[ThieleError]:
             yield ThieleError(f"no transition leads to {show(state)}. Add one, or remove it.", key="states")
     yield from _never_due(resolution, model)
     yield from _never_made(model)
+    yield from {str(doubt): doubt for scope in resolution.scopes.values() for doubt in scope.doubts}.values()
+    bases = resolution.spec.bases
+    for name in (
+        get_close_matches("pricing", bases, cutoff=0.8)
+        if resolution.pricing and "pricing" not in bases
+        else ()
+    ):
+        yield ThieleError(
+            '"solve" uses [basis], not this. To price on it, call it pricing.', key=f"bases.{name}"
+        )
 
 
 def _interest(resolution: Resolution, model: Model) -> Iterator[ThieleError]:

@@ -36,6 +36,12 @@ class ResolvedPayment:
         context = Context(ending=ending, reserve=self.reserves.of(state, date))
         return self.scope.quantity(self.payment.amount, f"{self.key}.amount", context)
 
+    def try_out(self) -> None:
+        """Raises what is wrong with the payment, whatever the moves are."""
+        self.named_times()
+        self._amount(0, self.timing.paid(self.payment.paid)[0], ending=False)
+        list(self.dues())
+
     def dues(self) -> Iterator[Due]:
         if not self.payment.state:
             return

@@ -15,7 +15,7 @@ from ..specs.tables import Floats, probabilities_from_survivors
 from .declarations import declarations
 from .fields import RowFault, Written, interpret
 from .life_tables import Years, by_index, improvement_factor, table_rate
-from .names import BasisEntry
+from .names import RUNNING, BasisEntry
 from .operators import Text, Value, as_number, same_text
 from .scope import Context, Scope
 
@@ -85,7 +85,11 @@ def _resolve(
     shifts = [scope.time(shift, place, context) for place, shift in options.find("age_shift")]
     context = replace(context, shift=context.shift + ops.total(shifts))
     with at_key(key):
-        return _Form(scope, rate, key, options).resolve(context)
+        resolved = _Form(scope, rate, key, options).resolve(context)
+    if shifts and context.shift not in scope.shifts_read:
+        message = "the rate reads no age, so this changes nothing. Remove it."
+        scope.doubts.append(ThieleError(message, key=options.find("age_shift")[0][0]))
+    return resolved
 
 
 def _entry(scope: Scope, name: str, key: str) -> tuple[BasisEntry, Rate]:
@@ -100,12 +104,17 @@ def _entry(scope: Scope, name: str, key: str) -> tuple[BasisEntry, Rate]:
         )
     if not isinstance(named.entry, Rate):
         written = list(named.entry) if isinstance(named.entry, tuple) else named.entry
+        if any(written == law.name for law in scope.resources.registry.laws):
+            raise ThieleError(f"{show(written)} is a law. Write {{ law = {show(written)} }}.", key=named.key)
         raise ThieleError(bare_number(show(written)), key=named.key)
     return named, named.entry
 
 
 def _case(scope: Scope, rate: Rate, key: str, context: Context) -> str:
     assert rate.by is not None
+    if rate.by in RUNNING:
+        message = f"{show(rate.by)} changes with time, and by takes a policy field. Write a formula with if."
+        raise ThieleError(message, key=f"{key}.by")
     value = scope.of_life(rate.by, context)
     wanted, cases = scope.constant(value, f"{key}.by"), rate.cases or {}
     if wanted in cases:

@@ -1,17 +1,18 @@
 """A spec and a policy's fields to resolved models."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import islice
 from typing import Any
 
 from pydantic import ValidationError
 
 from ..specs import operations as ops
-from ..specs.base import BadKey, translate
+from ..specs.base import translate
 from ..specs.basis import Curve
-from ..specs.contract import Contract, Payment, Transition, check_graph, ends
-from ..specs.errors import ThieleError, show, suggest
+from ..specs.contract import Contract, Payment, Transition, ends, graph_faults
+from ..specs.errors import ThieleError, show, suggest, together
 from ..specs.expression import ENTRY, NEVER, ONE, ZERO, Expr
 from ..specs.figures import has_target
 from ..specs.model import Model, Move
@@ -96,10 +97,8 @@ class Resolution:
         if not self.states:
             raise ThieleError('there are no states. Add states = ["alive", "dead"].', key="states")
         for prefix, terms in (("", spec), (PRODUCT_KEY, contract)):
-            try:
-                check_graph(self.states, terms)
-            except BadKey as error:
-                raise ThieleError(str(error), key=prefix + error.key) from None
+            if faults := list(islice(graph_faults(self.states, terms), 20)):
+                raise together(ThieleError(str(fault), key=prefix + fault.key) for fault in faults)
         self.transitions += [
             (f"{PRODUCT_KEY}transition[{n}]", t) for n, t in enumerate(contract.transitions, 1)
         ]
@@ -141,10 +140,27 @@ class Resolution:
     def model(self, basis: str, at_entry: bool = False) -> Model:
         """The model on a basis, with those whose reserves it reads."""
         reserves = ReserveReader(self.states, lambda name: self.scope(name, at_entry))
-        models = {basis: self._model(self.scope(basis, at_entry), reserves)}
+        try:
+            models = {basis: self._model(self.scope(basis, at_entry), reserves)}
+        except ThieleError as error:
+            raise self._with_the_others(error, self.scope(basis, at_entry), reserves) from None
         while waiting := [name for name in reserves.bases if name not in models]:
             models[waiting[0]] = self._model(self.scope(waiting[0], at_entry), reserves)
         return replace(models[basis], bases=models)
+
+    def _with_the_others(self, first: ThieleError, scope: Scope, reserves: ReserveReader) -> ThieleError:
+        """A spec's faults come all at once, so each part is tried by itself. A row needs only one cause."""
+        payments = [ResolvedPayment(scope, k, n, p, reserves) for n, (k, p) in enumerate(self.payments)]
+        parts: list[Callable[[], object]] = [partial(discount_factor, scope)]
+        parts += [partial(resolve_moves, scope, [transition], reserves) for transition in self.transitions]
+        parts += [payment.try_out for payment in payments]
+        errors = {str(first): first}
+        for part in () if self.fields.from_file else parts[:200]:
+            try:
+                part()
+            except ThieleError as error:
+                errors.setdefault(str(error), error)
+        return together(errors.values())
 
     def _model(self, scope: Scope, reserves: ReserveReader) -> Model:
         moves = resolve_moves(scope, self.transitions, reserves)
@@ -172,7 +188,7 @@ class Resolution:
         )
 
     def basis_key(self, name: str | None) -> str:
-        return basis_named(self.scope(), name) if name else ""
+        return "" if name is None or name == "" else basis_named(self.scope(), str(name))
 
     def on_curve(self, basis: str) -> bool:
         interest = self.scope(basis).meanings.get("interest")
@@ -188,6 +204,8 @@ class Resolution:
                 '"solve" has no answer, since the reserve does not depend on this field. Give it a value.'
             )
             raise ThieleError(message, key=f"policy.{field}")
+        if self.state == 0 and self.fields.given("state_duration"):
+            model = replace(model, entered=ops.least(self.entered(), 0))
         return Pricing(field, model)
 
     def state_number(self, name: object, key: str | None = None) -> int:

@@ -31,6 +31,7 @@ from .operators import Text, Value, call_function, number, operate
 from .resources import Resources
 
 POLICY_ONLY = ("duration", "state", "state_duration", "count")
+FIXED = (*POLICY_ONLY, "entry_age", "entry_year", "term", "factor")
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,8 @@ class Scope:
         self.meanings = meanings(resources.spec, contract, basis)
         # The numbers that were read and have a declaration to keep to, each with its key.
         self.bounds: list[tuple[Declaration, str, Expr]] = []
+        self.shifts_read: set[Expr] = set()
+        self.doubts: list[ThieleError] = []
         self._known: dict[Hashable, Value] = {}
         self._open: list[str] = []
         self._terms = 0
@@ -97,6 +100,7 @@ class Scope:
     def value(self, written: float | str, key: str, context: Context = HERE) -> Value:
         if not isinstance(written, str):
             return const(written)
+        self._terms *= bool(self._open)  # each formula has its own allowance
         with at_key(key):
             tree = parse(written)
             bound = dict(context.bound)
@@ -159,6 +163,7 @@ class Scope:
         return ZERO if self.at_entry else self.field("duration")
 
     def entry_age(self, context: Context) -> Expr:
+        self.shifts_read.add(context.shift)
         return number(self.of_life("entry_age", context), "policy.entry_age") + context.shift
 
     def of_life(self, name: str, context: Context) -> Value:
@@ -175,6 +180,14 @@ class Scope:
         key = f"policy.{name}"
         inner = replace(context, life=None, shift=ZERO, bound=(), in_policy=True)
         value = self._once(name, key, inner, lambda: self._field(name, key, inner))
+        if (
+            isinstance(value, Expr)
+            and value.reads & {TIME, ENTRY, RESERVE}
+            and (name in FIXED or name.endswith("_entry_age"))
+        ):
+            raise ThieleError(
+                "this field cannot change with time. Give one number, or a formula of fields.", key=key
+            )
         if isinstance(value, Expr) and TIME in value.reads:  # a running value is of the life being read
             running = replace(inner, life=context.life, shift=context.shift)
             value = self._once(name, key, running, lambda: self._field(name, key, running))
@@ -250,7 +263,7 @@ class Scope:
 
     def _tree(self, tree: Syntax, key: str, context: Context) -> Value:
         self._terms += 1
-        if self._terms > 25 * limits.FORMULA_TERMS:
+        if self._terms > limits.FORMULA_TERMS:
             raise ThieleError("the formulas are too large once written out. Use a look-up table.")
         match tree:
             case Name(name):

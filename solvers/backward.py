@@ -62,8 +62,7 @@ class Solution:
             if (source := sources[term.stage]) is None:
                 source = sources[term.stage] = np.zeros((steps.size, columns, len(steps.mesh)))
             if term.stage == BETWEEN:
-                weights = steps.flow(power).step[1][:, term.state]
-                source[:, term.column] += np.einsum("ikn,kn->in", weights, term.values)
+                source[:, term.column] += steps.flow(power).accrued(term.state, term.values)
             else:
                 source[term.state, term.column][term.at] += term.values
         return sources

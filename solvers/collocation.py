@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..specs.errors import ThieleError
 from ..specs.tables import Floats, Indices
 from .recursion import times
 from .rules import MIDPOINT, Rule
@@ -22,6 +23,7 @@ INSTANT = 1e-20
 
 _SERIES = (0.002, 0.02, 0.2, 1.0)  # bands of length * force within which iteration converges alike
 _SLAB = 30_000  # numbers to iterate on at a time
+_MOST_WEIGHTS = 200_000_000
 _BATCH = 4_000_000  # matrix entries to solve at a time
 
 
@@ -75,31 +77,58 @@ class Flow:
         across: Floats = np.linalg.inv(matrix).transpose(1, 2, 0) / scale
         return across
 
+    @property
+    def across(self) -> Floats:
+        """P by (from, to, step)."""
+        return self._step[0]
+
+    def accrued(self, state: int, payments: Floats) -> Floats:
+        """What payments at the nodes, to those in `state`, are worth by (state at the start, step)."""
+        weights = self._step[1]
+        if self.edges:
+            return np.asarray(np.einsum("ikn,kn->in", weights[:, state], payments))
+        worth = np.zeros((self.states, len(self.length)))
+        worth[state] = np.einsum("kn,kn->n", weights[0, state], payments)
+        return worth
+
+    def time_spent(self, state: int, masses: Floats) -> Floats:
+        """In `state` by (node, step), of masses by (state at the start, step)."""
+        weights = self._step[1][:, state]
+        return np.asarray(
+            np.einsum("in,ikn->kn", masses, weights) if self.edges else masses[state] * weights[0]
+        )
+
     @cached_property
-    def step(self) -> tuple[Floats, Floats]:
-        """P by (from, to, step), and the weights by (from, state, node, step)."""
+    def _step(self) -> tuple[Floats, Floats]:
+        """P, and the weights by (from, state, node, step). Without edges one `from` serves each state."""
         size, count = len(self.rule), len(self.length)
-        identity = np.eye(self.states)[:, :, None]
+        identity = np.eye(self.states)[:, :, None] if self.edges else np.ones((self.states, 1, 1))
+        if identity.size * size * count > _MOST_WEIGHTS or self.states**2 * count > _MOST_WEIGHTS:
+            raise ThieleError(
+                f"{self.states:,} states over {count:,} steps are too many to hold between dates. "
+                "Merge some states, shorten the term, or put the moves and payments on dates."
+            )
+        across = np.empty((*identity.shape[:2], count))
+        weights = np.zeros((*identity.shape[:2], self.leaving.shape[1], count))
         if self.rule is MIDPOINT:
             total = self.length * self.leaving[:, 0]
             spent = np.divide(-np.expm1(-total), total, out=np.ones_like(total), where=total > 0)
-            return identity * np.exp(-total), (identity * (spent * self.length))[:, :, None]
-        across = np.empty((self.states, self.states, count))
-        weights = np.zeros((self.states, self.states, self.leaving.shape[1], count))
-        load = np.zeros((self.states, self.states, size, 1))
+            across[:, 0], weights[:, 0, 0] = np.exp(-total), spent * self.length
+        load = np.zeros((*identity.shape[:2], size, 1))
         load[:, :, 0] = identity
-        for slab in self._slabs(self.states, transposed=True):
+        for slab in () if self.rule is MIDPOINT else self._slabs(identity.shape[1], transposed=True):
             shares = self._solve(slab, load, transposed=True)
-            weights[:, :, :size, slab.steps] = (shares * self.length[slab.steps]).swapaxes(0, 1)
+            weights[:, :, :size, slab.steps] = shares * self.length[slab.steps]
             # Of two equal forms, one is free of cancellation in a stiff step and the other in a mild one.
             if slab.stiff:
-                across[..., slab.steps] = (self.rule.differentiation.sum(axis=1) @ shares).swapaxes(0, 1)
+                across[..., slab.steps] = self.rule.differentiation.sum(axis=1) @ shares
             else:
-                moved = _generate(slab.leaving, slab.edges, shares).sum(axis=2)
-                across[..., slab.steps] = identity + moved.swapaxes(0, 1)
+                across[..., slab.steps] = identity + _generate(slab.leaving, slab.edges, shares).sum(axis=2)
+        weights = weights.swapaxes(0, 1)
+        across = across.swapaxes(0, 1) if self.edges else np.eye(self.states)[:, :, None] * across
         if len(self.abrupt):
-            across[..., self.abrupt] = times(across[..., self.abrupt], self._last_instant)
-            weights[:, :, -1][..., self.abrupt] = INSTANT * across[..., self.abrupt]
+            across[..., self.abrupt] = last = times(across[..., self.abrupt], self._last_instant)
+            weights[:, :, -1][..., self.abrupt] = INSTANT * (last if self.edges else last.sum(axis=0))
         return across, weights
 
     def at_nodes(self, end: Floats, payments: Floats) -> Floats:
@@ -127,7 +156,10 @@ class Flow:
             for steps in np.split(alike, range(most, len(alike), most)):
                 length = self.length[steps]
                 edges = [
-                    Edge(*((k, j) if transposed else (j, k)), np.ascontiguousarray(force[:size, steps]) * length)
+                    Edge(
+                        *((k, j) if transposed else (j, k)),
+                        np.ascontiguousarray(force[:size, steps]) * length,
+                    )
                     for j, k, force in self.edges
                 ]
                 leaving = np.ascontiguousarray(self.leaving[:, :size, steps]) * length
@@ -152,6 +184,9 @@ class Flow:
 
     def _eliminate(self, leaving: Floats, edges: list[Edge], load: Floats, transposed: bool) -> Floats:
         states, columns, size, count = load.shape
+        if states > 1 and not edges:
+            apart = zip(leaving[:, None], load[:, None], strict=True)
+            return np.concatenate([self._eliminate(force, [], each, transposed) for force, each in apart])
         differentiation = self.rule.differentiation.T if transposed else self.rule.differentiation
         solution = np.empty_like(load)
         nodes, width = np.arange(size), states * size

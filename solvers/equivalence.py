@@ -11,6 +11,7 @@ from ..specs.evaluation import Policies
 from ..specs.expression import ZERO, field, reads, slope
 from ..specs.model import Model
 from ..specs.tables import Flags, Floats, Indices
+from .points import Points
 from .study import Starts
 from .values import present_values
 
@@ -52,7 +53,11 @@ def meet(
 
 
 def _reserve_at_entry(model: Model, policies: Policies) -> tuple[Floats, Floats, dict[int, ThieleError]]:
-    found = present_values(model, policies, Starts.of(np.arange(policies.size), np.zeros(1), 0))
+    found = present_values(
+        model,
+        policies,
+        Starts.of(np.arange(policies.size), np.zeros(1), 0, Points(policies).full(model.entered)),
+    )
     return np.array(model.signs) @ found.payments, np.abs(found.payments).max(axis=0, initial=0), found.errors
 
 
@@ -116,17 +121,21 @@ class _Search:
     def ladders(self) -> tuple[Floats, dict[int, ThieleError]]:
         for ladder in (_LADDER, -_LADDER):
             self._climb(ladder)
+        if not self.valued.all():  # a short table may lie between two rungs
+            self._climb(np.arange(0.0, 131), ~self.valued)
         return self.result()
 
-    def _climb(self, ladder: Floats) -> None:
+    def _climb(self, ladder: Floats, among: Flags | bool = True) -> None:
         last = np.full(self.policies.size, np.nan)
         for first in range(0, len(ladder), _RUNGS_AT_ONCE):
-            rows, rungs = np.flatnonzero(np.isnan(self.roots)), ladder[first : first + _RUNGS_AT_ONCE]
+            rows, rungs = np.flatnonzero(np.isnan(self.roots) & among), ladder[first : first + _RUNGS_AT_ONCE]
             if not len(rows):
                 return
             found, size = self._try(self.gap, np.tile(rows, len(rungs)), np.repeat(rungs, len(rows)))
             # Where nothing is paid at all, as in a term of 0, the reserve is zero but nothing is solved.
-            reserves = np.where(size > 0, found, np.nan).reshape(len(rungs), -1)
+            reserves = np.where(size > 0, found * (np.abs(found) > 1e-13 * size), np.nan).reshape(
+                len(rungs), -1
+            )
             for place, now in enumerate(reserves, first):
                 open_ = np.isnan(self.roots[rows])
                 if place:
@@ -151,7 +160,8 @@ class _Search:
                 middle[~alike],
                 found[~alike],
             )
-        if (crossing := at_good * at_other <= 0).any():
+        self.roots[rows] = np.where(at_good == 0, good, np.where(at_other == 0, other, np.nan))
+        if (crossing := at_good * at_other < 0).any():
             self._narrow(rows[crossing], good[crossing], other[crossing])
 
     def _narrow(self, rows: Indices, one: Floats, other: Floats) -> None:

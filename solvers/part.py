@@ -260,5 +260,4 @@ def occupancy(steps: Steps, masses: list[Floats], stage: Stage, state: int, powe
     if stage != BETWEEN:
         on_dates: Floats = masses[stage][state]
         return on_dates
-    at_nodes: Floats = np.einsum("in,ikn->kn", masses[BETWEEN], steps.flow(power).step[1][:, state])
-    return at_nodes
+    return steps.flow(power).time_spent(state, masses[BETWEEN])

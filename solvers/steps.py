@@ -349,7 +349,7 @@ class Steps:
     def chain(self, power: int = 1) -> Chain:
         if (power := self._power(power)) not in self._chains:
             stages: list[Map] = [self._round(stage, power) if stage in ROUNDS else None for stage in Stage]
-            stages[BETWEEN] = None if self.rule is None else self.flow(power).step[0]
+            stages[BETWEEN] = None if self.rule is None else self.flow(power).across
             self._chains[power] = Chain(stages, self.mesh.last, self.size)
         return self._chains[power]
 

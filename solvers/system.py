@@ -286,7 +286,7 @@ def _local_error(fine: Solution, coarse: Solution, columns: slice, order: int) -
     """By (state, step): how far the two rules part within that step, beyond rounding."""
     start, end = (fine.values[stage][:, columns] for stage in (BETWEEN, -1))
     gaps = [start - coarse.values[BETWEEN][:, columns], end - coarse.values[-1][:, columns]]
-    across = fine.steps.flow(order).step[0]
+    across = fine.steps.flow(order).across
     rounding = (2e-13 if fine.steps.model.reads_reserve else 4e-15) * (
         np.abs(start) + times(np.abs(across), np.abs(end))
     )

@@ -87,8 +87,8 @@ def is_number(value: object) -> bool:
 
 def _formula(value: Any) -> float | str:
     if is_number(value):
-        if not abs(value) < 1e300:
-            raise ValueError(f"{show(value)} is not a finite number.")
+        if not abs(value) < 1e150:
+            raise ValueError(f"{show(value)} is not a number that can be used. Keep it below 1e150.")
         return value if isinstance(value, int) else float(value)
     if not isinstance(value, str):
         raise ValueError(f'{show(value)} is not a number or a formula. Write 0.03, "3%" or "0.01 * age".')
@@ -189,6 +189,7 @@ def _place(detail: ErrorDetails) -> list[str | int]:
 
 def _wanted(detail: ErrorDetails) -> str:
     text = detail["msg"].removeprefix("Input should be ").split(", unable")[0].replace("valid ", "")
+    text = re.sub(r"a integer.*", "a whole number", text)
     return re.sub(r"a dictionary.*", "a table", text).replace("tuple", "list").replace("'", '"')
 
 

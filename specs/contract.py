@@ -1,6 +1,6 @@
 """What is paid and when: a state graph and a benefit schedule."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
@@ -158,33 +158,33 @@ class Contract(Terms):
 
     @model_validator(mode="after")
     def _names_its_own_states(self) -> Self:
-        if self.states:
-            check_graph(self.states, self)
+        for fault in graph_faults(self.states, self) if self.states else ():
+            raise fault
         return self
 
 
-def check_graph(states: Sequence[str], terms: Terms) -> None:
-    """Raise `BadKey` unless `states` are sound and the transitions and payments of `terms` keep to them."""
+def graph_faults(states: Sequence[str], terms: Terms) -> Iterator[BadKey]:
+    """What is wrong with `states`, and where the transitions and payments of `terms` stray from them."""
     if len(states) > limits.STATES:
-        raise BadKey("states", f"{len(states):,} states; the limit is {limits.STATES:,}. Merge some.")
+        yield BadKey("states", f"{len(states):,} states; the limit is {limits.STATES:,}. Merge some.")
     if (twice := _repeated(states)) is not None:
-        raise BadKey("states", f"{show(twice)} is a state already. Remove one.")
+        yield BadKey("states", f"{show(twice)} is a state already. Remove one.")
     for state in states:
         if state in ("", ANY_STATE) or "->" in state or state != state.strip():
-            raise BadKey("states", f'{show(state)} cannot name a state. Use a word, such as "alive".')
+            yield BadKey("states", f'{show(state)} cannot name a state. Use a word, such as "alive".')
     known = set(states)
 
-    def require(key: str, names: Iterable[str]) -> None:
+    def unknown(key: str, names: Iterable[str]) -> Iterator[BadKey]:
         for name in names:
             if name not in known:
-                raise BadKey(key, f"no state {show(name)}. {suggest(name, states, 'States')}")
+                yield BadKey(key, f"no state {show(name)}. {suggest(name, states, 'States')}")
 
     for number, transition in enumerate(terms.transitions, 1):
         for move in transition.move or ():
-            require(f"transition[{number}].move", ends(move))
+            yield from unknown(f"transition[{number}].move", ends(move))
     for number, payment in enumerate(terms.payments, 1):
-        require(f"payment[{number}].state", payment.state or ())
+        yield from unknown(f"payment[{number}].state", payment.state or ())
         for move in payment.on or ():
-            require(f"payment[{number}].on", (end for end in ends(move) if end != ANY_STATE))
+            yield from unknown(f"payment[{number}].on", (end for end in ends(move) if end != ANY_STATE))
     if (twice := _repeated(payment.name for payment in terms.payments)) is not None:
-        raise BadKey("payment", f"two payments are named {show(twice)}. Rename one.")
+        yield BadKey("payment", f"two payments are named {show(twice)}. Rename one.")

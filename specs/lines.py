@@ -10,8 +10,12 @@ def line_of(text: str, key: str) -> int | None:
         import toml_rs
 
         node: Any = toml_rs.load_with_metadata(text, toml_version="1.1.0").meta["nodes"]
-    except (ImportError, ValueError):
+        return _find(node, key)
+    except (ImportError, ValueError, RecursionError):
         return None
+
+
+def _find(node: Any, key: str) -> int | None:
     line = None
     while key:
         inside = node["value"] if _is_placed(node) else node

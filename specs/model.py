@@ -107,6 +107,7 @@ class Model:
     last_due: Expr = NEVER  # nothing falls due after this time
     last_named: Expr = ZERO  # the latest time that a payment or transition names
     youngest: Expr | None = None  # the lowest age at entry, as a hint for how long "life" is
+    entered: Expr = ZERO  # when the stay in the first state began, as known at entry
     basis: str = ""
     # The same contract on the bases whose reserves its amounts read.
     bases: Mapping[str, "Model"] = field(default_factory=dict)

@@ -21,7 +21,7 @@ def usual_sex(spelling: object) -> object:
 
 
 Sex = Annotated[Literal["male", "female"], BeforeValidator(usual_sex)]
-Age = Annotated[float, Field(ge=0)]
+Age = Annotated[float, Field(ge=0, le=200)]  # the bound catches a year of birth
 Term = Annotated[float, Field(ge=0, le=limits.TERM)] | Literal["life"]
 
 
