@@ -22,7 +22,7 @@ def need_matplotlib(purpose: str) -> None:
 
 class Display(Projections):
     def plot(self) -> "Figure":
-        """A matplotlib figure of the reserves by state with their bands, cash flows and state probabilities."""
+        """A matplotlib figure: reserves by state with their bands, cash flows and state probabilities."""
         need_matplotlib("a plot")
         from .report.charts import PolicyCharts
         from .report.drawing import figure

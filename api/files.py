@@ -6,15 +6,13 @@ import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
-from io import BytesIO
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
 from ..specs.errors import ThieleError
 from .output import Content, csv_pieces, json_pieces
-
-SHEET_ROWS = 1_048_575  # below the header
+from .workbook import write_workbook
 
 
 def write_files(files: Mapping[Path, Content], inputs: Iterable[Path]) -> None:
@@ -98,30 +96,7 @@ def _write_parquet(content: Content, file: BinaryIO) -> None:
 
 
 def _write_xlsx(content: Content, file: BinaryIO) -> None:
-    import xlsxwriter  # type: ignore[import-untyped]
-
-    buffer = BytesIO()
-    workbook = xlsxwriter.Workbook(buffer, {"in_memory": True})
-    heading = workbook.add_format({"bold": True, "bottom": 1})
-    figure = workbook.add_format({"num_format": "#,##0.00####"})
-    for name, rows in content.sheets().items():
-        if len(rows) > SHEET_ROWS:
-            raise ThieleError(
-                f"a sheet holds {SHEET_ROWS:,} rows, not {len(rows):,}. Write .csv or .parquet."
-            )
-        sheet = workbook.add_worksheet(name)
-        sheet.freeze_panes(1, 0)
-        for across, column in enumerate(rows.iter_columns()):
-            style = figure if column.dtype.is_float() and column.name != "t" else None
-            sheet.set_column(across, across, 100 if column.name == "cause" else max(18, len(column.name) + 2))
-            # Never plain write(), which takes "=1+1" and "{=1+1}" for formulas.
-            sheet.write_string(0, across, column.name, heading)
-            write = sheet.write_number if column.dtype.is_numeric() else sheet.write_string
-            for down, cell in enumerate(column, 1):
-                if cell is not None:
-                    write(down, across, cell, style)
-    workbook.close()
-    file.write(buffer.getvalue())
+    write_workbook(content.sheets(), file)
 
 
 _WRITERS: dict[str, Callable[[Content, BinaryIO], None]] = {

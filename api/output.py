@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from .valuation import Valuation
+from .workbook import record_sheets
 
 if TYPE_CHECKING:
     import polars as pl
@@ -71,7 +72,8 @@ def of_valuation(valuation: Valuation) -> Content:
 
         time = "t (years)" if "t" in states else "t"
         reserves = pl.DataFrame({time: times, **by_state}, nan_to_null=True)
-        return {"Summary": _summary_sheet(summary), "Reserves": reserves, "Cash flows": valuation.cashflows()}
+        figures = {"Summary": _summary_sheet(summary), "Reserves": reserves}
+        return {**figures, "Cash flows": valuation.cashflows(), **record_sheets(valuation)}
 
     return Content(summary, lambda: summary, rows, sheets)
 
@@ -97,6 +99,7 @@ def of_book(book: "Spooled") -> Content:
             "Summary": _summary_sheet(summary),
             **{name: rows for name, rows in asked.items() if rows is not None},
             "Rejected": book.rejected.whole(),
+            **record_sheets(found),
         }
 
     lists = {"rows": book.policies, "rejected_rows": book.rejected}

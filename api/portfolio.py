@@ -12,6 +12,7 @@ from ..registry.plugins import Plugin
 from ..specs.errors import ThieleError, show
 from ..specs.spec import Spec
 from .cohort import blaming
+from .display import BookDisplay
 from .loading import SpecSource, load
 from .request import Request
 
@@ -25,7 +26,7 @@ HELD_CHUNK = 2_000_000  # rows at a time, where the results are all held anyway
 
 
 @dataclass(frozen=True)
-class Book:
+class Book(BookDisplay):
     """A valued portfolio. `count` has multiplied the reserves and present values, but not solved fields."""
 
     product: str

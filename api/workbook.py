@@ -12,7 +12,7 @@ from .provenance import Recorded, file_hashes, software
 if TYPE_CHECKING:
     import polars as pl
 
-_ROWS = 1_048_575  # below the header
+SHEET_ROWS = 1_048_575  # below the header
 _COLUMNS = 16_384
 _CHARACTERS = 32_767
 _WIDEST = 90  # longer text is wrapped
@@ -38,7 +38,7 @@ def write_workbook(sheets: "Mapping[str, pl.DataFrame]", file: BinaryIO) -> None
     import xlsxwriter  # type: ignore[import-untyped]
 
     for rows in sheets.values():
-        for most, found, what in ((_ROWS, rows.height, "rows"), (_COLUMNS, rows.width, "columns")):
+        for most, found, what in ((SHEET_ROWS, rows.height, "rows"), (_COLUMNS, rows.width, "columns")):
             if found > most:
                 raise ThieleError(f"a sheet holds {most:,} {what}, not {found:,}. Write .csv or .parquet.")
     buffer = BytesIO()

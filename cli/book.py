@@ -39,9 +39,10 @@ def value_book(
     form: str,
 ) -> int:
     """Gives the number of rows rejected."""
-    from ..api.files import SHEET_ROWS, check_targets
+    from ..api.files import check_targets
     from ..api.portfolio import start
     from ..api.spool import spooled
+    from ..api.workbook import SHEET_ROWS
 
     if options.frequency is not None and not options.cashflows:
         raise ThieleError("--frequency goes with --cashflows. Add a file for them, or leave it out.")

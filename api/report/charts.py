@@ -24,9 +24,10 @@ FROM_TODAY = "Years from the valuation date"
 MOST_SERIES = 10
 _MOST_STATES = 6
 _MOST_POINTS = 240
+_MANY_STATES = 50  # past this, bands are dear and fewer are drawn
 _MOST_BANDS = 41
 _SIMULATIONS = 10_000
-_SIMULATIONS_WITH_STAY = 2_000  # each such life costs far more
+_FEWER = 2_000  # where a life costs far more: with many states, or where the stay is read
 _SLIGHT = 1e-3  # of all the cash flows: a tail below this is not drawn
 
 
@@ -87,6 +88,7 @@ class PolicyCharts:
 
     def __init__(self, valuation: "Risk") -> None:
         self.valuation = valuation
+        self._large = len(valuation.states) > _MANY_STATES
         self.times, self.reserves = valuation._reserve_table()
         self._marks = self._finer(self.times)
         with blaming(valuation._request.spec):
@@ -96,7 +98,7 @@ class PolicyCharts:
         likelihood = dict(zip(valuation.states, self._shares.sum(axis=1), strict=True))
         likelihood[valuation.state] = np.inf
         holding = list(dict.fromkeys([valuation.state, *holding]))
-        chosen = sorted(holding, key=lambda state: -likelihood[state])[:_MOST_STATES]
+        chosen = sorted(holding, key=lambda state: -likelihood[state])[: 2 if self._large else _MOST_STATES]
         self.states = [state for state in holding if state in chosen]
         self.left_out = len(holding) - len(chosen)
 
@@ -118,19 +120,20 @@ class PolicyCharts:
     def _reserve_line(self, state: str) -> Line:
         known = ~np.isnan(self.reserves[state])
         # Each band is a distribution of its own, so a long term has one every few years.
-        every = max(1, -(-int(known.sum()) // _MOST_BANDS))
+        most = 11 if self._large else _MOST_BANDS if state == self.valuation.state else _MOST_BANDS // 2 + 1
+        every = max(1, -(-int(known.sum()) // most))
         asked = np.unique([*self.times[known][::every], *self.times[known][-1:]])
         stay = 0 if state != self.valuation.state else None
         band, notes = None, self.caveats(state)
-        lives = _SIMULATIONS_WITH_STAY if self.valuation._plan.graph.timed.any() else _SIMULATIONS
+        lives = _FEWER if self._large or self.valuation._plan.graph.timed.any() else _SIMULATIONS
         try:
             found = self.valuation.bands(asked, state, stay, simulations=lives)
         except ThieleError as error:
             notes.append(f"There is no band: {error.message}")
         else:
             band = Band(asked, found["lower"].to_numpy(), found["upper"].to_numpy())
-            if (found["method"] != "exact").any():
-                notes.append(f"The band is from {lives:,} simulated lives at each time.")
+            how = "exact" if (found["method"] == "exact").all() else f"from {lives:,} simulated lives"
+            notes.append(f"The band is {how}, {'each year' if every == 1 else f'every {every} years'}.")
         return Line(f"Reserve: {state}", SINCE_ENTRY, self.times, self.reserves[state], band, " ".join(notes))
 
     def caveats(self, state: str) -> list[str]:

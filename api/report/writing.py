@@ -93,7 +93,7 @@ def write_report(
 
 
 def _hashes(request: Request, spec: Spec, from_python: bool) -> dict[str, str]:
-    """A spec from Python has a hash of its own: its file, if it has one, may have changed since it was read."""
+    """A spec from Python has a hash of its own, since any file may have changed since it was read."""
     hashes = file_hashes(request.resources.inputs)
     if from_python:
         text = toml_value(plain_data(spec)).encode(errors="backslashreplace")
