@@ -1,7 +1,9 @@
 """`thiele value --policies`: a file of policies, read, valued and written a chunk at a time."""
 
 import os
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -64,6 +66,10 @@ def value_book(
     # Beside the results: the temporary folder is often small, or held in memory.
     folder = Path(os.path.realpath(targets[0])).parent if targets else None
     with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            # A job that is told to stop clears away its drafts, as after Ctrl-C.
+            earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            stack.callback(signal.signal, signal.SIGTERM, earlier or signal.SIG_DFL)
         with _progress(run.height) as advance:
             book = stack.enter_context(spooled(run, options.scheduler, keep, folder, advance))
         _show(book, options, form)

@@ -132,7 +132,7 @@ spool.Spool.{method} = strike
 @posix
 @pytest.mark.parametrize(
     ("name", "method", "call", "status"),
-    [("SIGINT", "add", 5, 130), ("SIGKILL", "add", 5, -9), ("SIGINT", "__iter__", 2, 130)],
+    [("SIGINT", "add", 5, 130), ("SIGKILL", "add", 5, -9), ("SIGTERM", "__iter__", 2, 130)],
     ids=["valuing", "killed", "writing the second file"],
 )
 def test_an_interrupt_harms_no_earlier_result_and_leaves_nothing(name, method, call, status):
