@@ -10,8 +10,9 @@ from ..specs.base import SAME_DATE
 from ..specs.expression import ENTRY, Expr, T
 from ..specs.model import Stage
 from ..specs.tables import Floats, Indices
+from .links import BETWEEN, Link, Term
 from .points import Points
-from .steps import BETWEEN, Link, Steps, Term
+from .steps import Steps
 from .study import Study
 
 OnEntry = Callable[[Link], Floats]

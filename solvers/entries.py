@@ -15,11 +15,11 @@ from ..specs.model import Dates, Move, Stage
 from ..specs.tables import Floats, Indices
 from .cuts import at_start, date_cuts, jump_cuts, switches
 from .kinship import Ageing, Kinship
+from .links import BETWEEN, ROUNDS, Link
 from .mesh import NO_CUTS, Cuts, Lanes, Mesh, joined, keys, ranges
 from .part import block_dates, mark_cuts
 from .points import Points
 from .rules import gauss
-from .steps import BETWEEN, ROUNDS, Link
 from .study import Starts, Study
 
 _LONGEST_STEP = 2.0

@@ -16,10 +16,11 @@ from ..specs.tables import Floats, Indices
 from .backward import Solution
 from .blocks import WITHIN, Block
 from .cuts import Reserves, at_start, date_cuts, jump_cuts, search, switches
+from .links import BETWEEN, Link
 from .mesh import Cuts, Lanes, Mesh, joined, keys
 from .points import Points
 from .rules import MIDPOINT, Rule, radau
-from .steps import BETWEEN, Link, Steps
+from .steps import Steps
 from .study import Starts, Study
 
 FINE, COARSE = 0, 1  # the rule that gives the figures, and the one that they are checked against

@@ -10,12 +10,13 @@ from ..specs.expression import NEVER, ONE, T, substitute
 from ..specs.model import Claim, Model, Stage
 from ..specs.tables import Floats, Indices
 from .blocks import Graph
+from .links import BETWEEN, Term
 from .mesh import Lanes, keys
 from .opening import Opening
 from .part import COARSE, Part, occupancy
 from .points import Points
 from .recursion import times
-from .steps import BETWEEN, Steps, Term
+from .steps import Steps
 from .study import Starts, Study
 from .system import MOST_ROUNDS, NEGLIGIBLE, System, inaccurate, refinement
 
@@ -177,7 +178,7 @@ def _errors(part: Part, masses: list[Floats], found: Projection) -> Floats:
     if part.reads_reserve:
         part.solve(COARSE)
     fine, coarse = part.steps()[basis], part.steps(COARSE)[basis]
-    gap = (fine.flow().step[0] - coarse.flow().step[0]).swapaxes(0, 1)
+    gap = (fine.flow().across - coarse.flow().across).swapaxes(0, 1)
     errors: Floats = np.abs(times(gap, masses[BETWEEN][:, None])).sum(axis=(0, 1))
     errors = np.maximum(errors - 1e-14 * np.abs(masses[BETWEEN]).sum(axis=0), 0)
     errors /= max(np.abs(found.states).sum(axis=0).max(), np.abs(masses[BETWEEN]).max(), 1e-300)

@@ -18,10 +18,10 @@ from .backward import Solution, fault_terms
 from .blocks import Block
 from .entries import Entry
 from .kinship import Ageing
+from .links import BETWEEN
 from .mesh import Mesh
 from .part import COARSE, FINE, Part, occupancy
 from .recursion import times
-from .steps import BETWEEN
 from .study import Starts, Study
 
 TOLERANCE_WITH_RETURNS = 3e-8  # where a state that reads the stay can be entered again

@@ -88,7 +88,8 @@ def is_number(value: object) -> bool:
 def _formula(value: Any) -> float | str:
     if is_number(value):
         if not abs(value) < 1e150:
-            raise ValueError(f"{show(value)} is not a number that can be used. Keep it below 1e150.")
+            fault = "too large. Keep it below 1e150" if abs(value) < float("inf") else "not a finite number"
+            raise ValueError(f"{show(value)} is {fault}.")
         return value if isinstance(value, int) else float(value)
     if not isinstance(value, str):
         raise ValueError(f'{show(value)} is not a number or a formula. Write 0.03, "3%" or "0.01 * age".')
