@@ -1,7 +1,7 @@
 """A reserve taken apart: by payment, and period by period."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -92,7 +92,11 @@ class Explaining(Funds):
         )
         if last - first > limits.STEPS:
             raise ThieleError(f"that is more than {limits.STEPS:,} periods. Give a lower frequency.")
-        marks = [[begin], np.arange(first, np.ceil(last)) / frequency, [end] * (end > begin + 2 * SAME_DATE)]
+        marks: list[Any] = [
+            [begin],
+            np.arange(first, np.ceil(last)) / frequency,
+            [end] * (end > begin + 2 * SAME_DATE),
+        ]
         return Course(self._model, self._cohort.policies, start, np.concatenate(marks), frequency)
 
     def _rolled(self, course: Course, reserve: float) -> "pl.DataFrame":
@@ -125,9 +129,8 @@ class Explaining(Funds):
             }
         )
         # The last day has a row of its own if the policy ends with a payment.
-        ended = course.marks[-1] >= end_of(self._model, course.policies) - 2 * SAME_DATE
         paid = premiums[-1] or expenses[-1] or benefits[-1] or len(rows) == 1
-        return rows if ended and paid else rows.head(-1)
+        return rows if course.reaches_the_end and paid else rows.head(-1)
 
     def _rates(self, course: Course) -> "pl.DataFrame":
         import polars as pl

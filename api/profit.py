@@ -55,7 +55,7 @@ class ProfitTest:
             course = lived._course(start, terms.frequency, self._latest())
             if len(course.marks) < 2:
                 raise ThieleError("the policy ends on the valuation date. Test it at an earlier duration.")
-            self._course = course.until_below(_FEWEST)
+            self._course = replace(course, policies=policy._cohort.policies).until_below(_FEWEST)
             self._project()
         self.npv = float(self._worth.sum())
         """Of the profits at the risk discount rate, on the valuation date."""
@@ -103,6 +103,9 @@ class ProfitTest:
                     f"the profit in {show(course.model.states[state])} depends on the stay, so it can be "
                     "neither zeroised nor given by state. Use other reserves, and the profits in periods."
                 )
+        if not course.reaches_the_end:  # the last reserves shown rest on later years
+            longer = self._lived._course(course.start, course.frequency, course.horizon([course.model]) + 1)
+            course = replace(course, marks=longer.marks)
         return outlook(course, self._running)
 
     def _paid_on_setting_up(self) -> float:
@@ -127,17 +130,19 @@ class ProfitTest:
         ]
         totals = course.totals([*columns, discounted(premium, self._risk_discount)], self._reserving)
         sums = totals.sums[:, :-1] * lived._factor
-        sums[:, -1] += totals.sums[:, -1] * lived._factor  # a maturity is paid in the last period
+        if course.reaches_the_end:  # a maturity is paid in the last period
+            sums[:, -1] += totals.sums[:, -1] * lived._factor
         premiums, expenses, benefits, setting_up, outgo_now, premiums_now = sums
         held = totals.reserves.sum(axis=0)
         if self._reserving is not None:
             held[0] = reserves_at(self._reserving, self._reserved._cohort.policies, course.start)[0]
             held[0] -= self._paid_on_setting_up()
         elif self.reserves == "zeroised":
-            states, reserves = self._outlook.states, self._outlook.zeroised()
+            states, reserves = self._outlook.states, self._outlook.zeroised()[:, : len(held)]
             held = (totals.masses[states] * reserves).sum(axis=0)
             held[0] = reserves[states.index(int(course.start.state[0])), 0]
-        held = np.append(held[:-1], 0) * lived._factor
+        held[-1] *= not course.reaches_the_end
+        held *= lived._factor
         discounts, expenses = course.discounts(), expenses - setting_up
         surplus = (held[:-1] * discounts[:-1] - outgo_now) / discounts[1:]
         # A policy that is already in force brings its reserve with it.
@@ -183,12 +188,12 @@ class ProfitTest:
             ahead = self._outlook
             reserves = ahead.zeroised() if self.reserves == "zeroised" else self._reserves_by_state(ahead)
             discounts = course.discounts()
-        profits = ahead.profits(reserves) * discounts[:-1] / discounts[1:]
+        profits = ahead.profits(reserves)[:, : len(discounts) - 1] * discounts[:-1] / discounts[1:]
         period, place = np.nonzero(~np.isnan(profits).T)
         return pl.DataFrame(
             {
                 "t": course.marks[period + 1],
-                "state": [course.model.states[ahead.states[each]] for each in place],
+                "state": [course.model.states[ahead.states[each]] for each in place.tolist()],
                 "probability": course.probabilities[ahead.states][place, period],
                 "opening": reserves[place, period] * self._lived._factor,
                 "profit": profits[place, period] * self._lived._factor,
@@ -197,9 +202,9 @@ class ProfitTest:
 
     def _reserves_by_state(self, ahead: Outlook) -> Floats:
         course = self._course
-        reserves = np.zeros((len(ahead.states), len(course.marks)))
+        reserves = np.zeros((len(ahead.states), ahead.outgo.shape[1] + 1))
         if self._reserving is not None:
-            place, mark = np.nonzero(~np.isnan(ahead.outgo))
+            place, mark = np.nonzero(~np.isnan(ahead.outgo[:, : len(course.marks)]))
             state, entered = np.array(ahead.states)[place], float(course.start.entered[0])
             starts = Starts.of(np.zeros_like(mark), course.marks[mark], state, entered)
             reserves[place, mark] = reserves_at(self._reserving, self._reserved._cohort.policies, starts)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..solvers.derived import Column, Item, before, derive, of_kind, only, staying_put
-from ..solvers.periods import at_times
+from ..solvers.periods import at_times, still_to_come
 from ..solvers.study import Starts
 from ..specs import operations as ops
 from ..specs.base import SAME_DATE, is_number
@@ -86,7 +86,9 @@ class NetReserves(Projections):
         if not preliminary_term and finite(zillmer, "zillmer") >= 0:
             benefits, premiums = self._by_kind(questions)
             # With no premium left there is no need to look back to entry, which a curve forbids.
-            return benefits - (self._level(zillmer) * premiums if premiums.any() or zillmer else 0)
+            paying = only(self._model, [kind == "premium" for kind in self._kinds])
+            due = still_to_come(paying, self._cohort.policies, questions.t)[questions.state[:1]].any()
+            return benefits - (self._level(zillmer) * premiums if due or premiums.any() or zillmer else 0)
         benefits, premiums = self._values(
             questions, model=self._net_model(zillmer, preliminary_term)
         ).payments

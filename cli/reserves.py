@@ -55,7 +55,7 @@ def _text(summary: Mapping[str, Any]) -> str:
     parts = [heading(summary)]
     for title, group in (
         (
-            f"Reserves in state {printable(summary['state'])}, and the asset share for each policy in force",
+            f"Reserves in state {printable(summary['state'])} (asset share: in any state)",
             names[:split],
         ),
         ("The year from t, and the amounts at risk at the policy year's end", names[split:]),

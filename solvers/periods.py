@@ -12,7 +12,7 @@ import numpy as np
 
 from ..specs import operations as ops
 from ..specs.base import SAME_DATE
-from ..specs.evaluation import Evaluator, Policies
+from ..specs.evaluation import Policies
 from ..specs.expression import ENTRY, ONE, ZERO, Expr, T, apply, const, substitute
 from ..specs.model import Claim, Dates, Due, Model, Stage, claim_states
 from ..specs.tables import Flags, Floats
@@ -84,14 +84,8 @@ class Course:
     @cached_property
     def live(self) -> Flags:
         """By (state, mark): whether something may yet be paid. The policy's last day still counts."""
-        model, fixed = self.model, Evaluator(self.policies)
-        marks = np.minimum(self.marks, end_of(model, self.policies) - 4 * SAME_DATE)
-        paying = np.zeros((len(model.states), len(marks)), dtype=bool)
-        for item in (*model.dues, *model.claims):
-            until = np.inf if ENTRY in item.until.reads else fixed.full(item.until)[0]
-            states = [item.state] if isinstance(item, Due) else claim_states(item)
-            paying[states] |= ~(marks > until + (SAME_DATE if is_single(item) else -SAME_DATE))
-        live: Flags = self.graph.reach @ paying
+        marks = np.minimum(self.marks, end_of(self.model, self.policies) - 4 * SAME_DATE)
+        live = still_to_come(self.model, self.policies, marks)
         live[self.start.state[0], 0] = True
         return live
 
@@ -100,6 +94,10 @@ class Course:
         """The probability at each mark that something may yet be paid."""
         total: Floats = (self.probabilities * self.live).sum(axis=0)
         return total
+
+    @property
+    def reaches_the_end(self) -> bool:
+        return bool(self.marks[-1] >= end_of(self.model, self.policies) - 2 * SAME_DATE)
 
     def until_below(self, least: float) -> "Course":
         """Up to the first mark at which the policy is in force with no more than this probability."""
@@ -142,7 +140,7 @@ class Course:
         sources = [self.model, *([reserving] if reserving else [])]
         model = reading(replace(model, dues=(*model.dues, *dues), claims=claims, discount=ONE), *sources)
         starts, masses = self._starts()
-        horizon = self._horizon(sources) if model.reads_reserve else max(float(self.marks[-1]), 0)
+        horizon = self.horizon(sources) if model.reads_reserve else max(float(self.marks[-1]), 0)
         found = project(model, self.policies, starts, masses, self.marks[None], np.array([horizon]))
         sums, ending = np.split(found.payments[: len(parts)], 2)
         sums[:, :-1] += ending[:, 1:]
@@ -174,20 +172,32 @@ class Course:
         later = Starts.of(np.zeros_like(state), self.marks[mark], state, float(self.start.entered[0]))
         return Starts.join([self.start, later]), np.append(1.0, np.zeros(len(later)))
 
-    def _horizon(self, models: Sequence[Model]) -> float:
+    def horizon(self, models: Sequence[Model]) -> float:
         """Far enough for the reserves at the last mark to have settled."""
         last = max(float(self.marks[-1]), 0)
         if np.isfinite(end := end_of(self.model, self.policies)):
             return max(end, last)
         state = np.flatnonzero(self.live[:, -1] & (self.probabilities[:, -1] > 0))
-        entered = np.where([self.one_stay(each) for each in state], self.start.entered[0], last)
+        entered = np.where([self.one_stay(each) for each in state.tolist()], self.start.entered[0], last)
         asked = Starts.join([self.start, Starts.of(np.zeros_like(state), np.full(1, last), state, entered)])
         return max(last, *(float(present_values(m, self.policies, asked).horizon[0]) for m in models))
 
 
+def still_to_come(model: Model, policies: Policies, times: Floats) -> Flags:
+    """By (state, time): whether a payment may yet fall due, whatever its amount."""
+    paying = np.zeros((len(model.states), len(times)), dtype=bool)
+    items: list[Item] = [*model.dues, *model.claims]
+    for item in items:
+        until = np.inf if ENTRY in item.until.reads else Points(policies).full(item.until)[0]
+        states = [item.state] if isinstance(item, Due) else claim_states(item)
+        paying[states] |= ~(times > until + (SAME_DATE if is_single(item) else -SAME_DATE))
+    found: Flags = Graph([model]).reach @ paying
+    return found
+
+
 def end_of(model: Model, policies: Policies) -> float:
     """The time after which nothing falls due, which may be never."""
-    return float(Evaluator(policies).full(ops.least(model.term, model.last_due))[0])
+    return float(Points(policies).full(ops.least(model.term, model.last_due))[0])
 
 
 def _may_end_a_period(item: Item) -> bool:

@@ -3,7 +3,7 @@
 from importlib.resources import files
 from math import log, sqrt
 
-from casebook import Casebook, Open, force, price, slope, value
+from casebook import Casebook, force, price, slope, value
 
 import thiele
 

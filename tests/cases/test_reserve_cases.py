@@ -2,7 +2,7 @@
 
 from math import sqrt
 
-from casebook import Casebook, Open, force, price, slope, value
+from casebook import Casebook, force, price, slope, value
 
 case = Casebook("reserves")
 CONTINUOUS = {"premium_frequency": "continuous", "claims_paid": "immediately"}
