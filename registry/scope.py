@@ -288,7 +288,10 @@ class Scope:
                 raise ThieleError("only a payment's amount or a move's factor can read reserve. Remove it.")
             return context.reserve(self, arguments or ())
         if isinstance(meaning, NamedTable):
-            return look_up(self, name, meaning, arguments or [])
+            call = Context(bound=tuple(("", argument) for argument in arguments or ()))
+            if (name, call) not in self._known:
+                self._known[name, call] = look_up(self, name, meaning, arguments or [])
+            return self._known[name, call]
         if isinstance(meaning, NamedAccount):
             return balance(self, name, meaning, arguments, context)
         if isinstance(meaning, NamedFormula):

@@ -11,9 +11,10 @@ from ..specs.expression import ZERO, reads
 from ..specs.model import Model
 from ..specs.tables import Floats, Indices
 from .blocks import Graph
+from .grouping import group
 from .points import Points
 from .projection import project
-from .sharing import group, scale_name, unit_model
+from .sharing import scale_name, unit_model
 from .study import Starts
 
 _BATCH_MARKS = 60_000
@@ -106,6 +107,7 @@ def _in_batches(
     timed, total, done = Graph(model.family).timed.any(), np.zeros((len(model.payments) + 1, 1)), 0
     while done < len(order):
         steps = periods[order[done]] * max(1, 6 / frequency)
-        size = 8 if timed else max(1, int(_BATCH_MARKS / steps))
+        # With a stay, each mark is also a time of entry to be solved from.
+        size = max(1, int(_BATCH_MARKS / (steps**2 if timed else steps)))
         total, done = added(total, batch(order[done : done + size])), done + size
     return total

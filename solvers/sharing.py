@@ -7,14 +7,15 @@ agree on every field that a shape, rate or date reads have the same present valu
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..specs.evaluation import Policies
-from ..specs.expression import ONE, ZERO, Expr, Motion, apply, field, reads, walk
+from ..specs.expression import ENTRY, ONE, ZERO, Expr, Motion, apply, field, reads, walk
 from ..specs.model import Claim, Due, Model
-from ..specs.tables import Floats, Indices
-from .blocks import Graph
+from ..specs.tables import Flags, Floats, Indices
+from .grouping import group, in_blocks
 from .horizon import Values
 from .points import Points
 from .study import TOLERANCE, Starts
@@ -25,42 +26,46 @@ Paid = TypeVar("Paid", Due, Claim)
 
 _MOST_TERMS = 8
 _MARGIN = 100  # a shared solve is this much more accurate, so that it also serves a group's smaller policies
-_SAMPLE = 8192
+_unit_models: "WeakKeyDictionary[Model, tuple[Model, list[tuple[Expr, int]]]]" = WeakKeyDictionary()
 
 
 def shared_values(model: Model, policies: Policies, starts: Starts, solve: Solver, tries: int = 3) -> Values:
     """For one start for each policy."""
-    # A reserve that is paid out is not linear in the amounts; values on entering a state are shared already.
-    linear = not model.reads_reserve and not Graph(model.family).timed.any()
-    unit, columns = unit_model(model) if linear else (model, [(ONE, k) for k in range(len(model.payments))])
+    unit, columns = _shared_form(model)
     read = reads(e for m in unit.family for e in (*m.expressions(), m.last_named, m.youngest or ZERO))
     keys = [values for name, values in policies.fields.items() if name in read]
-    grouping = group([*keys, starts.t, starts.state.astype(float), starts.entered]) if tries else None
+    grouping = group([*keys, starts.t, starts.state, starts.entered]) if tries else None
     if grouping is None:
         return solve(model, policies, starts, TOLERANCE)
     first, kind = grouping
-    fixed = Points(policies)
-    coefficients = np.array([fixed.full(coefficient) for coefficient, _ in columns]).reshape(
-        -1, policies.size
-    )
-    sound = np.isfinite(coefficients).all(axis=0)
-    coefficients[:, ~sound] = 0
+    leaders = policies.select(first)
+    coefficients, sound = _coefficients({c for c, _ in columns} - {ONE}, policies, leaders, kind, read)
     # Each shape is solved at the size of its group's largest coefficient, since accuracy goes by size.
-    scales, leaders = np.zeros((len(columns), len(first))), policies.select(first)
-    for place, (scale, coefficient) in enumerate(zip(scales, coefficients, strict=True)):
-        np.maximum.at(scale, kind, np.abs(coefficient))
-        leaders = leaders.with_field(scale_name(place), scale)
-        coefficient /= np.where(scale > 0, scale, 1)[kind]
+    scales = {ONE: np.ones(len(first))} | {coefficient: np.zeros(len(first)) for coefficient in coefficients}
+    for coefficient, values in coefficients.items():
+        np.maximum.at(scales[coefficient], kind, np.abs(values))
+    for place, (coefficient, _) in enumerate(columns):
+        leaders = leaders.with_field(scale_name(place), scales[coefficient])
     asked = replace(starts.select(first), rows=np.arange(len(first)))
-    shared = solve(unit, leaders, asked, TOLERANCE / _MARGIN if linear else TOLERANCE)
+    shared = solve(unit, leaders, asked, TOLERANCE if unit is model else TOLERANCE / _MARGIN)
+    units = [
+        values / np.where(scales[c] > 0, scales[c], 1)
+        for (c, _), values in zip(columns, shared.payments, strict=True)
+    ]
+    least = np.abs(shared.payments).max(axis=0, initial=0) / (4 * _MARGIN)
     found = Values.empty(model, policies.size, policies.size)
-    found.horizon, found.moved = shared.horizon[kind], shared.moved[kind]
-    for (_, payment), coefficient, values in zip(columns, coefficients, shared.payments, strict=True):
-        found.payments[payment] += coefficient * values[kind]
-    largest = np.abs(shared.payments).max(axis=0, initial=0)[kind] * np.abs(coefficients).max(
-        axis=0, initial=0
-    )
-    sound &= largest <= 4 * _MARGIN * np.abs(found.payments).max(axis=0, initial=0)
+
+    def spread(rows: slice) -> None:
+        kinds, payments = kind[rows], found.payments[:, rows]
+        found.horizon[rows], found.moved[rows] = shared.horizon.take(kinds), shared.moved.take(kinds)
+        for (coefficient, payment), values in zip(columns, units, strict=True):
+            payments[payment] += values.take(kinds) * (
+                1 if coefficient is ONE else coefficients[coefficient][rows]
+            )
+        if len(columns) > 1:  # a policy far smaller than its group is not served by the group's accuracy
+            sound[rows] &= np.abs(payments).max(axis=0) >= least.take(kinds)
+
+    in_blocks(spread, policies.size)
     failed = np.isin(kind, list(shared.errors)) if shared.errors else np.zeros(policies.size, dtype=bool)
     for rows, again in ((np.flatnonzero(~sound & ~failed), tries - 1), (np.flatnonzero(failed), 0)):
         if len(rows):  # alone, a policy that failed may pass, or at least gets its own cause
@@ -69,30 +74,33 @@ def shared_values(model: Model, policies: Policies, starts: Starts, solve: Solve
     return found
 
 
-def group(keys: Sequence[Floats]) -> tuple[Indices, Indices] | None:
-    """One row of each distinct set of keys, and each row's set; None if few rows are alike."""
-    size = len(keys[0])
-    keys = [np.ascontiguousarray(key).view(np.uint64) for key in keys if (key != key[0]).any()]
-    digest = np.zeros(size, dtype=np.uint64)
-    for key in keys:
-        digest = (digest ^ key ^ (key >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-        digest ^= digest >> np.uint64(29)
-    if size > 4 * _SAMPLE:
-        sample = digest[np.random.default_rng(0).choice(size, _SAMPLE, replace=False)]
-        if len(np.unique(sample)) == _SAMPLE:
-            return None
-    # With the row in its low bits, a plain sort orders the rows too, and is far quicker than an argsort.
-    low = np.uint64((1 << size.bit_length()) - 1)
-    ordered = np.sort(digest & ~low | np.arange(size, dtype=np.uint64))
-    rows = (ordered & low).astype(np.intp)
-    new = np.concatenate([[True], (ordered[1:] ^ ordered[:-1]) > low])
-    first, kind = rows[new], np.empty(size, dtype=np.intp)
-    kind[rows] = np.cumsum(new) - 1
-    # Equal digests prove nothing; a row that differs from its set's first stands alone.
-    strays = np.flatnonzero(np.any([key != key[first][kind] for key in keys], axis=0))
-    kind[strays] = len(first) + np.arange(len(strays))
-    first = np.concatenate([first, strays])
-    return (first, kind) if len(first) <= 0.9 * size else None
+def _shared_form(model: Model) -> tuple[Model, list[tuple[Expr, int]]]:
+    # A reserve that is paid out is not linear in the amounts; values on entering a state are shared already.
+    if model.reads_reserve or ENTRY in reads(model.expressions()):
+        return model, [(ONE, payment) for payment in range(len(model.payments))]
+    if model not in _unit_models:
+        _unit_models[model] = unit_model(model)
+    return _unit_models[model]
+
+
+def _coefficients(
+    exprs: set[Expr], policies: Policies, leaders: Policies, kind: Indices, keys: frozenset[str]
+) -> tuple[dict[Expr, Floats], Flags]:
+    """Their values, and the policies that have them all. What reads only `keys` is found once a group."""
+    parts = walk(exprs, lambda expr: () if expr.reads <= keys else expr.operands)
+    common = {part: Points(leaders).full(part) for part in parts if part.args and part.reads <= keys}
+    found, sound = {expr: np.empty(policies.size) for expr in exprs}, np.ones(policies.size, dtype=bool)
+
+    def work(rows: slice) -> None:
+        block = Policies(len(kind[rows]), {name: values[rows] for name, values in policies.fields.items()})
+        block.known.update({part: values[kind[rows]] for part, values in common.items()})
+        for expr, values in found.items():
+            finite = np.isfinite(own := Points(block).full(expr))
+            values[rows] = own if finite.all() else np.where(finite, own, 0)
+            sound[rows] &= finite
+
+    in_blocks(work, policies.size)
+    return found, sound
 
 
 def scale_name(place: int) -> str:
