@@ -54,10 +54,10 @@ def value_chunk(shelf: Shelf, chunk: Chunk, wanted: Wanted) -> Valued:
             figures.add(label, places, cohort)
     found, sound = figures.found, chunk.sound
     columns = (pl.Series(n, x, nan_to_null=not always_given(n)) for n, x in figures.columns.items())
-    policies = pl.DataFrame([chunk.ids.alias("id"), *columns])
+    policies = pl.DataFrame([chunk.ids, *columns])
     found.rejected = chunk.rejected()
     policies = policies.filter(sound) if len(found.rejected) else policies
-    found.unnamed = int((policies["id"] == "").sum())
+    found.unnamed = int((policies["id"].str.len_bytes() == 0).sum())
     summed = [name for name in figures.columns if name in figures.summed]
     found.sums = {name: float(policies[name].sum()) for name in summed}
     if wanted.by:

@@ -1,6 +1,7 @@
 """From some rows of a policy file to priced cohorts, and the causes of the rows that are left out."""
 
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -29,18 +30,17 @@ class Chunk:
         self.cohorts: list[tuple[Indices, Cohort]] = []  # with the places of each one's policies
         self.labels: list[str] = []  # of each cohort's spec
         self.usage: dict[str, Usage] = {}  # by label
-        self._id_column, self._before = id_column, before
         self._cause = np.full(self.size, -1, dtype=np.int32)
         self._texts: dict[str, int] = {}
+        # polars writes out the ids on another core while this one resolves the spec.
+        beside = ThreadPoolExecutor(1)
+        self._ids = beside.submit(_ids, rows, id_column, before)
+        beside.shutdown(wait=False)
 
     @property
     def ids(self) -> "pl.Series":
         """As text; without a column of them, the rows are counted from 1."""
-        import polars as pl
-
-        if self._id_column is not None:
-            return self.rows.text(self._id_column).alias("id")
-        return pl.int_range(self._before + 1, self._before + self.size + 1, eager=True).cast(pl.String)
+        return self._ids.result()
 
     @property
     def sound(self) -> Flags:
@@ -63,12 +63,17 @@ class Chunk:
         import polars as pl
 
         failed = np.flatnonzero(~self.sound)
-        if self._id_column is None:
-            ids = pl.Series(failed + self._before + 1).cast(pl.String)
-        else:
-            ids = self.rows.take(failed).text(self._id_column)
+        ids = self.ids.gather(failed)
         causes = pl.Series(list(self._texts), dtype=pl.String).gather(self._cause[failed])
         return pl.DataFrame({"row": self.rows.lines[failed].astype(np.int64), "id": ids, "cause": causes})
+
+
+def _ids(rows: "PolicyRows", column: str | None, before: int) -> "pl.Series":
+    import polars as pl
+
+    if column is not None:
+        return rows.text(column).alias("id")
+    return pl.int_range(before + 1, before + rows.size + 1, eager=True).cast(pl.String).alias("id")
 
 
 class Line:
@@ -92,7 +97,8 @@ class Line:
         columns.read.update(calendar.derived)
         written = {**dict.fromkeys(n for n in self.layout.mapped if not is_date_field(n)), **calendar.written}
         chunk.reject_each(places, self.layout.named(calendar.faults))
-        sound = np.flatnonzero(chunk.sound if whole else chunk.sound[places])
+        flags = chunk.sound if whole else chunk.sound[places]
+        sound = places if whole and flags.all() else np.flatnonzero(flags)
         usage = chunk.usage[label] = Usage()
         for own, cohort in self.sorter.cohorts(columns, written, sound):
             members = own if whole else places[own]

@@ -109,16 +109,20 @@ class Calendar:
         if on is None:
             raise _needs(name, "entry_date")
         self._in_order(name, on)
-        ages = {basis: age_at(self._days[name], self._days[on], basis) for basis in AGE_BASES}
+        birth, day = self._days[name], self._days[on]
         if "age_basis" in self.columns:
             column = self.columns["age_basis"]
-            words = np.array([plain(str(column.cell(row))) for row in range(len(column.numbers))])
-            age = np.select([words == basis for basis in ages], list(ages.values()), np.nan)
-            for row in np.flatnonzero(~np.isin(words, AGE_BASES)).tolist():
+            codes = np.full(len(column.numbers), -1) if column.codes is None else column.codes
+            words = [*map(plain, column.words), ""]  # a number has the code -1
+            age = np.full(len(codes), np.nan)
+            for basis in set(words) & set(AGE_BASES):
+                age = np.where(np.equal(words, basis)[codes], age_at(birth, day, basis), age)
+            for row in np.flatnonzero(~np.isin(words, AGE_BASES)[codes]).tolist():
                 choices = f"{show(column.cell(row))} should be one of {', '.join(AGE_BASES)}."
                 self.faults.setdefault(row, ThieleError(choices, key="age_basis"))
         else:  # a wrong word is refused with the other fields
-            age = ages.get(plain(str(self.written.get("age_basis"))), ages["exact"])
+            basis = plain(str(self.written.get("age_basis")))
+            age = age_at(birth, day, basis if basis in AGE_BASES else "exact")
         age = age if on == "entry_date" else age - self._duration()
         self._set(name.replace("birth_date", "entry_age"), age, name, on)
 

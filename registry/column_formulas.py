@@ -19,13 +19,10 @@ def column_formula(tree: Syntax, read: Callable[[str], Column], size: int) -> Co
     """A cell that is empty or is no number where one is needed passes to the result, to be refused there."""
     columns = {name: read(name) for name in names_in(tree) if name not in FUNCTIONS}
     codes = [column.codes for column in columns.values() if column.codes is not None]
-    kind = (
-        np.unique(codes, axis=1, return_inverse=True)[1].ravel() if codes else np.zeros(size, dtype=np.intp)
-    )
     numbers, found, words = np.full(size, np.nan), np.full(size, -1), dict[str, int]()
 
-    def fill(rows: Indices) -> None:
-        cells = {name: column.cell(int(rows[0])) for name, column in columns.items()}
+    def fill(rows: Indices | slice, first: int, count: int) -> None:
+        cells = {name: column.cell(first) for name, column in columns.items()}
 
         def resolve(part: Syntax) -> Value:
             match part:
@@ -54,11 +51,16 @@ def column_formula(tree: Syntax, read: Callable[[str], Column], size: int) -> Co
         if isinstance(value, Text):
             found[rows] = words.setdefault(value.text, len(words))
             return
-        values = Evaluator(Policies(len(rows), {n: c.numbers[rows] for n, c in columns.items()})).full(value)
-        numbers[rows] = np.where(np.isfinite(values), values, np.nan)
-        if (lost := ~np.isfinite(values)).any():
-            found[rows[lost]] = words.setdefault(NO_NUMBER, len(words))
+        values = Evaluator(Policies(count, {n: c.numbers[rows] for n, c in columns.items()})).full(value)
+        numbers[rows] = values
+        if not (finite := np.isfinite(values)).all():
+            lost = np.arange(size)[rows][~finite]
+            numbers[lost], found[lost] = np.nan, words.setdefault(NO_NUMBER, len(words))
 
-    for rows in np.split(order := np.argsort(kind, kind="stable"), np.flatnonzero(np.diff(kind[order])) + 1):
-        fill(rows)
+    if not codes:
+        fill(slice(None), 0, size)
+    else:
+        order = np.lexsort(codes)
+        for rows in np.split(order, np.flatnonzero(np.diff(np.array(codes)[:, order]).any(axis=0)) + 1):
+            fill(rows, int(rows[0]), len(rows))
     return Column(numbers, found if words else None, tuple(words))

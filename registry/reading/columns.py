@@ -30,7 +30,8 @@ def text(column: pl.Series) -> pl.Series:
         column = column.dt.date()
     elif kind.is_nested() or kind in (pl.Object, pl.Binary, pl.Duration):
         column = pl.Series([text_of(tidy(unmixed(cell))) for cell in column.to_list()], dtype=pl.String)
-    return column.cast(pl.String).str.strip_chars().fill_null("")
+    column = column.cast(pl.String)
+    return (column if kind.is_numeric() else column.str.strip_chars()).fill_null("")
 
 
 def is_empty(column: pl.Series) -> pl.Series:
@@ -38,8 +39,11 @@ def is_empty(column: pl.Series) -> pl.Series:
 
 
 def _floats(column: pl.Series) -> Floats:
+    """Perhaps a view of the column, which cannot be written to."""
     values = column.cast(pl.Float64, strict=False).to_numpy()
-    return np.where(np.isfinite(values), values, np.nan)
+    if column.dtype.is_integer() or not np.isinf(values).any():
+        return values
+    return np.where(np.isinf(values), np.nan, values)
 
 
 def _distinct(cells: pl.Series) -> tuple[list[str], np.ndarray]:
@@ -60,7 +64,7 @@ def numbers(column: pl.Series) -> Readings:
     if _is_mixed(column):
         typed = _floats(column.struct.field("number"))
         spelt = np.isnan(typed)
-        point, comma = typed, typed.copy()
+        point, comma = typed.copy(), typed.copy()
         if spelt.any():
             point[spelt], comma[spelt] = numbers(text(column).filter(spelt))
         return point, comma

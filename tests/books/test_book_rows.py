@@ -267,3 +267,12 @@ def test_an_empty_date_or_a_formula_without_a_number_is_named():
     assert birth == "birth_date: the cell is empty, and entry_age needs it. Fill it in."
     assert entry.startswith("entry_date: the cell is empty")
     assert formula.startswith("premium (from paid / years): the formula gives no number.")
+
+
+def test_each_row_may_have_its_own_age_basis():
+    bases = ["exact", "Last birthday", "nearest-birthday", "next", "3"]
+    policies = pl.DataFrame({"age_basis": bases, "birth_date": "1980-04-01", "entry_date": "2020-01-01"})
+    spec = thiele.loads(TERM.replace("sum_assured = 1000", 'sum_assured = "entry_age"'))
+    book = thiele.value_portfolio(spec, policies, valuation_date="2020-01-01")
+    assert (book.policies["pv_death"] / (MU * annuity(10))).to_list() == pytest.approx([39.75, 39, 40])
+    assert [cause.split()[1] for cause in book.rejected["cause"]] == ['"next"', "3"]
