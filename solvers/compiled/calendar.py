@@ -50,7 +50,11 @@ class Calendar:
     def following(self) -> Vector:
         """The date after the next; a hair late, so that an exact date on the same day comes first."""
         odd, number = self.regular().pick(self.odd.value, INFINITY), self.number.value + 1.0
-        return odd if self.dates.frequency is None else (number <= self.final).pick(self.next.value + (1.0 / self.frequency + 1e-12), odd)
+        return (
+            odd
+            if self.dates.frequency is None
+            else (number <= self.final).pick(self.next.value + (1.0 / self.frequency + 1e-12), odd)
+        )
 
     def falls(self, t: Vector) -> Mask:
         return self.next.value <= t + SAME_DATE

@@ -18,7 +18,7 @@ class Uncompilable(Exception):
     """The model uses something that only the NumPy engine has."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Mask:
     code: "Code"
     name: str
@@ -56,7 +56,7 @@ def _comparison(word: str) -> "Callable[[Vector, Number], Mask]":
     return compare
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Vector:
     """Arithmetic is IEEE's, in the order written, so it gives NumPy's very bits."""
 

@@ -58,6 +58,8 @@ class Events:
         for move in model.moves:
             if len(move.sources) > 1 and any(other.turn != "probability" for other in model.moves):
                 raise Uncompilable
+            if move.dates is None and (move.weights != 1).any():
+                raise Uncompilable
             for source in sorted(self._numbers.keys() & set(move.sources.tolist())):
                 edges = list(self._edges(move, source))
                 if move.dates is None:

@@ -61,14 +61,14 @@ class Flow:
         self.formulas, self.code, self.forces = formulas, formulas.code, forces
         self.ledger, self.doubt = ledger, doubt
         self.states = len(ledger.mass)
-        self.step = Variable(self.code, LONGEST)
+        self.step = Variable(self.code, 1.0)
 
     def attempt(self, t: Variable, target: Vector, going: Mask) -> None:
         """Tries a step towards `target`. Time stays where it fails, and is missing where all must fail."""
         code, start = self.code, t.value
         interval = Interval(self.formulas, start, self.forces.expressions(), going)
         first = self._rates(interval.at(code.vector(0.0)))
-        smooth = interval.smooth_for((target - start).at_most(LONGEST))
+        smooth = interval.smooth_for(target - start)
         arrives = smooth >= target - start - SAME_DATE
         room = arrives.pick(target - start, smooth)
         leaving = self._leaving(first)
@@ -76,7 +76,7 @@ class Flow:
         with code.when(going & (fastest > _SUDDEN)):
             self._empty(interval, first, leaving, room, going)
         fastest = code.largest(self._leaving(first))
-        wanted = self.step.value.at_most(_STIFFEST / fastest)
+        wanted = self.step.value.at_most(interval.longest).at_most(_STIFFEST / fastest)
         whole = room <= wanted.times_plus(1 + 1e-6, SAME_DATE)
         length = whole.pick(room, wanted)
         excess = self._advance(self._at_nodes(interval, first, length), length, going)

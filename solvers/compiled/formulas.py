@@ -127,7 +127,9 @@ def _power(x: Vector, y: Vector, constant: float | None) -> Vector:
 class Reading:
     """Expressions at one time. It belongs to the block of code in which it was made."""
 
-    def __init__(self, formulas: Formulas, known: dict[Expr, Vector], needed: Mask, inexact: bool = False) -> None:
+    def __init__(
+        self, formulas: Formulas, known: dict[Expr, Vector], needed: Mask, inexact: bool = False
+    ) -> None:
         self.formulas, self.known, self.needed, self.inexact = formulas, known, needed, inexact
 
     def __call__(self, expr: Expr) -> Vector:

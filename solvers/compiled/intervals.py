@@ -8,7 +8,8 @@ from .code import MISSING, Mask, Uncompilable, Variable, Vector
 from .formulas import Formulas, Reading, flag, operands
 from .stretches import Form, Stretch, driver, sides
 
-LONGEST = 1.0  # years; as in the NumPy engine, so that both see the same brief features
+LONGEST = 4.0  # years in a step
+_CAREFUL = 1.0  # as in the NumPy engine, where a formula could hide a brief feature between nodes
 _NUDGE = 1e-6  # years, over which a curve's slope is measured
 _SAMPLES = 8
 _HALVINGS = 44
@@ -16,6 +17,7 @@ _HALVINGS = 44
 
 class Interval(Stretch):
     def __init__(self, formulas: Formulas, t: Vector, exprs: Iterable[Expr], needed: Mask) -> None:
+        self.longest = LONGEST
         self._first_side: dict[Expr, Mask] = {}
         self._watched: list[tuple[Expr, Vector, Vector]] = []  # each with its driver's range
         super().__init__(formulas, t, formulas.code.vector(1.0), exprs, needed)
@@ -68,7 +70,17 @@ class Interval(Stretch):
                 return Form.LINE
         elif expr.op in ("exits", "take"):
             raise Uncompilable
+        if not self._tame(expr, given):
+            self.longest = _CAREFUL
         return Form.CURVE
+
+    def _tame(self, expr: Expr, given: Form) -> bool:
+        """Sums and products of lines and their exponentials have no narrow peak."""
+        if expr.op in ("exp", "pow"):
+            return given == Form.LINE and (expr.op == "exp" or self.form(expr.args[0]) == Form.LEVEL)
+        if expr.op in ("div", "ratio"):
+            return self.form(expr.args[1]) == Form.LEVEL
+        return expr.op in ("add", "sub", "mul", "if", "require")
 
     def curve(self, expr: Expr, read: Reading) -> Vector:
         if expr in self._first_side:
@@ -79,7 +91,7 @@ class Interval(Stretch):
     def smooth_for(self, most: Vector) -> Vector:
         """How long all stay on their branches, looking at least `most` ahead. Missing if that is in doubt."""
         reach = self.reach.at_least(SAME_DATE)
-        return self._watch(reach.at_most(most + SAME_DATE).at_most(LONGEST)) if self._watched else reach
+        return self._watch(reach.at_most(most + SAME_DATE).at_most(_CAREFUL)) if self._watched else reach
 
     def _margins(self, distance: Vector) -> list[Vector]:
         """How far within its range each curved driver lies, from either end."""

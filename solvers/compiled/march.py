@@ -15,7 +15,7 @@ from .runs import Run
 
 _MOST_TURNS = 30_000.0
 _LONGEST_RUN = 24.0  # dates
-_DISTANT = 2_000.0  # years, within which "life" must have ended
+_DISTANT = 5_000.0  # years, within which "life" must have ended
 _FADING, _FADED = (
     1e-15,
     1e-19,
@@ -34,7 +34,9 @@ class March:
         self.calendars = [Calendar(formulas, *each, begin, self.horizon) for each in events.calendars()]
         missing = code.either([term.missing_or(last_due), *(each.missing for each in self.calendars)])
         self.t = Variable(code, missing.pick(MISSING, begin))
-        self.in_force = (begin <= self.horizon + SAME_DATE) & code.either(state.equals(float(each)) for each in events.states)
+        self.in_force = (begin <= self.horizon + SAME_DATE) & code.either(
+            state.equals(float(each)) for each in events.states
+        )
         mass = [(self.in_force & state.equals(float(each))).pick(1.0) for each in events.states]
         self.ledger = Ledger(code, [*mass], len(model.payments))
         self.ledgers = [self.ledger]
@@ -71,7 +73,7 @@ class March:
         tail = (fading.value > 0.0).pick(tail)
         doubt = code.largest(paid.value for other in self.ledgers[1:] for paid in other.paid)
         done = ~going & ~t.missing() & (~self.endless | over | mass.equals(0.0))
-        done &= code.total(abs(each.value) for other in self.ledgers for each in other.entries) < 1e140
+        done &= code.total(abs(each.value) for other in self.ledgers for each in other.entries) < 1e130
         done &= tail.times_plus(10.0, doubt) <= size * self.formulas.tolerance
         # Lives too few to follow are dropped, which is safe only beside some payment that counts.
         done &= (size > 0.0) | fading.value.equals(0.0) | ~self.in_force
@@ -107,7 +109,7 @@ class March:
 
     def _run(self, going: Mask, frequency: float) -> None:
         """As `_step`, but on for as many periods as keep the same dates and formulas."""
-        code, events, t = self.code, self.events, self.t.value
+        events, t = self.events, self.t.value
         per_year = self.formulas.tables.number(frequency, "frequency")
         falls = {each: going & each.falls(t) for each in self._side(True)}
         upcoming = {each: falls[each].pick(each.following(), each.next.value) for each in falls}
@@ -138,7 +140,9 @@ class March:
                 reached = (abs(calendar.next.value - reached) < 1e-11).pick(calendar.next.value, reached)
         self.t.set_where(moving, reached)
 
-    def _repeat(self, opening: Run, closing: Run, falls: dict[Calendar, Mask], count: Vector, frequency: float) -> None:
+    def _repeat(
+        self, opening: Run, closing: Run, falls: dict[Calendar, Mask], count: Vector, frequency: float
+    ) -> None:
         code, masses = self.code, self.ledger.mass
         once = {each.dates: falls[each] for each in self._side(True) if each.dates.frequency != frequency}
         again = {each.dates: falls[each] for each in self._side(True) if each.dates.frequency == frequency}

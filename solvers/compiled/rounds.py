@@ -71,8 +71,8 @@ class Date:
             pool, claimed = left, []
             for move in (move for move in moves if move.move.turn == turn):
                 share = self.falls[move.dates].pick(self.read(move.move.rate))
-                if turn != "rate":  # a rate's share is a probability, or missing
-                    sound &= share >= 0.0
+                sound &= (share >= 0.0) & (share <= 1 + _SHARE_SLACK)
+                if turn != "rate":
                     claimed.append(self._weighted(share, move.listed, (move.move, move.source, "listed")))
                 share *= left if turn == "rate" else pool
                 taken.append((move, share))

@@ -10,6 +10,7 @@ from .spans import exits
 from .stretches import Form, Stretch, driver
 
 _BLUR = 1e-11  # of a period: above rounding, and below the slack of equal dates
+_FRESH = 600.0  # dates, after which a running value is worked out again before rounding builds up
 
 
 class _Forms(Stretch):
@@ -68,7 +69,7 @@ class _Forms(Stretch):
 
 
 class _Kept:
-    """A level, a straight line or a geometric series, kept from run to run until a switch of its own fires."""
+    """A level, a line or a geometric series, kept from run to run until a switch of its own fires."""
 
     def __init__(self, formulas: Formulas, expr: Expr, t: Vector, frequency: float, needed: Mask) -> None:
         code = formulas.code
@@ -77,7 +78,7 @@ class _Kept:
         with code.when(needed & ~((abs(self.date.value - t) < _BLUR) & (self.reach.value >= 0.0))):
             forms = _Forms(formulas, t, frequency, [expr], needed)
             self.grows, self.level = expr in forms.ratios, forms.form(expr) == Form.LEVEL
-            self.value.value, self.reach.value = forms.start(expr), forms.reach
+            self.value.value, self.reach.value = forms.start(expr), forms.reach.at_most(_FRESH)
             self.change.value = forms.ratios.get(expr, forms.slopes(expr))
 
     def next_date(self, going: Mask) -> None:
@@ -89,7 +90,9 @@ class _Kept:
 class Run:
     """`reach` is how many dates after `t` may follow with nothing worked out afresh."""
 
-    def __init__(self, formulas: Formulas, t: Vector, frequency: float, exprs: list[Expr], needed: Mask) -> None:
+    def __init__(
+        self, formulas: Formulas, t: Vector, frequency: float, exprs: list[Expr], needed: Mask
+    ) -> None:
         self.formulas, self.t, self.needed = formulas, t, needed
         with formulas.code.writing([]):  # only to learn the forms
             forms = _Forms(formulas, t, frequency, exprs, needed)
@@ -99,7 +102,9 @@ class Run:
             return forms.form(expr) != Form.CURVE or expr in forms.ratios
 
         parts = walk(exprs, lambda expr: () if kept(expr) else operands(expr))
-        self._kept = {e: _Kept(formulas, e, t, frequency, needed) for e in parts if TIME in e.reads and kept(e)}
+        self._kept = {
+            e: _Kept(formulas, e, t, frequency, needed) for e in parts if TIME in e.reads and kept(e)
+        }
         self.reach = formulas.code.vector(INFINITY)
         for part in self._kept.values():
             self.reach = self.reach.at_most(part.reach.value)

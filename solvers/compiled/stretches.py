@@ -128,4 +128,3 @@ class Stretch(ABC):
 
     @abstractmethod
     def other(self, expr: Expr, given: Form) -> Form: ...
-

@@ -13,7 +13,7 @@ from .code import INFINITY, MISSING, REAL, WHOLE, Code, Vector
 class Found(NamedTuple):
     """The last key that is reached, and the one after it."""
 
-    index: Vector
+    place: Vector
     low: Vector
     high: Vector
 
@@ -53,16 +53,16 @@ class Tables:
         for axis, (index, length) in enumerate(zip(indices, values.shape, strict=True)):
             size = self.number(length, (first, values.shape, axis))
             inside &= (index >= 0.0) & (index < size)
-            within = within.times_plus(size, index.floor()) if axis else index
+            within = within.floor().times_plus(size, index) if axis else index
         return self._read(inside.pick(within + self.number(first, (first, "start"))))
 
     def search(self, axis: Axis, x: Vector) -> Found:
         keys = axis.keys
         first, gaps = self._place(keys), np.diff(keys)
         lowest = self.number(keys[0], (first, "lowest"))
-        if len(gaps) and (gaps == gaps[0]).all() and (keys == np.round(keys)).all():
+        if len(gaps) and (gaps == gaps[0]).all() and np.isfinite(gaps[0]) and (keys == np.round(keys)).all():
             gap, last = self.number(gaps[0], (first, "gap")), self.number(len(gaps), (first, "last"))
-            index = ((x - lowest) * (1.0 / gap)).floor().at_most(last)
+            index = ((x - lowest) / gap).floor().at_most(last)
             low = index.times_plus(gap, lowest)
             high = (index < last).pick(low + gap, INFINITY)
         else:

@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from .source import Source
 
 _FEWEST = 200  # policies, below which the question is not worth asking
-_TASK = 65_536  # policies, whose columns stay in the processor's cache
+_QUICK = 0.05  # seconds, in which not even a kept kernel can be written out and loaded
+_TASK = 32_768  # policies, whose columns stay in the processor's cache
+_spent: dict[int, float] = {}
 _sources: "WeakKeyDictionary[Model, Source | None]" = WeakKeyDictionary()
 
 
@@ -41,16 +43,17 @@ def compiled_values(
     from . import machine
 
     try:
-        if (source := _source(model)) is None or machine.compiler() is None:
-            return None
         years = _years_left(model, policies, starts)
-        if choice == "auto" and not _pays(model, source, years) and not machine.is_ready(source.text):
+        seconds = _numpy_seconds(model, years) if choice == "auto" else np.inf
+        if seconds < _QUICK or machine.compiler() is None or (source := _source(model)) is None:
+            return None
+        if choice == "auto" and not _pays(source, seconds) and not machine.is_ready(source.text):
             return None
         plain = _plain(model, policies, starts)
     except ThieleError:
         return None
     source = replace(source, numbers=np.append(tolerance, source.numbers[1:]))
-    found = _run(machine.load(source.text), source, len(model.payments) + 1, policies, starts, years)
+    found = _run(machine.load(source.text), source, model, policies, starts, years)
     done = ~np.isnan(found[0]) & plain
     if not done.all():
         found[:, ~done] = 0
@@ -78,13 +81,19 @@ def _years_left(model: Model, policies: Policies, starts: Starts) -> Floats:
     return years
 
 
-def _pays(model: Model, source: "Source", years: Floats) -> bool:
-    """Whether NumPy would take longer than the compiler. Both are rough, in seconds."""
-    dates = [each.dates for each in (*model.moves, *model.dues)]
+def _numpy_seconds(model: Model, years: Floats) -> float:
+    """Roughly. Only its ratio to the compiler's time matters, which varies little between machines."""
+    dates = [move.dates for move in model.moves] + [due.dates for due in model.dues]
     frequency = max([1.0, *(each.frequency or 0 for each in dates if each)])
-    sample = years[:: len(years) // 1000 + 1]
-    steps = len(years) * (1 + frequency * np.fmax(sample, 0).mean())
-    return bool(steps * (5e-6 if None in dates else 1e-6) > 0.1 + 1e-4 * source.text.count("\n"))
+    span = 1 + np.fmax(years[:: len(years) // 1000 + 1], 0).mean()
+    return float(len(years) * span * (1.5e-6 * frequency + 1.5e-6 * dates.count(None)))
+
+
+def _pays(source: "Source", seconds: float) -> bool:
+    """Counts what NumPy has already spent on such models, as a book may come in many small parts."""
+    key = hash(source.text)
+    _spent[key] = _spent.get(key, 0) + seconds
+    return _spent[key] > 0.1 + 2e-4 * source.text.count("\n")
 
 
 def _plain(model: Model, policies: Policies, starts: Starts) -> Flags:
@@ -96,18 +105,21 @@ def _plain(model: Model, policies: Policies, starts: Starts) -> Flags:
     return plain
 
 
-def _in_step(years: Floats, t: Floats) -> "np.typing.NDArray[np.int64]":
+def _in_step(years: Floats, t: Floats, ages: Floats | None) -> "np.typing.NDArray[np.int64]":
     """Lanes wait for each other, so those with as many months left, and of the same month, go together."""
     with np.errstate(invalid="ignore"):
         months, month = (12 * years + 0.5).astype(np.int32), (12 * t + 1200.5).astype(np.uint16)
+        minor = [] if ages is None else [(ages + t).astype(np.uint8)]
     key = (months.clip(0, 5000) * 12).astype(np.uint16) + (month - month // 12 * 12)
-    return np.argsort(key, kind="stable").astype(np.int64, copy=False)
+    return np.lexsort([*minor, key]).astype(np.int64, copy=False)
 
 
 def _run(
-    kernel: "Kernel", source: "Source", width: int, policies: Policies, starts: Starts, years: Floats
+    kernel: "Kernel", source: "Source", model: Model, policies: Policies, starts: Starts, years: Floats
 ) -> Floats:
-    payments = np.empty((width, len(starts)))
+    payments, ages = np.empty((len(model.payments) + 1, len(starts))), None
+    if model.youngest is not None and any(move.dates is None for move in model.moves):
+        ages = Points(policies).full(model.youngest)[starts.rows]  # older lives take shorter steps
     given = [starts.t, starts.state, *payments, *(policies.fields[name] for name in source.fields)]
     columns = [np.ascontiguousarray(starts.rows, np.int64), *(np.ascontiguousarray(x, float) for x in given)]
     addresses = np.array([column.ctypes.data for column in columns], dtype=np.uintp)
@@ -115,11 +127,12 @@ def _run(
     size = int(np.clip(len(starts) // (4 * threads), 32 * WIDTH, _TASK))
 
     def task(first: int) -> None:
-        order = first + _in_step(years[first : first + size], starts.t[first : first + size])
+        part = slice(first, first + size)
+        order = first + _in_step(years[part], starts.t[part], None if ages is None else ages[part])
         order = np.append(order, np.full(-len(order) % WIDTH, order[-1]))
         arrays = (source.numbers, source.cells, addresses, order)
         numbers, cells, places, questions = (array.ctypes.data for array in arrays)
-        kernel(numbers, cells, places, questions, len(order) // WIDTH)
+        kernel(numbers, cells, places, questions, len(order) // WIDTH, first)
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(task, range(0, len(starts), size)))
