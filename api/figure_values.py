@@ -78,8 +78,8 @@ class Reckoning:
         together: dict[Model, dict[str, PresentValue]] = defaultdict(dict)
         for name, figure in figures.items():
             if isinstance(value := figure.value, PresentValue):
-                if value.plain and payments is not None:
-                    found[name] = payments[list(value.payments)].sum(axis=0)
+                if value.own is not None and payments is not None:
+                    found[name] = payments[list(value.own)].sum(axis=0)
                 else:
                     together[value.model][name] = value
         for model, group in together.items():

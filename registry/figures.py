@@ -27,7 +27,7 @@ class PresentValue:
     changes: Mapping[str, Expr]
     at: Expr | None
     state: int | None
-    plain: bool  # whether it is only a part of the policy's own valuation
+    own: tuple[int, ...] | None  # the payments of the policy's own valuation that it is the sum of, if it is
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ class _Resolver:
         self.resolution, self.model = resolution, model
         self.scope = resolution.scope(model.basis)
         self.bound = tuple((name, field(FIGURE + name)) for name in names)
-        self.models: dict[tuple[object, ...], Model] = {}
+        self.models: dict[tuple[object, ...], tuple[Model, tuple[int, ...]]] = {}
         self.resolutions = {frozenset[str](): resolution}
 
     def figure(self, name: str, key: str, figure: Figure) -> ResolvedFigure:
@@ -169,7 +169,7 @@ class _Resolver:
             whole = resolution.model(basis) if changes or basis != self.model.basis else self.model
             self.models[alike] = _only(whole, payments, state)
         plain = basis == self.model.basis and not changes and at is None and state is None
-        return PresentValue(self.models[alike], payments, changes, at, state, plain)
+        return PresentValue(*self.models[alike], changes, at, state, payments if plain else None)
 
     def _change(self, name: str, value: float | str, key: str) -> Expr:
         fields = self.resolution.fields
@@ -193,14 +193,21 @@ class _Resolver:
         return self.resolutions[names]
 
 
-def _only(model: Model, payments: tuple[int, ...], state: int | None) -> Model:
-    """Without what cannot touch these payments from this state on, unless a reserve that is read needs it."""
+def _only(model: Model, payments: tuple[int, ...], state: int | None) -> tuple[Model, tuple[int, ...]]:
+    """A model of just these payments from this state on, as one, and its columns that hold them.
+
+    A reserve that is read needs the whole model.
+    """
     near = set(range(len(model.states))) if state is None else reached(model.moves, state)
+    dues = [due for due in model.dues if due.payment in payments and due.state in near]
+    claims = [c for c in model.claims if c.payment in payments and near.intersection(claim_states(c))]
     part = replace(
         model,
+        payments=("figure",),
+        signs=(1.0,),
         moves=tuple(move for move in model.moves if near.intersection(move.sources.tolist())),
-        dues=tuple(due for due in model.dues if due.payment in payments and due.state in near),
-        claims=tuple(c for c in model.claims if c.payment in payments and near.intersection(claim_states(c))),
+        dues=tuple(replace(due, payment=0) for due in dues),
+        claims=tuple(replace(claim, payment=0) for claim in claims),
         bases={},
     )
-    return model if part.reads_reserve else part
+    return (model, payments) if part.reads_reserve else (part, (0,))

@@ -31,9 +31,12 @@ class Accruing(Funded, Salaried):
     pension: Amount | None = Field(
         None, description="A year, on the valuation date: in payment, deferred, or career-average so far."
     )
+    employer_contribution: Amount = Field(0, description="The employer's share of salary.")
 
     def is_salaried(self) -> bool:
-        return self.design != "flat" or self.given("salary") or bool(self.contributors())
+        if self.design != "flat" or self.given("salary") or self.given("member_contribution"):
+            return True
+        return self.employer_contribution > 0
 
     def add_accrual(self, rules: Rules) -> None:
         rules.formulas |= {

@@ -51,6 +51,10 @@ class DefinedBenefit(PaysPension, Accruing):
     early_spouse_share: Amount | None = Field(
         None, description="The spouse's share of the accrued pension, on death in service or in deferment."
     )
+    pension_start: float | str = Field(
+        "max(duration, 0) - state_duration",
+        description="When a pension in payment began, in years since entry.",
+    )
 
     # After a move with a factor, amounts are for a pension of 1, so that members share those states' values.
     def contract(self) -> Contract:
@@ -66,9 +70,12 @@ class DefinedBenefit(PaysPension, Accruing):
         if state == ACTIVE:
             self._add_service(rules, pensioners)
         elif state == DEFERRED:
-            self._add_deferment(rules, "pension")
-            self._add_lump_sum(rules, {f"{DEFERRED} -> {RETIRED}": f"pension * {_REVALUED}"})
-            self.add_pensions(rules, pensioners, "1", Clock())
+            # The day is known, so no state need read the stay.
+            rules.formulas["_begins"] = "max(normal_pension_age - entry_age, valuation_time)"
+            revalued = "pension * (1 + revaluation) ** (_begins - valuation_time)"
+            self._add_deferment(rules, None)
+            self._add_lump_sum(rules, {f"{DEFERRED} -> {RETIRED}": revalued})
+            self.add_pensions(rules, pensioners, revalued, Clock("_begins"))
         elif state == SPOUSE:
             rules.transitions.append(Transition(move=f"{SPOUSE} -> {DEAD}", rate=widowed))
             rules.payments.append(self.instalments("spouse_pension", [SPOUSE], "pension", self._clock()))
@@ -76,14 +83,16 @@ class DefinedBenefit(PaysPension, Accruing):
             self.add_pensions(rules, pensioners, "pension", self._clock(self.given("guarantee")))
         if state in (ACTIVE, DEFERRED) and self.has_spouse("early_spouse_share"):
             rules.transitions.append(Transition(move=f"{SPOUSE} -> {DEAD}", rate=widowed, life="spouse"))
-            rules.payments.append(self.instalments("early_spouse_pension", [SPOUSE], "1", _PAY_DAYS))
+            amount = "1" if state == ACTIVE else "pension"
+            rules.payments.append(self.instalments("early_spouse_pension", [SPOUSE], amount, _PAY_DAYS))
         if state in (DEFERRED, SPOUSE, *IN_PAYMENT):
             self._check_former_member(rules, state)
         self.add_funding(rules, state == ACTIVE, state == ACTIVE and self.is_salaried())
         return rules.contract()
 
-    def _clock(self, needs_stay: bool = False) -> Clock:
-        return Clock(under_way=True) if needs_stay or self.given("state_duration") else _PAY_DAYS
+    def _clock(self, needs_start: bool = False) -> Clock:
+        known = needs_start or self.given("state_duration")
+        return Clock("pension_start", under_way=True) if known else _PAY_DAYS
 
     def _check_former_member(self, rules: Rules, state: str) -> None:
         who = {DEFERRED: "a deferred member", SPOUSE: "a spouse"}.get(state, "a pensioner")
@@ -111,7 +120,7 @@ class DefinedBenefit(PaysPension, Accruing):
             pensions[f"{ACTIVE} -> {ILL}"] = in_ill_health
         vested = f"withdrawal_factor * accrued_pension / {_REVALUED} if years_served >= vesting else 0"
         if self.add_exit(rules, "withdrawal", DEFERRED, vested):
-            self._add_deferment(rules, "1")
+            self._add_deferment(rules, _REVALUED)
             # For those who leave after the normal pension age.
             late = "1 if retirement_age > normal_pension_age else 0"
             move = f"{DEFERRED} -> {RETIRED}"
@@ -120,7 +129,8 @@ class DefinedBenefit(PaysPension, Accruing):
         self._add_death_in_service(rules)
         self._add_lump_sum(rules, pensions)
         self.add_pensions(rules, pensioners, "1", Clock())
-        self.add_contributions(rules)
+        if self.is_salaried():
+            self.add_contributions(rules)
 
     def _add_retirements(self, rules: Rules, pension: str) -> None:
         move = f"{ACTIVE} -> {RETIRED}"
@@ -131,9 +141,9 @@ class DefinedBenefit(PaysPension, Accruing):
             rules.transitions.append(Transition(move=move, probability=early.share, at=at, factor=pension))
         rules.transitions.append(Transition(move=move, probability=1, at=RETIREMENT, factor=pension))
 
-    def _add_deferment(self, rules: Rules, pension: str) -> None:
-        """`pension` is as on the valuation date."""
-        state, factor = self._on_early_death(f"{pension} * {_REVALUED}")
+    def _add_deferment(self, rules: Rules, on_retiring: str | None) -> None:
+        """Its reserve is for a pension as on the valuation date, which the moves out of it revalue."""
+        state, factor = self._on_early_death(_REVALUED)
         last = AtAge(age="max(normal_pension_age, retirement_age)")
         rules.transitions += [
             Transition(move=f"{DEFERRED} -> {state}", rate="mortality", end=last, factor=factor),
@@ -141,7 +151,7 @@ class DefinedBenefit(PaysPension, Accruing):
                 move=f"{DEFERRED} -> {RETIRED}",
                 probability=1,
                 at=AtAge(age="normal_pension_age"),
-                factor=f"{pension} * {_REVALUED}",
+                factor=on_retiring,
             ),
         ]
         rules.hold_constant("revaluation")

@@ -7,7 +7,7 @@ import pytest
 from casebook import Casebook, force, value
 
 import thiele
-from thiele.api.service_table import service_table
+from thiele import service_table
 
 case = Casebook("pensions")
 

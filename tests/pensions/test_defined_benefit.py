@@ -10,7 +10,6 @@ import pytest
 from scipy.integrate import quad
 
 import thiele
-from thiele.api.service_table import service_table
 
 V = 1 / 1.05
 FORCES = {"mortality": 0.01, "withdrawal": 0.04, "ill_health": 0.005}
@@ -244,7 +243,7 @@ def test_the_service_table_is_printed_with_exact_ages_apart(command, checkout):
     assert rows[1]["to_retired"] == near(0.3 * rows[1]["in_service"])
     assert sum(n for row in rows for name, n in row.items() if name.startswith("to_")) == near(100_000)
     with pytest.raises(thiele.ThieleError, match="who is yet to reach"):
-        service_table(thiele.value(example, entry_age=66))
+        thiele.service_table(thiele.value(example, entry_age=66))
 
 
 def test_each_member_of_the_example_scheme_is_worth_the_same_alone(checkout):
