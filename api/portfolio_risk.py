@@ -108,7 +108,7 @@ class PortfolioRisk(Distribution):
                 np.sum([part.simulate(self._simulations, random) for part in holdings.parts], axis=0)
             )
         sums = holdings.sums
-        return FromMoments(self._method, sums[0], max(sqrt(sums[1]), 1e-300), *_shape(sums))
+        return FromMoments(self._method, sums[0], sqrt(sums[1]), *_shape(sums))
 
 
 def _break_even(loss: Callable[[float], float]) -> tuple[float, float]:

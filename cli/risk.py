@@ -169,6 +169,7 @@ def _total_text(summary: Mapping[str, Any]) -> str:
     text = f"Total present value of {summary['lives']:,.10g} independent lives\n{spread}"
     if loading := summary["loading"]:
         lines = [
+            ("Assets held", amount(loading["assets"], 2)),
             ("Factor on each premium", amount(loading["factor"], 6)),
             ("Its error", amount(loading["error"], 6)),
         ]

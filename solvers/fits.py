@@ -36,7 +36,7 @@ def _conversions(nodes: tuple[float, ...]) -> tuple[Floats, Floats]:
     """From values to a Chebyshev series, and from that to powers. In one step they would lose digits."""
     size = len(nodes)
     to_powers = [np.pad(chebyshev.cheb2poly([0] * k + [1]), (0, size - 1 - k)) for k in range(size)]
-    return np.linalg.inv(chebyshev.chebvander(nodes, size - 1)), np.transpose(to_powers)
+    return np.asarray(np.linalg.inv(chebyshev.chebvander(nodes, size - 1)), float), np.transpose(to_powers)
 
 
 def fit(
@@ -56,7 +56,7 @@ def fit(
     for left in range(halvings, -1, -1):
         values = sample(span, start + (nodes[:, None] + 1) / 2 * length)
         absent = ~np.isfinite(values) & (length > 0)
-        missing = absent.any(axis=1)
+        missing = np.asarray(absent.any(axis=1))
         values[..., length == 0] = 0
         if missing.any():
             values = np.where(missing[:, None], 0, values)
@@ -115,7 +115,7 @@ def root(powers: Floats, level: Floats, low: Floats | float = -1.0, high: Floats
     with np.errstate(all="ignore"):
         first, last = horner(powers, below), horner(powers, above)
         x = below + (above - below) * np.clip(np.nan_to_num((level - first) / (last - first)), 0, 1)
-        found = x.copy()
+        found: Floats = x.copy()
         for _ in range(60):
             miss = horner(powers, x) - level
             below, above = np.where(miss < 0, x, below), np.where(miss > 0, x, above)

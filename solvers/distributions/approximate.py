@@ -20,7 +20,7 @@ class Sample:
         self._values, self._count = np.sort(values), len(values)
 
     def _below(self, x: Floats) -> Indices:
-        slack = 1e-9 * np.minimum(np.abs(x), 1e300) + 1e-13 * np.abs(self._values[[0, -1]]).max()
+        slack = 1e-9 * np.minimum(np.abs(x), 1e300) + 1e-13 * float(np.abs(self._values[[0, -1]]).max())
         return np.searchsorted(self._values, x + slack, side="right")
 
     def _ranked(self, rank: Floats) -> Floats:
@@ -88,6 +88,8 @@ class FromMoments:
     def cdf(self, x: Floats) -> Floats:
         from scipy.stats import pearson3
 
+        if not self.deviation:
+            return (x >= self.mean - 1e-10 * abs(self.mean)).astype(float)
         z = np.clip((x - self.mean) / self.deviation, -1e100, 1e100)
         return np.asarray(pearson3.cdf(z, self._skew))
 

@@ -83,7 +83,7 @@ class Exact:
             within[0] -= horner(within, self._low)
         self._wholes = np.array([horner(within, self._high) for within in self._sums])
         ends = np.concatenate([self._points, self._least, self._most])
-        self._range, self._size = (ends.min(), ends.max()), np.abs(ends).max()
+        self._range, self._size = (float(ends.min()), float(ends.max())), float(np.abs(ends).max())
         self._doubt = mixture.doubt + mixture.lost + abs(1 - self._mass[-1] - self._wholes[0].sum())
         self.unfinished = mixture.unfinished
 
@@ -128,9 +128,8 @@ class Exact:
             short = (below.reshape(_SECTIONS - 1, -1) < np.where(p > 1e-9, p - 1e-13, p)).sum(axis=0)
             low, high = x[short, every], x[short + 1, every]
         points = np.append(self._points, np.inf)
-        return np.maximum(
-            np.minimum(high, points[np.searchsorted(points, low, side="right")]), self._range[0]
-        )
+        found: Floats = np.minimum(high, points[np.searchsorted(points, low, side="right")])
+        return np.maximum(found, self._range[0])
 
     def quantile_error(self, p: Floats) -> Floats:
         bounds = np.concatenate([p, np.maximum(p - self._doubt, 0), p + self._doubt])
@@ -149,7 +148,8 @@ class Exact:
             mass + self._mass[-1] - self._mass[place],
             moment + self._moment[-1] - self._moment[place],
         )
-        return np.minimum(x + np.maximum(moment - x * mass, 0) / (1 - p), self._range[1])
+        excess: Floats = np.maximum(moment - x * mass, 0)
+        return np.minimum(x + excess / (1 - p), self._range[1])
 
     def tail_mean_error(self, p: Floats) -> Floats:
         x = self.quantile(p)

@@ -64,7 +64,7 @@ class Hazard:
         self._first = np.searchsorted(pieces.span, np.arange(len(mesh)))
         self._last = self._first[mesh.last]
         # A missing value stops every life that meets it, to be reported when the cause is sought.
-        self._missing = pieces.missing.any(axis=0)
+        self._missing = np.asarray(pieces.missing.any(axis=0))
         force = pieces.powers.sum(axis=0)
         force[0, self._missing] = SUDDEN
         self._within = primitive(force, pieces.length)

@@ -53,7 +53,7 @@ class _Stream:
             stages = np.full(len(mesh), -1)
             for pair in sorted(self.dates, key=lambda pair: pair[0]):
                 stages[mesh.marks[pair]] = pair[0]
-            lane, t, stages = (part[stages >= 0] for part in (mesh.lane, mesh.t, stages))
+            lane, t, stages = mesh.lane[stages >= 0], mesh.t[stages >= 0], stages[stages >= 0]
         amounts = self.reader.at(lanes.rows[lane], t, lanes.entered[lane]).full(self.amount)
         missing = ~np.isfinite(amounts)
         sums, gaps = running(np.where(missing, 0, amounts)), np.append(0, np.cumsum(missing))
@@ -83,7 +83,8 @@ def _count(
 ) -> Indices:
     """How many instalments come before this stage of each date."""
     place = timeline.count(lane, t - SAME_DATE)
-    return place + ((lanes[place] == lane) & (dates[place] <= t + SAME_DATE) & (stages[place] < stage))
+    place += (lanes[place] == lane) & (dates[place] <= t + SAME_DATE) & (stages[place] < stage)
+    return place
 
 
 class Ledger:

@@ -98,7 +98,7 @@ class _Search:
         if not self.reader.graph.live[state] or lives.t.min() > self.horizon + SAME_DATE:
             return np.zeros(count)
         end, stage = np.maximum(lives.t, self.horizon), np.full(count, int(Stage.BETWEEN_DATES))
-        return self.signs @ self.ledger.during(state, lives, end, stage)
+        return np.asarray(self.signs @ self.ledger.during(state, lives, end, stage))
 
     def _leave(
         self, branch: _Branch, way: Way, edge: int, t: Floats
