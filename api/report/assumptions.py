@@ -54,7 +54,8 @@ class Assumptions:
         for name in dict.fromkeys(names):
             found = (from_file[name], "Policy file") if name in from_file else self._field(name)
             if found:
-                rows.append((name, *found, (declared[name].description or "") if name in declared else ""))
+                meaning = (declared[name].description or "") if name in declared else ""
+                rows.append((name, *found, meaning.replace("`", "")))
         return rows
 
     def _field(self, name: str) -> tuple[str, str] | None:
@@ -132,6 +133,9 @@ class Assumptions:
             for plan in self.plans
             for _, payment in plan.resolution.payments
         )
+
+    def premiums(self) -> set[str]:
+        return {name for name, kind, *_ in self.payments() if kind == "premium"}
 
     def definitions(self) -> list[Row]:
         """Name, kind and definition of each formula, look-up table, account and figure."""

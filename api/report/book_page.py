@@ -18,13 +18,13 @@ from .charts import book_charts
 from .graph import StateGraph
 from .markup import amount, aside, element, table
 from .page import Page, pair, titled
-from .results import MOST_ROWS, frame_table, named_figures, present_values, split_totals
+from .results import MOST_ROWS, alone, frame_table, named_figures, present_values, split_totals
 from .wording import written
 
 _SAMPLE = 50_000  # rows from which a column to group by is chosen
 _MOST_GROUPS = 30
 _MOST_CAUSES = 20
-_ACROSS = 6  # columns of figures in a table, so that it fits on paper
+_LETTERS = 84  # across a table, so that it fits on paper
 
 
 class BookRequest(Request):
@@ -90,17 +90,16 @@ def book_page(book: ValuedBook, subject: str, warnings: list[str]) -> Page:
     page.headline(tiles, warnings, found.notes)
 
     assumed = Assumptions(book.request, plans, found.sources)
-    kinds = {name: kind for name, kind, *_ in assumed.payments()}
     if found.valued:
         tables = element(
             "div",
-            titled("Total present values", present_values(values, kinds, reserve)),
+            titled("Total present values", present_values(values, assumed.premiums(), reserve)),
             titled("Figures", named_figures(figures)) if figures else None,
             class_="stack",
         )
         page.section("Results", pair(tables, page.graph(StateGraph.of(plan.model for plan in plans))))
         assert found.cashflows is not None
-        charts = book_charts(found.cashflows, {name for name, kind in kinds.items() if kind == "premium"})
+        charts = book_charts(found.cashflows, assumed.premiums())
         page.section("Projection", pair(*map(page.chart, charts)))
         _groups(page, book)
     if found.rejected:
@@ -123,7 +122,9 @@ def _groups(page: Page, book: ValuedBook) -> None:
     labels, figures = found.groups.columns[:count], found.groups.columns[count:]
     total = {**dict.fromkeys(labels, " "), labels[0]: "Total", GROUP_SIZE: found.valued, **found.totals}
     rows = pl.concat([found.groups.head(MOST_ROWS), pl.DataFrame([total], schema=found.groups.schema)])
-    blocks = -(-len(figures) // _ACROSS)
+    room = _LETTERS - sum(min(22, max(len(cell) for cell in (n, *rows[n].drop_nulls())) + 2) for n in labels)
+    widest = 2 + max(max(len(alone(x)), min(len(name), 22)) for name, x in found.totals.items())
+    blocks = -(-len(figures) // max(room // widest, 2))
     across = -(-len(figures) // blocks)
     tables = [
         frame_table(pl.DataFrame([rows[n] for n in (*labels, *figures[first : first + across])]), count, True)

@@ -1,6 +1,7 @@
 """What is plotted: figures chosen and grouped so that a picture of them can be read."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -10,9 +11,9 @@ from ...specs.base import SAME_DATE
 from ...specs.errors import ThieleError
 from ...specs.expression import ONE
 from ...specs.model import Stage
-from ...specs.tables import Floats
+from ...specs.tables import Flags, Floats
 from ..cohort import blaming
-from .markup import years
+from .markup import shortened, years
 
 if TYPE_CHECKING:
     import polars as pl
@@ -24,6 +25,7 @@ FROM_TODAY = "Years from the valuation date"
 MOST_SERIES = 10
 _MOST_STATES = 6
 _MOST_POINTS = 240
+_UNBOUNDED = 100  # years
 _MANY_STATES = 50  # past this, bands are dear and fewer are drawn
 _MOST_BANDS = 41
 _SIMULATIONS = 10_000
@@ -89,32 +91,46 @@ class PolicyCharts:
     def __init__(self, valuation: "Risk") -> None:
         self.valuation = valuation
         self._large = len(valuation.states) > _MANY_STATES
-        self.times, self.reserves = valuation._reserve_table()
-        self._marks = self._finer(self.times)
-        with blaming(valuation._request.spec):
-            self._shares = np.clip(valuation._count(self._marks, []).states, 0, 1)
+        self.times, reserves = valuation._reserve_table()
+        self._marks, self._shares = self._shares_until(self.times[-1])
+        # A reserve where no life can be, such as in service at 100, would dwarf those that matter.
+        rows = zip(reserves.items(), self._shares, strict=True)
+        self.reserves = {state: np.where(self._possible(p), row, np.nan) for (state, row), p in rows}
         largest = max(map(abs, valuation.present_values.values()), default=0.0)
         holding = [s for s, row in self.reserves.items() if (np.abs(row) > 1e-9 * largest).any()]
+        holding = list(dict.fromkeys([valuation.state, *holding])) if largest or holding else []
         likelihood = dict(zip(valuation.states, self._shares.sum(axis=1), strict=True))
         likelihood[valuation.state] = np.inf
-        holding = list(dict.fromkeys([valuation.state, *holding]))
         chosen = sorted(holding, key=lambda state: -likelihood[state])[: 2 if self._large else _MOST_STATES]
         self.states = [state for state in holding if state in chosen]
         self.left_out = len(holding) - len(chosen)
 
-    def _finer(self, times: Floats) -> Floats:
-        span = times[-1] - times[0]
-        frequency = next((f for f in (360, 48, 12, 4, 2) if span * f <= _MOST_POINTS), 1)
-        marks = self.valuation._periods(frequency, times[-1])
-        return np.append(marks, times[-1]) if times[-1] > marks[-1] + SAME_DATE else marks
+    def _shares_until(self, end: float) -> tuple[Floats, Floats]:
+        """Times close enough for a smooth picture, and each state's probability at them."""
+        valuation = self.valuation
+        frequency = next(
+            (f for f in (360, 48, 12, 4, 2) if (end - valuation.duration) * f <= _MOST_POINTS), 1
+        )
+        with blaming(valuation._request.spec):
+            marks = valuation._periods(frequency, end)
+            marks = np.append(marks, end) if end > marks[-1] + SAME_DATE else marks
+            return marks, np.clip(valuation._count(marks, []).states, 0, 1)
+
+    def _possible(self, shares: Floats) -> Flags:
+        """For each of `times`, whether a life can be in the state within a year of it."""
+        seen = np.concatenate([[0], np.cumsum(shares > 0)])
+        first, last = (np.searchsorted(self._marks, self.times + side * (1 + SAME_DATE)) for side in (-1, 1))
+        possible: Flags = seen[last] > seen[first]
+        return possible
 
     def reserve_lines(self) -> list[Line]:
-        lines = [self._reserve_line(state) for state in self.states]
+        if not (lines := [self._reserve_line(state) for state in self.states]):
+            return []
         own = lines[place := self.states.index(self.valuation.state)]
         # A wide band flattens the line, which is then drawn on its own too.
         reach = np.abs(own.band[1:]).max() if own.band else 0.0
-        if 1e-6 * reach < np.nanmax(np.abs(own.values), initial=0) < reach / 3:
-            lines.insert(place, Line(f"{own.title}, without its band", own.axis, own.times, own.values))
+        if 1e-6 * reach < np.nanmax(np.abs(own.values), initial=0) < reach / 4:
+            lines.insert(place, Line(f"{own.title}, with no band", own.axis, own.times, own.values))
         return lines
 
     def _reserve_line(self, state: str) -> Line:
@@ -134,7 +150,8 @@ class PolicyCharts:
             band = Band(asked, found["lower"].to_numpy(), found["upper"].to_numpy())
             how = "exact" if (found["method"] == "exact").all() else f"from {lives:,} simulated lives"
             notes.append(f"The band is {how}, {'each year' if every == 1 else f'every {every} years'}.")
-        return Line(f"Reserve: {state}", SINCE_ENTRY, self.times, self.reserves[state], band, " ".join(notes))
+        title = f"Reserve: {shortened(state, 36)}"
+        return Line(title, SINCE_ENTRY, self.times, self.reserves[state], band, " ".join(notes))
 
     def caveats(self, state: str) -> list[str]:
         """What a reserve takes for granted, where the time and the state alone do not settle it."""
@@ -156,16 +173,19 @@ class PolicyCharts:
         return cashflow_bars(valuation.cashflows(), signs, SINCE_ENTRY) if signs else []
 
     def probabilities(self) -> list[Shares | Shades]:
-        valuation, marks, title = self.valuation, self._marks, "State probabilities"
+        valuation, marks, shares, title = self.valuation, self._marks, self._shares, "State probabilities"
+        if len(marks) < 2 and np.isinf(valuation.term):  # with nothing to pay, the reserves set no end
+            with suppress(ThieleError):  # nor need the rates go so far
+                marks, shares = self._shares_until(valuation.duration + _UNBOUNDED)
         if len(marks) < 2:
             return []
         if len(valuation.states) > MOST_SERIES:
-            used = np.flatnonzero(self._shares.max(axis=1) > 1e-4)
+            used = np.flatnonzero(shares.max(axis=1) > 1e-4)
             kept = slice(used[0], used[-1] + 1)
             note = "Darker is more likely. States at either end that stay below 0.01% are left out."
-            return [Shades(title, SINCE_ENTRY, marks, valuation.states[kept], self._shares[kept], note)]
+            return [Shades(title, SINCE_ENTRY, marks, valuation.states[kept], shares[kept], note)]
         stepped = all(move.stage != Stage.BETWEEN_DATES for move in valuation._model.moves)
-        series = list(zip(valuation.states, self._shares, strict=True))
+        series = list(zip(valuation.states, shares, strict=True))
         return [Shares(title, SINCE_ENTRY, marks, series, stepped)]
 
 

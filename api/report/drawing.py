@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
+from ...specs.errors import ThieleError
 from .charts import Bars, Chart, Line, Shades, Shares
 from .markup import shortened, years
 
@@ -80,6 +81,8 @@ def legend(chart: Chart) -> list[tuple[str, str]]:
 
 
 def figure(charts: Sequence[Chart]) -> Figure:
+    if not charts:
+        raise ThieleError("there is nothing to plot, as the policy has ended. Give an earlier duration.")
     across = min(len(charts), 3 if len(charts) not in (2, 4) else 2)
     down = -(-len(charts) // across)
     with _styled(alone=False):
@@ -148,21 +151,22 @@ def _draw(axes: Axes, chart: Chart) -> None:
 def _brief(x: float, largest: float) -> str:
     if largest >= 1e15 or largest < 1e-4:
         return f"{x:z.3g}"
-    size, unit = next(((s, u) for s, u in ((1e9, "bn"), (1e6, "m"), (1e3, "k")) if largest >= 2 * s), (1, ""))
+    size, unit = next(
+        ((s, u) for s, u in ((1e9, "bn"), (1e6, "m"), (1e3, "k")) if largest >= 1.2 * s), (1, "")
+    )
     return "0" if abs(x) < 1e-9 * largest else f"{x / size:,.6g}{unit}"
 
 
 def _line(axes: Axes, chart: Line) -> None:
     axes.axhline(0, color="#9aa4ae", linewidth=0.8)
-    if chart.band is not None and len(chart.times) == 1:
+    if chart.band is not None and len(chart.band.times) == 1:
         axes.vlines(*chart.band, color=_BAND, linewidth=12)
     elif chart.band is not None:
         axes.fill_between(*chart.band, color=_BAND, linewidth=0, zorder=0.4)
     dots = "o" if np.isfinite(chart.values).sum() <= 45 else ""
     axes.plot(chart.times, chart.values, color=_COLOURS[0], linewidth=1.6, marker=dots, markersize=3)
-    axes.margins(x=0.015)
-    if len(chart.times) == 1:
-        axes.set_xlim(chart.times[0] - 1, chart.times[0] + 1)
+    margin = 0.015 * np.ptp(chart.times) or 1
+    axes.set_xlim(chart.times[0] - margin, chart.times[-1] + margin)
     if not (np.abs(np.concatenate([chart.values, *(chart.band or ())[1:]])) > 1e-9).any():
         axes.set_ylim(-1, 1)
 

@@ -54,7 +54,7 @@ def table(
 
     def cell(content: Child, kind: str, name: str) -> Element:
         if content and kind in "lc":
-            content = element("code", content) if kind == "c" else _word(content)
+            content = _code(content) if kind == "c" else _word(content)
         # On a narrow screen a table of prose is stacked, and each cell needs its heading beside it.
         return element("td", content, class_=kind, data_name=name if prose else "")
 
@@ -64,6 +64,10 @@ def table(
     names = (element("th", _word(name), class_=kind) for name, kind in zip(header, kinds, strict=True))
     whole = element("table", element("thead", element("tr", *names)), element("tbody", *lines))
     return element("div", whole, class_="prose" if prose else "numbers")
+
+
+def _code(text: Child) -> Element:
+    return element("code", text, class_="short" if isinstance(text, str) and len(text) <= 20 else "long")
 
 
 def _word(text: Child) -> Element:

@@ -27,10 +27,9 @@ def policy_page(valuation: Valuation, subject: str, warnings: list[str]) -> Page
     tiles.append(("Reserve", amount(reserve, decimals_for([reserve, *values.values()]))))
     page.headline(tiles, warnings, valuation.notes)
 
-    kinds = {name: kind for name, kind, *_ in assumed.payments()}
     tables = element(
         "div",
-        titled("Present values", present_values(values, kinds, reserve)),
+        titled("Present values", present_values(values, assumed.premiums(), reserve)),
         titled("Figures", named_figures(figures)) if figures else None,
         class_="stack",
     )
@@ -39,11 +38,13 @@ def policy_page(valuation: Valuation, subject: str, warnings: list[str]) -> Page
     charts = PolicyCharts(valuation)
     left_out = f" {charts.left_out:,} less likely states that hold a reserve are not shown."
     about = aside(_BANDS + left_out * bool(charts.left_out))
-    page.section("Reserves by state", about, pair(*map(page.chart, charts.reserve_lines())))
-    flows = [*map(page.chart, charts.cashflows())] or [titled("Cash flows", aside("Nothing is paid."))]
+    if charts.states:
+        page.section("Reserves by state", about, pair(*map(page.chart, charts.reserve_lines())))
+    flows = [*map(page.chart, charts.cashflows())] or [titled("Cash flows", aside("Nothing is left to pay."))]
     page.section("Projection", pair(*flows, *map(page.chart, charts.probabilities())))
     page.assumptions(assumed, {})
-    page.section("Reserves by year", *_by_year(charts))
+    if charts.states:
+        page.section("Reserves by year", *_by_year(charts))
     return page
 
 
@@ -58,4 +59,6 @@ def _by_year(charts: PolicyCharts) -> list[Element]:
     notes = [f"{state}: {' '.join(said)}" for state in charts.states if (said := charts.caveats(state))]
     shown = table(("t", *charts.states), rows, "ln")
     shown.set("style", f"max-width:{8 + 10 * len(columns)}em")
+    if any("" in row for row in rows):
+        notes.append("A blank is a time at which the policy cannot be in the state.")
     return [*map(aside, notes), shown]

@@ -1,6 +1,6 @@
 """A result's figures as tables, for a page and for a notebook."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
@@ -29,19 +29,13 @@ def split_totals(totals: Mapping[str, float]) -> tuple[dict[str, float], dict[st
     return values, {name: x for name, x in totals.items() if name != "reserve" and name[:3] != "pv_"}
 
 
-def present_values(values: Mapping[str, float], kinds: Mapping[str, str], reserve: float) -> Element:
+def present_values(values: Mapping[str, float], premiums: Container[str], reserve: float) -> Element:
     places = decimals_for([reserve, *values.values()])
-    names = sorted(values, key=lambda name: kinds.get(name) == "premium")
-    rows = [
-        (
-            name,
-            "less premium" if kinds.get(name) == "premium" else kinds.get(name),
-            amount(values[name], places),
-        )
-        for name in names
-    ]
-    whole = [*rows, ("Reserve", "", amount(reserve, places))]
-    return table(("Payment", "Kind", "Present value"), whole, "lln", total=True)
+    rows = [(name, amount(x, places)) for name, x in values.items() if name not in premiums]
+    rows += [(f"less {name}", amount(x, places)) for name, x in values.items() if name in premiums]
+    return table(
+        ("Payment", "Present value"), [*rows, ("Reserve", amount(reserve, places))], "ln", total=True
+    )
 
 
 def named_figures(figures: Mapping[str, float]) -> Element:
