@@ -189,4 +189,4 @@ def _errors(part: Part, masses: list[Floats], found: Projection) -> Floats:
             errors += (
                 np.maximum(np.abs(flows - _expected(coarse, masses, other)) - 1e-13 * np.abs(flows), 0) / size
             )
-    return errors
+    return np.asarray(errors)
