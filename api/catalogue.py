@@ -57,16 +57,20 @@ def named(name: str) -> list[Item]:
 
 
 def describe(kind: Kind, noun: str, plugin: Plugin) -> Item:
-    fields = kind.model_fields if issubclass(kind, BaseModel) else {}
-    # A product's own fields come before those that it shares with others.
-    own_first = sorted(fields, key=lambda name: _first_declared(kind, name))
-    texts = tuple(FieldText(name, _default(fields[name]), _meaning(fields[name])) for name in own_first)
-    return Item(kind.name, noun, plugin, cleandoc(kind.__doc__ or ""), getattr(kind, "source", ""), texts)
+    fields = fields_of(kind) if issubclass(kind, BaseModel) else ()
+    return Item(kind.name, noun, plugin, cleandoc(kind.__doc__ or ""), getattr(kind, "source", ""), fields)
 
 
-def _first_declared(kind: Kind, name: str) -> int:
+def fields_of(model: type[BaseModel]) -> tuple[FieldText, ...]:
+    """A model's own fields come before those that it shares with others."""
+    fields = model.model_fields
+    own_first = sorted(fields, key=lambda name: _first_declared(model, name))
+    return tuple(FieldText(name, _default(fields[name]), _meaning(fields[name])) for name in own_first)
+
+
+def _first_declared(model: type[BaseModel], name: str) -> int:
     """How far back among the class's ancestors a field began."""
-    return max(i for i, base in enumerate(kind.__mro__) if name in getattr(base, "model_fields", ()))
+    return max(i for i, base in enumerate(model.__mro__) if name in getattr(base, "model_fields", ()))
 
 
 def _default(field: FieldInfo) -> str:

@@ -3,11 +3,15 @@
 from collections.abc import Iterator
 from difflib import get_close_matches
 
+from ..specs import operations as ops
 from ..specs.basis import Rate
+from ..specs.contract import Payment, Transition
 from ..specs.errors import ThieleError, show
+from ..specs.expression import NEVER, ZERO, Expr
 from ..specs.model import Model, Stage
 from .names import PRODUCT_KEY, BasisEntry, mentions
 from .resolve import Resolution, reached
+from .timing import Timing
 
 
 def doubts(resolution: Resolution, model: Model) -> Iterator[ThieleError]:
@@ -20,7 +24,6 @@ def doubts(resolution: Resolution, model: Model) -> Iterator[ThieleError]:
         if model.states.index(state) not in possible and not any(len(m.sources) > 1 for m in model.moves):
             yield ThieleError(f"no transition leads to {show(state)}. Add one, or remove it.", key="states")
     yield from _never_due(resolution, model)
-    yield from _never_made(model)
     yield from {str(doubt): doubt for scope in resolution.scopes.values() for doubt in scope.doubts}.values()
     bases = resolution.spec.bases
     for name in (
@@ -70,40 +73,45 @@ def _unread_entries(resolution: Resolution) -> Iterator[ThieleError]:
 
 
 def _never_due(resolution: Resolution, model: Model) -> Iterator[ThieleError]:
-    """Only the spec's own payments, and only where the spec alone settles the times."""
-    term = model.term.constant
-    for (key, payment), (start, end) in zip(resolution.payments, resolution.payment_times, strict=True):
-        first, last = start.constant, end.constant
-        if key.startswith(PRODUCT_KEY) or first is None or last is None or term is None:
+    """Only the spec's own payments and transitions, and only where the spec alone settles the times."""
+    items: list[tuple[str, Payment | Transition]] = [*resolution.transitions, *resolution.payments]
+    for key, item in items:
+        if key.startswith(PRODUCT_KEY):
             continue
-        empty = (
-            first >= min(last, term) - 1e-9 or last <= 0
-            if payment.at is None
-            else not -1e-9 <= first <= min(term, 1e300) + 1e-9
+        is_payment = isinstance(item, Payment)
+        timing = Timing(
+            resolution.scope(model.basis), item, key, isinstance(item, Payment) and item.clock == "stay"
         )
-        if empty:
-            when = f"from {show(first)} to {show(last)}" if payment.at is None else f"at {show(first)}"
+        date = None if item.at is None else timing.time(item.at, "at")
+        term = model.term
+        if date is None:
+            acts = ops.less(ops.greatest(timing.start, 0), ops.least(timing.end, term))
+            when = f"from {show(timing.start.constant)} to {show(timing.end.constant)}"
+        else:
+            # A move that everyone makes is made even if overdue; a share of them is not.
+            begun = (
+                ops.at_most(0, date) if is_payment else ops.greatest(ops.less(0, date), _certain(model, date))
+            )
+            acts = begun * ops.at_most(date, term) * ops.less(date, NEVER) * timing.within(date, is_payment)
+            when = f"at {show(date.constant)}" + (
+                "" if item.start is None and item.end is None else ", within its start and end"
+            )
+        times = (term, timing.start, timing.end) if date is None else (term, date)
+        if acts is ZERO and all(time.constant is not None for time in times):
+            what = (
+                f"{show(item.name)} never falls due"
+                if isinstance(item, Payment)
+                else "this move is never made"
+            )
             yield ThieleError(
-                f"{show(payment.name)} never falls due: it is {when}, "
-                f"and the policy runs from 0 to {show(term)}. "
+                f"{what}: it is {when}, and the policy runs from 0 to {show(term.constant)}. "
                 "Times are years since entry; an age is { age = 65 }.",
                 key=key,
             )
 
 
-def _never_made(model: Model) -> Iterator[ThieleError]:
-    """A move that everyone makes is made even if overdue; a share of them is not."""
-    term = model.term.constant
-    for move in model.moves:
-        at, share = move.until.constant, move.rate.constant
-        if move.stage != Stage.SINGLE_MOVES or move.key.startswith(PRODUCT_KEY) or None in (at, term, share):
-            continue
-        rivals = [m for m in model.moves if m.until is move.until and m.sources[0] == move.sources[0]]
-        certain = sum(m.rate.constant or 0 for m in rivals if m.stage == move.stage) > 1 - 1e-12
-        if (at or 0) > (term or 0) + 1e-9 or (abs(at or 0) <= 1e-9 and not certain):
-            yield ThieleError(
-                f"this move is never made: it is at t = {show(at)}, "
-                "and moves are made after entry and up to the term. "
-                "Times are years since entry; an age is { age = 65 }.",
-                key=move.key.removesuffix(".probability"),
-            )
+def _certain(model: Model, date: Expr) -> bool:
+    shares = [
+        move.rate.constant for move in model.moves if move.stage == Stage.SINGLE_MOVES and move.until is date
+    ]
+    return sum(1 if share is None else share for share in shares) > 1 - 1e-12

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..specs import operations as ops
 from ..specs.errors import ThieleError, show, suggest
-from ..specs.expression import ONE, Expr, const
+from ..specs.expression import ONE, Expr, Motion, const
 from ..specs.tables import Floats, LookupRows
 from .fields import RowFault
 from .names import NamedTable
@@ -52,6 +52,8 @@ def look_up(scope: Scope, name: str, named: NamedTable, arguments: Sequence[Valu
     asked = [word for label, _, x in numeric for word in (f"{label} ", x, ", ")][:-1]
     spans = ", ".join(f"{show(axis[0])} to {show(axis[-1])}" for axis in axes)
     between = ', or set between = "step" or "linear"' if table.between == "exact" else ""
+    if between and any(x.motion == Motion.SMOOTH for _, _, x in numeric):
+        between += ". A key that moves with time is seldom whole: write floor(age)"
     way_out = f". Its keys run from {spans}. Add the value{between}."
     return ops.needed(found, named.key, f"{rows.name} has no value for ", *asked, way_out)
 

@@ -72,7 +72,15 @@ def _plan(scope: Scope, key: str, item: Transition, reserves: ReserveReader) -> 
                 item.factor, f"{key}.factor", Context(ending=True, reserve=reserves.of(source, T))
             )
         move = edge(rate.key if rate else f"{key}.probability", source, target, share)
-        move = replace(move, stage=stage, dates=dates, factor=factor, keep_stay=item.keep_stay, until=until)
+        move = replace(
+            move,
+            stage=stage,
+            dates=dates,
+            factor=factor,
+            factor_key=f"{key}.factor",
+            keep_stay=item.keep_stay,
+            until=until,
+        )
         planned.append(_Planned(move, timing, rate))
     return planned
 

@@ -236,7 +236,13 @@ class Resolution:
     def factor(self, model: Model, written: Mapping[str, Any]) -> Expr:
         """What moves before the valuation date have multiplied the payments by."""
         if self.fields.given("factor") and ("factor" in written or "factor" in self.fields.columns):
-            return self.scope().field("factor")
+            factor, scaling = self.scope().field("factor"), [m for m in model.moves if m.factor is not ONE]
+            if any(self.state in reached(model.moves, int(move.targets[0])) for move in scaling):
+                return factor
+            key = "factor" if "factor" in self.fields.columns else "policy.factor"
+            way_out = f", but no move with a factor leads to {show(self.states[self.state])}. Leave it empty."
+            sound = ops.equal(factor, 1) if scaling else 1 - ops.equal(factor, 0)
+            return ops.require(factor, sound, key, "it is ", factor, way_out)
         plain = [move for move in model.moves if move.factor is ONE]
         if len(plain) < len(model.moves) and self.state in reached(model.moves) - reached(plain):
             error = self.fields.missing("factor")

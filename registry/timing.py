@@ -9,7 +9,7 @@ from ..specs import operations as ops
 from ..specs.base import AtAge
 from ..specs.contract import PAID, PERIODS, TIMINGS
 from ..specs.errors import ThieleError, show, suggest
-from ..specs.expression import ENTERED, ONE, ZERO, Expr, T
+from ..specs.expression import ENTERED, NEVER, ONE, ZERO, Expr, T
 from ..specs.model import Dates
 from .declarations import FREQUENCIES, plain
 from .fields import RowFault
@@ -39,6 +39,10 @@ class Timing:
 
     def time(self, written: float | str | AtAge, name: str) -> Expr:
         time = self.scope.time(written, f"{self.key}.{name}")
+        fixed = 0.0 if time.reads or time is NEVER else float(self.scope.constant(time, f"{self.key}.{name}"))
+        if abs(fixed) > 2 * limits.TERM:
+            message = f"{show(fixed)} is too far from entry. Keep within {limits.TERM:,} years."
+            raise ThieleError(message, key=f"{self.key}.{name}")
         on_policy_clock = not self.on_stay or self.scope.is_policy_time(written)
         return time if on_policy_clock else ENTERED + time
 

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from math import comb
+from typing import Any
 
 import numpy as np
 
 from ..specs.base import SAME_DATE
 from ..specs.expression import ENTRY, Expr, T
-from ..specs.model import Stage
-from ..specs.tables import Floats, Indices
+from ..specs.model import Stage, claim_states
+from ..specs.tables import Flags, Floats, Indices
 from .links import BETWEEN, Link, Term
 from .points import Points
 from .steps import Steps
@@ -30,7 +31,7 @@ def fault_terms(steps: Steps, column: int) -> Iterator[Term]:
             values = fault.mask.any(axis=0) * (
                 1 / np.where(length > 0, length, 1) + steps.leaving()[fault.state]
             )
-        yield Term(fault.stage, fault.state, column, fault.at, values)
+        yield Term(fault.stage, fault.state, column, fault.at, values * fault.weight)
 
 
 class Solution:
@@ -81,15 +82,32 @@ class Solution:
         if (closing := sources[Stage.ADVANCE]) is None:
             closing = sources[Stage.ADVANCE] = np.zeros((self.steps.size, study.width, len(mesh)))
         points = Points.along(study.policies, mesh.lanes, mesh.lane[cut], mesh.t[cut])
-        paying = np.zeros((self.steps.size, len(cut)), dtype=bool)
-        for until, states in study.graph.paying_until.items():
-            ended = ENTRY not in until.reads and points.full(until) < mesh.t[cut]
-            paying |= states[list(self.steps.block.states), None] & ~np.asarray(ended)
+        paying = self._still_paying(points, mesh.t[cut])
         closing[:, study.tail, cut] = (
             paying * _TAIL_WINDOWS * np.bincount(mesh.lane, size * recent)[mesh.lane[cut]]
         )
         discount = points.full(self.steps.model.discount)
         closing[:, study.alive, cut] = paying * np.nan_to_num(discount, nan=1.0, posinf=1e150)
+
+    def _still_paying(self, points: Points, t: Floats) -> Flags:
+        """By (state, lane): whether anything may fall due after the horizon `t`."""
+        steps, graph = self.steps, self.study.graph
+        ahead, here = np.zeros((2, steps.size, len(t)), dtype=bool)
+        for until, states in graph.paying_until.items():
+            ended = ENTRY not in until.reads and points.full(until) < t
+            ahead |= states[list(steps.block.states), None] & ~np.asarray(ended)
+        # It takes a payment of the state's own, or a way out, that is not over for this stay.
+        model = steps.model
+        ways: list[tuple[Any, Expr]] = [
+            (move.sources[graph.live[move.targets]], move.until) for move in model.moves
+        ]
+        ways += [([due.state], due.until) for due in model.dues] + [
+            (claim_states(c), c.until) for c in model.claims
+        ]
+        for states, until in ways:
+            numbers = steps.numbers[states]
+            here[numbers[numbers >= 0]] |= ~(points.full(until) < t)
+        return ahead & here
 
     def _at_nodes(self, end: Floats, terms: Iterable[Term], signs: dict[int, float], power: int) -> Floats:
         if self.steps.rule is None:

@@ -9,12 +9,14 @@ from ..specs.errors import ThieleError
 from ..specs.evaluation import Policies
 from ..specs.expression import RESERVE, TIME, Expr, Motion, T, field, slope, substitute, walk
 from ..specs.model import Dates
+from ..specs.operations import position
 from ..specs.tables import Floats, Indices
 from .mesh import NO_CUTS, Cuts, Lanes, Mesh, joined, ranges
 from .points import Points
 
 # Within a step of a year or less. Those beside the ends show whether the formula turns just inside them.
 _SAMPLES = np.array([0, 1e-5, *np.arange(1, 8) / 8, 1 - 1e-5, 1])[:, None]
+_BELL = np.array([-40.0, -9, -1])
 
 Reserves = Callable[[Expr, Points], Floats]
 
@@ -63,9 +65,17 @@ def switches(exprs: Iterable[Expr]) -> list[tuple[Expr, Expr]]:
             driver = expr.args[0]
         elif expr.op == "div":
             driver = expr.args[1]
+        elif expr.op == "exp" and any(_is_square(part) for part in walk(expr.args, _parts)):
+            # A bell may be narrow enough to lie between the nodes, so it is cut on its way up and down.
+            found.append((position(_BELL, expr.args[0]), expr.args[0]))
         if driver is not None and driver.motion == Motion.SMOOTH:
             found.append((expr, driver))
     return found
+
+
+def _is_square(expr: Expr) -> bool:
+    squared = (expr.op == "pow" and _whole_power(expr)) or (expr.op == "mul" and expr.args[0] is expr.args[1])
+    return squared and expr.args[0].motion == Motion.SMOOTH
 
 
 def _whole_power(expr: Expr) -> bool:

@@ -70,6 +70,7 @@ class Fault(NamedTuple):
     at: Where
     mask: Flags
     cause: Callable[[tuple[int, ...]], ThieleError]
+    weight: float = 1.0  # multiplies the chance
 
 
 class Frame:

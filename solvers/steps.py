@@ -72,7 +72,7 @@ class Steps(Frame):
     def _price_link(self, link: Link, claims: list[Claim]) -> None:
         site, link.claims = link.site, []
         if link.move is not None and link.move.factor is not ONE:
-            key = link.move.key.removesuffix(".probability")
+            key = link.move.factor_key
             link.factor = self._amount(
                 link.stage, link.sources.tolist(), site, link.move.factor, key, link.rate
             )
@@ -107,6 +107,11 @@ class Steps(Frame):
         needed = wrong if rate is None else wrong & (rate > 0)
         cause = cause_of(site.points, expr, key, "the amount", "It must be a finite number.")
         self._amount_faults += [Fault(stage, state, site.at, needed, cause) for state in states]
+        if (huge := needed & np.isfinite(values)).any():  # such an amount counts however small its chance
+            cause = cause_of(
+                site.points, expr, key, "the amount", "It grows too fast to value: give a shorter term."
+            )
+            self._amount_faults += [Fault(stage, state, site.at, huge, cause, 1e150) for state in states]
         return np.where(wrong, 0, values)
 
     def leaving(self) -> Floats:

@@ -58,7 +58,7 @@ class Rate(ColumnOptions):
     beyond: Literal["repeat", "certain"] | None = Field(None, description="What follows the last entry.")
     scale: Quantity | None = Field(None, description="Multiplies the force or the probability.")
     age_shift: Formula | None = Field(None, description="Years added to the age.")
-    improvement: Improvement | None = None
+    improvement: Improvement | None = Field(None, description="A yearly reduction by calendar year.")
     select_rows: Literal["entry-age", "attained-age"] | None = Field(
         None, description="What labels a select table's rows."
     )

@@ -95,9 +95,11 @@ class Transition(_Scheduled):
 class Payment(_Scheduled):
     """An amount due in a state, or on a move."""
 
-    name: str = Field(min_length=1)
+    name: str = Field(min_length=1, description="Unique among the payments.")
     amount: Quantity = Field(description="A year if paid in instalments; otherwise in all.")
-    kind: Literal["benefit", "expense", "premium"] = "benefit"
+    kind: Literal["benefit", "expense", "premium"] = Field(
+        "benefit", description="A premium lowers the reserve."
+    )
     state: Names | None = Field(None, description="Paid while in this state, or any of a list.")
     on: Moves | None = Field(None, description='Paid on "from -> to"; * is any other state.')
     paid: str | None = Field(None, description="With `on`: when the claim is paid.")

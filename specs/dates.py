@@ -101,14 +101,21 @@ def parse_date(value: object, order: DateOrder | None = None) -> float:
     return days[0]
 
 
+def _converted(counts: Floats, given: str, wanted: str) -> Floats:
+    """NumPy's calendar is slow, so where the counts are many it converts their range, to be looked up."""
+    whole = counts.astype(np.int64)
+    many = whole.size > 1 and int(whole.max()) - (least := int(whole.min())) < whole.size
+    known = np.arange(least, whole.max() + 1) if many else whole
+    found: Floats = known.astype(f"datetime64[{given}]").astype(f"datetime64[{wanted}]").astype(np.float64)
+    return found.take(whole - least) if many else found
+
+
 def _first_day(month: Floats) -> Floats:
-    days: Floats = month.astype(np.int64).astype("datetime64[M]").astype("datetime64[D]").astype(np.float64)
-    return days
+    return _converted(month, "M", "D")
 
 
 def _month(days: Floats) -> Floats:
-    months: Floats = days.astype(np.int64).astype("datetime64[D]").astype("datetime64[M]").astype(np.float64)
-    return months
+    return _converted(days, "D", "M")
 
 
 def _months_between(start: ArrayLike, end: ArrayLike) -> Floats:

@@ -62,6 +62,7 @@ class Move:
     dates: Dates | None = None
     turn: Literal["dependent", "rate", "probability"] = "probability"
     factor: Expr = ONE
+    factor_key: str = ""
     keep_stay: bool = False
     until: Expr = NEVER  # it never acts after this time
 

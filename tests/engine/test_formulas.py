@@ -1,6 +1,6 @@
 """The formula language."""
 
-from math import exp, log, sqrt
+from math import exp, log, pi, sqrt
 
 import pytest
 from hypothesis import given
@@ -133,3 +133,14 @@ def test_any_text_gives_a_finite_value_or_our_error(formula):
     except thiele.ThieleError:
         return
     assert abs(found) < float("inf")
+
+
+@pytest.mark.parametrize("middle", [5.0, 5.37, 5.81])
+def test_a_narrow_bell(middle):
+    found = value(FLOW | {"amount": f"1 + 100 * exp(-((t - {middle}) / 0.002) ** 2)"}).reserve()
+    assert found == pytest.approx(10 + 0.2 * sqrt(pi), rel=1e-10)
+
+
+def test_an_amount_that_grows_as_fast_as_lives_fade_has_no_value():
+    with pytest.raises(thiele.ThieleError, match=r"grows too fast|does not settle"):
+        value(FLOW | {"amount": "exp(0.5 * t)"}, {"force": 0.5}, policy={"term": "life"})
