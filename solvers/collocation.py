@@ -15,6 +15,7 @@ import numpy as np
 
 from ..specs.errors import ThieleError
 from ..specs.tables import Floats, Indices
+from .one_way import solving_order, substitute
 from .recursion import times
 from .rules import MIDPOINT, Rule
 
@@ -22,7 +23,8 @@ INSTANT = 1e-20
 """The length of the moment at a step's end in which a force that has grown without bound empties a state."""
 
 _SERIES = (0.002, 0.02, 0.2, 1.0)  # bands of length * force within which iteration converges alike
-_SLAB = 30_000  # numbers to iterate on at a time
+_SLAB = 100_000  # numbers to work on at a time
+_MANY_STEPS = 100  # from which solving state by state repays its overhead
 _MOST_WEIGHTS = 200_000_000
 _BATCH = 4_000_000  # matrix entries to solve at a time
 
@@ -168,6 +170,9 @@ class Flow:
     def _solve(self, slab: _Slab, load: Floats, transposed: bool) -> Floats:
         """Solves (D - length Q) x = load, or its transpose, where D differentiates across the nodes."""
         load = np.broadcast_to(load, (*load.shape[:-1], len(slab.steps)))
+        if len(slab.steps) >= _MANY_STEPS and (order := solving_order(self.states, slab.edges)) is not None:
+            matrix = self.rule.differentiation.T if transposed else self.rule.differentiation
+            return substitute(order, matrix, slab.leaving, slab.edges, load)
         return (self._eliminate if slab.stiff else self._iterate)(slab.leaving, slab.edges, load, transposed)
 
     def _iterate(self, leaving: Floats, edges: list[Edge], load: Floats, transposed: bool) -> Floats:

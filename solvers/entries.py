@@ -60,10 +60,17 @@ class Entry:
             for move in entering
             if move.dates
             and ENTRY not in move.dates.start.reads
-            and (not ageing or ageing[0].drift(move.dates.start) == 1)
+            and (not ageing or ageing[0].drift(move.dates.start) == 1 or self._few_ages(move.dates))
         ]
         self._span = self._open_span()
         self._cuts = NO_CUTS
+
+    def _few_ages(self, dates: Dates) -> bool:
+        """Whether entries fall at fewer ages than a grid would need, as when all ages are whole."""
+        found = date_cuts(dates, at_start(self.study.policies, self._entrants), self._entrants)
+        lane, t = self._on_our_lanes(found)
+        years = len(np.unique(keys(lane, np.floor(t))))
+        return len(np.unique(keys(lane, np.round(t, 8)))) <= 4 * years
 
     def _on_our_lanes(self, cuts: Cuts) -> Cuts:
         """From the lanes of those who enter."""

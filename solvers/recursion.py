@@ -98,7 +98,20 @@ class Chain:
 
     def backward(self, sources: Sequence[Floats | None], columns: int) -> list[Floats]:
         """The values before each stage and after the last, when each stage adds its source before it."""
+        given = [source for source in sources if source is not None]
+        used = np.flatnonzero(np.any([source.any(axis=(0, 2)) for source in given], axis=0))
+        if not 0 < len(used) < 0.8 * columns:
+            return self._backward(sources, columns)
+        # A block of states pays only some of a contract's payments.
+        narrow = self._backward([None if s is None else s.take(used, axis=1) for s in sources], len(used))
+        wide: dict[int, Floats] = {}  # a stage that changes nothing hands on the same array
+        for values in narrow:
+            if id(values) not in wide:
+                wide[id(values)] = np.zeros((self.states, columns, len(self.last)))
+                wide[id(values)][:, used] = values
+        return [wide[id(values)] for values in narrow]
 
+    def _backward(self, sources: Sequence[Floats | None], columns: int) -> list[Floats]:
         def through(x: Floats, points: Indices | slice) -> list[Floats]:
             values = [x]
             for stage, source in zip(reversed(self.stages), reversed(sources), strict=True):
