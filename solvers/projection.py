@@ -38,11 +38,11 @@ def project(
     marks: Floats,
     horizon: Floats,
     counting: bool = False,
-    reserves: bool = False,
+    reserves: bool | str = False,
 ) -> Projection:
     """`marks` are increasing times for each policy. A period holds its start, or if `counting` its end.
 
-    Only if `counting` are the states that pay nothing followed.
+    Only if `counting` are the states that pay nothing followed. `reserves` may name one of the model's bases.
     """
     opening = Opening(model, policies, questions)
     study = Study(model, Graph(model.family, counting), policies, horizon, marks=np.maximum(marks, 0))
@@ -54,7 +54,10 @@ def project(
     starting = masses[opening.question] * opening.chance * opening.factor
     found = _forward(system, starting, periods, reserves)
     # The grids were refined for present values. Halving them shows whether they also suit these sums.
-    for _ in range(6 if any(len(entry.grid) > len(entry.lanes) for entry in system.entered) else 0):
+    halvings = 0
+    while not _plainly_fine(system, starting):
+        if (halvings := halvings + 1) > 6:
+            raise inaccurate()
         for entry in system.entered:
             entry.use(entry.grid.split(np.where(entry.grid.last, 1, 2)))
         system.assemble()
@@ -64,9 +67,6 @@ def project(
             np.abs(x - y).max(initial=0) <= 10 * system.tolerance * np.abs(y).max(initial=0) for x, y in pairs
         ):
             break
-    else:
-        if any(len(entry.grid) > len(entry.lanes) for entry in system.entered):
-            raise inaccurate()
     for lump in opening.lumps:
         period = periods.of(questions.rows[lump.question], lump.paid)
         np.add.at(found.payments[lump.payment], period, lump.expected * masses[lump.question])
@@ -81,21 +81,37 @@ def project(
     return found
 
 
-def _undiscounted(study: Study, values: Floats, rows: Indices, t: Floats) -> Floats:
+def _plainly_fine(system: System, starting: Floats) -> bool:
+    """Whether the grids' steps are short, and short beside the time for which anyone stays in a state."""
+    longest = max((entry.grid.length.max() for entry in system.entered), default=0)
+    if longest == 0 or longest > 0.26:
+        return bool(longest == 0)
+    carried, _ = system.carry(starting, 0, 1e-2)
+    for part in system.entered.values():
+        steps, mass = part.steps()[system.study.model.basis], np.abs(carried[part][BETWEEN])
+        if steps.rule is not None:
+            force = steps.leaving()[:, : len(steps.rule)].max(axis=1)
+            if (force[mass > 1e-9 * mass.max()] * longest > 0.5).any():
+                return False
+    return True
+
+
+def _undiscounted(study: Study, values: Floats, rows: Indices, t: Floats, basis: str | None = None) -> Floats:
     lanes = Lanes(rows, t, t, np.zeros(len(t)))
-    discount = Points.along(study.policies, lanes, np.arange(len(t)), t).full(study.model.discount)
+    model = study.model if basis in (None, study.model.basis) else study.model.bases[basis or ""]
+    discount = Points.along(study.policies, lanes, np.arange(len(t)), t).full(model.discount)
     found: Floats = np.divide(values, discount, out=np.zeros(len(t)), where=values != 0)
     return found
 
 
-def _reserves(system: System, carried: dict[Part, list[Floats]], periods: "_Periods") -> Floats:
+def _reserves(system: System, carried: dict[Part, list[Floats]], periods: "_Periods", basis: str) -> Floats:
     """At each mark, the mass in each state times its reserve."""
     study, total = system.study, np.zeros(periods.count)
     for part, masses in carried.items():
         points = part.mesh.marks["marks"]
-        net = study.net(system.solutions[part][study.model.basis].values[Stage.ADVANCE][..., points], axis=1)
+        net = study.net(system.solutions[part][basis].values[Stage.ADVANCE][..., points], axis=1)
         held, rows = (masses[Stage.ADVANCE][:, points] * net).sum(axis=0), part.mesh.rows[points]
-        held = _undiscounted(study, held, rows, periods.marks[rows, part.mark_places])
+        held = _undiscounted(study, held, rows, periods.marks[rows, part.mark_places], basis)
         total += np.bincount(part.mark_places, held, periods.count)
     return total
 
@@ -138,7 +154,7 @@ def _expected(steps: Steps, masses: list[Floats], term: Term) -> Floats:
     return np.asarray(flows.sum(axis=0)) if term.stage == BETWEEN else flows
 
 
-def _forward(system: System, starting: Floats, periods: _Periods, reserves: bool) -> Projection:
+def _forward(system: System, starting: Floats, periods: _Periods, reserves: bool | str) -> Projection:
     model, solved = system.study.model, all(part in system.solutions for part in system.parts)
     for _ in range(MOST_ROUNDS):
         if model.reads_reserve:
@@ -163,9 +179,12 @@ def _forward(system: System, starting: Floats, periods: _Periods, reserves: bool
         errors = {part: _errors(part, carried[part], found) for part in checked}
         plans = {part: refinement(part.mesh, errors[part], system.tolerance / 4) for part in checked}
         if all((plan == 1).all() for plan in plans.values()):
-            if reserves and not solved:
+            if not reserves:
+                return found
+            if not solved:
                 system.solve()
-            return replace(found, reserves=_reserves(system, carried, periods)) if reserves else found
+            basis = model.basis if reserves is True else reserves
+            return replace(found, reserves=_reserves(system, carried, periods, basis))
         for part, plan in plans.items():
             part.split(plan)
         solved = False
