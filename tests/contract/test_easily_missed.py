@@ -1,0 +1,95 @@
+"""Where features meet, and a wrong figure would look right."""
+
+from math import exp, log
+
+import pytest
+from short_specs import FLOW, PREMIUM, text
+
+import thiele
+
+MOVE = '[[transition]]\nmove = "d -> x"\nrate = { force = 0.2 }'
+PAID_UP = {
+    "top": 'states = ["a", "d", "x"]',
+    "move": 'rate = "mortality"\nfactor = "t"',
+    "pay": 'on = "d -> x"',
+    "more": MOVE,
+}
+
+
+def value(**changes):
+    return thiele.value(thiele.loads(text(**changes)))
+
+
+def close(figure):
+    return pytest.approx(figure, rel=1e-9, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("policy", "mortality", "life"),
+    [
+        ('spouse_entry_age = 60\nm = "age / 1000"', '{ force = "m" }', 'life = "spouse"'),
+        ('m = "age / 1000"', '{ force = "m", age_shift = 30 }', ""),
+        ("spouse_entry_age = 50", '{ force = "spouse_age / 1000", age_shift = 10 }', 'life = "spouse"'),
+    ],
+)
+def test_a_rate_reads_its_own_life_and_shift_through_any_name(policy, mortality, life):
+    v = value(policy=f"entry_age = 30\n{policy}", mortality=mortality, move=f'rate = "mortality"\n{life}')
+    assert v.probability(2, "a") == close(exp(-(62**2 - 60**2) / 2000))
+
+
+def test_a_rate_read_on_an_anniversary_move_is_of_the_year_that_ends():
+    mortality = '{ q = [0.1, 0.2], fractional = "constant-force" }'
+    v = value(term=2, mortality=mortality, move="probability = 1\nat = 2", amount='"mortality"')
+    assert v.reserve() == close(-log(0.8) * exp(-0.08))
+
+
+@pytest.mark.parametrize(
+    ("entry", "retired", "today"), [("01-15", "03-20", "04-20"), ("01-01", "02-29", "03-29")]
+)
+def test_a_pensioner_valued_on_a_pay_day_is_due_that_instalment(entry, retired, today):
+    dates = f"entry_date = 2020-{entry}\nstate_date = 2020-{retired}\nvaluation_date = 2020-{today}"
+    pay = 'state = "d"\nclock = "stay"\nfrequency = 12\nend = 0.1'
+    assert value(policy=f'state = "d"\n{dates}', pay=pay, amount=12).reserve() == close(1)
+
+
+def test_a_factor_does_not_reach_the_state_that_was_left():
+    v = value(policy='state = "d"\nduration = 2\nfactor = 0.5', **PAID_UP)
+    assert v.reserve() == close(0.5 * 0.2 / 0.24 * (1 - exp(-0.24 * 8)))
+    with pytest.raises(thiele.ThieleError, match='factor does not apply in "a"'):
+        v.reserve(0, "a")
+
+
+def test_solving_counts_a_stay_that_began_before_entry():
+    v = value(policy='x = "solve"\nstate_duration = 3', pay=FLOW, amount='"stay"', more=PREMIUM + '"x"')
+    annuity = (1 - exp(-0.6)) / 0.06
+    assert v.solved["x"] == close(3 * annuity + (annuity - 10 * exp(-0.6)) / 0.06)
+
+
+def test_solving_for_an_age_inside_a_short_table():
+    mortality = "{ q = [0.1, 0.2, 0.3, 0.4], from_age = 62 }"
+    v = value(policy='entry_age = "solve"', term=1, interest=0, mortality=mortality, more=PREMIUM + "0.25")
+    # At 63 + s, with uniform deaths, 0.8 * (1 - 0.3 s) / (1 - 0.2 s) = 0.75.
+    assert v.solved["entry_age"] == close(63 + 5 / 9)
+
+
+def test_solving_for_a_probability_of_one():
+    v = value(policy='x = "solve"', term=1, interest=0, mortality='{ q = "x" }', more=PREMIUM + "1")
+    assert v.solved["x"] == close(1)
+
+
+@pytest.mark.parametrize(
+    ("changes", "warning"),
+    [
+        ({"move": "probability = 0.3\nat = { age = 40 }"}, "this move is never made"),
+        ({"term": '"life"', "pay": 'state = "a"\nat = "term"'}, "never falls due"),
+        (
+            {"more": "[bases.Pricing]\ninterest = 0", "amount": '"x"', "policy": 'x = "solve"'},
+            "call it pricing",
+        ),
+        ({"mortality": "{ q = 0.1, age_shift = 3 }"}, "age_shift"),
+    ],
+)
+def test_a_likely_slip_is_warned_of(changes, warning):
+    with pytest.warns(thiele.ThieleWarning) as caught:
+        value(**changes)
+    assert any(warning in str(each.message) for each in caught)
