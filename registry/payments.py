@@ -93,14 +93,22 @@ class ResolvedPayment:
         for text, (source, target) in patterns.items():
             if source == target >= 0 and any(move.dates and source in move.sources for move in moves):
                 unmatched.discard(text)
-                yield Claim(
-                    key,
-                    self.number,
+                mixed = (
+                    " is paid at t = ",
+                    T,
+                    ", when lives both arrive there and then meet a move with at.",
+                )
+                way_out = " Give that move a frequency, or another date."
+                clear = ops.require(
                     amount(source),
-                    state=source,
-                    paid=paid,
-                    periods=periods,
-                    until=self.timing.end,
+                    1 - _arriving_before_a_move(moves, source),
+                    f"{self.key}.on",
+                    show(text),
+                    *mixed,
+                    way_out,
+                )
+                yield Claim(
+                    key, self.number, clear, state=source, paid=paid, periods=periods, until=self.timing.end
                 )
         for move in moves:
             edges = np.zeros(len(move.sources), dtype=bool)
@@ -139,3 +147,23 @@ def _matching(move: Move, source: int, target: int) -> Flags:
     if target >= 0:
         matching &= move.targets == target
     return matching
+
+
+def _arriving_before_a_move(moves: Sequence[Move], state: int) -> Expr:
+    """1 on a date when the first round's arrivals would pass for those who stay put in the second."""
+    leaving = [m.dates for m in moves if m.stage == Stage.SINGLE_MOVES and state in m.sources]
+    arriving = [
+        m.dates for m in moves if m.stage == Stage.PERIODIC_MOVES and state in m.targets[m.sources != state]
+    ]
+    return ops.greatest(0, *(_falls(d) for d in leaving if d)) * ops.greatest(
+        0, *(_falls(d) for d in arriving if d)
+    )
+
+
+def _falls(dates: Dates) -> Expr:
+    if dates.frequency is None:
+        return ops.equal(T, dates.start)
+    begins = dates.start + (ops.ceil((T - dates.start) * dates.frequency) - 1) / dates.frequency
+    finishes = begins + 1 / dates.frequency
+    length = (ops.least(finishes, dates.end) if dates.broken else finishes) - begins
+    return ops.less(dates.start, T) * ops.at_most(T, dates.end) * ops.equal(T, begins + dates.offset * length)

@@ -1,20 +1,12 @@
-"""Holds answers against the cases in data/. `pytest -rs tests/cases` lists the values still open."""
+"""Holds answers against the cases in data/."""
 
 import tomllib
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
 import pytest
 
 import thiele
-
-
-@dataclass(frozen=True)
-class Open:
-    """Stands for a value that no test computes, and says what it waits for."""
-
-    needs: str
 
 
 class Casebook:
@@ -47,8 +39,6 @@ class Casebook:
         answers, expected = self.answers[case](), self.expected[case]
         assert len(answers) == len(expected)
         found, wanted = answers[row], expected[row]
-        if isinstance(found, Open):
-            pytest.skip(f"{case}: {wanted['what']}: needs {found.needs}")
         assert found == pytest.approx(wanted["value"], rel=1e-8, abs=0 if wanted["value"] else 1e-9)
 
 
