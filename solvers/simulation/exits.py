@@ -58,7 +58,7 @@ class Hazard:
         self._flowing = [place for place, way in enumerate(ways) if way.move.dates is None]
         forces = [ways[place].move.rate for place in self._flowing]
         mesh = reader.mesh(lanes, [*forces, *exprs], [*(w.move.dates for w in ways if w.move.dates), *dates])
-        self.mesh = mesh = mesh.at_most(2)
+        self.mesh = mesh = reader.in_steps(mesh)
         self.curves = reader.curves(mesh, forces, forces=True)
         self.pieces = pieces = self.curves.pieces
         self._first = np.searchsorted(pieces.span, np.arange(len(mesh)))

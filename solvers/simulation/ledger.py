@@ -40,7 +40,8 @@ class _Stream:
         return found
 
     def _continuous(self, lanes: Lanes) -> Accrual:
-        curves = self.reader.curves(self.reader.mesh(lanes, [self.amount]).at_most(2), [self.amount])
+        reader = self.reader
+        curves = reader.curves(reader.in_steps(reader.mesh(lanes, [self.amount])), [self.amount])
         return lambda lane, lives, end, _: curves.integrals(lane, lives.t, end)[0]
 
     def _instalments(self, lanes: Lanes) -> Accrual:

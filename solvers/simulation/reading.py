@@ -70,6 +70,13 @@ class Reader:
         cuts[None] = joined([jump_cuts(switches(exprs), start, lanes)])
         return Mesh.through(lanes, cuts)
 
+    def in_steps(self, mesh: Mesh) -> Mesh:
+        """With steps short enough that no bump in a formula slips between the nodes."""
+        return mesh.at_most(1 if self._loose(mesh) else 0.25)
+
+    def _loose(self, mesh: Mesh) -> bool:
+        return self.sampling and len(mesh.lanes) > _FEW_LANES
+
     def everything(self, states: Iterable[int]) -> tuple[list[Expr], list[Dates]]:
         """What is read in these states, on any basis, and their dates."""
         states, models = list(states), self.model.family
@@ -86,7 +93,7 @@ class Reader:
             values = np.array([points.full(expr) for expr in exprs]).reshape(len(exprs), *t.shape)
             return np.where(values >= -1e-13, np.clip(values, 0, SUDDEN), np.nan) if forces else values
 
-        tolerance, halvings = (1e-5, 22) if self.sampling and len(mesh.lanes) > _FEW_LANES else (1e-11, 60)
+        tolerance, halvings = (1e-5, 22) if self._loose(mesh) else (1e-11, 60)
         unit = 0.1 if forces else None
         return Curves(mesh, fit(sample, mesh.t, mesh.length, tolerance, unit, halvings=halvings))
 
@@ -133,7 +140,7 @@ class Reader:
             lanes = Lanes(lanes.rows, lanes.start.copy(), lanes.end.copy(), lanes.entered)
             np.minimum.at(lanes.start, rows, low)
             np.maximum.at(lanes.end, rows, high)
-            known = self.curves(self.mesh(lanes, [integrand]).at_most(1), [integrand])
+            known = self.curves(self.in_steps(self.mesh(lanes, [integrand])), [integrand])
             self._integrals[integrand] = known
         return known.integrals(rows, start, end)[0]
 
@@ -145,7 +152,7 @@ class Reader:
         order = np.lexsort(columns)
         new = np.append(True, np.diff(columns[:, order]).any(axis=0))
         _, entered, start, end = columns[:, order[new]]
-        mesh = self.mesh(Lanes(rows[order[new]], start, end, entered), forces)
+        mesh = self.in_steps(self.mesh(Lanes(rows[order[new]], start, end, entered), forces))
         pieces = self.curves(mesh, forces, forces=True).pieces
         own, rivals = (primitive(powers, pieces.length).sum(axis=0) for powers in pieces.powers)
         lane, total = mesh.lane[pieces.span], own + rivals
