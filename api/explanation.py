@@ -57,7 +57,7 @@ class Explaining(Funds):
             signed = values * np.array(self._model.signs) + 0.0
             course = self._course(start, frequency, max(float(start.t[0]), 0) + YEARS_SHOWN)
             course = replace(course.until_below(FEWEST_SHOWN), counted=pairs_of(self._model))
-            periods, rates = self._rolled(course, float(signed.sum())), self._rates(course)
+            periods, rates = self._rolled(course), self._rates(course)
         payments = pl.DataFrame(
             {
                 "payment": self._model.payments,
@@ -97,9 +97,9 @@ class Explaining(Funds):
             np.arange(first, np.ceil(last)) / frequency,
             [end] * (end > begin + 2 * SAME_DATE),
         ]
-        return Course(self._model, self._cohort.policies, start, np.concatenate(marks), frequency)
+        return Course(self._model, self._cohort.policies, start, np.concatenate(marks))
 
-    def _rolled(self, course: Course, reserve: float) -> "pl.DataFrame":
+    def _rolled(self, course: Course) -> "pl.DataFrame":
         """Payments are found forward and reserves backward, so no column is what is left over."""
         import polars as pl
 
@@ -107,8 +107,7 @@ class Explaining(Funds):
         totals = course.totals([*kinds, discounted(self._signed, self._model.discount)], self._model)
         in_force, discounts = course.in_force, course.discounts()
         premiums, expenses, benefits, outgo_now = _each(totals.sums * self._factor, in_force)
-        opening = _each(totals.reserves.sum(axis=0) * self._factor, in_force)
-        opening[0] = reserve
+        opening = _each(totals.reserves * self._factor, in_force)
         closing, staying = np.append(opening[1:], 0), _each(np.append(in_force[1:], 0), in_force)
         at_end = np.append(discounts[1:], discounts[-1])
         on_payments = outgo_now / at_end - (benefits + expenses - premiums)

@@ -1,9 +1,11 @@
 """What a policy has built up: asset shares and retrospective reserves."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
+from ..solvers.at_risk import reserves_at
 from ..solvers.derived import Item
 from ..solvers.periods import Course, Totals, discounted
 from ..solvers.study import Starts
@@ -32,13 +34,15 @@ class Funds(NetReserves):
         times, lived = self._asked_times(t), self._on(experience, "experience")
         with blaming(self._request.spec):
             if opening is None:
-                start, factor, fund = lived._from_entry([0], "an asset share with no opening fund"), 1.0, 0.0
+                start, fund = lived._entry("an asset share with no opening fund"), 0.0
+                factor = 1.0 if self.duration > SAME_DATE else self._factor
             else:
                 start, factor, fund = lived._cohort.today(), self._factor, finite(opening, "opening")
             course, place = lived._course_through(start, times)
+            _refuse_few(course.in_force, course, place, "in force")
             discounts, totals = course.discounts(), lived._outgo(course, False)
             funds = fund * discounts[0] - factor * _so_far(totals)
-            return shaped(_shared(funds, course.in_force, course, place, "in force"), times.shape)
+            return shaped(funds[place] / (course.in_force * discounts)[place], times.shape)
 
     def retrospective_reserve(self, t: Any = None, state: State | None = None) -> Any:
         """Premiums less benefits and expenses since entry, with interest, for each life in the state at `t`.
@@ -48,7 +52,7 @@ class Funds(NetReserves):
         times = self._asked_times(t)
         with blaming(self._request.spec):
             [number] = self._numbers_of([self.state if state is None else state])
-            course, place = self._course_through(self._from_entry([0], "a retrospective reserve"), times)
+            course, place = self._course_through(self._entry("a retrospective reserve"), times)
             name, others = show(self.states[number]), course.graph.live.copy()
             if not others[number]:
                 raise ThieleError(
@@ -60,10 +64,23 @@ class Funds(NetReserves):
                     "another. Use reserve, or asset_share."
                 )
             others[number] = False
+            _refuse_few(course.probabilities[number], course, place, f"in {name}")
             totals = self._outgo(course, bool(others.any()))
-            funds = -_so_far(totals) - totals.reserves[others].sum(axis=0) * course.discounts()
-            found = _shared(funds, totals.masses[number], course, place, f"in {name}")
+            funds, lives = -_so_far(totals)[place], totals.masses[number]
+            _refuse_few(lives, course, place, f"in {name}")
+            discounts = course.discounts()[place]
+            if others.any():
+                own = Starts.of(np.zeros_like(place), course.marks[place], number, course.start.entered)
+                kept = lives[place] * reserves_at(self._model, course.policies, own)
+                funds -= (totals.reserves[place] - kept) * discounts
+            found = funds / (lives[place] * discounts)
             return shaped(found * self._factor, times.shape)
+
+    def _entry(self, what: str) -> Starts:
+        """In the first state, unless the policy is valued at entry in another."""
+        if self.duration > SAME_DATE:
+            return self._from_entry([0], what)
+        return replace(self._cohort.today(), t=np.zeros(1))
 
     def _asked_times(self, t: Any) -> Floats:
         with blaming(self._request.spec):
@@ -120,13 +137,10 @@ def _so_far(totals: Totals) -> Floats:
     return np.append(0, np.cumsum(totals.sums.sum(axis=0)[:-1]))
 
 
-def _shared(funds: Floats, lives: Floats, course: Course, place: Indices, where: str) -> Floats:
-    """Discounted funds as at their marks, for each life."""
+def _refuse_few(lives: Floats, course: Course, place: Indices, where: str) -> None:
     discounts = course.discounts()
-    funds, shares = funds[place], (lives * discounts)[place]
-    if (few := shares < _FEWEST * discounts[0]).any():
+    if (few := (lives * discounts)[place] < _FEWEST * discounts[0]).any():
         raise ThieleError(
             f"too few lives are {where} at t = {show(course.marks[place][few][0])} to share a fund among. "
             "Ask about a time when there are more."
         )
-    return funds / shares

@@ -104,7 +104,9 @@ class ProfitTest:
                     "neither zeroised nor given by state. Use other reserves, and the profits in periods."
                 )
         if not course.reaches_the_end:  # the last reserves shown rest on later years
-            longer = self._lived._course(course.start, course.frequency, course.horizon([course.model]) + 1)
+            longer = self._lived._course(
+                course.start, self._terms.frequency, course.horizon([course.model]) + 1
+            )
             course = replace(course, marks=longer.marks)
         return outlook(course, self._running)
 
@@ -133,9 +135,8 @@ class ProfitTest:
         if course.reaches_the_end:  # a maturity is paid in the last period
             sums[:, -1] += totals.sums[:, -1] * lived._factor
         premiums, expenses, benefits, setting_up, outgo_now, premiums_now = sums
-        held = totals.reserves.sum(axis=0)
+        held = totals.reserves.copy()
         if self._reserving is not None:
-            held[0] = reserves_at(self._reserving, self._reserved._cohort.policies, course.start)[0]
             held[0] -= self._paid_on_setting_up()
         elif self.reserves == "zeroised":
             states, reserves = self._outlook.states, self._outlook.zeroised()[:, : len(held)]

@@ -1,7 +1,7 @@
 """Explanations, reserves, profits and sensitivities as plain data, for files and the command."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -84,9 +84,9 @@ def of_reserves(
     v = valuation
     with blaming(v._request.spec):
         start, _ = v._questions(None, state, stay)
-        times = v._course(start, 1, max(v.duration, 0) + YEARS_SHOWN).until_below(FEWEST_SHOWN).marks
-        times = times[: max(1, len(times) - np.isinf(v.term))]
-        source = int(start.state[0])
+        course, source = v._course(start, 1, max(v.duration, 0) + YEARS_SHOWN), int(start.state[0])
+        likely = (course.probabilities * course.live)[source] > FEWEST_SHOWN
+        times = course.marks[: 1 + np.flatnonzero(likely).max(initial=0)]
     if zillmer is not None:
         v.net_reserve(state=state, stay=stay, zillmer=zillmer)  # what was asked for by name may not be a gap
     if opening is not None or experience is not None:
@@ -105,8 +105,12 @@ def of_reserves(
         """The stay runs on from the first row."""
         return lambda t: method(t, state, None if stay is None else stay + t - times[0], **options)
 
+    @cache
+    def split(times: tuple[float, ...]) -> Any:
+        return there(v.premium_split)(np.array(times))
+
     def part(name: str) -> Callable[[Floats], Floats]:
-        return lambda t: getattr(there(v.premium_split)(t), name)
+        return lambda t: getattr(split(tuple(t)), name)
 
     def at_year_end(target: str, t: Floats) -> Any:
         return there(v.amount_at_risk, to=target)(np.minimum(np.floor(t + SAME_DATE) + 1, v.term))
@@ -136,7 +140,8 @@ def _where_possible(figure: Callable[[Floats], Floats], times: Floats, causes: l
     try:
         return figure(times) if len(times) else times
     except ThieleError as error:
-        if len(times) == 1:
+        # A cause that is met again and again is not about the time.
+        if len(times) == 1 or (len(causes) > 1 and causes[-2:] == [error.message] * 2):
             causes.append(error.message)
-            return np.full(1, np.nan)
+            return np.full(len(times), np.nan)
     return np.concatenate([_where_possible(figure, half, causes) for half in np.array_split(times, 2)])

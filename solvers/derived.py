@@ -11,6 +11,7 @@ Item = Due | Claim
 Column = Callable[[Item], Expr]
 """What a payment adds to a column each time that it is made."""
 
+BESIDE = "<beside>"
 _OUTGO, _PREMIUMS = 0, 1
 
 
@@ -55,13 +56,19 @@ def columns_of(model: Model, columns: Sequence[Column], name: str) -> Model:
     )
 
 
-def reading(model: Model, *sources: Model) -> Model:
-    """A model of columns, joined by those of `sources` and their bases whose reserves it reads."""
+def reading(model: Model, *sources: Model, beside: Model | None = None) -> Model:
+    """A model of columns, joined by those of `sources` and their bases whose reserves it reads.
+
+    `beside` is solved with it in any case, as the basis `BESIDE`.
+    """
     known: dict[str, Model] = {}
     for source in sources:
         known |= {**source.bases, source.basis: source}
     bases: dict[str, Model] = {}
     waiting = _bases_read(model)
+    if beside is not None:
+        known[BESIDE] = replace(beside, basis=BESIDE)
+        waiting.add(BESIDE)
     while waiting:
         name = waiting.pop()
         bases[name] = _widened(known[name], len(model.payments))

@@ -13,11 +13,12 @@ import numpy as np
 from ..specs import operations as ops
 from ..specs.base import SAME_DATE
 from ..specs.evaluation import Policies
-from ..specs.expression import ENTRY, ONE, ZERO, Expr, T, apply, const, substitute
-from ..specs.model import Claim, Dates, Due, Model, Stage, claim_states
+from ..specs.expression import ENTRY, ONE, ZERO, Expr, T, substitute
+from ..specs.model import Claim, Due, Model, Stage, claim_states
 from ..specs.tables import Flags, Floats
+from .at_risk import reserves_at
 from .blocks import Graph
-from .derived import Column, Item, columns_of, is_single, reading
+from .derived import BESIDE, Column, Item, columns_of, is_single, reading
 from .points import Points
 from .projection import Projection, moves_only, project
 from .study import Starts
@@ -51,7 +52,7 @@ class Totals:
 
     sums: Floats  # by (column, period); the last period holds only what is due in advance at the last mark
     masses: Floats  # by (state, mark): the probability times the mean factor
-    reserves: Floats  # by (state, mark): the probability times the mean reserve
+    reserves: Floats  # by mark, summed over the states
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,6 @@ class Course:
     policies: Policies
     start: Starts
     marks: Floats
-    frequency: float = 1  # most marks are whole periods since entry
     counted: Sequence[tuple[int, int]] = ()
 
     @cached_property
@@ -126,44 +126,28 @@ class Course:
 
             return amount
 
-        last = const(self.marks[-1])
-        held = np.flatnonzero(self.graph.live).tolist() if reserving else []
         parts = [part(column, ending) for ending in (False, True) for column in columns]
-        model = columns_of(self.model, [*parts, *[lambda _: ZERO] * len(held)], "<periods>")
-        dues = [
-            Due("", len(parts) + place, state, self._held(reserving, state), Stage.ADVANCE, dates, last)
-            for place, state in enumerate(held)
-            for dates in self._dates()
-            if reserving
-        ]
-        claims = tuple(replace(claim, paid=T) for claim in model.claims)
+        # Reserves rest on payments past the last mark. A column of them all keeps those years accurate.
+        whole = [discounted(lambda item: item.amount, self.model.discount)] if reserving else []
+        model = columns_of(self.model, [*parts, *whole], "<periods>")
+        model = replace(model, claims=tuple(replace(claim, paid=T) for claim in model.claims), discount=ONE)
         sources = [self.model, *([reserving] if reserving else [])]
-        model = reading(replace(model, dues=(*model.dues, *dues), claims=claims, discount=ONE), *sources)
+        model = reading(model, *sources, beside=reserving)
+        far = model.reads_reserve or reserving is not None
+        horizon = np.array([self.horizon(sources) if far else max(float(self.marks[-1]), 0)])
         starts, masses = self._starts()
-        horizon = self.horizon(sources) if model.reads_reserve else max(float(self.marks[-1]), 0)
-        found = project(model, self.policies, starts, masses, self.marks[None], np.array([horizon]))
+        held = BESIDE if reserving else False
+        found = project(model, self.policies, starts, masses, self.marks[None], horizon, reserves=held)
         sums, ending = np.split(found.payments[: len(parts)], 2)
         sums[:, :-1] += ending[:, 1:]
         sums[:, 0] += ending[:, 0]  # claims on overdue moves
-        reserves = np.zeros_like(found.states)
-        reserves[held] = found.payments[len(parts) :] * len(self.marks)
+        reserves = found.reserves
+        if reserving is not None:
+            reserves[0] = reserves_at(reserving, self.policies, self.start)[0]  # before any overdue move
         return Totals(sums, found.states, reserves)
 
     def _on_mark(self) -> Expr:
         return ops.equal(ops.take(self.marks, ops.position(self.marks, ops.greatest(T, self.marks[0]))), T)
-
-    def _held(self, reserving: Model, state: int) -> Expr:
-        reserve = apply("reserve", T, data=(reserving.basis, state)) / reserving.discount
-        # Shrunk, lest the sum of many reserves be what the payments' accuracy is measured against.
-        return ops.choose(self._on_mark(), reserve / len(self.marks))
-
-    def _dates(self) -> list[Dates]:
-        regular = np.abs(self.marks - np.round(self.marks * self.frequency) / self.frequency) < SAME_DATE / 10
-        dates = [Dates(const(mark)) for mark in self.marks[~regular]]
-        if regular.any():
-            first, last = self.marks[regular][[0, -1]]
-            dates.append(Dates(const(first), self.frequency, 0.0, const(last)))
-        return dates
 
     def _starts(self) -> tuple[Starts, Floats]:
         """The start, and weightless lives at later marks, which keep late periods accurate too."""

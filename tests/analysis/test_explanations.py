@@ -38,7 +38,7 @@ def test_a_fault_in_the_payments_or_the_reserves_shows_as_a_difference(monkeypat
 
         def faulty(course, *arguments, part=part):
             totals = sound(course, *arguments)
-            getattr(totals, part)[:, 3] *= 1.01
+            getattr(totals, part)[..., 3] *= 1.01
             return totals
 
         monkeypatch.setattr(periods.Course, "totals", faulty)

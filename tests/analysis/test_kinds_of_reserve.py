@@ -159,6 +159,12 @@ def test_a_fund_starts_at_entry_unless_it_is_given():
     assert v.asset_share([5, 8], opening=v.reserve()) == approx(v.reserve([5, 8]), rel=1e-10)
 
 
+def test_a_policy_that_enters_in_another_state_builds_its_fund_there():
+    model = Sickness()
+    wanted = -(model.UPKEEP / model.v + model.claims[1]) / model.p[1, :2].sum()
+    assert thiele.value(model.spec(), state="sick").asset_share(1) == approx(wanted, rel=1e-10)
+
+
 def test_a_factor_in_hand_scales_every_figure():
     half, whole = (
         thiele.value(SPECS["with a factor"], duration=2, state="paid-up", factor=f) for f in (0.5, 1)
