@@ -50,7 +50,7 @@ class Assumptions:
             names.append("age_basis")
         if not self.plans[0].resolution.fields.from_file:  # only a book multiplies by it
             names = [name for name in names if name != "count"]
-        rows = []
+        rows: list[Row] = []
         for name in dict.fromkeys(names):
             found = (from_file[name], "Policy file") if name in from_file else self._field(name)
             if found:

@@ -138,7 +138,8 @@ class PolicyCharts:
         # Each band is a distribution of its own, so a long term has one every few years.
         most = 11 if self._large else _MOST_BANDS if state == self.valuation.state else _MOST_BANDS // 2 + 1
         every = max(1, -(-int(known.sum()) // most))
-        asked = np.unique([*self.times[known][::every], *self.times[known][-1:]])
+        times = self.times[known]
+        asked = np.unique([*times[::every], *times[:2], *times[-2:]])  # reserves often jump at either end
         stay = 0 if state != self.valuation.state else None
         band, notes = None, self.caveats(state)
         lives = _FEWER if self._large or self.valuation._plan.graph.timed.any() else _SIMULATIONS
@@ -158,13 +159,13 @@ class PolicyCharts:
         valuation, notes = self.valuation, []
         number, plan = valuation.states.index(state), valuation._plan
         if plan.graph.timed[number]:
-            notes.append("The present stay runs on." if number == plan.state else "On entering the state.")
+            notes.append("The present stay runs on." if number == plan.state else "At a stay of 0.")
         if number != plan.state and any(
             plan.graph.reach[move.targets, number].any()
             for move in plan.model.moves
             if move.factor is not ONE
         ):
-            notes.append("Not yet multiplied by the factor of a move still to come.")
+            notes.append("The factor of a move still to come multiplies this.")
         return notes
 
     def cashflows(self) -> list[Bars]:
@@ -179,13 +180,13 @@ class PolicyCharts:
                 marks, shares = self._shares_until(valuation.duration + _UNBOUNDED)
         if len(marks) < 2:
             return []
-        if len(valuation.states) > MOST_SERIES:
+        series = [(state, row) for state, row in zip(valuation.states, shares, strict=True) if row.any()]
+        if len(series) > MOST_SERIES:
             used = np.flatnonzero(shares.max(axis=1) > 1e-4)
             kept = slice(used[0], used[-1] + 1)
             note = "Darker is more likely. States at either end that stay below 0.01% are left out."
             return [Shades(title, SINCE_ENTRY, marks, valuation.states[kept], shares[kept], note)]
         stepped = all(move.stage != Stage.BETWEEN_DATES for move in valuation._model.moves)
-        series = list(zip(valuation.states, shares, strict=True))
         return [Shares(title, SINCE_ENTRY, marks, series, stepped)]
 
 

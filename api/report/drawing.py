@@ -185,7 +185,8 @@ def _bars(axes: Axes, chart: Bars) -> None:
                 base += part
     axes.axhline(0, color=_INK, linewidth=0.6)
     axes.use_sticky_edges = False
-    axes.margins(x=0.01, y=0.04)
+    axes.margins(y=0.04)
+    axes.set_xlim(chart.edges[0], chart.edges[-1])
 
 
 def _shares(axes: Axes, chart: Shares) -> None:
@@ -203,7 +204,7 @@ def _shades(axes: Axes, chart: Shades) -> None:
     firsts = np.arange(0, count, block)
     values = np.maximum.reduceat(chart.values, firsts, axis=0)
     rows = np.append(firsts, count) - 0.5
-    ticks = np.arange(0, count, -(-count // 13))
+    ticks = range(0, count, -(-count // 13))
     names = [shortened(chart.states[tick], 16) for tick in ticks]
     if chart.times is None:
         values, columns = np.maximum.reduceat(values, firsts, axis=1), rows

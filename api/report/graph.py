@@ -16,7 +16,7 @@ _ACROSS = 3  # states in a row
 _MOST_ROWS, _MOST_STATES, _MOST_ARROWS = 7, 16, 40
 _PITCH = np.array([146.0, 92.0])
 _LETTER, _LETTERS, _LINE = 7.4, 14, 15.0  # a letter's width, letters on a line, a line's height
-_BENDS = (0, *(sign * bend for bend in range(20, 321, 20) for sign in (1, -1)))
+_BENDS = (0, *(sign * bend for bend in (*range(20, 200, 20), *range(200, 641, 40)) for sign in (1, -1)))
 _ALONG = np.linspace(0, 1, 161)[:, None]
 
 Edges = Mapping[tuple[int, int], bool]
@@ -42,12 +42,21 @@ class StateGraph:
                         edges[pair] = dated and edges.get(pair, True)
         return cls(list(numbers), edges, current)
 
+    def parted(self) -> "tuple[StateGraph, list[str]]":
+        """The graph without the states that no move touches, and those states."""
+        touched = {state for pair in self.edges for state in pair}
+        kept = [n for n, state in enumerate(self.states) if n in touched or state == self.current]
+        number = {old: new for new, old in enumerate(kept or range(len(self.states)))}
+        edges = {(number[source], number[target]): dated for (source, target), dated in self.edges.items()}
+        apart = [state for n, state in enumerate(self.states) if n not in number]
+        return StateGraph([self.states[n] for n in number], edges, self.current), apart
+
     def picture(self) -> Element | Shades:
         """Boxes and arrows; or, where those would be a tangle, a grid of the moves."""
         if len(self.states) <= _MOST_STATES and len(self.edges) <= _MOST_ARROWS:
             rows = _rows(len(self.states), self.edges)
-            if len(rows) <= _MOST_ROWS:
-                return _Drawing(self, rows).svg()
+            if len(rows) <= _MOST_ROWS and (drawing := _Drawing(self, rows)).is_clear():
+                return drawing.svg()
         grid = np.zeros((len(self.states),) * 2)
         for pair in self.edges:
             grid[pair] = 0.6
@@ -96,7 +105,13 @@ class _Drawing:
                 self.centres[state] = _PITCH * [spread * (place - (len(row) - 1) / 2), down]
         sizes = [(max(48, _LETTER * max(map(_width, ls))) + 16, _LINE * len(ls) + 16) for ls in self.lines]
         self.halves = np.array(sizes) / 2
-        self.paths: list[Floats] = []
+        self.paths: dict[tuple[int, int], Floats] = {}
+        for pair in sorted(graph.edges, key=lambda pair: np.hypot(*np.subtract(*self.centres[list(pair)]))):
+            self.paths[pair] = self._route(*pair)
+
+    def is_clear(self) -> bool:
+        """Whether no arrow runs through a state."""
+        return not any(self._inside(path, 1).any() for path in self.paths.values())
 
     def _inside(self, points: Floats, margin: float) -> Floats:
         """By point and state, whether the point is within `margin` of the state's box."""
@@ -107,9 +122,9 @@ class _Drawing:
         """The gentlest curve that keeps clear of other states and does not run along another arrow."""
         start, end = self.centres[source], self.centres[target]
         normal = (end - start)[::-1] * [1, -1] / np.hypot(*(end - start))
-        taken = np.concatenate([np.full((1, 2), np.inf), *(path[::3] for path in self.paths)])
+        taken = np.concatenate([np.full((1, 2), np.inf), *(path[::3] for path in self.paths.values())])
         both_ways = (target, source) in self.graph.edges
-        routes = []
+        routes: list[tuple[float, Floats]] = []
         for bend in _BENDS[both_ways:]:
             control = (start + end) / 2 + bend * normal
             points = (1 - _ALONG) ** 2 * start + 2 * _ALONG * (1 - _ALONG) * control + _ALONG**2 * end
@@ -120,14 +135,12 @@ class _Drawing:
         return min(routes, key=lambda route: route[0])[1]
 
     def svg(self) -> Element:
-        parts = []
-        edges = self.graph.edges
-        for source, target in sorted(edges, key=lambda e: np.hypot(*np.subtract(*self.centres[list(e)]))):
-            self.paths.append(self._route(source, target))
-            name = f"{self.graph.states[source]} → {self.graph.states[target]}"
-            parts.append(_arrow(self.paths[-1], name, edges[source, target]))
+        names, dated = self.graph.states, self.graph.edges
+        parts = [_arrow(path, f"{names[a]} → {names[b]}", dated[a, b]) for (a, b), path in self.paths.items()]
         parts += [self._box(state) for state in range(len(self.centres))]
-        points = np.concatenate([self.centres - self.halves, self.centres + self.halves, *self.paths])
+        points = np.concatenate(
+            [self.centres - self.halves, self.centres + self.halves, *self.paths.values()]
+        )
         low, size = points.min(axis=0) - 6, np.ptp(points, axis=0) + 12
         box = " ".join(f"{x:.0f}" for x in (*low, *size))
         return element("svg", *parts, viewBox=box, class_="graph", style=f"max-width:{size[0] * 1.1:.0f}px")

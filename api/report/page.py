@@ -1,7 +1,7 @@
 """The parts that the page of a policy and the page of a book share."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from xml.etree.ElementTree import Element
 
 from . import drawing
@@ -10,6 +10,7 @@ from .charts import Chart
 from .graph import StateGraph
 from .markup import Child, aside, element, html, table
 from .style import STYLE
+from .wording import listed
 
 # The page runs no script and fetches nothing, and tells the browser so.
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -53,9 +54,11 @@ class Page:
         )
 
     def graph(self, graph: StateGraph) -> Element:
+        graph, apart = graph.parted()
+        notes = [f"No move leads to or from {listed(apart)}."] * bool(apart)
         if not isinstance(picture := graph.picture(), Element):
-            return self.chart(picture)
-        notes = ["The dark state is the policy's on the valuation date."] * (graph.current is not None)
+            return self.chart(replace(picture, note=" ".join([picture.note, *notes])))
+        notes += ["The dark state is the policy's on the valuation date."] * (graph.current is not None)
         notes += ["A dashed move is made only on dates."] * any(graph.edges.values())
         return _figure("State graph", picture, None, " ".join(notes))
 

@@ -50,6 +50,7 @@ td.n { white-space: nowrap; }
 .numbers { overflow-x: auto; }
 .numbers .l, .numbers th { overflow-wrap: break-word; }
 .total td { font-weight: 600; border-top: 1.5px solid var(--ink); border-bottom: 0; }
+.prose td.t { min-width: 8em; }
 .prose td.l { font-weight: 500; }
 .word { display: inline-block; max-width: 13em; overflow-wrap: break-word; vertical-align: top; }
 code { font: .92em ui-monospace, Menlo, Consolas, monospace; }

@@ -53,7 +53,7 @@ def written(value: Any) -> str:
     elif isinstance(data, float) and not data.is_integer():
         text = f"{data:.12g}"
     elif isinstance(data, Real) and not isinstance(data, bool):
-        text = f"{data:,.0f}" if abs(data) >= 10_000 else f"{data:.0f}"
+        text = f"{data:,.0f}" if abs(float(data)) >= 10_000 else f"{data:.0f}"
     else:
         text = fspath(data) if isinstance(data, str | PathLike) else toml_value(data)
     return text if len(text) <= _LONGEST else f"{text[:_LONGEST]}… ({len(text):,} characters in all)"

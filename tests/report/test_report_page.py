@@ -197,3 +197,22 @@ def test_without_matplotlib_the_message_is_plain(command, monkeypatch):
     with pytest.raises(thiele.ThieleError, match="a plot needs matplotlib"):
         thiele.value("term.toml").plot()
     assert "<table>" in thiele.value("term.toml")._repr_html_()
+
+
+def test_the_graph_has_every_move_and_names_the_states_that_have_none():
+    spec = {
+        "product": "multi-state",
+        "states": ["a", "spare", "b", "c"],
+        "policy": {"term": 2},
+        "basis": {"interest": 0},
+        "transition": [
+            {"move": ["a -> b", "b -> a"], "rate": {"force": 0.1}},
+            {"move": "b -> c", "probability": 0.5, "at": 1},
+        ],
+    }
+    with pytest.warns(thiele.ThieleWarning, match="spare"):
+        thiele.report(spec, out="r.html")
+    page = Page("r.html")
+    assert page.texts(".//g[@class='move']/title") == ["a → b", "b → a"]
+    assert page.texts(".//g[@class='move dated']/title") == ["b → c"]
+    assert "No move leads to or from spare." in page.text
