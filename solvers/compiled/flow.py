@@ -62,12 +62,22 @@ class Flow:
         self.ledger, self.doubt = ledger, doubt
         self.states = len(ledger.mass)
         self.step = Variable(self.code, 1.0)
+        self._dropped, self._dearest = Variable(self.code, 0.0), Variable(self.code, 0.0)
+
+    def notice(self, amounts: Iterable[Vector], needed: Mask) -> None:
+        self._dearest.set_where(needed, self.code.largest([self._dearest.value, *amounts]))
+
+    def neglected(self) -> Vector:
+        """Generously, what masses that were too small to follow could have been paid."""
+        return self._dropped.value.weighs(self._dearest.value) * 1e6
 
     def attempt(self, t: Variable, target: Vector, going: Mask) -> None:
         """Tries a step towards `target`. Time stays where it fails, and is missing where all must fail."""
         code, start = self.code, t.value
         interval = Interval(self.formulas, start, self.forces.expressions(), going)
         first = self._rates(interval.at(code.vector(0.0)))
+        claims = [claim for edge in self.forces.edges for claim in edge.claims]
+        self.notice((first(each.amount) for each in (*claims, *(due for _, due in self.forces.dues))), going)
         smooth = interval.smooth_for(target - start)
         arrives = smooth >= target - start - SAME_DATE
         room = arrives.pick(target - start, smooth)
@@ -114,8 +124,8 @@ class Flow:
             return code.let(f"getelementptr {REAL}, ptr {rooms[expr]}, i64 {node}")
 
         with code.counting(len(nodes)) as turn:
-            place = code.let(f"add i64 {turn}, {tables.slot(('node', 0))}")
-            read = interval.at(length * code.spread("%numbers", place))
+            slot = code.let(f"add i64 {turn}, {tables.slot(('node', 0))}")
+            read = interval.at(length * code.spread("%numbers", slot))
             for expr in moving:
                 code.do(f"store {REAL} {read(expr).name}, ptr {address(expr, turn)}")
 
@@ -167,6 +177,7 @@ class Flow:
             doubt.set_where(taken, abs(carried) + error)
         for mass_left, doubt in zip(self.ledger.mass, self.doubt.mass, strict=True):
             gone = abs(mass_left.value) < _NO_MASS
+            self._dropped.value += gone.pick(abs(mass_left.value))
             mass_left.set_where(gone, 0.0)
             doubt.set_where(gone, 0.0)
         return excess

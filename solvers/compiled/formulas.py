@@ -119,7 +119,7 @@ class Formulas:
 
 
 def _power(x: Vector, y: Vector, constant: float | None) -> Vector:
-    if constant in range(2, 9):
+    if constant is not None and constant in range(2, 9):
         return reduce(mul, [x] * int(constant))
     return y.equals(0.0).pick(1.0, exp(y * ln(x)))
 

@@ -3,16 +3,24 @@
 from collections.abc import Iterable
 
 from ...specs.base import SAME_DATE
-from ...specs.expression import Expr, T, substitute
+from ...specs.expression import Expr, Motion, T, substitute, walk
 from .code import MISSING, Mask, Uncompilable, Variable, Vector
 from .formulas import Formulas, Reading, flag, operands
 from .stretches import Form, Stretch, driver, sides
 
 LONGEST = 4.0  # years in a step
-_CAREFUL = 1.0  # as in the NumPy engine, where a formula could hide a brief feature between nodes
+_CAREFUL = 0.25  # where a formula could have a narrow peak: nodes are then less than a month apart
+_WATCHED = 1.0  # years that are sampled at a time for a curved driver
 _NUDGE = 1e-6  # years, over which a curve's slope is measured
 _SAMPLES = 8
 _HALVINGS = 44
+
+
+def _is_square(expr: Expr) -> bool:
+    moving = [arg.motion == Motion.SMOOTH for arg in expr.args]
+    return (expr.op == "pow" and moving[0]) or (
+        expr.op == "mul" and expr.args[0] is expr.args[1] and moving[0]
+    )
 
 
 class Interval(Stretch):
@@ -70,16 +78,18 @@ class Interval(Stretch):
                 return Form.LINE
         elif expr.op in ("exits", "take"):
             raise Uncompilable
+        if expr.op in ("exp", "pow") and any(map(_is_square, walk(expr.args[-1:]))):
+            raise Uncompilable  # a bell, which may be narrower than any step
         if not self._tame(expr, given):
             self.longest = _CAREFUL
         return Form.CURVE
 
     def _tame(self, expr: Expr, given: Form) -> bool:
-        """Sums and products of lines and their exponentials have no narrow peak."""
+        """Sums and products of lines, and of their exponentials and reciprocals, have no narrow peak."""
         if expr.op in ("exp", "pow"):
             return given == Form.LINE and (expr.op == "exp" or self.form(expr.args[0]) == Form.LEVEL)
         if expr.op in ("div", "ratio"):
-            return self.form(expr.args[1]) == Form.LEVEL
+            return self.form(expr.args[1]) != Form.CURVE
         return expr.op in ("add", "sub", "mul", "if", "require")
 
     def curve(self, expr: Expr, read: Reading) -> Vector:
@@ -91,7 +101,7 @@ class Interval(Stretch):
     def smooth_for(self, most: Vector) -> Vector:
         """How long all stay on their branches, looking at least `most` ahead. Missing if that is in doubt."""
         reach = self.reach.at_least(SAME_DATE)
-        return self._watch(reach.at_most(most + SAME_DATE).at_most(_CAREFUL)) if self._watched else reach
+        return self._watch(reach.at_most(most + SAME_DATE).at_most(_WATCHED)) if self._watched else reach
 
     def _margins(self, distance: Vector) -> list[Vector]:
         """How far within its range each curved driver lies, from either end."""

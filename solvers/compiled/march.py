@@ -72,6 +72,7 @@ class March:
         tail = code.total(abs(value - before.value) for value, before in zip(values, late, strict=True))
         tail = (fading.value > 0.0).pick(tail)
         doubt = code.largest(paid.value for other in self.ledgers[1:] for paid in other.paid)
+        doubt += 0.0 if self.flow is None else self.flow.neglected()
         done = ~going & ~t.missing() & (~self.endless | over | mass.equals(0.0))
         done &= code.total(abs(each.value) for other in self.ledgers for each in other.entries) < 1e130
         done &= tail.times_plus(10.0, doubt) <= size * self.formulas.tolerance
@@ -103,7 +104,10 @@ class March:
         falls = {each.dates: going & each.falls(t) for each in calendars}
         needed = self.code.either(falls.values())
         with self.code.when(needed):
-            act(Date(self.events, self.formulas.at(t, needed), falls, self.ledgers))
+            read = self.formulas.at(t, needed)
+            act(Date(self.events, read, falls, self.ledgers))
+            if self.flow is not None:
+                self.flow.notice(map(read, self.events.on_dates(in_advance)), needed)
             for calendar in calendars:
                 calendar.pass_dates(falls[calendar.dates])
 

@@ -15,7 +15,7 @@ _MOST_LINES = 40_000
 
 # `columns` points to each question's row, time and state, then to the outputs, then to the policies' fields.
 _HEAD = """define void @kernel(
-ptr noalias %numbers, ptr noalias %cells, ptr %columns, ptr %order, i64 %batches, i64 %first) #0 {"""
+ptr noalias %numbers, ptr noalias %cells, ptr %columns, ptr %order, i64 %batches) #0 {"""
 _FOOT = """ret void
 }
 attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }
@@ -56,16 +56,7 @@ def write_kernel(model: Model) -> Source:
         code.lines += code.prologue + body
     if len(code.lines) > _MOST_LINES:
         raise Uncompilable
-    # Lanes pick policies from all over the task's range, which memory serves far faster in order.
-    with (
-        code.writing(ahead := list[str]()),
-        code.counting(code.let(f"mul i64 %batches, {WIDTH // 8}")) as line,
-    ):
-        question = code.let(f"add i64 %first, {code.let(f'mul i64 {line}, 8')}")
-        for place in range(4 + len(model.payments) + len(fields)):
-            address = code.let(f"getelementptr double, ptr {column(place)}, i64 {question}")
-            code.do(code.call("void", "llvm.prefetch.p0", [f"ptr {address}", "i32 0", "i32 2", "i32 1"]))
-    text = "\n".join([_HEAD, *code.entry, *ahead, *code.lines, _FOOT, *code.declared.values()])
+    text = "\n".join([_HEAD, *code.entry, *code.lines, _FOOT, *code.declared.values()])
     return Source(
         text, np.array(formulas.tables.numbers), np.concatenate(formulas.tables.cells), tuple(fields)
     )

@@ -20,8 +20,10 @@ def exits(
     if max(force.motion, rivals.motion) == Motion.SMOOTH:
         edges = [Edge(0, OUTSIDE, force, claims=(Payment(0, ONE),))]
         edges += [] if rivals is ZERO else [Edge(0, OUTSIDE, rivals)]
-        left, share = _solve(formulas, Forces(edges, []), begins, ends, needed)
-        return (left < 0.5).pick(1.0 - left + share * 0.0, share) if rivals is ZERO else share, begins
+        stayed, taken = _solve(formulas, Forces(edges, []), begins, ends, needed)
+        if rivals is ZERO:  # so that a force that takes everyone leaves exactly nobody
+            taken = ((stayed < 0.5) & ~taken.missing()).pick(1.0 - stayed, taken)
+        return taken, begins
     pieces = _Pieces(formulas, begins, ends, needed)
     left, share, steady = Variable(code, 1.0), Variable(code, 0.0), Variable(code, INFINITY)
     with code.loop() as go_on:

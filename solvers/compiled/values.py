@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 _FEWEST = 200  # policies, below which the question is not worth asking
 _QUICK = 0.05  # seconds, in which not even a kept kernel can be written out and loaded
-_TASK = 32_768  # policies, whose columns stay in the processor's cache
+_TASK = 32_768  # policies: enough to find lanes that keep in step, and few enough to stay in cache
 _spent: dict[int, float] = {}
 _sources: "WeakKeyDictionary[Model, Source | None]" = WeakKeyDictionary()
 
@@ -132,7 +132,7 @@ def _run(
         order = np.append(order, np.full(-len(order) % WIDTH, order[-1]))
         arrays = (source.numbers, source.cells, addresses, order)
         numbers, cells, places, questions = (array.ctypes.data for array in arrays)
-        kernel(numbers, cells, places, questions, len(order) // WIDTH, first)
+        kernel(numbers, cells, places, questions, len(order) // WIDTH)
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(task, range(0, len(starts), size)))

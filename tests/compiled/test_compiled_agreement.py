@@ -1,0 +1,168 @@
+"""The compiled path gives NumPy's figures, and leaves to NumPy what it cannot vouch for."""
+
+import random
+
+import numpy as np
+import polars as pl
+import pytest
+from both_ways import both_ways
+from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import strategies as st
+from random_specs import CURVE, random_book, random_spec
+
+import thiele
+
+pytest.importorskip("llvmlite")
+pytestmark = pytest.mark.filterwarnings("ignore:.*no transition leads to")
+
+AGES = pl.DataFrame({"entry_age": np.linspace(30.1, 69.3, 40)})
+
+
+def general(transitions, payments, interest="4%", **policy):
+    return {
+        "product": "multi-state",
+        "states": ["a", "b", "dead"],
+        "policy": policy,
+        "basis": {"interest": interest},
+        "transition": transitions,
+        "payment": [{"name": f"p{place}"} | payment for place, payment in enumerate(payments)],
+    }
+
+
+def dying(rate, **keys):
+    return [{"move": "a -> dead", "rate": rate} | keys]
+
+
+ANNUITY = {"state": "a", "amount": 1, "frequency": "continuous"}
+COVER = {"on": "a -> dead", "amount": 10}
+
+
+@settings(max_examples=12, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
+@given(seed=st.integers(0, 10**6))
+def test_random_specs(folder, seed):
+    (folder / "curve.csv").write_text(CURVE)
+    both = both_ways(random_spec(random.Random(seed)), random_book(seed, 24))
+    assert both.gap() < 2e-10
+    assert both.done > 0.8
+
+
+def test_de_moivre_to_its_limit_has_the_closed_form():
+    both = both_ways(
+        general(dying({"law": "de-moivre", "omega": 100}), [COVER], {"force": 0.05}, term="life"), AGES
+    )
+    years = 100 - AGES["entry_age"].to_numpy()
+    assert both.done == 1
+    expected = 10 * -np.expm1(-0.05 * years) / (0.05 * years)
+    assert both.compiled.policies["pv_p0"].to_numpy() == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("fractional", ["uniform", "constant-force", "balducci"])
+def test_a_table_that_ends_in_certain_death(fractional):
+    table = {"q": [0.01] * 70 + [1], "from_age": 30, "fractional": fractional}
+    both = both_ways(general(dying(table), [ANNUITY, COVER], term="life"), AGES)
+    assert both.gap() < 2e-10
+    assert both.done == 1
+
+
+@pytest.mark.parametrize("dates", [{}, {"frequency": 12}], ids=["at any moment", "at month ends"])
+def test_life_under_a_law_has_the_textbook_annuity(dates):
+    ages = pl.DataFrame({"entry_age": [50, 65, 80]})
+    both = both_ways(
+        general(dying({"law": "sult"}, **dates), [{"state": "a", "amount": 1}], "5%", term="life"), ages
+    )
+    assert both.done == 1
+    assert both.gap() < 2e-10
+    # Dickson, Hardy and Waters, table D.3
+    assert both.compiled.policies["pv_p0"].to_list() == pytest.approx([17.0245, 13.5498, 8.5484], abs=5e-5)
+
+
+def test_dependent_rates_and_a_matrix():
+    rates = [
+        {"move": move, "rate": {"q": q, "dependent": True}, "frequency": 4}
+        for move, q in (("a -> b", "0.002 * age"), ("a -> dead", 0.02))
+    ]
+    matrix = [{"matrix": [[0.8, 0.15, 0.05], [0.3, 0.6, 0.1], [0, 0, 1]], "frequency": 2}]
+    payments = [{"state": "b", "amount": "age"}, COVER, {"on": "a -> a", "amount": 1}]
+    for transitions in (rates, matrix):
+        both = both_ways(general(transitions, payments, term=7.1), AGES)
+        assert both.gap() < 2e-10
+        assert both.done == 1
+
+
+@pytest.mark.parametrize(
+    ("transitions", "amount"),
+    [
+        (dying({"q": [0.01] * 30, "from_age": 30}), 1),
+        (dying({"force": "0.001 * (60 - age)"}), "sqrt(65 - age)"),
+        ([{"move": "a -> dead", "probability": "0.01 if age < 60 else 1.5", "frequency": 12}], 1),
+    ],
+    ids=["the table ends", "negative force", "probability above 1"],
+)
+def test_faults_are_explained_as_without_compiling(transitions, amount):
+    both = both_ways(general(transitions, [ANNUITY | {"amount": amount, "frequency": 12}], term=10), AGES)
+    assert len(both.compiled.rejected) == (AGES["entry_age"] > 50).sum()
+    assert both.gap() < 2e-10
+    assert both.done == (AGES["entry_age"] <= 50).mean()
+
+
+def test_overdue_moves_are_left_to_numpy():
+    retiring = [{"move": "a -> b", "probability": 1, "at": {"age": 60}}]
+    both = both_ways(general(retiring, [{"state": "b", "amount": 1}], term=40), AGES)
+    assert both.gap() < 2e-10
+    assert both.done == (AGES["entry_age"] < 60).mean()
+
+
+def test_a_half_that_rounding_could_tip_is_left_to_numpy():
+    payment = {"state": "a", "amount": "round(size * 1.05 ** t)", "frequency": 2}
+    sizes = pl.DataFrame({"size": [1000.0, 200.0, 1003.0, 207.0]})  # 1102.5 and 220.5 after two years
+    both = both_ways(general(dying({"force": 0.01}, frequency=2), [payment], term=3), sizes)
+    assert both.gap() < 2e-10
+    assert both.done == 0.5
+
+
+@pytest.mark.parametrize(
+    "force",
+    [
+        "0.01 + (5 if (age - 70.3) ** 2 < 1e-4 else 0)",
+        "0.01 + exp(-((age - 70.3) / 0.002) ** 2)",
+        "0.01 + 1 / (1 + ((age - 70.3) * 24) ** 8)",
+    ],
+)
+def test_a_brief_surge_is_not_stepped_over(force):
+    assert both_ways(general(dying({"force": force}), [ANNUITY, COVER], term=45), AGES).gap() < 2e-10
+
+
+def test_a_value_that_does_not_settle_is_never_done():
+    growing = ANNUITY | {"amount": "exp(growth * t)"}
+    both = both_ways(
+        general(dying({"force": 0.5}), [growing], 0, term="life"), pl.DataFrame({"growth": [0.1, 0.5]})
+    )
+    assert both.done == 0.5
+    assert both.compiled.policies["pv_p0"][0] == pytest.approx(1 / 0.4, rel=1e-10)
+
+
+def test_a_remote_chance_of_a_huge_amount_counts():
+    payments = [ANNUITY | {"amount": "exp(0.5 * t)"}, {"state": "b", "amount": 1, "at": "term"}]
+    spec = general([{"move": "a -> b", "rate": {"force": 0.5}}], payments, 0)
+    both = both_ways(spec, pl.DataFrame({"term": [20, 200]}))
+    assert both.done == 0.5
+    assert both.compiled.policies["pv_p0"][0] == pytest.approx(20, rel=1e-10)
+
+
+def test_basic_term_agrees_with_a_loop_written_for_it(checkout, tmp_path, monkeypatch):
+    pytest.importorskip("numba")
+    monkeypatch.syspath_prepend(checkout / "benchmarks")
+    import books
+    import term_by_hand
+
+    monkeypatch.setenv("THIELE_COMPILE", "always")
+    policies = books.term_policies(2000, seed=1, rated=True)
+    ours = thiele.value_portfolio(books.term_spec(tmp_path, rated=True), policies).policies
+    theirs = term_by_hand.value(policies, books.assumptions())
+    for name in ("premium", "death", "commission"):
+        assert ours[f"pv_{name}"].to_numpy() == pytest.approx(theirs[name].to_numpy(), rel=1e-10)
+
+
+def test_the_stay_falls_to_numpy():
+    both = both_ways(general(dying({"force": "0.01 * stay + 0.001 * age"}), [COVER], term=5), AGES.head(4))
+    assert (both.done, both.gap()) == (0, 0)
