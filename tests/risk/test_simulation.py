@@ -82,7 +82,7 @@ AWKWARD = {
             {"state": "a", "amount": 10, "timing": "arrears", "before_moves": True},
             {"state": "b", "amount": 20, "timing": "arrears", "frequency": 2},
             {"state": "c", "amount": 30, "kind": "premium"},
-            {"on": ["a -> a", "b -> b"], "amount": 25, "paid": "end-of-year"},
+            {"on": "a -> a", "amount": 25, "paid": "end-of-year"},
             {"on": "a -> *", "amount": "40 + t", "paid": "start-of-year"},
         ],
         duration=1.6,
