@@ -23,7 +23,7 @@ def over_spans(
 ) -> tuple[Floats, ThieleError | None]:
     """An "exits" or "integral" expression for each span, and the cause of the first that is missing."""
     if expr.op == "exits":
-        found = _constant_exits(*expr.data, policies, Lanes(rows, start, end, entered))
+        found = _constant_exits(expr.data[0], expr.data[1], policies, Lanes(rows, start, end, entered))
         rest = np.flatnonzero(np.isnan(found))
         found[rest], cause = _solve(
             _exits(*expr.data), policies, rows[rest], entered[rest], start[rest], end[rest]
