@@ -1,6 +1,6 @@
 """Where features meet, and a wrong figure would look right."""
 
-from math import exp, log
+from math import exp, log, pi, sqrt
 
 import pytest
 from short_specs import FLOW, PREMIUM, text
@@ -59,6 +59,34 @@ def test_a_factor_does_not_reach_the_state_that_was_left():
         v.reserve(0, "a")
 
 
+def test_a_factor_is_refused_where_no_move_can_have_made_one():
+    with pytest.raises(thiele.ThieleError, match='no move with a factor leads to "a"'):
+        value(policy="factor = 0", **PAID_UP)
+
+
+@pytest.mark.parametrize("peak", [5.075, 5.37, 5.5])
+def test_a_shock_of_a_few_days_is_found(peak):
+    v = value(pay=FLOW, amount=f'"exp(-((t - {peak}) / 0.002) ** 2)"')
+    assert v.reserve() == close(0.002 * sqrt(pi) * exp(-0.06 * peak + (0.06 * 0.002) ** 2 / 4))
+
+
+def test_a_life_term_settles_though_one_state_is_never_left():
+    moves = '[[transition]]\nmove = "d -> x"\nprobability = 1\nat = 8\n'
+    moves += '[[transition]]\nmove = "x -> y"\nrate = { law = "sult" }\n'
+    pension = '[[payment]]\nname = "pension"\nstate = "x"\nclock = "stay"\namount = 1'
+    v = value(
+        top='states = ["a", "d", "x", "y"]',
+        policy="entry_age = 55",
+        term='"life"',
+        mortality="{ force = 0.1 }",
+        pay='state = "d"\nclock = "stay"\nend = 3',
+        more=moves + pension,
+    )
+    # Of the instalment k years after arrival, those who arrive between 8 - k and 8 get nothing.
+    paid = sum(exp(-0.04 * k) * (1 - exp(-0.14 * (8 - k)) + exp(-0.14 * 8)) for k in range(3))
+    assert v.present_values["benefit"] == close(0.1 / 0.14 * paid)
+
+
 def test_solving_counts_a_stay_that_began_before_entry():
     v = value(policy='x = "solve"\nstate_duration = 3', pay=FLOW, amount='"stay"', more=PREMIUM + '"x"')
     annuity = (1 - exp(-0.6)) / 0.06
@@ -81,6 +109,8 @@ def test_solving_for_a_probability_of_one():
     ("changes", "warning"),
     [
         ({"move": "probability = 0.3\nat = { age = 40 }"}, "this move is never made"),
+        ({"move": 'rate = "mortality"\nstart = 65'}, "this move is never made"),
+        ({"pay": 'state = "a"\nat = 3\nend = 2'}, "never falls due"),
         ({"term": '"life"', "pay": 'state = "a"\nat = "term"'}, "never falls due"),
         (
             {"more": "[bases.Pricing]\ninterest = 0", "amount": '"x"', "policy": 'x = "solve"'},
