@@ -24,7 +24,7 @@ def solving_order(states: int, edges: Edges) -> list[int] | None:
 def substitute(order: list[int], matrix: Floats, leaving: Floats, edges: Edges, load: Floats) -> Floats:
     """Solves (matrix - Q) x = load, for x by (state, column, node, step). Q is times the length."""
     solution = np.zeros(load.shape)
-    filled = load.any(axis=(2, 3))
+    filled = np.asarray(load.any(axis=(2, 3)))
     for state in order:
         ahead = [(target, force) for source, target, force in edges if source == state]
         for target, _ in ahead:

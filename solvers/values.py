@@ -6,12 +6,14 @@ import numpy as np
 
 from ..specs.errors import ThieleError
 from ..specs.evaluation import Policies
+from ..specs.expression import ZERO
 from ..specs.model import Model
 from ..specs.tables import Indices
 from .blocks import Graph
 from .compiled import compiled_values
 from .horizon import Batch, Values
 from .kinship import Ageing, Kinship
+from .prices import with_prices
 from .sharing import shared_values
 from .study import TOLERANCE, Starts
 
@@ -19,9 +21,12 @@ __all__ = ["Values", "present_values"]
 
 _BATCH_POINTS = 40_000  # so that a batch's arrays stay in the processor's cache
 _LONGEST_RUN = 3000
+_MOST_AGES = 200
 
 
 def present_values(model: Model, policies: Policies, questions: Starts, order: int = 1) -> Values:
+    if model.reads_reserve and policies.size:
+        model, policies = with_prices(model, policies, questions, present_values)
     one_each = len(questions) == policies.size > 1 and (questions.rows == np.arange(policies.size)).all()
     if one_each and order == 1:
         return shared_values(model, policies, questions, _one_each)
@@ -79,7 +84,10 @@ def _runs(graph: Graph, policies: Policies, questions: Starts) -> tuple[Indices,
     ageing = Ageing(graph, policies)
     by_age = ageing.states[graph.timed].all() and not graph.timed[questions.state].any()
     kind = (ageing.kinship() if by_age else Kinship.alike(policies, graph.expressions(later), latest)).kind
-    rows = np.argsort(kind, kind="stable")
+    # States before those that go by age are still solved for each age, which bounds a run too.
+    aged = Kinship.alike(policies, [graph.models[0].youngest or ZERO], latest).kind
+    rows = np.lexsort((aged, kind))
     begins = np.diff(kind[rows], prepend=-1) != 0
+    begins |= np.diff(np.cumsum(np.diff(aged[rows], prepend=-1) != 0) // _MOST_AGES, prepend=0) != 0
     begins[::_LONGEST_RUN] = True
     return rows, np.append(np.flatnonzero(begins), policies.size)

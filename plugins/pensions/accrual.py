@@ -41,7 +41,7 @@ class Accruing(Funded, Salaried):
     def add_accrual(self, rules: Rules) -> None:
         rules.formulas |= {
             "years_served": "entry_service + t",
-            "_credited": "entry_service + min(t, valuation_time + accrue_for)",
+            "_credited": "entry_service + min(t, max(valuation_time + accrue_for, 0))",
         }
         rules.require(
             f"entry_service == 0 or entry_service <= entry_age - {YOUNGEST}",

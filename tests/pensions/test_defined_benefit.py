@@ -266,3 +266,10 @@ def test_each_member_of_the_example_scheme_is_worth_the_same_alone(checkout):
     totals = book.totals
     assert totals["unfunded_liability"] == near(book.policies["projected_liability"].sum() - 800e6)
     assert totals["aggregate_contribution_rate"] == near((totals["benefits"] - 800e6) / totals["salaries"])
+
+
+def test_someone_who_joins_later_has_no_liability_yet():
+    member = {"entry_age": 55, "duration": -0.25, "design": "flat", "accrual": 100, "frequency": "continuous"}
+    figures = value(SIMPLE, **member).figures
+    assert figures["projected_liability"] == 0
+    assert figures["projected_normal_cost"] == near(75 * AT_65 * V**0.25)

@@ -129,3 +129,9 @@ def test_the_unit_linked_example(checkout):
     assert v.figures["fund_at_maturity"] == near(units(20))
     assert v.present_values["maturity"] == near(in_force(20) * units(20))
     assert v.present_values["death"] == near(sum(quad(on_death, t, t + 1 / 12)[0] for t in months))
+
+
+def test_the_reserve_after_the_day_of_retirement_has_passed_buys_on_that_later_day():
+    v = thiele.value(spec(**BOUGHT | {"guarantee": None, "escalation": None, "frequency": "continuous"}))
+    bought = (0.25 + log(1.03)) / (0.3 + log(1.05))
+    assert v.reserve([5, 6]) == near([fund(5) * bought, fund(5) * GROWTH * bought])
