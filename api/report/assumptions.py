@@ -52,7 +52,7 @@ class Assumptions:
             names = [name for name in names if name != "count"]
         rows: list[Row] = []
         for name in dict.fromkeys(names):
-            found = (from_file[name], "Policy file") if name in from_file else self._field(name)
+            found = (from_file[name], "File") if name in from_file else self._field(name)
             if found:
                 meaning = (declared[name].description or "") if name in declared else ""
                 rows.append((name, *found, meaning.replace("`", "")))

@@ -18,13 +18,12 @@ from .charts import book_charts
 from .graph import StateGraph
 from .markup import amount, aside, element, table
 from .page import Page, pair, titled
-from .results import MOST_ROWS, alone, frame_table, named_figures, present_values, split_totals
+from .results import MOST_ROWS, group_tables, named_figures, present_values, split_totals
 from .wording import written
 
 _SAMPLE = 50_000  # rows from which a column to group by is chosen
 _MOST_GROUPS = 30
 _MOST_CAUSES = 20
-_LETTERS = 84  # across a table, so that it fits on paper
 
 
 class BookRequest(Request):
@@ -119,22 +118,14 @@ def _groups(page: Page, book: ValuedBook) -> None:
     if found.groups is None:
         page.section("Totals by group", aside("No column has only a few values. Name one with --by COLUMN."))
         return
-    labels, figures = found.groups.columns[:count], found.groups.columns[count:]
+    labels = found.groups.columns[:count]
     total = {**dict.fromkeys(labels, " "), labels[0]: "Total", GROUP_SIZE: found.valued, **found.totals}
     rows = pl.concat([found.groups.head(MOST_ROWS), pl.DataFrame([total], schema=found.groups.schema)])
-    room = _LETTERS - sum(min(22, max(len(cell) for cell in (n, *rows[n].drop_nulls())) + 2) for n in labels)
-    widest = 2 + max(max(len(alone(x)), min(len(name), 22)) for name, x in found.totals.items())
-    blocks = -(-len(figures) // max(room // widest, 2))
-    across = -(-len(figures) // blocks)
-    tables = [
-        frame_table(pl.DataFrame([rows[n] for n in (*labels, *figures[first : first + across])]), count, True)
-        for first in range(0, len(figures), across)
-    ]
     more = f"The first {MOST_ROWS:,} of {len(found.groups):,} groups; the total is of them all."
     page.section(
         "Totals by group",
         aside(more) if len(found.groups) > MOST_ROWS else None,
-        element("div", *tables, class_="stack"),
+        element("div", *group_tables(rows, count), class_="stack"),
     )
 
 

@@ -65,6 +65,7 @@ class Page:
     def assumptions(self, assumed: Assumptions, from_file: Mapping[str, str]) -> None:
         self.section(
             "Assumptions",
+            aside("Where the policies differ, each variant has a row.") if len(assumed.plans) > 1 else None,
             *_listing("Policy", ("Field", "Value", "From", "Meaning"), assumed.fields(from_file), "lclt"),
             *_listing("Basis", ("Name", "Value", "Conventions", "Source"), assumed.basis(), "lctt"),
             *_listing("Moves", ("Move", "Rate", "When"), assumed.moves(), "tct"),

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
 from ..precision import decimals_for
-from .markup import Child, amount, aside, element, html, table, years
+from .markup import amount, aside, element, html, table, years
 
 if TYPE_CHECKING:
     import polars as pl
@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from ..policy import Policy
 
 MOST_ROWS = 1_000
+_LETTERS = 86  # across a sheet of paper
+_LONGEST_WORD = 24  # a longer one is broken
 
 
 def alone(figure: float) -> str:
@@ -42,17 +44,32 @@ def named_figures(figures: Mapping[str, float]) -> Element:
     return table(("Figure", "Value"), [(name, alone(x)) for name, x in figures.items()], "ln")
 
 
-def frame_table(rows: "pl.DataFrame", labels: int, total: bool = False) -> Element:
-    """The first `labels` columns are text, and the others numbers."""
-    columns: list[list[Child]] = [[cell or "(empty)" for cell in rows[n]] for n in rows.columns[:labels]]
-    for name in rows.columns[labels:]:
-        places = decimals_for(rows[name].drop_nulls()) if rows[name].dtype.is_float() else 0
-        columns.append([amount(cell, places) for cell in rows[name]])
-    header = [
-        *rows.columns[:labels],
-        *(n.replace("pv_", "PV ", n[:3] == "pv_") for n in rows.columns[labels:]),
-    ]
-    return table(header, zip(*columns, strict=True), "l" * labels + "n", total)
+def group_tables(groups: "pl.DataFrame", labels: int) -> list[Element]:
+    """The first `labels` columns name a group, and the last row is the total. Each table fits on paper."""
+    names = [[name, *(cell or "(empty)" for cell in groups[name])] for name in groups.columns[:labels]]
+    figures = []
+    for column in groups.get_columns()[labels:]:
+        places = decimals_for(column.drop_nulls()) if column.dtype.is_float() else 0
+        name = f"PV {column.name[3:]}" if column.name.startswith("pv_") else column.name
+        figures.append([name.replace("_", " "), *(amount(cell, places) for cell in column)])
+    blocks = _blocks(names, figures)
+    joined = [", ".join(filter(str.strip, parts)) for parts in zip(*names, strict=True)]
+    first, *others = (list(row) for row in zip(joined, *figures, strict=True))
+    # Few groups with many figures read better with a column for each group.
+    turned = _blocks([first], others)
+    turn = len(turned) < len(blocks)
+    grids = (zip(*block, strict=True) for block in (turned if turn else blocks))
+    layout = "ln" if turn else "l" * labels + "n"
+    return [table(header, rows, layout, total=not turn) for header, *rows in grids]
+
+
+def _blocks(labels: list[list[str]], columns: list[list[str]]) -> list[list[list[str]]]:
+    """The columns, each with its heading first, shared evenly among tables that all start with `labels`."""
+    room = _LETTERS - sum(min(max(map(len, column)), _LONGEST_WORD) + 2 for column in labels)
+    words = (word for heading, *cells in columns for word in (*heading.split(), *cells))
+    tables = -(-len(columns) // max(room // (min(max(map(len, words)), _LONGEST_WORD) + 2), 2))
+    across = -(-len(columns) // tables)
+    return [[*labels, *columns[first : first + across]] for first in range(0, len(columns), across)]
 
 
 def notebook_table(

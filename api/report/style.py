@@ -50,13 +50,14 @@ td.n { white-space: nowrap; }
 .numbers { overflow-x: auto; }
 .numbers .l, .numbers th { overflow-wrap: break-word; }
 .total td { font-weight: 600; border-top: 1.5px solid var(--ink); border-bottom: 0; }
-.prose td.t { min-width: 8em; }
+.prose td.t { min-width: 11em; }
 .prose td.l { font-weight: 500; }
 .word { display: inline-block; max-width: 13em; overflow-wrap: break-word; vertical-align: top; }
 code { font: .92em ui-monospace, Menlo, Consolas, monospace; }
 code.short { white-space: nowrap; }
 code.long { display: inline-block; min-width: 12em; }
 .pair .word { display: inline; overflow-wrap: anywhere; }
+section:last-of-type code { white-space: nowrap; }
 @media screen and (max-width: 44rem) {
   body { padding: 1.2rem 1rem; }
   .pair { grid-template-columns: 1fr; }
@@ -65,7 +66,7 @@ code.long { display: inline-block; min-width: 12em; }
   .prose table, .prose tbody, .prose tr, .prose td { display: block; }
   .prose tr { padding: .4em 0; border-bottom: 1px solid var(--rule); }
   .prose td { padding: 0; border: 0; text-align: left; }
-  code.long { display: inline; }
+  code.long, section:last-of-type code { display: inline; white-space: normal; }
   .prose td:first-child { font-weight: 600; }
   .prose td:first-child .word { max-width: 100%; }
   .prose td + td::before { content: attr(data-name) ": "; color: var(--soft); }

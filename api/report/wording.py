@@ -13,12 +13,13 @@ from ...registry.fields import Fields
 from ...registry.resources import Resources
 from ...specs.base import AtAge
 from ...specs.basis import Curve, Entry, Rate
-from ...specs.contract import Account, Payment, Transition
+from ...specs.contract import PAID, Account, Payment, Transition
 from ...specs.writing import toml_key, toml_value
 
 _LONGEST = 400  # characters of a value
 _LISTED = 8
 _TIMINGS = {"advance": "in advance", "arrears": "in arrears", "middle": "in the middle of each period"}
+_PAID = {word: f"at the {word.replace('-of-', ' of the ')}" if "-of-" in word else word for word in PAID}
 _FREQUENCIES = {1: "yearly", 2: "half-yearly", 4: "quarterly", 12: "monthly"}
 _WITHIN_YEAR = {"uniform": "uniform exits", "constant-force": "constant force", "balducci": "Balducci's rule"}
 _BEYOND = {None: "no rate", "repeat": "the last rate repeats", "certain": "exit is certain"}
@@ -119,14 +120,16 @@ def when(item: Payment | Transition | Account, fields: Fields) -> str:
 
     def time(value: Any) -> str:
         value = setting(value)
-        return f"age {written(setting(value.age))}" if isinstance(value, AtAge) else written(value)
+        if isinstance(value, AtAge):
+            return f"age {written(setting(value.age))}"
+        return written(value) if isinstance(value, str) else f"time {written(value)}"
 
     moving, frequency = isinstance(item, Transition), setting(item.frequency)
     if isinstance(item, Payment) and item.on:
         paid = setting(item.paid or "immediately")
-        parts = [f"on {listed(item.on)}", f"paid {str(paid).replace('-of-', ' of ')}"]
+        parts = [f"on {listed(item.on)}", f"paid {_PAID.get(paid, f'as {paid} says')}"]
     elif (at := getattr(item, "at", None)) is not None:
-        parts = [f"once, at {'' if isinstance(at, AtAge) else 'time '}{time(at)}"]
+        parts = [f"once, at {time(at)}"]
     elif moving and frequency is None:
         parts = ["at any moment"]
     elif frequency == "continuous":
@@ -140,6 +143,7 @@ def when(item: Payment | Transition | Account, fields: Fields) -> str:
     if isinstance(item, Payment) and item.state:
         parts.insert(0, f"while in {listed(item.state)}")
     parts += [f"{word} {time(x)}" for word, x in (("from", item.start), ("until", item.end)) if x is not None]
+    parts = [part for part in parts if part != "from time 0"]
     if isinstance(item, Payment):
         parts += ["times count from the start of the stay"] * (item.clock == "stay")
         parts += ["before that date's moves"] * item.before_moves

@@ -91,7 +91,7 @@ def test_a_book_has_totals_by_group_and_its_rejected_rows(command):
     [(row, name, cause)] = page.table("Row", "Id")
     assert (row, name) == ("5", MARKUP)
     assert cause.startswith("sum_assured: -5")
-    assert page.named("Field")["premium"][:2] == ["column premium", "Policy file"]
+    assert page.named("Field")["premium"][:2] == ["column premium", "File"]
     assert page.named("Input")["book.csv"] == [sha256("book.csv")]
     assert not page.root.findall(".//script") + page.root.findall(".//b")
 
@@ -216,3 +216,12 @@ def test_the_graph_has_every_move_and_names_the_states_that_have_none():
     assert page.texts(".//g[@class='move']/title") == ["a → b", "b → a"]
     assert page.texts(".//g[@class='move dated']/title") == ["b → c"]
     assert "No move leads to or from spare." in page.text
+
+
+def test_few_groups_with_many_figures_have_a_column_each():
+    riders = [{"name": f"fee_{n}", "state": "alive", "at": 0, "amount": 1e6 * n} for n in range(1, 9)]
+    spec = {"include": ["term.toml"], "payment": riders}
+    thiele.report(spec, pl.DataFrame({"premium": [0, 0, 0], "branch": ["x", "y", "x"]}), out="r.html")
+    rows = Page("r.html").named("branch", "x", "y", "Total")
+    assert rows["policies"] == ["2", "1", "3"]
+    assert rows["PV fee 8"] == ["16,000,000.00", "8,000,000.00", "24,000,000.00"]
