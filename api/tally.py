@@ -145,8 +145,10 @@ class Tally:
         return pl.DataFrame([*named, *(groups[name] for name in (GROUP_SIZE, *totals))])
 
     def _group_figures(self, sums: dict[str, float]) -> dict[str, float]:
+        # One that only the whole book has, as it reads the book's assets say, means nothing for a group.
+        whole = {name for each in self.rules.values() for name, rule in each.items() if rule.total == "only"}
         try:
-            return self._totals(sums)
+            return {name: total for name, total in self._totals(sums).items() if name not in whole}
         except ThieleError:  # a ratio that the book has may be 0 / 0 for a group
             return {}
 

@@ -9,7 +9,7 @@ from ..specs import operations as ops
 from ..specs.base import AtAge, validate
 from ..specs.basis import Rate, bare_number
 from ..specs.errors import ThieleError, at_key, show, suggest
-from ..specs.expression import ENTERED, NEVER, ONE, ZERO, Expr, T, apply, const
+from ..specs.expression import ENTERED, NEVER, ONE, ZERO, Expr, Motion, T, apply, const
 from ..specs.law import Law
 from ..specs.tables import Floats, probabilities_from_survivors
 from .declarations import declarations
@@ -155,8 +155,7 @@ class _Form:
             )
         else:
             (figure, start), holds = self._written(context, years), "q"
-        at_start = replace(context, time=start, ending=False)
-        factor = self._factor(at_start, yearly=True)
+        factor = self._factor(context, start)
         if holds == "force":
             self._refuse("fractional", True, "probabilities")
             return self._as_force(ops.choose(ops.equal(figure, NEVER), NEVER, figure * factor))
@@ -189,10 +188,14 @@ class _Form:
         force = q * force_per_unit(q, fraction, fractional)
         return ResolvedRate(self.key, force, bool(self.options.get("dependent")), q, fraction, fractional)
 
-    def _factor(self, context: Context, yearly: bool) -> Expr:
-        factor = ONE
+    def _factor(self, running: Context, start: Expr | None = None) -> Expr:
+        """For a yearly figure whose year began at `start`, a scale that changes smoothly is read then."""
+        factor, yearly = ONE, start is not None
+        context = running if start is None else replace(running, time=start, ending=False)
         for key, written in self.options.find("scale"):
-            scale = self.scope.quantity(written, key, context)
+            scale = self.scope.quantity(written, key, running)
+            if scale.motion == Motion.SMOOTH:
+                scale = self.scope.quantity(written, key, context)
             factor *= ops.require(
                 scale, 1 - ops.exceeds(0, scale), key, "", scale, " is negative. Use 0 or more."
             )
@@ -210,7 +213,7 @@ class _Form:
             force = self._list([self.scope.quantity(x, key, context) for x in written], years, key, NEVER)
         else:
             force = self.scope.quantity(written, key, context)
-        return force * self._factor(context, yearly=False)
+        return force * self._factor(context)
 
     def _list(self, entries: list[Expr], years: Years, key: str, certain: Expr) -> Expr:
         index = years.completed()

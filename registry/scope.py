@@ -356,7 +356,11 @@ class Scope:
         if isinstance(entry, Curve):
             raise ThieleError(f"{show(name)} is a curve, which no formula can read. Use a look-up table.")
         if isinstance(entry, Rate):
-            return resolve_rate(self, name, meaning.key, context, in_formula=True).force
+            if (rate := resolve_rate(self, name, meaning.key, context, in_formula=True)).dependent:
+                raise ThieleError(
+                    f"{show(name)} is dependent, so it has no force by itself. Read a rate that acts alone."
+                )
+            return rate.force
         value = self._once(name, meaning.key, context, lambda: self._any(entry, meaning.key, context))
         for key, options in meaning.options:
             if options.scale is None or options.model_fields_set != {"scale"}:

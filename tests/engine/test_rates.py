@@ -155,3 +155,8 @@ def test_a_par_curve_prices_its_bonds_at_par_and_may_run_on(folder):
     assert factors[2] / factors[1] == pytest.approx(factors[1] / factors[0])
     with pytest.raises(thiele.ThieleError, match=r'needed at 6 years.* beyond = "repeat"'):
         value(zeros, interest=curve)
+
+
+def test_a_scale_by_policy_year_on_a_table_by_age():
+    rate = {"q": [0.1] * 3, "from_age": 60, "scale": [1, 2], "fractional": "constant-force"}
+    assert survival(rate, [1, 2], entry_age=60.5, term=2) == pytest.approx([0.9, 0.72])
