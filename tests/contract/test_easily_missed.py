@@ -37,6 +37,18 @@ def test_a_rate_reads_its_own_life_and_shift_through_any_name(policy, mortality,
     assert v.probability(2, "a") == close(exp(-(62**2 - 60**2) / 2000))
 
 
+@pytest.mark.parametrize("scale", ["[2, 1]", '"2 if 0 <= t < 1 else 1"'])
+def test_a_scale_by_policy_year_on_a_table_by_age(scale):
+    mortality = f'{{ q = [0.1, 0.1, 0.1], from_age = 60, scale = {scale}, fractional = "constant-force" }}'
+    v = value(policy="entry_age = 60.5", term=2, mortality=mortality)
+    assert v.probability([0.5, 1, 2], "a") == close([sqrt(0.8), 0.8, 0.72])
+
+
+def test_a_formula_cannot_read_a_dependent_rate():
+    with pytest.raises(thiele.ThieleError, match='"mortality" is dependent'):
+        value(mortality="{ q = 0.2, dependent = true }", amount='"mortality"')
+
+
 def test_a_rate_read_on_an_anniversary_move_is_of_the_year_that_ends():
     mortality = '{ q = [0.1, 0.2], fractional = "constant-force" }'
     v = value(term=2, mortality=mortality, move="probability = 1\nat = 2", amount='"mortality"')
