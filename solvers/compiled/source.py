@@ -13,6 +13,7 @@ from .march import March
 
 _MOST_LINES = 40_000
 
+# `order` has a spare batch at its end.
 # `columns` points to each question's row, time and state, then to the outputs, then to the policies' fields.
 _HEAD = """define void @kernel(
 ptr noalias %numbers, ptr noalias %cells, ptr %columns, ptr %order, i64 %batches) #0 {"""
@@ -53,6 +54,13 @@ def write_kernel(model: Model) -> Source:
         with code.writing(body):
             for place, value in enumerate(March(formulas, events, t, state).present_values()):
                 code.scatter(column(3 + place), questions, value)
+        # Policies are picked from all over their columns, so the next batch's are sent for now.
+        with code.counting(WIDTH) as lane:
+            coming = code.let(f"getelementptr [{WIDTH} x i64], ptr {address}, i64 1, i64 {lane}")
+            question = code.let(f"load i64, ptr {coming}")
+            for place in range(4 + len(model.payments) + len(fields)):
+                cell = code.let(f"getelementptr double, ptr {column(place)}, i64 {question}")
+                code.do(code.call("void", "llvm.prefetch.p0", [f"ptr {cell}", "i32 0", "i32 2", "i32 1"]))
         code.lines += code.prologue + body
     if len(code.lines) > _MOST_LINES:
         raise Uncompilable

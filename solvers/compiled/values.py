@@ -129,10 +129,10 @@ def _run(
     def task(first: int) -> None:
         part = slice(first, first + size)
         order = first + _in_step(years[part], starts.t[part], None if ages is None else ages[part])
-        order = np.append(order, np.full(-len(order) % WIDTH, order[-1]))
+        order = np.append(order, np.full(-len(order) % WIDTH + WIDTH, order[-1]))
         arrays = (source.numbers, source.cells, addresses, order)
         numbers, cells, places, questions = (array.ctypes.data for array in arrays)
-        kernel(numbers, cells, places, questions, len(order) // WIDTH)
+        kernel(numbers, cells, places, questions, len(order) // WIDTH - 1)
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(task, range(0, len(starts), size)))
