@@ -9,7 +9,7 @@ from ..specs import operations as ops
 from ..specs.base import AtAge, validate
 from ..specs.basis import Rate, bare_number
 from ..specs.errors import ThieleError, at_key, show, suggest
-from ..specs.expression import ENTERED, NEVER, ONE, ZERO, Expr, Motion, T, apply, const
+from ..specs.expression import ENTERED, NEVER, ONE, ZERO, Expr, Motion, T, apply, const, substitute, walk
 from ..specs.law import Law
 from ..specs.tables import Floats, probabilities_from_survivors
 from .declarations import declarations
@@ -189,13 +189,14 @@ class _Form:
         return ResolvedRate(self.key, force, bool(self.options.get("dependent")), q, fraction, fractional)
 
     def _factor(self, running: Context, start: Expr | None = None) -> Expr:
-        """For a yearly figure whose year began at `start`, a scale that changes smoothly is read then."""
+        """For a yearly figure whose year began at `start`, what changes smoothly in a scale is read then."""
         factor, yearly = ONE, start is not None
         context = running if start is None else replace(running, time=start, ending=False)
         for key, written in self.options.find("scale"):
             scale = self.scope.quantity(written, key, running)
-            if scale.motion == Motion.SMOOTH:
-                scale = self.scope.quantity(written, key, context)
+            if start is not None:
+                steps = {part: part for part in walk([scale]) if part.motion < Motion.SMOOTH}
+                scale = substitute(scale, steps | {T: start})
             factor *= ops.require(
                 scale, 1 - ops.exceeds(0, scale), key, "", scale, " is negative. Use 0 or more."
             )

@@ -41,7 +41,10 @@ class Solution:
         self.study = study
         self.steps = steps
         self._entered = {id(link): on_entry(link) for link in steps.links if link.entering >= 0}
-        self._terms = [*steps.terms, *fault_terms(steps, study.fault), *self._exit_terms()]
+        paid = steps.terms
+        if study.pooled:
+            paid = [term._replace(column=int(steps.model.signs[term.column] < 0)) for term in paid]
+        self._terms = [*paid, *fault_terms(steps, study.fault), *self._exit_terms()]
         sources = self._collect(self._terms, study.width, 1)
         if study.window is not None:
             self._add_tail(sources, study.window)
@@ -125,7 +128,7 @@ class Solution:
 
     @cached_property
     def net_at_nodes(self) -> Floats:
-        return self._at_nodes(self.net[-1], self._terms, dict(enumerate(self.study.model.signs)), 1)
+        return self._at_nodes(self.net[-1], self._terms, dict(enumerate(self.study.signs)), 1)
 
     def add_moments(self) -> None:
         """Appends the central moments, each from those below it.

@@ -25,7 +25,7 @@ INSTANT = 1e-20
 _SERIES = (0.002, 0.02, 0.2, 1.0)  # bands of length * force within which iteration converges alike
 _SLAB = 100_000  # numbers to work on at a time
 _MANY_STEPS = 100  # from which solving state by state repays its overhead
-_MOST_WEIGHTS = 200_000_000
+_MOST_WEIGHTS = 100_000_000
 _BATCH = 4_000_000  # matrix entries to solve at a time
 
 

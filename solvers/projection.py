@@ -45,7 +45,8 @@ def project(
     Only if `counting` are the states that pay nothing followed. `reserves` may name one of the model's bases.
     """
     opening = Opening(model, policies, questions)
-    study = Study(model, Graph(model.family, counting), policies, horizon, marks=np.maximum(marks, 0))
+    graph, pooled = Graph(model.family, counting), len(model.payments) > 2
+    study = Study(model, graph, policies, horizon, marks=np.maximum(marks, 0), pooled=pooled)
     system = System(study, opening.starts)
     values, _ = system.settle()
     if len(faulty := np.flatnonzero(np.abs(values[study.fault]) > NEGLIGIBLE)):

@@ -57,10 +57,15 @@ class Study:
     order: int = 1  # of the highest moment
     marks: Floats | None = None  # by policy, further times at which to cut
     tolerance: float = TOLERANCE
+    pooled: bool = False  # whether two columns, outgo and premiums, stand for all the payments
+
+    @property
+    def signs(self) -> tuple[float, ...]:
+        return (1.0, -1.0) if self.pooled else self.model.signs
 
     @property
     def payments(self) -> int:
-        return len(self.model.payments)
+        return len(self.signs)
 
     @property
     def fault(self) -> int:
@@ -93,5 +98,5 @@ class Study:
     def net(self, values: Floats, axis: int = 0) -> Floats:
         """Benefits and expenses less premiums, from columns on `axis`."""
         payments = np.moveaxis(values, axis, -1)[..., : self.payments]
-        total: Floats = payments @ np.array(self.model.signs)
+        total: Floats = payments @ np.array(self.signs)
         return total

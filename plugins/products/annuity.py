@@ -20,7 +20,7 @@ class PaysAnnuity(Deferrable):
     frequency: Frequency = Field(1, description='Instalments of the annuity a year, or "continuous".')
     timing: Timing = Field("advance", description="Where in each period its instalment falls.")
 
-    def instalments(self, name: str, states: list[str], amount: str, end: str | None = None) -> Payment:
+    def instalments(self, name: str, states: list[str], amount: str) -> Payment:
         # An instalment in arrears on an anniversary belongs to the year that ends there.
         rises = "max(ceil(t - deferral) - 1, 0) if timing == 'arrears' else floor(t - deferral)"
         return Payment(
@@ -30,7 +30,6 @@ class PaysAnnuity(Deferrable):
             frequency="frequency",
             timing=None if self.frequency == "continuous" else "timing",
             start="deferral",
-            end=end,
         )
 
 
@@ -63,10 +62,11 @@ class Annuity(LifeAnnuity):
     def cover(self) -> Cover:
         cover = one_life()
         cover.lapses_end = "deferral"
-        cover.payments.append(self.instalments("annuity", ["alive"], "annuity"))
         self.check_deferral(cover)
         if self.given("guarantee"):
             self._add_guarantee(cover)
+        else:
+            cover.payments.append(self.instalments("annuity", ["alive"], "annuity"))
         if self.given("death_benefit"):
             refund = Payment(
                 name="death", on=DEATH, amount="death_benefit", paid="claims_paid", end="deferral"
@@ -84,6 +84,15 @@ class Annuity(LifeAnnuity):
             Transition(move=DEATH, rate="mortality", end="deferral"),
             Transition(move="alive -> guaranteed", rate="mortality", start="deferral", end=end),
             Transition(move=DEATH, rate="mortality", start=end),
+            Transition(move="guaranteed -> dead", probability=1, at=end),
         ]
-        cover.payments.append(self.instalments("guarantee", ["guaranteed"], "annuity", end))
+        annuity = self.instalments("annuity", ["alive", "guaranteed"], "annuity")
+        # An instalment in arrears on the guarantee's last day is still guaranteed.
+        on_last_day = self.frequency != "continuous" and self.timing == "arrears"
+        cover.payments.append(annuity.model_copy(update={"before_moves": on_last_day}))
+        if self.given("state"):
+            cover.require(
+                "state != 'dead' or deferral > 0 or duration >= guarantee",
+                'the annuity is still being paid after this death. Write state = "guaranteed".',
+            )
         cover.require(f"{end} <= term", "the guarantee runs past the term. Shorten it, or lengthen term.")

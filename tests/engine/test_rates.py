@@ -160,3 +160,10 @@ def test_a_par_curve_prices_its_bonds_at_par_and_may_run_on(folder):
 def test_a_scale_by_policy_year_on_a_table_by_age():
     rate = {"q": [0.1] * 3, "from_age": 60, "scale": [1, 2], "fractional": "constant-force"}
     assert survival(rate, [1, 2], entry_age=60.5, term=2) == pytest.approx([0.9, 0.72])
+
+
+def test_a_scale_that_both_steps_and_runs():
+    rate = {"q": [0.1] * 3, "from_age": 60, "fractional": "constant-force"}
+    found = survival(rate | {"scale": "age / 60 * (2 if policy_year == 1 else 1)"}, 2, entry_age=60.5)
+    halves = [0.2, 0.2 * 61 / 60, 0.1 * 61 / 60, 0.1 * 62 / 60]
+    assert found == pytest.approx(np.prod(1 - np.array(halves)) ** 0.5)
