@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
@@ -85,8 +86,9 @@ def figure(charts: Sequence[Chart]) -> Figure:
         raise ThieleError("there is nothing to plot, as the policy has ended. Give an earlier duration.")
     across = min(len(charts), 3 if len(charts) not in (2, 4) else 2)
     down = -(-len(charts) // across)
+    spaced = ConstrainedLayoutEngine(h_pad=0.08, wspace=0.07)
     with _styled(alone=False):
-        whole = _ShownFigure(figsize=(across * 3.9, down * 3.3), layout="constrained")
+        whole = _ShownFigure(figsize=(across * 3.9, down * 3.3), layout=spaced)
         for place, chart in enumerate(charts, 1):
             axes = whole.add_subplot(down, across, place)
             _draw(axes, chart)
