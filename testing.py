@@ -1,7 +1,6 @@
 """For authors of plugins: one call that checks a product."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,10 +13,9 @@ from .api.starters import expanded, starter
 from .api.valuation import Valuation, value
 from .registry.loading import SpecSource
 from .registry.plugins import default_registry, register
-from .solvers.projection import project
+from .solvers.forward import forward_values
 from .specs.base import is_number
 from .specs.errors import ThieleError
-from .specs.expression import T, substitute
 from .specs.product import Product
 from .specs.spec import Spec
 
@@ -95,24 +93,10 @@ def _conserves_probability(valuation: Valuation) -> None:
 
 
 def _forward(valuation: Valuation) -> dict[str, float]:
-    """Present values by Kolmogorov's equations: the cash flows of a discounted twin of each payment."""
     model, cohort = valuation._model, valuation._cohort
-    count = len(model.payments)
-    dues = [replace(d, payment=d.payment + count, amount=d.amount * model.discount) for d in model.dues]
-    claims = [
-        replace(c, payment=c.payment + count, amount=c.amount * substitute(model.discount, {T: c.paid}))
-        for c in model.claims
-    ]
-    # The twins have no sign, so that amounts which read the reserve stay as they are.
-    wider = {"payments": model.payments * 2, "signs": model.signs + (0.0,) * count}
-    bases = {name: replace(member, **wider) for name, member in model.bases.items()}  # type: ignore[arg-type]
-    twinned = replace(
-        bases[model.basis], dues=(*model.dues, *dues), claims=(*model.claims, *claims), bases=bases
+    values = (
+        forward_values(model, cohort.policies, cohort.today(), valuation._today.horizon) * valuation._factor
     )
-    bases[model.basis] = twinned
-    masses, marks = np.full(1, valuation._factor), np.full((1, 1), valuation.duration)
-    flows = project(twinned, cohort.policies, cohort.today(), masses, marks, valuation._today.horizon)
-    values = flows.payments[count:, 0]
     named = {f"pv_{name}": figure for name, figure in zip(model.payments, values.tolist(), strict=True)}
     return {"reserve": float(values @ np.array(model.signs)), **named}
 

@@ -15,6 +15,7 @@ from .estimate import estimate
 from .expand import expand
 from .explain import explain
 from .new import new
+from .options import naming_flags
 from .products import products
 from .profit import profit
 from .report import report
@@ -43,7 +44,7 @@ for command in (
     *(value, new, expand, products, table, schema, report),
     *(explain, check, risk, reserves, profit, sensitivity, service, estimate),
 ):
-    app.command()(command)
+    app.command()(naming_flags(command))
 
 
 def _show_version(wanted: bool) -> None:

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import typer
 
 from .. import value as value_policy
+from .options import SpecFile, set_fields
 from .risk import Basis, Seed, Settings, blaming_settings, option
 from .text import amount, columns, decimals, echo, printable, tell
-from .value import SpecFile, _fields
 
 DISAGREE = 1
 
@@ -34,7 +34,7 @@ def check(
     from ..api.output import as_json
     from ..api.risk_report import of_check
 
-    fields = _fields(settings or [])
+    fields = set_fields(settings or [])
     with blaming_settings(fields):
         valuation = value_policy(spec, basis=basis, **fields)
         checked = check_policy(valuation, simulations, seed)

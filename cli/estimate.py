@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from .. import ThieleError
+from .options import SOME_REJECTED, Format
 from .text import columns, echo, printable, tell
-from .value import SOME_REJECTED, Format
 
 if TYPE_CHECKING:
     import polars as pl

@@ -1,7 +1,7 @@
 """`thiele expand`: a spec in the general form."""
 
+from .options import SpecFile
 from .text import echo
-from .value import SpecFile
 
 
 def expand(spec: SpecFile) -> None:

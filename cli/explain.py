@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any
 
 from .. import value
+from .options import Format, SpecFile
 from .reporting import (
     Basis,
     Form,
@@ -23,7 +24,6 @@ from .reporting import (
     years,
 )
 from .text import printable
-from .value import Format, SpecFile
 
 _MONEY = ("opening", "premiums", "expenses", "benefits", "interest", "released", "closing", "difference")
 
@@ -44,9 +44,9 @@ def explain(
     """Show a reserve by payment and year by year, with its rates."""
     from ..api.reports import of_explanation
 
-    with opened(spec, settings, out) as (loaded, fields):
-        valuation = value(loaded, basis=basis, **fields)
-        content = of_explanation(valuation, valuation.explain(at, state, stay, frequency=frequency))
+    loaded, fields = opened(spec, settings, out)
+    valuation = value(loaded, basis=basis, **fields)
+    content = of_explanation(valuation, valuation.explain(at, state, stay, frequency=frequency))
     deliver(content, _text(content.summary), valuation.notes, out, form, valuation.inputs)
 
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from .. import ThieleError, value
+from .options import Format, SpecFile
 from .reporting import (
     Basis,
     Experience,
@@ -23,7 +24,6 @@ from .reporting import (
     years,
 )
 from .text import amount, columns, decimals, printable
-from .value import Format, SpecFile
 
 _MONEY = ("opening", "premiums", "expenses", "benefits", "interest", "carried", "profit", "signature")
 _KINDS = "gross (by default), net, preliminary-term, zeroised or none."
@@ -63,18 +63,18 @@ def profit(
         share(risk_discount, "--risk-discount"),
         None if margin is None else share(margin, "--margin"),
     )
-    with opened(spec, settings, out) as (loaded, fields):
-        valuation = value(loaded, basis=basis, **fields)
-        test = valuation.profit_test(
-            rate,
-            reserves=reserves,
-            zillmer=zillmer,
-            reserving=reserving,
-            experience=experience,
-            frequency=frequency,
-        )
-        premium = None if target is None else test.premium_for(target, field)
-        content, notes = of_profit_test(valuation, test, by_state, premium)
+    loaded, fields = opened(spec, settings, out)
+    valuation = value(loaded, basis=basis, **fields)
+    test = valuation.profit_test(
+        rate,
+        reserves=reserves,
+        zillmer=zillmer,
+        reserving=reserving,
+        experience=experience,
+        frequency=frequency,
+    )
+    premium = None if target is None else test.premium_for(target, field)
+    content, notes = of_profit_test(valuation, test, by_state, premium)
     deliver(content, _text(content.summary, margin), [*valuation.notes, *notes], out, form, valuation.inputs)
 
 

@@ -1,15 +1,14 @@
 """What the commands that report on a valuation share: their options, and how tables are shown."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from .. import Spec, ThieleError, load
+from .options import Format, set_fields
 from .text import amount, columns, decimals, echo, printable, tell
-from .value import Format, _fields
 
 if TYPE_CHECKING:
     from ..api.output import Content
@@ -37,20 +36,13 @@ Experience = Annotated[
 ]
 
 
-@contextmanager
-def opened(spec: Path, settings: list[str] | None, out: Path | None) -> Iterator[tuple[Spec, dict[str, Any]]]:
-    """The spec and the fields that `--set` replaces, whose faults are laid at that option."""
+def opened(spec: Path, settings: list[str] | None, out: Path | None) -> tuple[Spec, dict[str, Any]]:
+    """The spec, and the fields that `--set` replaces."""
     from ..api.files import check_targets
 
-    fields, loaded = _fields(settings or []), load(spec)
+    fields, loaded = set_fields(settings or []), load(spec)
     check_targets([out] if out else [], loaded.files())
-    try:
-        yield loaded, fields
-    except ThieleError as error:
-        for each in (error, *error.others):
-            if (name := (each.key or "").removeprefix("policy.")) in fields:
-                each.file, each.line, each.key = None, None, f"--set {name}"
-        raise
+    return loaded, fields
 
 
 def deliver(

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any
 
 from .. import value
+from .options import Format, SpecFile
 from .reporting import (
     Basis,
     Experience,
@@ -20,7 +21,6 @@ from .reporting import (
     table,
 )
 from .text import printable
-from .value import Format, SpecFile
 
 
 def reserves(
@@ -42,9 +42,9 @@ def reserves(
     """Show each kind of reserve by year, and what premiums pay for."""
     from ..api.reports import of_reserves
 
-    with opened(spec, settings, out) as (loaded, fields):
-        valuation = value(loaded, basis=basis, **fields)
-        content, notes = of_reserves(valuation, state, stay, zillmer, opening, experience)
+    loaded, fields = opened(spec, settings, out)
+    valuation = value(loaded, basis=basis, **fields)
+    content, notes = of_reserves(valuation, state, stay, zillmer, opening, experience)
     deliver(content, _text(content.summary), [*valuation.notes, *notes], out, form, valuation.inputs)
 
 

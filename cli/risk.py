@@ -9,8 +9,8 @@ import typer
 
 from .. import ThieleError, load
 from .. import value as value_policy
+from .options import SOME_REJECTED, Format, SpecFile, set_fields
 from .text import amount, columns, decimals, echo, printable, tell
-from .value import SOME_REJECTED, Format, SpecFile, _fields
 
 _REJECTED_SHOWN = 20
 _HOW = {
@@ -82,7 +82,7 @@ def risk(
     from ..api.holdings import Source
     from ..api.portfolio_risk import risk_of
 
-    fields, total = _fields(settings or []), policies is not None or count is not None
+    fields, total = set_fields(settings or []), policies is not None or count is not None
     if policies is not None and count is not None:
         raise ThieleError("--count goes without --policies. Give the file a column named count.")
     if total:

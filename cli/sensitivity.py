@@ -6,9 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
+from .options import Format, SpecFile
 from .reporting import Basis, Form, Out, Settings, blocks, deliver, money_places, opened, option, table
 from .text import tell
-from .value import Format, SpecFile
 
 _SOME_REJECTED = 1
 
@@ -40,8 +40,8 @@ def sensitivity(
     from ..api.sensitivities import compare
 
     check_targets([out] if out else [], [policies] if policies else [])
-    with opened(spec, settings, out) as (loaded, fields):
-        found = compare(loaded, policies, shocks or (), bases or None, reprice, basis, fields)
+    loaded, fields = opened(spec, settings, out)
+    found = compare(loaded, policies, shocks or (), bases or None, reprice, basis, fields)
     content = of_sensitivities(found)
     deliver(content, _text(content.summary), found.notes, out, form, found.inputs)
     for row in found.rejected.iter_rows(named=True):

@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 from .. import value
+from .options import Format, SpecFile, set_fields
 from .text import amount, columns, echo
-from .value import Format, SpecFile, _fields
 
 
 def service(
@@ -22,7 +22,7 @@ def service(
     """Print a service table: members in service and leaving, by age."""
     from ..api.service_table import service_table
 
-    table = service_table(value(spec, basis=basis, **_fields(settings or [])), radix)
+    table = service_table(value(spec, basis=basis, **set_fields(settings or [])), radix)
     if form != Format.table:
         echo(table.write_csv() if form == Format.csv else table.write_json())
         return

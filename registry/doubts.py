@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from difflib import get_close_matches
 
 from ..specs import operations as ops
+from ..specs.base import is_number
 from ..specs.basis import Rate
 from ..specs.contract import Payment, Transition
 from ..specs.errors import ThieleError, show
@@ -76,7 +77,10 @@ def _never_due(resolution: Resolution, model: Model) -> Iterator[ThieleError]:
     """Only the spec's own payments and transitions, and only where the spec alone settles the times."""
     items: list[tuple[str, Payment | Transition]] = [*resolution.transitions, *resolution.payments]
     for key, item in items:
-        if key.startswith(PRODUCT_KEY):
+        # A window of fields alone may be empty for this policy and not for the next.
+        if key.startswith(PRODUCT_KEY) or (
+            item.at is None and isinstance(item.end, str) and not is_number(item.start)
+        ):
             continue
         is_payment = isinstance(item, Payment)
         timing = Timing(

@@ -13,7 +13,7 @@ from ..specs.base import translate
 from ..specs.basis import Curve
 from ..specs.contract import Contract, Payment, Transition, ends, graph_faults
 from ..specs.errors import ThieleError, show, suggest, together
-from ..specs.expression import ENTRY, NEVER, ONE, ZERO, Expr
+from ..specs.expression import ENTRY, NEVER, ONE, TIME, ZERO, Expr
 from ..specs.figures import has_target
 from ..specs.model import Model, Move
 from ..specs.product import Product
@@ -256,7 +256,10 @@ class Resolution:
         for prefix, terms in ((PRODUCT_KEY, self.contract), ("", self.spec)):
             for place, check in enumerate(terms.checks, 1):
                 key = f"{prefix}check[{place}].holds"
-                holds = ops.truth(scope.time(check.holds, key, self.in_policy))
+                holds = ops.truth(scope.quantity(check.holds, key, self.in_policy))
+                if holds.reads & {TIME, ENTRY}:
+                    message = f"{show(check.holds)} reads something that changes with time. Give that a fixed value."
+                    raise ThieleError(message, key=key)
                 found.append(ops.require(ONE, holds, "policy", check.message))
         if entered is not ZERO:
             stay, now = scope.field("state_duration"), scope.field("duration")

@@ -43,7 +43,7 @@ class Solution:
         self._entered = {id(link): on_entry(link) for link in steps.links if link.entering >= 0}
         paid = steps.terms
         if study.pooled:
-            paid = [term._replace(column=int(steps.model.signs[term.column] < 0)) for term in paid]
+            paid = [term._replace(column=study.signs.index(study.model.signs[term.column])) for term in paid]
         self._terms = [*paid, *fault_terms(steps, study.fault), *self._exit_terms()]
         sources = self._collect(self._terms, study.width, 1)
         if study.window is not None:

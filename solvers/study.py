@@ -57,11 +57,11 @@ class Study:
     order: int = 1  # of the highest moment
     marks: Floats | None = None  # by policy, further times at which to cut
     tolerance: float = TOLERANCE
-    pooled: bool = False  # whether two columns, outgo and premiums, stand for all the payments
+    pooled: bool = False  # whether all the payments of one sign share a column
 
     @property
     def signs(self) -> tuple[float, ...]:
-        return (1.0, -1.0) if self.pooled else self.model.signs
+        return tuple(dict.fromkeys(self.model.signs)) if self.pooled else self.model.signs
 
     @property
     def payments(self) -> int:
