@@ -1,12 +1,12 @@
 """Thiele: a valuation engine for life insurance and pensions."""
 
+from .api.analysis.sensitivities import sensitivities
+from .api.books.portfolio import Book, value_portfolio
 from .api.decrements import decrement_table, dependent_rates, independent_rates
-from .api.estimate import estimate
+from .api.estimation.estimate import estimate
 from .api.loading import load, loads
-from .api.portfolio import Book, value_portfolio
-from .api.portfolio_risk import portfolio_risk
 from .api.report.writing import report
-from .api.sensitivities import sensitivities
+from .api.risk.portfolio import portfolio_risk
 from .api.service_table import service_table
 from .api.valuation import Valuation, value
 from .registry.hooks import hookimpl

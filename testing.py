@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from .api.books.portfolio import value_portfolio
 from .api.loading import load, loads
-from .api.portfolio import value_portfolio
 from .api.starters import expanded, starter
 from .api.valuation import Valuation, value
 from .registry.loading import SpecSource
 from .registry.plugins import default_registry, register
-from .solvers.forward import forward_values
+from .solvers.risk.forward import forward_values
 from .specs.base import is_number
 from .specs.errors import ThieleError
 from .specs.product import Product

@@ -9,7 +9,7 @@ from .projections import Projections
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from .portfolio import Book
+    from .books.portfolio import Book
     from .valuation import Valuation
 
 _SAMPLE = 10_000  # rows of a book at a time, until each payment's kind is known

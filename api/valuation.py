@@ -6,14 +6,14 @@ from typing import Any
 
 from ..specs.errors import ThieleError
 from ..specs.spec import Spec
-from .analysis import Analysis
+from .analysis.methods import Analysis
 from .chains import Chains
 from .cohort import blaming
 from .display import Display
 from .figures import Figured
 from .loading import load
 from .request import Request
-from .risk import Risk
+from .risk.methods import Risk
 
 
 class Valuation(Analysis, Chains, Figured, Risk, Display):

@@ -16,7 +16,7 @@ from .summary import book_text
 from .text import echo, tell
 
 if TYPE_CHECKING:
-    from ..api.spool import Spooled
+    from ..api.books.spool import Spooled
 
 _REJECTED_SHOWN = 20
 
@@ -41,10 +41,10 @@ def value_book(
     form: str,
 ) -> int:
     """Gives the number of rows rejected."""
-    from ..api.files import check_targets
-    from ..api.portfolio import start
-    from ..api.spool import spooled
-    from ..api.workbook import SHEET_ROWS
+    from ..api.books.portfolio import start
+    from ..api.books.spool import spooled
+    from ..api.results.files import check_targets
+    from ..api.results.workbook import SHEET_ROWS
 
     if options.frequency is not None and not options.cashflows:
         raise ThieleError("--frequency goes with --cashflows. Add a file for them, or leave it out.")
@@ -79,7 +79,7 @@ def value_book(
 
 
 def _specs(given: Sequence[str], spec_column: str | None) -> dict[str, Spec]:
-    from ..api.portfolio import load_specs
+    from ..api.books.portfolio import load_specs
 
     if spec_column is None:
         return load_specs(given[0], None)
@@ -108,8 +108,8 @@ def _progress(rows: int) -> Iterator[Callable[[int], None]]:
 
 
 def _show(book: "Spooled", options: BookOptions, form: str) -> None:
-    from ..api import output
-    from ..api.files import write_files
+    from ..api.results import output
+    from ..api.results.files import write_files
 
     found, content = book.outcome, output.of_book(book)
     for note in found.notes:

@@ -30,9 +30,9 @@ def check(
     form: Annotated[Format, typer.Option("--format", help="What to print.")] = Format.table,
 ) -> None:
     """Value a policy three ways, and compare them."""
-    from ..api.check import check as check_policy
-    from ..api.output import as_json
-    from ..api.risk_report import of_check
+    from ..api.results.output import as_json
+    from ..api.risk.check import check as check_policy
+    from ..api.risk.summaries import of_check
 
     fields = set_fields(settings or [])
     with blaming_settings(fields):

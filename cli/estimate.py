@@ -12,7 +12,7 @@ from .text import columns, echo, printable, tell
 if TYPE_CHECKING:
     import polars as pl
 
-    from ..api.estimate import Bands, Experience, Fit
+    from ..api.estimation.estimate import Bands, Experience, Fit
 
 _REJECTED_SHOWN = 20
 
@@ -50,9 +50,9 @@ def estimate(
     form: Annotated[Format, typer.Option("--format", help="What to print.")] = Format.table,
 ) -> None:
     """Estimate rates from observed histories."""
-    from ..api import output
-    from ..api.estimate import Experience, content
-    from ..api.files import check_targets, write_files
+    from ..api.estimation.estimate import Experience, content
+    from ..api.results import output
+    from ..api.results.files import check_targets, write_files
 
     given = {"--law": law, "--curves": curves or None, "--against": against, "--bands": bands, "--move": move}
     _refuse_clashes({**given, "--since": since, "--basis": basis, "--table": table})

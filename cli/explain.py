@@ -42,7 +42,7 @@ def explain(
     form: Form = Format.table,
 ) -> None:
     """Show a reserve by payment and year by year, with its rates."""
-    from ..api.reports import of_explanation
+    from ..api.analysis.summaries import of_explanation
 
     loaded, fields = opened(spec, settings, out)
     valuation = value(loaded, basis=basis, **fields)

@@ -11,7 +11,7 @@ from .options import Format, set_fields
 from .text import amount, columns, decimals, echo, printable, tell
 
 if TYPE_CHECKING:
-    from ..api.output import Content
+    from ..api.results.output import Content
 
 Rows = Sequence[Mapping[str, Any]]
 _ACROSS = 6
@@ -38,7 +38,7 @@ Experience = Annotated[
 
 def opened(spec: Path, settings: list[str] | None, out: Path | None) -> tuple[Spec, dict[str, Any]]:
     """The spec, and the fields that `--set` replaces."""
-    from ..api.files import check_targets
+    from ..api.results.files import check_targets
 
     fields, loaded = set_fields(settings or []), load(spec)
     check_targets([out] if out else [], loaded.files())
@@ -53,8 +53,8 @@ def deliver(
     form: Format,
     inputs: Iterable[Path],
 ) -> None:
-    from ..api.files import write_files
-    from ..api.output import as_csv, as_json
+    from ..api.results.files import write_files
+    from ..api.results.output import as_csv, as_json
 
     for note in notes:
         tell(f"note: {note}")

@@ -77,10 +77,11 @@ def risk(
     form: Annotated[Format, typer.Option("--format", help="What to print.")] = Format.table,
 ) -> None:
     """Show quantiles, and bands around the reserve."""
-    from ..api import output, risk_report
-    from ..api.files import check_targets, write_files
-    from ..api.holdings import Source
-    from ..api.portfolio_risk import risk_of
+    from ..api.results import output
+    from ..api.results.files import check_targets, write_files
+    from ..api.risk import summaries
+    from ..api.risk.holdings import Source
+    from ..api.risk.portfolio import risk_of
 
     fields, total = set_fields(settings or []), policies is not None or count is not None
     if policies is not None and count is not None:
@@ -97,11 +98,11 @@ def risk(
         if total:
             source = Source(loaded, policies, basis, fields if count is None else fields | {"count": count})
             book = risk_of(source, method, simulations, seed)
-            content = risk_report.of_portfolio(book, quantiles, chance, assets or 0.0)
+            content = summaries.of_portfolio(book, quantiles, chance, assets or 0.0)
             notes, inputs = book.notes, book.inputs
         else:
             one = value_policy(loaded, basis=basis, **fields)
-            content = risk_report.of_policy(
+            content = summaries.of_policy(
                 one, quantiles, 0.95 if level is None else level, state, simulations, seed
             )
             notes, inputs = one.notes, one.inputs

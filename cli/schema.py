@@ -8,7 +8,7 @@ def schema() -> None:
 
     Save it, and begin a spec with the line `#:schema ./thiele.schema.json`.
     """
-    from ..api.output import as_json
+    from ..api.results.output import as_json
     from ..api.schema import spec_schema
 
     echo(as_json(spec_schema()))

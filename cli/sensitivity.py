@@ -35,9 +35,9 @@ def sensitivity(
     form: Form = Format.table,
 ) -> None:
     """Compare a policy or a book on named bases and after shocks."""
-    from ..api.files import check_targets
-    from ..api.reports import of_sensitivities
-    from ..api.sensitivities import compare
+    from ..api.analysis.sensitivities import compare
+    from ..api.analysis.summaries import of_sensitivities
+    from ..api.results.files import check_targets
 
     check_targets([out] if out else [], [policies] if policies else [])
     loaded, fields = opened(spec, settings, out)

@@ -71,8 +71,8 @@ def value(
 def _value_policy(
     spec: str, basis: str | None, fields: dict[str, Any], out: Path | None, form: Format
 ) -> None:
-    from ..api import output
-    from ..api.files import check_targets, write_files
+    from ..api.results import output
+    from ..api.results.files import check_targets, write_files
 
     loaded = load(spec)
     check_targets([out] if out else [], loaded.files())

@@ -258,7 +258,7 @@ class Resolution:
                 key = f"{prefix}check[{place}].holds"
                 holds = ops.truth(scope.quantity(check.holds, key, self.in_policy))
                 if holds.reads & {TIME, ENTRY}:
-                    message = f"{show(check.holds)} reads something that changes with time. Give that a fixed value."
+                    message = f"{show(check.holds)} reads what changes with time. Give that a fixed value."
                     raise ThieleError(message, key=key)
                 found.append(ops.require(ONE, holds, "policy", check.message))
         if entered is not ZERO:

@@ -8,11 +8,11 @@ from typing import Any
 import polars as pl
 
 from ...registry.fields import Fields
-from ..book_run import Run
-from ..chunk_values import GROUP_SIZE
+from ..books.chunk_values import GROUP_SIZE
+from ..books.run import Run
 from ..cohort import Plan
-from ..precision import decimals_for
 from ..request import Request
+from ..results.precision import decimals_for
 from .assumptions import Assumptions
 from .charts import book_charts
 from .graph import StateGraph

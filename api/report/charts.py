@@ -18,7 +18,7 @@ from .markup import shortened, years
 if TYPE_CHECKING:
     import polars as pl
 
-    from ..risk import Risk
+    from ..risk.methods import Risk
 
 SINCE_ENTRY = "Years since entry"
 FROM_TODAY = "Years from the valuation date"

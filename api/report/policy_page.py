@@ -2,7 +2,7 @@
 
 from xml.etree.ElementTree import Element
 
-from ..precision import decimals_for
+from ..results.precision import decimals_for
 from ..valuation import Valuation
 from .assumptions import Assumptions
 from .charts import PolicyCharts

@@ -4,7 +4,7 @@ from collections.abc import Container, Iterable, Mapping
 from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
-from ..precision import decimals_for
+from ..results.precision import decimals_for
 from .markup import amount, aside, element, html, table, years
 
 if TYPE_CHECKING:

@@ -14,10 +14,10 @@ from ...specs.spec import Spec
 from ...specs.writing import toml_value
 from ..cohort import blaming
 from ..display import need_matplotlib
-from ..files import check_targets, replacing
 from ..loading import SpecSource, load
-from ..provenance import file_hashes, software
 from ..request import Request
+from ..results.files import check_targets, replacing
+from ..results.provenance import file_hashes, software
 from ..valuation import Valuation
 from .wording import frame_hash, plain_data
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...specs.tables import Floats, Indices
-from ..fits import Fit, derivative, horner, primitive, root, running
+from ..risk.fits import Fit, derivative, horner, primitive, root, running
 
 _ROUNDING = 1e-11  # values this close, relative to the payments in them, are the same
 _DOUBT = 1e-10  # in any probability, from the hazard's own fit

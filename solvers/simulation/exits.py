@@ -10,8 +10,8 @@ from ...specs.errors import ThieleError
 from ...specs.expression import Expr
 from ...specs.model import Dates, Model, Move, Stage
 from ...specs.tables import Flags, Floats, Indices
-from ..fits import horner, primitive, root, running
 from ..mesh import Lanes
+from ..risk.fits import horner, primitive, root, running
 from .reading import CERTAIN, SUDDEN, Reader
 
 # Each piece of time has three cells: the two rounds of moves on its first date, then the time that follows.

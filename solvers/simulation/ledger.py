@@ -9,8 +9,8 @@ from ...specs.base import SAME_DATE
 from ...specs.expression import Expr, T, substitute
 from ...specs.model import Claim, Dates, Model, Move, Stage
 from ...specs.tables import Floats, Indices
-from ..fits import Timeline, running
 from ..mesh import Lanes, Mesh
+from ..risk.fits import Timeline, running
 from ..study import Starts
 from .reading import Reader
 

@@ -12,8 +12,8 @@ from ...specs.base import SAME_DATE
 from ...specs.model import Stage
 from ...specs.tables import Floats, Indices
 from ..distributions.exact import Exact, Mixture
-from ..fits import OUTER, fit
 from ..mesh import Lanes
+from ..risk.fits import OUTER, fit
 from ..study import Starts
 from .exits import BETWEEN, Hazard, Way, no_value
 from .paths import Simulator

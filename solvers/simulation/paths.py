@@ -10,8 +10,8 @@ from ...specs.errors import ThieleError
 from ...specs.evaluation import Policies
 from ...specs.model import Model, Stage
 from ...specs.tables import Floats, Indices
-from ..fits import running
 from ..opening import Opening
+from ..risk.fits import running
 from ..study import Starts
 from .exits import CELLS, Hazard, Way, no_value, ways_out
 from .ledger import Ledger

@@ -12,9 +12,9 @@ from ...specs.model import Dates, Model
 from ...specs.tables import Floats, Indices
 from ..blocks import Graph
 from ..cuts import date_cuts, jump_cuts, switches
-from ..fits import Curves, fit, primitive, running
 from ..mesh import Cuts, Lanes, Mesh, joined, keys
 from ..points import Points
+from ..risk.fits import Curves, fit, primitive, running
 from ..study import Starts
 
 SUDDEN = 1e30  # stands for an infinite force

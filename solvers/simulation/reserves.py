@@ -8,8 +8,8 @@ import numpy as np
 from ...specs.base import SAME_DATE
 from ...specs.expression import ENTRY, Expr
 from ...specs.tables import Floats, Indices
-from ..fits import OUTER, Curves, fit
 from ..mesh import Lanes, keys
+from ..risk.fits import OUTER, Curves, fit
 from ..study import Starts, Study
 from ..system import NEGLIGIBLE, System
 from .reading import Reader

@@ -8,7 +8,7 @@ from pytest import approx  # noqa: PT013
 
 import thiele
 from thiele import ThieleError
-from thiele.solvers import periods
+from thiele.solvers.analysis import periods
 
 
 def gap(rows):

@@ -13,7 +13,7 @@ from polars.testing import assert_frame_equal
 from small_books import TERM, drawn, reserves
 
 import thiele
-from thiele.api import cluster
+from thiele.api.books import cluster
 from thiele.registry.reading import PolicyFile
 
 distributed = pytest.importorskip("distributed")
@@ -94,7 +94,7 @@ def test_tables_and_text_files_reach_workers_that_cannot_see_them(client, monkey
 
 
 def test_rows_are_sent_to_a_worker_that_has_another_copy_of_the_file(client, monkeypatch):
-    monkeypatch.setattr("thiele.api.worker._stamp", lambda path: "newer than the workers'")
+    monkeypatch.setattr("thiele.api.books.worker._stamp", lambda path: "newer than the workers'")
     book = thiele.value_portfolio(SPEC, "book.parquet", scheduler=client)
     assert book.policies["reserve"].to_numpy() == pytest.approx(reserves(POLICIES), rel=1e-9)
     assert "Not every worker has book.parquet at the same path, so its rows were sent." in book.notes
@@ -173,7 +173,7 @@ def test_a_cluster_agrees_with_a_local_run(client, spec, seed, as_file):
 
 def test_a_worker_that_dies_mid_run_changes_no_figure(client):
     def doom(mark):
-        from thiele.api import worker
+        from thiele.api.books import worker
 
         def die(*_):
             Path(mark).touch()

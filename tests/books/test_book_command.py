@@ -13,7 +13,8 @@ import polars as pl
 import pytest
 from small_books import ANNUITY, MU, TERM, annuity, drawn, reserves
 
-from thiele.api import book_run, spool
+from thiele.api.books import run as book_run
+from thiele.api.books import spool
 
 POLICIES = drawn(30)
 BOOK = ("value", "term.toml", "--policies", "book.parquet")
@@ -34,7 +35,7 @@ def contents():
 
 
 def in_a_process(preamble, *arguments, **options):
-    code = f"import thiele.cli, thiele.api.book_run as run\nrun.CHUNK = 8\n{preamble}\nthiele.cli.main()"
+    code = f"import thiele.cli, thiele.api.books.run as run\nrun.CHUNK = 8\n{preamble}\nthiele.cli.main()"
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, **options}
     return subprocess.run([sys.executable, "-B", "-c", code, *arguments], text=True, **options)
 
@@ -118,7 +119,7 @@ def test_bad_options_exit_2(command, arguments, message):
 
 STRIKE = """
 import os
-from thiele.api import spool
+from thiele.api.books import spool
 spool._HELD_BYTES, calls, real = 100, [], spool.Spool.{method}
 def strike(*arguments):
     calls.append(1)
@@ -152,7 +153,7 @@ def test_a_full_disk_harms_no_earlier_result_and_leaves_nothing(held, out):
     # The system refuses to let any file grow past this size, as it does when the disk is full.
     limit = "import resource\nresource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))"
     done = in_a_process(
-        f"from thiele.api import spool\nspool._HELD_BYTES = {held}\n{limit}", *BOOK, "--out", out
+        f"from thiele.api.books import spool\nspool._HELD_BYTES = {held}\n{limit}", *BOOK, "--out", out
     )
     assert (done.returncode, done.stdout, contents()) == (2, "", before)
     assert "Check that the disk has room" in done.stderr

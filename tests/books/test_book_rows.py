@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from small_books import ANNUITY, MU, TERM, annuity, drawn, reserves
 
 import thiele
-from thiele.api import book_run, portfolio, repeats
+from thiele.api.books import portfolio, repeats
+from thiele.api.books import run as book_run
 
 SPEC = thiele.loads(TERM)
 

@@ -86,17 +86,20 @@ def test_a_contract_that_reads_a_field_unseen_is_caught():
         )
 
 
-@pytest.mark.parametrize(
-    ("module", "part", "message"),
-    [(projections, "states", "probabilities sum to"), (testing, "payments", "from discounted cash flows")],
-)
-def test_a_fault_in_the_forward_equations_is_caught(monkeypatch, module, part, message):
-    project = module.project
+def test_lost_probability_is_caught(monkeypatch):
+    project = projections.project
 
     def leaky(*arguments):
         found = project(*arguments)
-        return replace(found, **{part: getattr(found, part) * (1 - 1e-7)})
+        return replace(found, states=found.states * (1 - 1e-7))
 
-    monkeypatch.setattr(module, "project", leaky)
-    with pytest.raises(AssertionError, match=message):
+    monkeypatch.setattr(projections, "project", leaky)
+    with pytest.raises(AssertionError, match="probabilities sum to"):
+        check_product(Grant)
+
+
+def test_a_fault_in_the_forward_equations_is_caught(monkeypatch):
+    forward = testing.forward_values
+    monkeypatch.setattr(testing, "forward_values", lambda *arguments: forward(*arguments) * (1 - 1e-7))
+    with pytest.raises(AssertionError, match="from discounted cash flows"):
         check_product(Grant)

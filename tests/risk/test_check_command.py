@@ -5,8 +5,9 @@ import json
 import pytest
 
 import thiele
-from thiele.solvers import collocation, forces, forward, steps, system
+from thiele.solvers import collocation, forces, steps, system
 from thiele.solvers.backward import Solution
+from thiele.solvers.risk import forward
 
 
 @pytest.fixture

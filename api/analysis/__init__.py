@@ -1,0 +1,1 @@
+"""Kinds of reserve, explanations, profit tests and sensitivities."""

@@ -1,0 +1,166 @@
+"""One policy or a book, valued side by side on named bases and after shocks."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ...registry.resolve import Resolution
+from ...specs.errors import ThieleError, ThieleWarning, show
+from ...specs.spec import Spec
+from ..books.portfolio import Book, value_portfolio
+from ..cohort import blaming
+from ..loading import load
+from ..request import Request
+from ..valuation import Valuation, value
+from .shocks import SHOCKED, Variant, parse_shocks
+
+if TYPE_CHECKING:
+    import polars as pl
+
+BASE = "base"
+
+
+@dataclass(frozen=True)
+class Sensitivities:
+    """`table` has the columns scenario, reserve, change, one policy's solved field, and pv_<payment>."""
+
+    table: "pl.DataFrame"
+    repriced: bool  # whether a solved field was solved again in each scenario, or held
+    rejected: "pl.DataFrame" = field(repr=False)  # scenario, row, id, cause: left out of every scenario
+    notes: list[str] = field(repr=False)
+    inputs: list[Path] = field(repr=False)
+
+
+def sensitivities(
+    spec: Spec | Mapping[str, Any] | str | PathLike[str],
+    policies: Any = None,
+    /,
+    *,
+    shocks: str | Sequence[str] = (),
+    bases: str | Sequence[str] | None = None,
+    reprice: bool = False,
+    basis: str | None = None,
+    **fields: Any,
+) -> Sensitivities:
+    """Values on `basis`, on each of `bases`, and after each shock, such as "interest - 1%, mortality * 1.1".
+
+    With neither shocks nor bases, all the spec's bases are compared. A solved field is held at its value on
+    the pricing basis, unless `reprice`.
+    """
+    return compare(load(spec), policies, shocks, bases, reprice, basis, fields)
+
+
+def compare(
+    loaded: Spec,
+    policies: Any,
+    shocks: str | Sequence[str],
+    bases: str | Sequence[str] | None,
+    reprice: bool,
+    basis: str | None,
+    fields: Mapping[str, Any],
+) -> Sensitivities:
+    shocks = [shocks] if isinstance(shocks, str) else list(shocks)
+    if bases is None:
+        bases = [] if shocks else [name for name in ("basis", *loaded.bases) if name != (basis or "basis")]
+    bases = [bases] if isinstance(bases, str) else list(bases)
+
+    def valued(spec: Spec, basis: str | None) -> Valuation | Book:
+        if policies is None:
+            return value(spec, basis=basis, **fields)
+        return value_portfolio(spec, policies, basis=basis, **fields)
+
+    with blaming(loaded):
+        if not shocks and not bases:
+            raise ThieleError(
+                'there is nothing to compare. Give a shock, as "interest + 1%", or add [bases.NAME].'
+            )
+        request = Request(loaded, basis, fields)
+        scenarios = [(name, *_on_basis(request, name, reprice)) for name in bases]
+        scenarios += [(text, *_shocked(request, text, reprice)) for text in shocks]
+    results = [(BASE, valued(loaded, basis))]
+    for name, varied, key in scenarios:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ThieleWarning)  # the base has given them
+                results.append((name, valued(varied, key)))
+        except ThieleError as error:
+            error.message = f"in the scenario {show(name)}, {error.message}"
+            raise
+    return _compared(results, reprice, {*request.product.model_fields, *request.written})
+
+
+def _on_basis(request: Request, name: str, reprice: bool) -> tuple[Spec, str]:
+    if not reprice:
+        return request.spec, name
+    variant = Variant(request.resources, {})
+    variant.add("pricing", name, [])
+    return variant.spec(), name
+
+
+def _shocked(request: Request, text: str, reprice: bool) -> tuple[Spec, str]:
+    shocks, variant = parse_shocks(text), Variant(request.resources, _defaults(request))
+    variant.add(SHOCKED, request.basis, shocks)
+    if reprice:
+        variant.add("pricing", "pricing", shocks)
+    return variant.spec(), SHOCKED
+
+
+def _defaults(request: Request) -> dict[str, Any]:
+    """The product's own basis entries, if the spec's policy is whole enough to say."""
+    try:
+        fields = request.fields(request.calendar().written)
+        return dict(Resolution(request.resources, request.product, fields).contract.basis)
+    except ThieleError:
+        return {}
+
+
+def _compared(results: list[tuple[str, Valuation | Book]], reprice: bool, fields: set[str]) -> Sensitivities:
+    import polars as pl
+
+    schema = pl.Schema({"scenario": pl.String(), "row": pl.Int64(), "id": pl.String(), "cause": pl.String()})
+    failures = [
+        result.rejected.select(pl.lit(name).alias("scenario"), "row", "id", "cause")
+        for name, result in results
+        if isinstance(result, Book)
+    ]
+    rejected = pl.concat([pl.DataFrame(schema=schema), *failures])
+    sometimes = rejected.filter(pl.len().over("row") < len(results))
+    rejected = rejected.unique("row", keep="first", maintain_order=True)
+    rows = [{"scenario": name, **_figures(result, sometimes)} for name, result in results]
+    table = pl.DataFrame(rows).select(
+        "scenario",
+        "reserve",
+        (pl.col("reserve") - pl.col("reserve").first()).alias("change"),
+        pl.exclude("scenario", "reserve"),
+    )
+    base = results[0][1]
+    notes = list(base.notes)
+    given = base.solved if isinstance(base, Valuation) else set(base.policies.columns) - base.totals.keys()
+    solved = sorted(name for name in given if name in fields)
+    if solved:
+        how = "is solved again in each scenario" if reprice else "is held at its value on the pricing basis"
+        notes.append(f"{', '.join(solved)} {how}.")
+    elif reprice:
+        raise ThieleError('no field is "solve", so nothing can be priced again. Leave out reprice.')
+    inputs = list(dict.fromkeys(path for _, result in results for path in result.inputs))
+    return Sensitivities(table, reprice, rejected, notes, inputs)
+
+
+def _figures(result: Valuation | Book, failing: "pl.DataFrame") -> dict[str, float]:
+    import polars as pl
+
+    if isinstance(result, Valuation):
+        values = {f"pv_{name}": figure for name, figure in result.present_values.items()}
+        return {**result.solved, **values, "reserve": result.reserve()}
+    # Totals compare only if they are of the same policies.
+    if (unnamed := failing.filter(pl.col("id").fill_null("") == "")).height:
+        raise ThieleError(
+            f"row {unnamed['row'][0]} fails in some scenarios, and has no id to leave it out by. Give it one."
+        )
+    kept = result.policies.join(failing.select("id"), on="id", how="anti")
+    if kept.is_empty() and failing.height:
+        raise ThieleError(f"no policy can be valued in every scenario: {failing['cause'][0]}")
+    return kept.select(pl.col("^(reserve|pv_.*)$").sum()).row(0, named=True)

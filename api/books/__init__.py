@@ -1,0 +1,1 @@
+"""Files of policies: reading, valuing and totalling them, here or on a cluster."""

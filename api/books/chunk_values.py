@@ -1,0 +1,145 @@
+"""The figures of a chunk of policies: what a run, or a cluster's worker, makes of a piece of the file."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...solvers.values import present_values
+from ...specs.errors import ThieleError
+from ...specs.tables import Floats, Indices
+from ..cohort import Cohort, blaming
+from ..figure_values import Rule
+from .chunks import Chunk, Shelf
+from .policy_file import Usage
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What is asked beyond each policy's figures."""
+
+    by: tuple[str, ...] = ()  # columns, as the file spells them
+    frequency: float | None = None  # of the cash flows
+
+
+@dataclass
+class Valued:
+    """Plain data, so that it can pass between processes."""
+
+    size: int
+    usage: dict[str, Usage]
+    policies: "pl.DataFrame" = field(init=False)
+    rejected: "pl.DataFrame" = field(init=False)
+    sums: dict[str, float] = field(default_factory=dict)  # of the columns that add up
+    groups: "pl.DataFrame | None" = None  # the labels, as "0", "1", ..., then a count and the same sums
+    flows: dict[str | None, Floats] = field(default_factory=dict)  # by payment; under None, the reserve
+    rules: dict[str, dict[str, Rule]] = field(default_factory=dict)  # distinct ones, by their text
+    solved: set[str] = field(default_factory=set)
+    moved: int = 0
+    unnamed: int = 0  # policies whose id is empty
+
+
+GROUP_SIZE = "policies"
+
+
+def value_chunk(shelf: Shelf, chunk: Chunk, wanted: Wanted) -> Valued:
+    import polars as pl
+
+    figures = _Figures(shelf, chunk, wanted)
+    for label, (places, cohort) in zip(chunk.labels, chunk.cohorts, strict=True):
+        with blaming(shelf.lines[label].request.spec):
+            figures.add(label, places, cohort)
+    found, sound = figures.found, chunk.sound
+    columns = (pl.Series(n, x, nan_to_null=not always_given(n)) for n, x in figures.columns.items())
+    policies = pl.DataFrame([chunk.ids, *columns])
+    found.rejected = chunk.rejected()
+    policies = policies.filter(sound) if len(found.rejected) else policies
+    found.unnamed = int((policies["id"].str.len_bytes() == 0).sum())
+    summed = [name for name in figures.columns if name in figures.summed]
+    found.sums = {name: float(policies[name].sum()) for name in summed}
+    if wanted.by:
+        labels = pl.DataFrame({str(n): chunk.rows.text(name) for n, name in enumerate(wanted.by)})
+        rows = labels.filter(sound).hstack(policies.select(summed))
+        found.groups = rows.group_by(labels.columns).agg(
+            pl.len().cast(pl.Int64).alias(GROUP_SIZE), pl.all().sum()
+        )
+    found.policies = policies.drop(name for name in figures.columns if name.startswith("_"))
+    return found
+
+
+def always_given(column: str) -> bool:
+    """Whether a policy that lacks this figure has 0 for it, not a blank."""
+    return column == "reserve" or column.startswith("pv_")
+
+
+def widened(policies: "pl.DataFrame", columns: list[str]) -> "pl.DataFrame":
+    """With the columns that only other chunks have."""
+    import polars as pl
+
+    lacking = [name for name in columns if name not in policies.columns]
+    filled = policies.with_columns(
+        pl.lit(0.0 if always_given(name) else None, pl.Float64).alias(name) for name in lacking
+    )
+    return pl.DataFrame([filled[name] for name in columns])
+
+
+class _Figures:
+    """A chunk's columns, filled in cohort by cohort."""
+
+    def __init__(self, shelf: Shelf, chunk: Chunk, wanted: Wanted) -> None:
+        self.shelf, self.chunk, self.wanted = shelf, chunk, wanted
+        self.found = Valued(chunk.size, chunk.usage)
+        self.columns: dict[str, Floats] = {"reserve": np.zeros(chunk.size)}
+        self.summed = {"reserve"}
+
+    def add(self, label: str, places: Indices, cohort: Cohort) -> None:
+        plan, today = cohort.plan, cohort.today()
+        values = present_values(plan.model, cohort.policies, today)
+        errors, factor = values.errors, cohort.fixed(plan.factor)
+        masses = cohort.fixed(plan.count) * factor
+        columns = {}
+        if plan.pricing is not None:
+            columns[plan.pricing.field] = cohort.policies.fields[plan.pricing.field]
+            self.found.solved.add(plan.pricing.field)
+        if plan.figures:
+            named = cohort.figures(values.payments * factor)
+            errors, columns = named.errors | errors, columns | named.columns
+            self.found.rules[repr(named.rules)] = named.rules
+            self.summed.update(name for name, rule in named.rules.items() if rule.total == "sum")
+        payments = values.payments
+        payments *= masses
+        reserve = np.einsum("p,pn->n", np.array(plan.model.signs), payments)
+        for place in np.flatnonzero(~np.isfinite(reserve)).tolist():
+            errors.setdefault(place, ThieleError("the value is too large to hold. Check it.", key="count"))
+        present = {f"pv_{name}": row for name, row in zip(plan.model.payments, payments, strict=True)}
+        self.summed.update(present)
+        self._put(places, {"reserve": reserve, **present, **columns})
+
+        layout, usage = self.shelf.lines[label].layout, self.chunk.usage[label]
+        self.chunk.reject_each(places, layout.named(errors))
+        usage.note_failures(layout, errors.values())
+        usage.valued += len(places) - len(errors)
+        self.found.moved += int(values.moved.sum() - values.moved[list(errors)].sum())
+        if self.wanted.frequency and len(errors) < len(places):
+            from ...solvers.run_off import added, run_off
+
+            kept = np.delete(np.arange(len(places)), list(errors))
+            policies, starts = cohort.policies.select(kept), today.select(kept)
+            flows = run_off(
+                plan.model, policies, starts, masses[kept], values.horizon[kept], self.wanted.frequency
+            )
+            for name, row in zip((*plan.model.payments, None), flows, strict=True):
+                self.found.flows[name] = added(self.found.flows.get(name, np.zeros(1)), row)
+
+    def _put(self, places: Indices, figures: dict[str, Floats]) -> None:
+        for name, values in figures.items():
+            if len(places) == self.chunk.size:
+                self.columns[name] = values
+                continue
+            if name not in self.columns:
+                size = self.chunk.size
+                self.columns[name] = np.zeros(size) if always_given(name) else np.full(size, np.nan)
+            self.columns[name][places] = values

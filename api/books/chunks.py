@@ -1,0 +1,173 @@
+"""From some rows of a policy file to priced cohorts, and the causes of the rows that are left out."""
+
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...registry.calendar import is_date_field
+from ...registry.declarations import plain
+from ...registry.fields import RowFault
+from ...specs.errors import ThieleError, show, suggest
+from ...specs.tables import Flags, Indices
+from ..cohort import Cohort, blaming
+from ..request import Request
+from .policy_file import FieldColumns, Layout, Usage
+from .sorting import Sorter
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from ...registry.reading import PolicyFile, PolicyRows
+
+
+class Chunk:
+    """Consecutive rows. Each is in one cohort, or has a cause."""
+
+    def __init__(self, rows: "PolicyRows", id_column: str | None, before: int) -> None:
+        self.rows, self.size = rows, rows.size
+        self.cohorts: list[tuple[Indices, Cohort]] = []  # with the places of each one's policies
+        self.labels: list[str] = []  # of each cohort's spec
+        self.usage: dict[str, Usage] = {}  # by label
+        self._cause = np.full(self.size, -1, dtype=np.int32)
+        self._texts: dict[str, int] = {}
+        # polars writes out the ids on another core while this one resolves the spec.
+        beside = ThreadPoolExecutor(1)
+        self._ids = beside.submit(_ids, rows, id_column, before)
+        beside.shutdown(wait=False)
+
+    @property
+    def ids(self) -> "pl.Series":
+        """As text; without a column of them, the rows are counted from 1."""
+        return self._ids.result()
+
+    @property
+    def sound(self) -> Flags:
+        flags: Flags = self._cause < 0
+        return flags
+
+    def reject(self, places: Indices | int, cause: ThieleError | str) -> None:
+        """A row keeps its first cause."""
+        number, known = self._texts.setdefault(str(cause), len(self._texts)), self._cause[places]
+        self._cause[places] = np.where(known < 0, number, known)
+
+    def reject_each(self, places: Indices, causes: Mapping[int, ThieleError] | Mapping[int, str]) -> None:
+        """`causes` are by position in `places`."""
+        if causes:
+            failed = places[list(causes)]
+            numbers = [self._texts.setdefault(str(cause), len(self._texts)) for cause in causes.values()]
+            self._cause[failed] = np.where(self._cause[failed] < 0, numbers, self._cause[failed])
+
+    def rejected(self) -> "pl.DataFrame":
+        import polars as pl
+
+        failed = np.flatnonzero(~self.sound)
+        ids = self.ids.gather(failed)
+        causes = pl.Series(list(self._texts), dtype=pl.String).gather(self._cause[failed])
+        return pl.DataFrame({"row": self.rows.lines[failed].astype(np.int64), "id": ids, "cause": causes})
+
+
+def _ids(rows: "PolicyRows", column: str | None, before: int) -> "pl.Series":
+    import polars as pl
+
+    if column is not None:
+        return rows.text(column).alias("id")
+    return pl.int_range(before + 1, before + rows.size + 1, eager=True).cast(pl.String).alias("id")
+
+
+class Line:
+    """One spec's share of a book: a line of business."""
+
+    def __init__(self, request: Request, file: "PolicyFile") -> None:
+        self.request, self.sorter = request, Sorter(request)
+        self.layout = Layout(file, request.spec.portfolio, request.keywords)
+        product = request.product
+        for name in self.layout.mapped if product.model_config.get("extra") != "allow" else ():
+            if name not in product.model_fields and not is_date_field(name):
+                known = suggest(name, product.model_fields, "Fields")
+                message = f"{show(product.name)} has no such field. {known}"
+                raise ThieleError(message, key=f"portfolio.columns.{name}")
+
+    def sort(self, chunk: Chunk, label: str, places: Indices) -> None:
+        """Adds the cohorts of these rows to the chunk."""
+        whole = len(places) == chunk.size
+        columns = FieldColumns(self.layout, chunk.rows if whole else chunk.rows.take(places))
+        calendar = self.request.calendar(columns, columns.dates)
+        columns.read.update(calendar.derived)
+        written = {**dict.fromkeys(n for n in self.layout.mapped if not is_date_field(n)), **calendar.written}
+        chunk.reject_each(places, self.layout.named(calendar.faults))
+        flags = chunk.sound if whole else chunk.sound[places]
+        sound = places if whole and flags.all() else np.flatnonzero(flags)
+        usage = chunk.usage[label] = Usage()
+        for own, cohort in self.sorter.cohorts(columns, written, sound):
+            members = own if whole else places[own]
+            if isinstance(cohort, ThieleError):
+                for date, empty in calendar.empty_dates(cohort.key).items():
+                    cause = ThieleError(
+                        f"the cell is empty, and {cohort.key} needs it. Fill it in.", key=date
+                    )
+                    chunk.reject(places[own[empty[own]]], self.layout.renamed(cause))
+                chunk.reject(members, self.layout.renamed(cohort))
+                if not isinstance(cohort, RowFault) and not self.layout.sets(cohort.key):
+                    usage.unresolved = usage.unresolved or cohort
+                continue
+            chunk.reject_each(members, self.layout.named(cohort.errors))
+            usage.note_failures(self.layout, cohort.errors.values())
+            usage.from_spec.update(dict.fromkeys(cohort.plan.resolution.fields.taken))
+            if len(cohort.rows):
+                chunk.cohorts.append((members[cohort.rows] if cohort.errors else members, cohort))
+                chunk.labels.append(label)
+        usage.from_file.update(columns.read)
+        usage.columns.update(self.layout.used)
+        usage.sources.update(self.request.resources.sources)
+
+
+class Shelf:
+    """The specs of a book by label, each laid over the policy file. A lone spec has no `spec_column`."""
+
+    def __init__(self, requests: Mapping[str, Request], file: "PolicyFile", spec_column: str | None) -> None:
+        self.file, self.lines = file, dict[str, Line]()
+        for label, request in requests.items():
+            with blaming(request.spec):
+                self.lines[label] = Line(request, file)
+        layouts = [line.layout for line in self.lines.values()]
+        self.id = next((each.id for each in layouts if each.id_is_named), layouts[0].id)
+        self.spec_column = None if spec_column is None else self.header(spec_column, "spec_column")
+
+    def header(self, name: str, key: str) -> str:
+        return next(iter(self.lines.values())).layout.header(name, key)
+
+    def chunk(self, rows: "PolicyRows", repeats: Mapping[int, str], before: int = 0) -> Chunk:
+        """`before` rows have been read already."""
+        chunk, every = Chunk(rows, self.id, before), np.arange(rows.size)
+        chunk.reject_each(
+            every, {row: f"{fault} Correct or remove it." for row, fault in rows.faults.items()}
+        )
+        chunk.reject_each(every, repeats)
+        for label, places in self._shares(chunk, every):
+            with blaming(self.lines[label].request.spec):
+                self.lines[label].sort(chunk, label, places)
+        return chunk
+
+    def _shares(self, chunk: Chunk, every: Indices) -> Iterator[tuple[str, Indices]]:
+        import polars as pl
+
+        if self.spec_column is None:
+            yield from ((label, every) for label in self.lines if chunk.size)
+            return
+        labels, shares = {plain(label): label for label in self.lines}, dict[str, list[Indices]]()
+        cells = pl.DataFrame({"cell": chunk.rows.text(self.spec_column), "place": every})
+        groups = cells.group_by("cell", maintain_order=True).agg("place")
+        for cell, places in zip(groups["cell"], groups["place"], strict=True):
+            if (label := labels.get(plain(cell))) is None:
+                known = suggest(cell, self.lines, "Specs")
+                cause = (
+                    f"{self.spec_column}: no spec is given for {show(cell)}. Give one, or correct it. {known}"
+                )
+                chunk.reject(places.to_numpy(), cause)
+            else:
+                shares.setdefault(label, []).append(places.to_numpy())
+        yield from (
+            (label, np.sort(np.concatenate(shares[label]))) for label in self.lines if label in shares
+        )

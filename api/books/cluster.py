@@ -1,0 +1,163 @@
+"""Valuing the pieces of a policy file on a Dask cluster."""
+
+import math
+import pickle
+import warnings
+from collections import deque
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any
+from uuid import uuid4
+
+from ...registry.reading.policies import OutOfReach
+from ...specs.errors import ThieleError, ThieleWarning, show
+from .chunk_values import Valued
+from .run import Piece, Run
+from .worker import Parcel, Task, Unseen, pack, work
+
+_PIECES_A_THREAD = 4
+_SENT_ROWS = 50_000  # in a piece that travels through the scheduler
+_SAMPLE = 1_000
+_PATIENCE = 10  # seconds, for the scheduler to answer
+
+
+def on_cluster(run: Run, scheduler: Any, most: int) -> Generator[Valued, None, None]:
+    """In the file's order, in pieces of at most `most` rows."""
+    with _connected(scheduler) as client:
+        yield from _Dispatch(run, client).values(most)
+
+
+@contextmanager
+def _connected(scheduler: Any) -> Iterator[Any]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ThieleError('a cluster needs Dask. Run: pip install "distributed"', key="scheduler") from None
+    if isinstance(scheduler, Client):
+        if scheduler.status != "running":
+            raise ThieleError("this client is closed. Make a new one.", key="scheduler")
+        yield scheduler
+        return
+    if not isinstance(address := getattr(scheduler, "scheduler_address", scheduler), str) or not address:
+        message = f"{show(scheduler)} is no Dask client or address. Write tcp://HOST:PORT."
+        raise ThieleError(message, key="scheduler")
+    try:
+        client = Client(address, timeout=_PATIENCE, set_as_default=False)  # type: ignore[no-untyped-call]
+    except (OSError, ValueError, RuntimeError):
+        message = f"no scheduler answers at {show(address)}. Check that it runs, and write tcp://HOST:PORT."
+        raise ThieleError(message, key="scheduler") from None
+    with client:
+        yield client
+
+
+class _Dispatch:
+    """Workers get the specs and the tables as they were read here, so they need none of those files."""
+
+    def __init__(self, run: Run, client: Any) -> None:
+        self.run, self.client = run, client
+        self.shared = run.file.height is not None and run.file.path is not None  # until a worker says not
+        self.parcel: Parcel | None = None
+        self.warned: set[str] = set()
+
+    def values(self, most: int) -> Iterator[Valued]:
+        threads = sum(self.client.nthreads().values())
+        if not threads:
+            self._warn(["the cluster has no workers yet. The run waits for one."])
+        size = math.ceil(self.run.height / (_PIECES_A_THREAD * max(threads, 1)))
+        pieces = self.run.pieces(max(1, min(size, most if self.shared else _SENT_ROWS)))
+        waiting: deque[tuple[Piece, Parcel, Any]] = deque()
+        before = 0
+        try:
+            while True:
+                room = 2 * max(sum(self.client.nthreads().values()), 1) - len(waiting)
+                waiting.extend(map(self._submit, islice(pieces, max(room, 0))))
+                if not waiting:
+                    return
+                valued = self._collect(*waiting.popleft())
+                yield valued if self.run.shelf.id else _counted_from(before, valued)
+                before += valued.size
+        finally:
+            if self.client.status == "running":
+                self.client.cancel([future for *_, future in waiting])
+
+    def _submit(self, piece: Piece) -> tuple[Piece, Parcel, Any]:
+        if self.parcel is None:
+            # Finds most faults of a spec before anything is sent, and reads the tables that most rows need.
+            self._prepare(piece, _SAMPLE)
+        assert self.parcel is not None
+        batch = None if self.shared else self.run.read(piece).batch
+        task = pickle.dumps(Task(piece.start, piece.size, batch, piece.repeats))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            key = f"thiele-{uuid4().hex}"
+            return piece, self.parcel, self.client.submit(work, self.parcel, task, key=key)
+
+    def _prepare(self, piece: Piece, rows: int) -> None:
+        """Resolves some rows here, which reads whatever they need."""
+        read = piece.rows or self.run.file.part(piece.start, min(piece.size, rows))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ThieleWarning)
+            for sample in islice(read.split(rows), 1):
+                self.run.shelf.chunk(sample, {})
+        self._warn([str(each.message) for each in caught if each.category is ThieleWarning])
+        self.parcel = pack(self.run)
+
+    def _collect(self, piece: Piece, parcel: Parcel, future: Any) -> Valued:
+        prepared = False
+        while True:
+            found, said = self._result(future)
+            self._warn(said)
+            if isinstance(found, Valued):
+                return found
+            if isinstance(found, Unseen):
+                if self.shared:
+                    self.shared = False
+                    self.run.tally.notes.append(
+                        f"Not every worker has {self.run.file.name} at the same path, so its rows were sent."
+                    )
+            elif not isinstance(found, OutOfReach):
+                raise found
+            elif prepared:
+                return self.run.value(piece, 0)
+            elif parcel is self.parcel:
+                self._prepare(piece, piece.size)
+                prepared = True
+            _, parcel, future = self._submit(piece)
+
+    def _result(self, future: Any) -> tuple[Valued | Exception, list[str]]:
+        from concurrent.futures import CancelledError
+
+        from distributed import KilledWorker
+
+        try:
+            found: tuple[Valued | Exception, list[str]] = future.result()
+        except KilledWorker:
+            message = (
+                "workers keep dying on one piece of the file. Give each 1 GB or more, and see their logs."
+            )
+        except CancelledError:
+            message = "the cluster dropped the work. Check that the scheduler runs, and see its log."
+        except (ModuleNotFoundError, RuntimeError) as error:
+            causes = (error, error.__cause__)
+            if not (lost := [each.name for each in causes if isinstance(each, ModuleNotFoundError)]):
+                raise
+            message = f"the cluster cannot import {lost[0]}. Install it on the scheduler and every worker."
+        else:
+            return found
+        raise ThieleError(message, key="scheduler")
+
+    def _warn(self, messages: list[str]) -> None:
+        for message in messages:
+            if message not in self.warned:
+                self.warned.add(message)
+                warnings.warn(message, ThieleWarning, stacklevel=2)
+
+
+def _counted_from(before: int, valued: Valued) -> Valued:
+    """A worker numbers its rows from 1, not knowing how many the earlier pieces held."""
+    import polars as pl
+
+    ids = (pl.col("id").cast(pl.Int64) + before).cast(pl.String)
+    valued.policies, valued.rejected = valued.policies.with_columns(ids), valued.rejected.with_columns(ids)
+    return valued

@@ -1,0 +1,163 @@
+"""A policy file's columns as policy fields."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from difflib import SequenceMatcher
+
+import numpy as np
+
+from ...registry.calendar import is_date_field
+from ...registry.column_formulas import NO_NUMBER, column_formula
+from ...registry.names import FUNCTIONS
+from ...registry.reading import PolicyFile, PolicyRows
+from ...registry.reading.names import fold, words
+from ...specs.errors import ThieleError, at_key, show, suggest
+from ...specs.formula import names_in, parse
+from ...specs.spec import PortfolioLayout
+from ...specs.tables import Column
+
+
+class Layout:
+    """Which column, or formula of columns, gives each field. Keywords prevail over the file."""
+
+    def __init__(self, file: PolicyFile, layout: PortfolioLayout, keywords: Mapping[str, object]) -> None:
+        self.file, self.keywords = file, keywords
+        self.used: set[str] = set()
+        self.mapped = {name: self._source(name, source) for name, source in layout.columns.items()}
+        self._named: dict[str, str | None] = {}
+        self.id_is_named = layout.id is not None
+        if layout.id is None:
+            self.id = next(
+                filter(None, map(file.find, ("id", "policy_id", "policy_number", "member_id"))), None
+            )
+        else:
+            self.id = self.header(layout.id, "portfolio.id")
+
+    def header(self, name: str, key: str) -> str:
+        if (found := self.file.find(name)) is None:
+            known = suggest(name, self.file.columns, "Columns")
+            raise ThieleError(f"{self.file.name} has no column {show(name)}. {known}", key=key)
+        return found
+
+    def _source(self, name: str, source: str | float) -> str | float:
+        key = f"portfolio.columns.{name}"
+        if not isinstance(source, str) or self.file.find(source) is not None:
+            return source
+        if is_date_field(name) or not any(mark in source for mark in "+-*/^(<>='"):
+            self.header(source, key)
+        with at_key(key):
+            for word in self._columns_in(source):
+                self.header(word, key)
+        return source
+
+    def _columns_in(self, source: str) -> list[str]:
+        return [word for word in names_in(parse(source)) if word not in FUNCTIONS]
+
+    def _headers(self, source: str | float) -> list[str]:
+        if not isinstance(source, str):
+            return []
+        whole = self.file.find(source)
+        return [whole] if whole else [self.file.find(word) or word for word in self._columns_in(source)]
+
+    def source(self, name: str) -> str | float | None:
+        if name in self.keywords:
+            return None
+        if name in self.mapped:
+            return self.mapped[name]
+        if name not in self._named:
+            self._named[name] = self.file.find(name)
+        return self._named[name]
+
+    def sets(self, key: str | None) -> bool:
+        """Whether the file gives the field that an error's key names."""
+        return key is not None and self.source(key.removeprefix("policy.")) is not None
+
+    def renamed(self, error: ThieleError) -> str:
+        """The error's text, naming the column too where that is not called as its field is."""
+        name = (error.key or "").removeprefix("policy.")
+        if not isinstance(source := self.mapped.get(name), str) or name in self.keywords:
+            return str(error)
+        lost = "the formula gives no number. Look for a division by 0 in the row's cells."
+        return f"{name} (from {source}): {lost if NO_NUMBER in error.message else error.message}"
+
+    def named(self, errors: Mapping[int, ThieleError]) -> dict[int, str]:
+        return {place: self.renamed(error) for place, error in errors.items()}
+
+    def read(self, name: str, rows: PolicyRows) -> Column:
+        source = self.source(name)
+        if not isinstance(source, str):
+            return Column(np.full(rows.size, source, dtype=float))
+        self.used.update(self._headers(source))
+        if (header := self.file.find(source)) is not None:
+            return rows.dates(header) if is_date_field(name) else rows.cells(header)
+        with at_key(f"portfolio.columns.{name}"):
+            return column_formula(
+                parse(source), lambda word: rows.cells(self.file.find(word) or word), rows.size
+            )
+
+
+@dataclass
+class Usage:
+    """What one spec has made of the rows so far."""
+
+    columns: set[str] = field(default_factory=set)
+    from_file: set[str] = field(default_factory=set)
+    from_spec: dict[str, None] = field(default_factory=dict)
+    sources: dict[str, str] = field(default_factory=dict)
+    valued: int = 0
+    # Should no policy be valued, these may show that the spec is to blame.
+    unresolved: ThieleError | None = None
+    failures: dict[str, ThieleError] = field(default_factory=dict)  # the first two that no column explains
+    failed: int = 0
+
+    def note_failures(self, layout: Layout, errors: Iterable[ThieleError]) -> None:
+        for error in errors:
+            if error.key != "policy" and not layout.sets(error.key):  # "policy" is a check of the fields
+                self.failed += 1
+                if len(self.failures) < 2:
+                    self.failures[str(error)] = error
+
+    def add(self, later: "Usage") -> None:
+        self.columns |= later.columns
+        self.from_file |= later.from_file
+        self.from_spec |= later.from_spec
+        self.sources |= later.sources
+        self.valued += later.valued
+        self.failed += later.failed
+        self.unresolved = self.unresolved or later.unresolved
+        self.failures |= later.failures if len(self.failures) < 2 else {}
+
+    def fault_of_spec(self) -> ThieleError | None:
+        """What has stopped every policy alike, whatever its cells hold."""
+        if self.valued:
+            return None
+        alike = self.failed > 1 and len(self.failures) == 1
+        return self.unresolved or (next(iter(self.failures.values())) if alike else None)
+
+
+def meant_field(column: str, read: Iterable[str], others: Iterable[str]) -> str | None:
+    """The field that an unused column was probably meant to set: a near miss, or words added to one read."""
+    read = list(read)
+    scores = {name: SequenceMatcher(None, fold(column), fold(name)).ratio() for name in (*read, *others)}
+    within = {name for name in read if set(words(name)) <= set(words(column))}
+    near = [name for name, score in scores.items() if score >= 0.75 or name in within]
+    return max(near, key=scores.__getitem__, default=None)
+
+
+class FieldColumns:
+    """The fields of a chunk of rows, each read when first asked for."""
+
+    def __init__(self, layout: Layout, rows: PolicyRows) -> None:
+        self.layout, self.rows = layout, rows
+        self.read: dict[str, Column] = {}
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.read or (isinstance(name, str) and self.layout.source(name) is not None)
+
+    def __getitem__(self, name: str) -> Column:
+        if name not in self.read:
+            self.read[name] = self.layout.read(name, self.rows)
+        return self.read[name]
+
+    def dates(self, name: str) -> Column | None:
+        return None if self.layout.source(name) is None else self[name]

@@ -1,0 +1,125 @@
+"""Ids that occur more than once in a policy file, found in memory that grows only with their number."""
+
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
+from tempfile import SpooledTemporaryFile
+from typing import IO, TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...specs.errors import ThieleError, show
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from ...registry.reading import PolicyRows
+
+Digests = NDArray[np.uint64]
+
+HELD = 2_000_000  # digests in memory at a time
+
+
+class Repeats:
+    """A first pass sorts digests of all the ids, on disk if they are many; `among` then names the rows."""
+
+    def __init__(self, column: str, ids: "Iterable[pl.Series]") -> None:
+        self._column = column
+        try:
+            self._suspects = _repeated(_keys(part).drop_nulls() for part in ids)
+        except OSError as error:
+            raise ThieleError(
+                f"the ids cannot be sorted in the temporary folder: {error.strerror}. Make room there."
+            ) from None
+        self._first = np.full(len(self._suspects), -1)  # the row of each suspect's first occurrence
+        self._check = np.zeros(len(self._suspects), dtype=np.uint64)
+        self._strays: dict[object, int] = {}
+
+    def __bool__(self) -> bool:
+        return bool(len(self._suspects))
+
+    def among(self, rows: "PolicyRows") -> dict[int, str]:
+        """The cause for each place whose id an earlier row has. To be asked of every chunk, in order."""
+        if not self:
+            return {}
+        keys = _keys(rows.raw(self._column))
+        digests = _digests(keys, 0)
+        slots = np.minimum(np.searchsorted(self._suspects, digests), len(self._suspects) - 1)
+        suspect = (self._suspects[slots] == digests) & keys.is_not_null().to_numpy()
+        suspect[list(rows.faults)] = False  # its cells may have slipped
+        places = np.flatnonzero(suspect)
+        keys, slots, lines = keys.gather(places), slots[places], rows.lines[places]
+        checks = _digests(keys, 1)
+        met, earliest = np.unique(slots, return_index=True)
+        new = self._first[met] < 0
+        self._first[met[new]], self._check[met[new]] = lines[earliest[new]], checks[earliest[new]]
+        first = self._first[slots]
+        for n in np.flatnonzero(self._check[slots] != checks).tolist():  # another id with the same digest
+            first[n] = self._strays.setdefault(keys[n], int(lines[n]))
+        way_out = "Remove one of them, or name a column that tells them apart as id in [portfolio]."
+        later = np.flatnonzero(first != lines)
+        return {
+            place: f"{self._column}: {show(str(key))} is the id of row {row} too. {way_out}"
+            for place, key, row in zip(
+                places[later].tolist(), keys[later], first[later].tolist(), strict=True
+            )
+        }
+
+
+def _keys(cells: "pl.Series") -> "pl.Series":
+    """Null where a cell is empty."""
+    from ...registry.reading import columns
+
+    if cells.dtype.is_integer():
+        return cells
+    text = columns.text(cells)
+    return text.set(empty, None) if (empty := text == "").any() else text
+
+
+def _digests(keys: "pl.Series", seed: int) -> Digests:
+    return keys.hash(seed).to_numpy()
+
+
+def _repeated(parts: "Iterable[pl.Series]") -> Digests:
+    """The digests of the keys that occur more than once, in order."""
+    sizes: list[int] = []
+    rising, last = True, None
+    with SpooledTemporaryFile(8 * HELD) as file:
+        for keys in filter(len, parts):
+            rising = rising and _rising(keys) and (last is None or _rising(last.append(keys.head(1))))
+            last = keys.gather([len(keys) - 1])
+            sizes.append(len(keys))
+            file.write(_digests(keys, 0).data)
+        # Most files are in the order of their ids, which then cannot repeat.
+        return np.zeros(0, dtype=np.uint64) if rising else _sorted_out(file, sizes)
+
+
+def _rising(keys: "pl.Series") -> bool:
+    earlier, later = keys.head(-1), keys.tail(-1)
+    if keys.dtype.is_integer():
+        return (earlier < later).all()
+    growth = keys.str.len_bytes().cast(int).diff().tail(-1)  # 10 follows 9
+    return not (growth < 0).any() and ((growth > 0) | (earlier < later)).all()
+
+
+def _sorted_out(file: IO[bytes], sizes: list[int]) -> Digests:
+    """Sorts each part of the file where it lies, then compares them one range of digests at a time."""
+    import polars as pl
+
+    def read(first: int, end: int) -> Digests:
+        file.seek(8 * first)
+        return np.frombuffer(file.read(8 * (end - first)), dtype=np.uint64)
+
+    ranges = -(-sum(sizes) // HELD)
+    edges = np.arange(ranges, dtype=np.uint64) * np.uint64((2**64 - 1) // ranges)
+    bounds: list[list[int]] = []
+    for first, end in pairwise(accumulate([0, *sizes])):
+        part = pl.Series(read(first, end)).sort().to_numpy()
+        file.seek(8 * first)
+        file.write(part.data)
+        bounds.append([*(first + np.searchsorted(part, edges)).tolist(), end])
+    found = []
+    for n in range(ranges):
+        digests = np.sort(np.concatenate([read(each[n], each[n + 1]) for each in bounds]), kind="stable")
+        found.append(np.unique(digests[1:][digests[1:] == digests[:-1]]))
+    return np.concatenate(found)

@@ -1,0 +1,150 @@
+"""One pass over a policy file: cutting it into pieces, and having each valued, here or on a cluster."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ...specs import limits
+from ...specs.base import is_number
+from ...specs.errors import ThieleError, show
+from ...specs.sources import FileOptions
+from ..cohort import blaming
+from ..request import Request
+from .chunk_values import Valued, Wanted, value_chunk
+from .chunks import Chunk, Shelf
+from .repeats import Repeats
+from .tally import Outcome, Tally
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from ...registry.reading import PolicyRows
+
+CHUNK = 500_000  # rows: enough for policies to share work, few enough to keep a run under a gigabyte
+_KEPT_BYTES = 120_000_000  # a text file that fits in this is parsed only once
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Consecutive rows of the file, which are `rows` if they have been read."""
+
+    start: int
+    size: int
+    rows: "PolicyRows | None"
+    repeats: dict[int, str]
+
+
+class Run:
+    """`requests` are by the label that `spec_column` gives each row."""
+
+    def __init__(
+        self,
+        requests: Mapping[str, Request],
+        source: Any,
+        spec_column: str | None = None,
+        by: str | Sequence[str] = (),
+        frequency: float | None = None,
+    ) -> None:
+        if frequency is not None and not (is_number(frequency) and 0 < frequency <= limits.FREQUENCY):
+            raise ThieleError(
+                f"frequency = {show(frequency)} should be a number above 0 and up to {limits.FREQUENCY}."
+            )
+        self.requests, self.options = requests, _file_options(requests)
+        first = next(iter(requests.values()))
+        with blaming(first.spec):
+            self.file = first.resources.reader.policies(source, self.options)
+        self.shelf = Shelf(requests, self.file, spec_column)
+        names = [by] if isinstance(by, str) else by
+        if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
+            raise ThieleError(f"{show(by)} names no column. Give a name, or a list of them.", key="by")
+        self.wanted = Wanted(tuple(dict.fromkeys(self.shelf.header(n, "by") for n in names)), frequency)
+        self.tally = Tally(self.shelf, self.wanted)
+        self._kept: list[PolicyRows] | None = None
+        self.height = self.file.height or 0  # about as many rows as there are
+        ids = self._survey()
+        self._repeats = None if self.shelf.id is None else Repeats(self.shelf.id, ids)
+        for _ in ids:
+            pass
+
+    def _survey(self) -> "Iterator[pl.Series]":
+        """The ids, if there are any. It also counts the rows, and finds damage before any work is done."""
+        column = self.shelf.id
+        if self.file.height is not None:
+            for start in range(0, self.height, CHUNK) if column else ():
+                yield self.file.column_part(column or "", start, CHUNK)
+            return
+        self._kept, held = [], 0
+        for rows in self.file.chunks(CHUNK):
+            self.height += rows.size
+            held += int(rows.batch.estimated_size()) + 16 * rows.size * rows.batch.width
+            self._kept = [*self._kept, rows] if self._kept is not None and held < _KEPT_BYTES else None
+            if column:
+                yield rows.raw(column)
+
+    def pieces(self, size: int) -> Iterator[Piece]:
+        """Those of a file that can be read in parts are left unread, unless an id in it is repeated."""
+        repeats, start = self._repeats, 0
+        if self.file.height is not None:
+            for start in range(0, self.height, size):
+                rows = self.file.part(start, size) if repeats else None
+                found = repeats.among(rows) if repeats and rows else {}
+                yield Piece(start, min(size, self.height - start), rows, found)
+            return
+        kept = self._kept or []
+        for whole in (kept.pop(0) for _ in range(len(kept))) if kept else self.file.chunks(CHUNK):
+            for rows in whole.split(size):
+                yield Piece(start, rows.size, rows, repeats.among(rows) if repeats else {})
+                start += rows.size
+
+    def read(self, piece: Piece) -> "PolicyRows":
+        return piece.rows or self.file.part(piece.start, piece.size)
+
+    def value(self, piece: Piece, before: int) -> Valued:
+        return value_chunk(self.shelf, self.shelf.chunk(self.read(piece), piece.repeats, before), self.wanted)
+
+    def chunks(self, size: int | None = None) -> Iterator[Chunk]:
+        before = 0
+        for piece in self.pieces(size or CHUNK):
+            rows = self.read(piece)
+            yield self.shelf.chunk(rows, piece.repeats, before)
+            before += rows.size
+
+    def values(self, scheduler: Any = None, size: int | None = None) -> Iterator[Valued]:
+        """In the file's order. Once they have all been taken, `outcome` has the totals."""
+        if scheduler is None:
+            found = (self.value(piece, self.tally.rows) for piece in self.pieces(size or CHUNK))
+        else:
+            from .cluster import on_cluster
+
+            found = on_cluster(self, scheduler, CHUNK)
+        try:
+            for valued in found:
+                self.tally.add(valued)
+                yield valued
+                del valued  # before the next is made
+            self.tally.check()
+        except ThieleError as error:
+            self.tally.warn_of_misspelling(error)
+            raise
+        finally:
+            found.close()
+
+    def outcome(self) -> Outcome:
+        inputs: list[Path] = [path for request in self.requests.values() for path in request.resources.inputs]
+        return self.tally.outcome(list(dict.fromkeys(inputs)))
+
+
+def _file_options(requests: Mapping[str, Request]) -> FileOptions:
+    """How the file is read, on which all the specs that say anything must agree."""
+    said: dict[str, tuple[Any, str]] = {}
+    for label, request in requests.items():
+        layout = request.spec.portfolio
+        for key in sorted(layout.model_fields_set - {"columns"}):
+            value, first = said.setdefault(key, (getattr(layout, key), label))
+            if value != getattr(layout, key):
+                message = (
+                    f"the spec for {show(first)} has {show(value)}, and they share a file. Make them agree."
+                )
+                raise request.spec.locate(ThieleError(message, key=f"portfolio.{key}"))
+    return FileOptions(**{key: value for key, (value, _) in said.items() if key != "id"})

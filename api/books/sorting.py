@@ -1,0 +1,109 @@
+"""Sorting a chunk of a policy file into cohorts that share a model."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ...registry.declarations import plain
+from ...registry.fields import Columns, Depth, Fields, RowFault, settle
+from ...specs.errors import ThieleError, show
+from ...specs.evaluation import Policies
+from ...specs.tables import Column, Indices
+from ..cohort import Cohort, Plan
+from ..request import Request
+from .policy_file import FieldColumns
+
+Asked = tuple[tuple[str, Depth], ...]
+
+
+class Sorter:
+    """Resolves the first row that fits no known plan; what it was asked shows which rows are alike."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.plans: dict[Asked, dict[tuple[object, ...], Plan | ThieleError]] = {}
+
+    def cohorts(
+        self, columns: FieldColumns, written: Mapping[str, Any], rows: Indices
+    ) -> Iterator[tuple[Indices, Cohort | ThieleError]]:
+        settings = settle(self.request.product, written, columns)
+        waiting = [(rows, ())] if len(rows) else []
+        while waiting:
+            rows, split_by = waiting.pop()
+            asked, plan = self._plan(columns, settings, written, int(rows[0]))
+            if not set(asked) <= set(split_by):
+                both: Any = tuple(dict.fromkeys((*split_by, *asked)))
+                waiting += [(alike, both) for alike in reversed(_partition(columns, rows, both))]
+            elif isinstance(plan, ThieleError):
+                yield rows, plan
+            else:
+                taken = slice(None) if len(rows) == columns.rows.size else rows
+                numeric = {name: columns[name].numbers[taken] for name, depth in asked if depth == "kind"}
+                yield rows, Cohort(plan, Policies(len(rows), numeric))
+
+    def _plan(
+        self, columns: FieldColumns, settings: Mapping[str, object], written: Mapping[str, Any], row: int
+    ) -> tuple[Asked, Plan | ThieleError]:
+        for asked, plans in self.plans.items():
+            if (answers := _answers(columns, row, asked)) in plans:
+                return asked, plans[answers]
+        fields = Fields(self.request.product, settings, columns, row)
+        plan: Plan | ThieleError
+        try:
+            plan = self.request.plan(fields, written)
+        except ThieleError as error:
+            if not _row_to_blame(error, fields, written):
+                raise
+            plan = error
+        asked = tuple(fields.asked)
+        self.plans.setdefault(asked, {})[_answers(columns, row, asked)] = plan
+        return asked, plan
+
+
+def _row_to_blame(error: ThieleError, fields: Fields, written: Mapping[str, Any]) -> bool:
+    """Otherwise the spec is, even if only some rows lead to the faulty part."""
+    key = error.key or ""
+    name = key.removeprefix("policy.")
+    if isinstance(error, RowFault) or name in fields.columns:
+        return True
+    answers = [a for a in _answers(fields.columns, fields.row, tuple(fields.asked)) if a not in (None, "")]
+    numbers = [answer for answer in answers if isinstance(answer, float)]
+    if key.partition(".")[0] != "policy":
+        # A number of the row's, such as a case or a law's parameter, is refused where the spec reads it.
+        return any(
+            re.search(rf"(?<![\w.]){re.escape(show(x))}\.?(\s|$)", error.message[:80]) for x in numbers
+        )
+    # A field that this row needs and lacks, or values that the product refuses together.
+    return bool(numbers) or (written.get(name) is None and any(answer is not False for answer in answers))
+
+
+def _answers(columns: Columns, row: int, asked: Asked) -> tuple[object, ...]:
+    return tuple(_answer(columns[name].cell(row), depth) for name, depth in asked)
+
+
+def _answer(cell: float | str, depth: Depth) -> object:
+    if depth in ("given", "solve"):
+        return isinstance(cell, str) and plain(cell) == ("" if depth == "given" else depth)
+    return cell if depth == "value" or isinstance(cell, str) else None
+
+
+def _labels(column: Column, depth: Depth, rows: Indices) -> list["np.typing.NDArray[Any]"]:
+    labels: list[np.typing.NDArray[Any]] = [np.nan_to_num(column.numbers[rows])] if depth == "value" else []
+    if column.codes is not None:
+        cells: list[float | str] = [*column.words, 0.0]  # a number has the code -1
+        answers = [_answer(cell, depth) for cell in cells]
+        places = {answer: place for place, answer in enumerate(answers)}
+        labels.append(np.array([places[answer] for answer in answers])[column.codes[rows]])
+    return labels
+
+
+def _partition(columns: FieldColumns, rows: Indices, asked: Asked) -> list[Indices]:
+    labels = [label for name, depth in asked for label in _labels(columns[name], depth, rows)]
+    labels = [label for label in labels if (label != label[0]).any()]
+    if not labels:
+        return [rows]
+    order = np.lexsort(labels)
+    changes = np.any([label[order][1:] != label[order][:-1] for label in labels], axis=0)
+    return np.split(rows[order], np.flatnonzero(changes) + 1)

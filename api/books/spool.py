@@ -1,0 +1,91 @@
+"""A run whose rows go to the disk as they are valued, so that a book of any size fits in memory."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from io import BytesIO
+from pathlib import Path
+from tempfile import SpooledTemporaryFile, gettempdir
+from typing import TYPE_CHECKING, Any
+
+from ...specs.errors import ThieleError
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from .run import Run
+    from .tally import Outcome
+
+_HELD_BYTES = 1_000_000
+
+
+class Spool:
+    """Frames that wait in a file with no name, which vanishes however the run ends."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self.columns: list[str] | None = None  # that every frame is given, once they are all known
+        self._folder = folder
+        self._file = SpooledTemporaryFile(_HELD_BYTES, dir=str(folder) if folder else None)  # noqa: SIM115
+        self._sizes: list[int] = []
+
+    def add(self, frame: "pl.DataFrame") -> None:
+        if self._sizes and frame.is_empty():
+            return
+        buffer = BytesIO()
+        frame.write_ipc(buffer)
+        try:
+            self._sizes.append(self._file.write(buffer.getbuffer()))
+            self._file.flush()
+        except OSError as error:
+            raise ThieleError(
+                f"the results cannot be written: {error.strerror or error}. Check that the disk has room "
+                "and that the folder may be written to.",
+                file=self._folder or gettempdir(),
+            ) from None
+
+    def __iter__(self) -> "Iterator[pl.DataFrame]":
+        """At least one frame."""
+        import polars as pl
+
+        from .chunk_values import widened
+
+        start = 0
+        for size in self._sizes:
+            self._file.seek(start)
+            frame, start = pl.read_ipc(self._file.read(size)), start + size
+            yield frame if self.columns is None else widened(frame, self.columns)
+
+    def whole(self) -> "pl.DataFrame":
+        import polars as pl
+
+        return pl.concat(list(self))
+
+    def close(self) -> None:
+        with suppress(OSError):  # what could not be flushed has been reported
+            self._file.close()
+
+
+@dataclass(frozen=True)
+class Spooled:
+    outcome: "Outcome"
+    policies: Spool  # empty unless they were to be kept
+    rejected: Spool
+
+
+@contextmanager
+def spooled(
+    run: "Run", scheduler: Any, keep: bool, folder: Path | None, progress: Callable[[int], None]
+) -> Iterator[Spooled]:
+    """Values the book. `progress` is told the number of rows done."""
+    with ExitStack() as spools:
+        policies, rejected = Spool(folder), Spool(folder)
+        for spool in (policies, rejected):
+            spools.callback(spool.close)
+        for part in run.values(scheduler):
+            policies.add(part.policies if keep else part.policies.clear())
+            rejected.add(part.rejected)
+            del part  # before the next is made
+            progress(run.tally.rows)
+        outcome = run.outcome()
+        policies.columns = outcome.columns
+        yield Spooled(outcome, policies, rejected)

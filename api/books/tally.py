@@ -1,0 +1,223 @@
+"""The totals of a book, kept up chunk by chunk, and what the run has to say of its file."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...registry.calendar import is_date_field
+from ...registry.plugins import Plugin
+from ...registry.reading.names import fold
+from ...specs.errors import ThieleError, ThieleWarning, show
+from ...specs.tables import Floats
+from ..figure_values import Rule, book_figures
+from .chunk_values import GROUP_SIZE, Valued, Wanted, always_given
+from .chunks import Shelf
+from .policy_file import Usage, meant_field
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """All that a run gives but its rows."""
+
+    product: str
+    plugin: Plugin
+    valued: int
+    rejected: int
+    columns: list[str]  # of the policies
+    totals: dict[str, float]
+    groups: "pl.DataFrame | None"
+    cashflows: "pl.DataFrame | None"
+    notes: list[str]
+    inputs: list[Path]
+    sources: dict[str, str]
+
+
+@dataclass
+class Tally:
+    shelf: Shelf
+    wanted: Wanted
+    valued: int = 0
+    rejected: int = 0
+    moved: int = 0
+    unnamed: int = 0
+    columns: dict[str, None] = field(default_factory=dict)
+    solved: set[str] = field(default_factory=set)
+    sums: dict[str, list[float]] = field(default_factory=dict)
+    groups: "pl.DataFrame | None" = None
+    flows: dict[str | None, Floats] = field(default_factory=dict)
+    rules: dict[str, dict[str, Rule]] = field(default_factory=dict)
+    usage: dict[str, Usage] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def rows(self) -> int:
+        return self.valued + self.rejected
+
+    def add(self, part: Valued) -> None:
+        import polars as pl
+
+        self.valued += len(part.policies)
+        self.rejected += len(part.rejected)
+        self.moved += part.moved
+        self.unnamed += part.unnamed
+        self.columns |= dict.fromkeys(part.policies.columns)
+        self.solved |= part.solved
+        self.rules |= part.rules
+        for name, total in part.sums.items():
+            self.sums.setdefault(name, []).append(total)
+        for label, usage in part.usage.items():
+            self.usage.setdefault(label, Usage()).add(usage)
+        for payment, flows in part.flows.items():
+            from ...solvers.run_off import added
+
+            self.flows[payment] = added(self.flows.get(payment, np.zeros(1)), flows)
+        if part.groups is not None:
+            both = pl.concat(
+                [each for each in (self.groups, part.groups) if each is not None], how="diagonal"
+            )
+            self.groups = both.group_by(both.columns[: len(self.wanted.by)]).agg(pl.all().sum())
+
+    def check(self) -> None:
+        if not self.rows:
+            raise self.shelf.file.nothing_found()
+        for label, usage in self.usage.items():
+            if (error := usage.fault_of_spec()) is not None:
+                raise self.shelf.lines[label].request.spec.locate(error)
+
+    def outcome(self, inputs: list[Path]) -> Outcome:
+        requests = [line.request for line in self.shelf.lines.values()]
+        product = ", ".join(dict.fromkeys(request.product.name for request in requests))
+        plugins = list(dict.fromkeys(request.plugin for request in requests))
+        plugin = plugins[0] if len(plugins) == 1 else Plugin(", ".join(map(str, plugins)))
+        sums = {name: math.fsum(parts) for name, parts in self.sums.items()}
+        totals = self._totals(sums)
+        columns = sorted(self.columns, key=lambda name: name != "id" and not always_given(name))
+        sources = {
+            f"{label}: {key}" if self.shelf.spec_column else key: source
+            for label, usage in self.usage.items()
+            for key, source in usage.sources.items()
+        }
+        self.warn_of_misspelling()
+        groups, notes = self._groups(totals), self._notes()
+        flows = None if self.wanted.frequency is None else self.cashflows()
+        return Outcome(
+            product,
+            plugin,
+            self.valued,
+            self.rejected,
+            columns,
+            totals,
+            groups,
+            flows,
+            notes,
+            inputs,
+            sources,
+        )
+
+    def _totals(self, sums: dict[str, float]) -> dict[str, float]:
+        named = book_figures(self.rules.values(), lambda name: sums.get(name, 0.0))
+        return {name: total for name, total in sums.items() if always_given(name)} | named
+
+    def _groups(self, totals: dict[str, float]) -> "pl.DataFrame | None":
+        import polars as pl
+
+        if (groups := self.groups) is None:
+            return None
+        labels = groups.columns[: len(self.wanted.by)]
+        # Labels are text, but 5 comes before 10.
+        order = (key for n in labels for key in (pl.col(n).cast(pl.Float64, strict=False), pl.col(n)))
+        groups = groups.sort(order, nulls_last=True)
+        if worked_out := [name for name in totals if name not in self.sums]:
+            rows = [self._group_figures(sums) for sums in groups.iter_rows(named=True)]
+            groups = groups.with_columns(
+                pl.Series(name, [row.get(name) for row in rows], dtype=pl.Float64) for name in worked_out
+            )
+        taken = {GROUP_SIZE, *totals}
+        names = [f"{name} (in the file)" if name in taken else name for name in self.wanted.by]
+        named = [groups[n].alias(name) for n, name in zip(labels, names, strict=True)]
+        return pl.DataFrame([*named, *(groups[name] for name in (GROUP_SIZE, *totals))])
+
+    def _group_figures(self, sums: dict[str, float]) -> dict[str, float]:
+        # One that only the whole book has, as it reads the book's assets say, means nothing for a group.
+        whole = {name for each in self.rules.values() for name, rule in each.items() if rule.total == "only"}
+        try:
+            return {name: total for name, total in self._totals(sums).items() if name not in whole}
+        except ThieleError:  # a ratio that the book has may be 0 / 0 for a group
+            return {}
+
+    def cashflows(self) -> "pl.DataFrame":
+        import polars as pl
+
+        assert self.wanted.frequency is not None
+        flows = {name: row for name, row in self.flows.items() if name is not None}
+        flows = {f"{name} (paid)" if name in ("t", "reserve") else name: row for name, row in flows.items()}
+        flows["reserve"] = self.flows.get(None, np.zeros(1))
+        length = max(map(len, flows.values()))
+        table = np.array([np.pad(row, (0, length - len(row))) for row in flows.values()])
+        rows = 1 + np.flatnonzero((np.abs(table) > 1e-16 * np.abs(table).max()).any(axis=0)).max(initial=0)
+        return pl.DataFrame(
+            {"t": np.arange(rows) / self.wanted.frequency, **dict(zip(flows, table[:, :rows], strict=True))}
+        )
+
+    def _unused(self) -> list[str]:
+        used = {self.shelf.id, self.shelf.spec_column, *self.wanted.by}
+        used.update(*(usage.columns for usage in self.usage.values()))
+        used.update(*(line.layout.used for line in self.shelf.lines.values()))
+        used.update(map(self.shelf.file.find, self.shelf.file.filters))
+        return [name for name in self.shelf.file.columns if name not in used]
+
+    def _kept(self, usage: Usage) -> list[str]:
+        return [name for name in usage.from_spec if name not in usage.from_file and name not in self.solved]
+
+    def _notes(self) -> list[str]:
+        notes = list(self.notes)
+        for label, usage in self.usage.items():
+            if kept := self._kept(usage):
+                which = f" of {show(label)}" if self.shelf.spec_column else ""
+                notes.append(
+                    f"No column sets {', '.join(kept)}, so every policy{which} "
+                    "has the spec's value or the default."
+                )
+        if unused := self._unused():
+            notes.append(f"Columns not used: {', '.join(unused)}.")
+        if self.moved:
+            notes.append(
+                f"{self.moved:,} policies are in a state that everyone has left by now, "
+                "and make that move at once."
+            )
+        if self.unnamed:
+            notes.append(f"{self.shelf.id} is empty for {self.unnamed:,} of the policies valued.")
+        return notes
+
+    def warn_of_misspelling(self, error: ThieleError | None = None) -> None:
+        """Of unused columns that look like a field which no column sets; given an error, like its field."""
+        read: dict[str, None] = {}
+        others: dict[str, None] = {}
+        known: set[str] = set()
+        for label, line in self.shelf.lines.items():
+            usage, request = self.usage.get(label, Usage()), line.request
+            names = [*request.product.model_fields, *request.spec.policy]
+            known.update(map(fold, names))
+            unset = [n for n in names if n not in usage.from_file and n not in request.keywords]
+            unset = [n for n in unset if not line.layout.sets(n)]
+            if error is not None:
+                read |= {name: None for name in unset if error.key == f"policy.{name}"}
+            elif label in self.usage:
+                read |= {name: None for name in unset if name in usage.from_spec or is_date_field(name)}
+                others |= dict.fromkeys(unset)
+        for column in self._unused():
+            if fold(column) not in known and (name := meant_field(column, read, others)):
+                warnings.warn(
+                    f"{self.shelf.file.name}: the column {show(column)} is not used. "
+                    f"Did you mean {show(name)}? Rename it, or add columns.{name} = {show(column)} "
+                    "to [portfolio].",
+                    ThieleWarning,
+                    stacklevel=2,
+                )

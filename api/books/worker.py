@@ -1,0 +1,167 @@
+"""What a worker of a cluster is sent, and what it does with it."""
+
+import pickle
+import warnings
+from dataclasses import dataclass
+from hashlib import sha256
+from pathlib import Path
+from threading import Lock
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from uuid import uuid4
+
+from ...registry.plugins import Plugin, Registry, default_registry
+from ...registry.reading import PolicyFile, PolicyRows, Reader
+from ...registry.reading.policies import OutOfReach
+from ...registry.resources import Resources
+from ...specs.errors import ThieleError, ThieleWarning, show
+from ...specs.law import Law
+from ...specs.sources import FileOptions
+from ...specs.spec import Spec
+from ..request import Request
+from .chunk_values import Valued, Wanted, value_chunk
+from .chunks import Shelf
+from .run import Run
+
+if TYPE_CHECKING:
+    import polars as pl
+
+
+class Unseen(Exception):
+    """The worker has no policy file at the caller's path, or has another."""
+
+
+class _Lacking(Exception):
+    """No ThieleError, which would be taken for a fault of the spec or of a row."""
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """A pickled `_Order`, which a worker opens once."""
+
+    name: str
+    content: bytes
+
+
+class Task(NamedTuple):
+    start: int
+    size: int
+    batch: "pl.DataFrame | None"  # None: the worker reads the rows itself
+    repeats: dict[int, str]
+
+
+@dataclass(frozen=True)
+class _Order:
+    requests: dict[str, tuple[Spec, str | None, dict[str, Any]]]
+    tables: dict[str, dict[str, Any]]
+    suppliers: dict[tuple[str, str], Plugin]  # of each product and law, on the caller's machine
+    file: PolicyFile
+    path: Path | None
+    stamp: object
+    options: FileOptions
+    spec_column: str | None
+    wanted: Wanted
+
+
+def pack(run: Run) -> Parcel:
+    path = run.file.path.absolute() if run.file.path and run.file.height is not None else None
+    order = _Order(
+        {label: (each.spec, each.basis, each.keywords) for label, each in run.requests.items()},
+        {label: each.resources._read for label, each in run.requests.items()},
+        _suppliers(default_registry()),
+        *(run.file.detached(), path, path and _stamp(path), run.options, run.shelf.spec_column, run.wanted),
+    )
+    return Parcel(uuid4().hex, pickle.dumps(order))
+
+
+def _suppliers(registry: Registry) -> dict[tuple[str, str], Plugin]:
+    kinds: dict[str, Any] = {"product": registry.products, "law": registry.laws}
+    return {(noun, kind.name): registry.owner(kind) for noun, listed in kinds.items() for kind in listed}
+
+
+def _stamp(path: Path) -> object:
+    """Tells a stale copy from the file, without reading it all."""
+    try:
+        status = path.stat()
+        with path.open("rb") as file:
+            file.seek(max(0, status.st_size - 2**16))
+            return status.st_size, int(status.st_mtime), sha256(file.read()).digest()
+    except OSError:
+        return None
+
+
+class _Checked(Registry):
+    """The worker's own laws, each only if it is the caller's too."""
+
+    def __init__(self, suppliers: dict[tuple[str, str], Plugin]) -> None:
+        super().__init__()
+        self._theirs, self._ours = suppliers, _suppliers(default_registry())
+
+    def law(self, name: str) -> type[Law]:
+        self.require("law", name)
+        return default_registry().law(name)
+
+    def require(self, noun: str, name: str) -> None:
+        theirs, ours = self._theirs.get((noun, name)), self._ours.get((noun, name))
+        if theirs is not None and ours is None:
+            way_out = "Install that on" if theirs.version else "Call thiele.register on"
+            raise _Lacking(f"lacks the {noun} {show(name)} of the plugin {theirs}. {way_out} every worker.")
+        if theirs is not None and ours != theirs:
+            raise _Lacking(
+                f"has the {noun} {show(name)} from {ours}, not from {theirs}. Give every worker the same."
+            )
+
+
+class _Sent(Resources):
+    @property
+    def reader(self) -> NoReturn:
+        """A file of the same name on this machine need not be the same table."""
+        raise OutOfReach
+
+
+class _Desk:
+    """An order, ready for its pieces."""
+
+    def __init__(self, order: _Order) -> None:
+        self.order, registry, requests = order, _Checked(order.suppliers), {}
+        for label, (spec, basis, fields) in order.requests.items():
+            registry.require("product", spec.product)
+            request = requests[label] = Request(spec, basis, fields)
+            request.resources = _Sent(spec, registry)
+            request.resources._read = order.tables[label]
+        self.shelf = Shelf(requests, order.file, order.spec_column)
+        self._file: PolicyFile | None = None
+
+    def value(self, task: Task) -> Valued:
+        order = self.order
+        if task.batch is not None:
+            rows = PolicyRows(order.file, task.batch)
+        elif order.path is None or _stamp(order.path) != order.stamp:
+            raise Unseen
+        else:
+            self._file = self._file or Reader(default_registry().formats).policies(order.path, order.options)
+            rows = self._file.part(task.start, task.size)
+        return value_chunk(self.shelf, self.shelf.chunk(rows, task.repeats), order.wanted)
+
+
+# The engine's caches and the filters of warnings belong to a process, so its threads take turns.
+_turn = Lock()
+_desks: dict[str, _Desk] = {}
+
+
+def work(parcel: Parcel, task: bytes) -> tuple[Valued | Exception, list[str]]:
+    """The piece's figures or what stopped them, and the warnings on the way."""
+    from distributed import get_worker
+
+    found: Valued | Exception
+    with _turn, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ThieleWarning)
+        try:
+            if parcel.name not in _desks:
+                _desks.clear()
+                _desks[parcel.name] = _Desk(pickle.loads(parcel.content))
+            found = _desks[parcel.name].value(pickle.loads(task))
+        except _Lacking as lack:
+            found = ThieleError(f"the worker at {get_worker().address} {lack}", key="scheduler")
+        except (ThieleError, OutOfReach, Unseen) as error:
+            found = error
+    return found, [str(each.message) for each in caught if each.category is ThieleWarning]

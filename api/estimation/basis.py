@@ -1,0 +1,135 @@
+"""The moves that a spec's basis expects of observed histories."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...registry.fields import Fields, RowFault, settle
+from ...registry.resolve import Resolution
+from ...registry.scope import POLICY_ONLY
+from ...solvers.estimation.expected import counting_model, expected_moves
+from ...solvers.study import Starts
+from ...specs.base import SAME_DATE
+from ...specs.errors import ThieleError, ThieleWarning, show, suggest
+from ...specs.evaluation import Policies
+from ...specs.model import Model
+from ...specs.tables import Column, Floats, Indices
+from ..request import Request
+from .histories import HEADERS, Histories, own_keys
+
+
+class _FieldColumns:
+    """Policy fields by spell: from columns named like them, or else from the histories themselves."""
+
+    def __init__(self, histories: Histories) -> None:
+        self.histories = histories
+        self._own = {histories.header(name) for name in HEADERS}
+        self._read: dict[str, Column] = {}
+        spells = histories.spells
+        if "entry_age" not in self:
+            self._read["entry_age"] = Column(spells.first_seen())
+        self.entry_age = self["entry_age"].numbers
+        for spell in np.flatnonzero(~(self.entry_age <= spells.entry + SAME_DATE))[:1]:
+            cell = show(self["entry_age"].cell(spell))
+            raise self.blame(
+                spell,
+                f"entry_age is {cell}, but the spell starts at age {show(spells.entry[spell])}. Correct it.",
+            )
+        if histories.born is not None and "entry_year" not in self:
+            self._read["entry_year"] = Column(histories.born[spells.row] + self.entry_age)
+
+    def __contains__(self, name: object) -> bool:
+        if name in self._read or not isinstance(name, str):
+            return name in self._read
+        layout = self.histories.layout
+        if name in HEADERS or name in POLICY_ONLY or (source := layout.source(name)) is None:
+            return False
+        return name in layout.mapped or source not in self._own
+
+    def __getitem__(self, name: str) -> Column:
+        if name not in self._read:
+            with own_keys():
+                whole, rows = self.histories.layout.read(name, self.histories.rows), self.histories.spells.row
+            self._read[name] = Column(
+                whole.numbers[rows], None if whole.codes is None else whole.codes[rows], whole.words
+            )
+        return self._read[name]
+
+    def blame(self, spell: int, message: str, key: str | None = None) -> ThieleError:
+        line = int(self.histories.rows.lines[self.histories.spells.row[spell]])
+        return ThieleError(message, key=key, file=self.histories.file.name, line=line)
+
+
+def expectations(histories: Histories, request: Request, edges: Floats) -> dict[tuple[int, str], Floats]:
+    """By observed state and target, the moves expected in each band; NaN if they cannot be counted."""
+    spells, columns = histories.spells, _FieldColumns(histories)
+    entry, exit = np.clip([spells.entry, spells.exit], edges[0], edges[-1]) - columns.entry_age
+    entered = spells.stay_began() - columns.entry_age
+    found: dict[tuple[int, str], Floats] = {}
+    known: dict[str, str] = {}
+    for alike, model, policies in _models(request, columns):
+        numbers = {state.casefold(): number for number, state in enumerate(model.states)}
+        known |= dict(zip(numbers, model.states, strict=False))
+        for state in np.unique(spells.state[alike]).tolist():
+            if (number := numbers.get(histories.states[state].casefold())) is None:
+                continue
+            counting, targets, uncounted = counting_model(model, number)
+            places = np.flatnonzero((spells.state[alike] == state) & (exit > entry)[alike])
+            chosen = alike[places]
+            starts = Starts.of(places, np.maximum(entry[chosen], 0), 0, entered[chosen])
+            bands = edges - columns.entry_age[chosen, None]
+            moves = expected_moves(counting, policies.select(places), starts, exit[chosen], bands)
+            for target, expected in zip(targets, moves, strict=True):
+                if target != number:
+                    move = state, model.states[target]
+                    found[move] = found.get(move, 0) + expected * (np.nan if target in uncounted else 1)
+    _report(histories, known, found)
+    return found
+
+
+def _models(request: Request, columns: _FieldColumns) -> Iterator[tuple[Indices, Model, Policies]]:
+    """The spells that share each model."""
+    product, mapped = request.product, columns.histories.layout.mapped
+    for name in mapped.keys() - HEADERS.keys() - product.model_fields.keys() - request.written.keys():
+        known = suggest(name, [*HEADERS, *product.model_fields, *request.written], "Names")
+        raise ThieleError(f"neither the histories nor the spec has {show(name)}. {known}")
+    written = request.calendar().written
+    given = [name for name in product.model_fields if name in columns and name not in written]
+    # A field that the file gives need not be in the spec, and nothing is solved for here.
+    settings = settle(product, {**dict.fromkeys(given), **written}, None)
+    waiting = np.arange(len(columns.entry_age))
+    while len(waiting):
+        fields = Fields(product, settings, columns, first := int(waiting[0]))
+        try:
+            resolution = Resolution(request.resources, product, fields)
+            model = resolution.model(resolution.basis_key(request.basis))
+        except RowFault as error:
+            raise columns.blame(first, error.message, error.key) from None
+        same = np.ones(len(waiting), dtype=bool)
+        for name, depth in fields.asked:
+            column = columns[name]
+            if column.codes is not None:
+                same &= column.codes[waiting] == column.codes[first]
+            if depth == "value" and not np.isnan(column.numbers[first]):
+                same &= column.numbers[waiting] == column.numbers[first]
+        same[0] = True
+        alike, waiting = waiting[same], waiting[~same]
+        numbers = {name: columns[name].numbers[alike] for name, depth in fields.asked if depth == "kind"}
+        yield alike, model, Policies(len(alike), numbers)
+
+
+def _report(histories: Histories, known: dict[str, str], found: dict[tuple[int, str], Floats]) -> None:
+    for state in histories.states:
+        if state.casefold() not in known:
+            message = f"the spec has no state {show(state)}. {suggest(state, known.values(), 'States')}"
+            if not found:
+                raise ThieleError(message, file=histories.file.name)
+            warnings.warn(f"{message} Its moves have no expected number.", ThieleWarning, stacklevel=4)
+    for (source, target), expected in found.items():
+        if np.isnan(expected).any():
+            message = (
+                f'"{histories.states[source]} -> {target}" takes turns with moves on other dates, '
+                "so it has no expected number."
+            )
+            warnings.warn(message, ThieleWarning, stacklevel=4)

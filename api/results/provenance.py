@@ -1,0 +1,41 @@
+"""What a result was made from: the software, and a hash of each input."""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Protocol
+
+from ...registry.plugins import Plugin
+from ...specs.errors import ThieleError, shorten
+
+
+class Recorded(Protocol):
+    """A valuation, or a book."""
+
+    @property
+    def plugin(self) -> Plugin: ...
+    @property
+    def notes(self) -> list[str]: ...
+    @property
+    def sources(self) -> Mapping[str, str]: ...
+    @property
+    def inputs(self) -> list[Path]: ...
+
+
+def software(plugin: Plugin) -> dict[str, str]:
+    from importlib.metadata import version
+
+    return {"Version": f"thiele {version('thiele')}", "Plugin": str(plugin)}
+
+
+def file_hashes(paths: Iterable[Path]) -> dict[str, str]:
+    """The SHA-256 of each file, by its path from the working folder."""
+    hashes = {}
+    for path in paths:
+        try:
+            with path.open("rb") as file:
+                hashes[shorten(path)] = hashlib.file_digest(file, "sha256").hexdigest()
+        except OSError as error:
+            message = f"cannot be read again for its hash: {error.strerror}. Leave it in place during a run."
+            raise ThieleError(message, file=shorten(path)) from None
+    return hashes

@@ -1,0 +1,115 @@
+"""Frames as a workbook that is ready to read and to print: real numbers with formats, and text as text."""
+
+import math
+from collections.abc import Mapping
+from io import BytesIO
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+from ...specs.errors import ThieleError
+from .precision import decimals_for
+from .provenance import Recorded, file_hashes, software
+
+if TYPE_CHECKING:
+    import polars as pl
+
+SHEET_ROWS = 1_048_575  # below the header
+_COLUMNS = 16_384
+_CHARACTERS = 32_767
+_WIDEST = 90  # longer text is wrapped
+_FILTERED_FROM = 30  # rows
+_TIMES = ("t", "t (years)")
+
+
+def record_sheets(result: Recorded) -> "dict[str, pl.DataFrame]":
+    """A sheet that says what the figures were made from."""
+    import polars as pl
+
+    rows = [
+        *(("software", name.lower(), text) for name, text in software(result.plugin).items()),
+        *(("sha256", name, digest) for name, digest in file_hashes(result.inputs).items()),
+        *(("source", key, source) for key, source in result.sources.items()),
+        *(("note", None, note) for note in result.notes),
+    ]
+    schema = dict.fromkeys(("kind", "name", "text"), pl.String)
+    return {"Record": pl.DataFrame(rows, schema=schema, orient="row")}
+
+
+def write_workbook(sheets: "Mapping[str, pl.DataFrame]", file: BinaryIO) -> None:
+    import xlsxwriter  # type: ignore[import-untyped]
+
+    for rows in sheets.values():
+        for most, found, what in ((SHEET_ROWS, rows.height, "rows"), (_COLUMNS, rows.width, "columns")):
+            if found > most:
+                raise ThieleError(f"a sheet holds {most:,} {what}, not {found:,}. Write .csv or .parquet.")
+    buffer = BytesIO()
+    workbook = xlsxwriter.Workbook(buffer, {"in_memory": True})
+    styles = _Styles(workbook)
+    for name, rows in sheets.items():
+        _Sheet(workbook.add_worksheet(name), styles).fill(rows)
+    workbook.close()
+    file.write(buffer.getvalue())
+
+
+class _Styles:
+    def __init__(self, workbook: Any) -> None:
+        heading = {"bold": True, "bottom": 1, "bg_color": "#E8EEF4"}
+        self.left, self.right = (workbook.add_format({**heading, "align": to}) for to in ("left", "right"))
+        self.text = workbook.add_format({"num_format": "@", "valign": "top"})
+        self.wrapped = workbook.add_format({"text_wrap": True, "valign": "top"})
+        self.plain = workbook.add_format({"valign": "top"})
+        self.by_decimals = [
+            workbook.add_format({"num_format": f"#,##0.{'0' * n}".rstrip("."), "valign": "top"})
+            for n in range(9)
+        ]
+
+
+class _Sheet:
+    def __init__(self, sheet: Any, styles: _Styles) -> None:
+        self.sheet, self.styles = sheet, styles
+
+    def fill(self, rows: "pl.DataFrame") -> None:
+        sheet = self.sheet
+        for across, column in enumerate(rows.iter_columns()):
+            numeric = column.dtype.is_numeric()
+            self._text(0, across, column.name, self.styles.right if numeric else self.styles.left)
+            width = (self._numbers if numeric else self._texts)(across, column)
+            # With room for a filter's button.
+            sheet.set_column(across, across, min(_WIDEST, max(width, len(column.name) + 2, 6) + 2))
+        sheet.freeze_panes(1, 1 if rows.width > 6 else 0)
+        if rows.height >= _FILTERED_FROM and rows.columns[0] not in _TIMES:
+            sheet.autofilter(0, 0, rows.height, rows.width - 1)
+        sheet.ignore_errors({"number_stored_as_text": "A1:XFD1048576"})  # ids such as 007
+        sheet.repeat_rows(0)
+        sheet.set_landscape()
+        sheet.fit_to_pages(math.ceil(rows.width / 12), 0)
+        sheet.set_footer("&L&A&RPage &P of &N")
+
+    def _numbers(self, across: int, column: "pl.Series") -> int:
+        """Writes a column, and returns the width that it needs."""
+        cells, styles = column.to_list(), self.styles
+        known = [(down, x) for down, x in enumerate(cells, 1) if x is not None and math.isfinite(x)]
+        largest = max((abs(x) for _, x in known), default=0.0)
+        places = decimals_for([largest]) if column.dtype.is_float() else 0
+        style = styles.plain if column.name in (*_TIMES, "row") else styles.by_decimals[places]
+        mixed = column.name == "value"  # a list of figures of all sizes: counts, rates and amounts
+        for down, x in known:
+            own = styles.by_decimals[decimals_for([x])] if mixed and x != round(x) else style
+            self.sheet.write_number(down, across, x, own)
+        return max(len(f"-{largest:,.{places}f}"), 11 if mixed else 0)
+
+    def _texts(self, across: int, column: "pl.Series") -> int:
+        known = [(down, str(cell)) for down, cell in enumerate(column, 1) if cell is not None]
+        for down, text in known:
+            self._text(down, across, text, self.styles.wrapped if len(text) > _WIDEST else self.styles.text)
+        return max((len(text) for _, text in known), default=0)
+
+    def _text(self, down: int, across: int, text: str, style: Any) -> None:
+        if len(text) > _CHARACTERS:
+            raise ThieleError(
+                f"a cell holds {_CHARACTERS:,} characters, not {len(text):,}. Write .csv or .parquet."
+            )
+        # Never plain write(), which takes "=1+1" for a formula. And write_string takes "<r>...</r>" for XML.
+        if text.startswith("<r>"):
+            self.sheet.write_rich_string(down, across, text[0], text[1], text[2:], style)
+        else:
+            self.sheet.write_string(down, across, text, style)

@@ -1,0 +1,106 @@
+"""The distribution of a present value, as users ask about it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, overload
+
+import numpy as np
+
+from ...solvers.distributions import Figures
+from ...specs.base import is_number
+from ...specs.errors import ThieleError, show
+from ...specs.tables import Floats
+from ..policy import shaped
+
+Numbers = Sequence[float] | Floats
+_MOST_SIMULATIONS = 100_000_000
+
+
+class Distribution:
+    """Of a present value of benefits and expenses less premiums: a positive value is a loss.
+
+    `method` says how it was found. Each figure has an error: how far the true figure may lie on either side.
+    """
+
+    def __init__(self, figures: Figures) -> None:
+        self._figures = figures
+        self.method = figures.method
+
+    def __repr__(self) -> str:
+        return f"<Distribution, {self.method}>"
+
+    @overload
+    def cdf(self, x: float) -> float: ...
+    @overload
+    def cdf(self, x: Numbers) -> Floats: ...
+    def cdf(self, x: Any) -> Any:
+        """The probability that the present value is at most `x`."""
+        return _answer(self._figures.cdf, _amounts(x))
+
+    @overload
+    def quantile(self, p: float) -> float: ...
+    @overload
+    def quantile(self, p: Numbers) -> Floats: ...
+    def quantile(self, p: Any) -> Any:
+        """The least value whose `cdf` reaches `p`."""
+        return _answer(self._figures.quantile, probabilities(p))
+
+    @overload
+    def tail_mean(self, p: float) -> float: ...
+    @overload
+    def tail_mean(self, p: Numbers) -> Floats: ...
+    def tail_mean(self, p: Any) -> Any:
+        """The mean of the worst share `1 - p` of outcomes, also called TVaR, CTE or expected shortfall."""
+        return _answer(self._figures.tail_mean, probabilities(p))
+
+    def cdf_error(self, x: float | Numbers) -> Any:
+        return _answer(self._figures.cdf_error, _amounts(x))
+
+    def quantile_error(self, p: float | Numbers) -> Any:
+        return _answer(self._figures.quantile_error, probabilities(p))
+
+    def tail_mean_error(self, p: float | Numbers) -> Any:
+        return _answer(self._figures.tail_mean_error, probabilities(p))
+
+
+def _answer(figure: Callable[[Floats], Floats], asked: Floats) -> Any:
+    return shaped(figure(asked.ravel()) + 0.0, asked.shape) if asked.size else asked
+
+
+def _floats(given: Any) -> Floats:
+    try:
+        return np.array(np.nan if isinstance(given, str | bool) else given, dtype=float)
+    except (TypeError, ValueError):
+        return np.array(np.nan)
+
+
+def _amounts(given: Any) -> Floats:
+    if np.isnan(x := _floats(given)).any():
+        raise ThieleError(f"x = {show(given)} is not an amount. Give a number, or a list of them.")
+    return x
+
+
+def probabilities(given: Any, name: str = "p") -> Floats:
+    p = _floats(given)
+    if not ((p > 0) & (p < 1)).all():
+        raise ThieleError(f"{name} = {show(given)} should lie strictly between 0 and 1. Write 5% as 0.05.")
+    return p
+
+
+def probability(given: Any, name: str) -> float:
+    if (p := probabilities(given, name)).ndim:
+        raise ThieleError(f"{name} = {show(given)} should be one number. Call this once for each.")
+    return float(p)
+
+
+def simulation_count(given: Any, name: str = "simulations") -> int:
+    if not is_number(given) or not 1 <= given <= _MOST_SIMULATIONS or given != int(given):
+        raise ThieleError(
+            f"{name} = {show(given)} is not a count. Give a whole number from 1 to {_MOST_SIMULATIONS:,}."
+        )
+    return int(given)
+
+
+def generator(seed: int | None) -> "np.random.Generator":
+    if seed is not None and (isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0):
+        raise ThieleError(f"seed = {show(seed)} cannot seed a simulation. Give a whole number, 0 or more.")
+    return np.random.default_rng(seed)

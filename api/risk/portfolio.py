@@ -1,0 +1,193 @@
+"""The total present value of a portfolio of independent lives."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache, partial
+from math import isfinite, sqrt
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...solvers.distributions import Figures
+from ...solvers.distributions.approximate import FromMoments, Sample
+from ...specs.base import is_number
+from ...specs.errors import ThieleError, show, suggest
+from ...specs.spec import Spec
+from ...specs.tables import Floats
+from ..cohort import blaming
+from ..loading import load
+from .distribution import Distribution, generator, probability, simulation_count
+
+if TYPE_CHECKING:
+    from .holdings import Holdings, Source
+
+METHODS = ("translated-gamma", "normal", "simulated")
+_FIRST_TRIAL = 1.25  # times the premium
+_LIVES_IN_ALL = 5_000_000  # simulated, unless more are asked for
+_SIMULATIONS = (2_000, 100_000)
+_MOST_LIVES_IN_ALL = 2_000_000_000
+# The moments describe a total whose skewness is below this, and in which one life's outcome is small.
+_MILD_SKEWNESS, _FINE_GRAIN = 0.5, 0.2
+
+
+@dataclass(frozen=True)
+class Loading:
+    """What every premium must be multiplied by, and how far the true factor may lie on either side."""
+
+    factor: float
+    error: float
+    premium: float | None  # the mean premium of a life after that; None if it is a formula
+
+
+class PortfolioRisk(Distribution):
+    """The distribution of a portfolio's total. `mean`, `standard_deviation` and `skewness` are exact."""
+
+    def __init__(self, holdings: "Holdings", method: str | None, simulations: int | None, seed: int) -> None:
+        import polars as pl
+
+        self._holdings, self._seed = holdings, seed
+        sums, counts = holdings.sums, holdings.counts
+        nobody = pl.DataFrame(schema={"row": pl.Int64, "id": pl.String, "cause": pl.String})
+        self.rejected = pl.concat([nobody, *holdings.rejected])
+        self.lives, self.mean, self.standard_deviation = float(counts.sum()), float(sums[0]), sqrt(sums[1])
+        self.skewness, _, grain = _shape(sums)
+        self.notes, self.inputs = holdings.notes, holdings.inputs
+        whole = bool((np.abs(counts - np.round(counts)) < 1e-9).all())
+        affordable = _LIVES_IN_ALL // max(int(self.lives), 1)
+        self._simulations = simulations or int(np.clip(affordable, *_SIMULATIONS))
+        lumpy = abs(self.skewness) > _MILD_SKEWNESS or grain > _FINE_GRAIN * self.standard_deviation
+        wanted = simulations is not None or (lumpy and whole and affordable >= _SIMULATIONS[0])
+        self._method = method or ("simulated" if wanted else "translated-gamma")
+        if self._method == "simulated" and not whole:
+            raise ThieleError(
+                "only whole lives can be simulated. Round it, or use another method.", key="count"
+            )
+        if self._method == "simulated" and self._simulations * self.lives > _MOST_LIVES_IN_ALL:
+            raise ThieleError(
+                f"{self._simulations:,} simulations of {self.lives:,.0f} lives are too many. "
+                "Use another method."
+            )
+        if lumpy and self._method != "simulated":
+            self.notes.append(
+                f"A few claims decide the total, so its {self._method} quantiles are rough. "
+                'The method "simulated" is slower and surer.'
+            )
+        super().__init__(self._spread(holdings))
+
+    def __repr__(self) -> str:
+        figures = f"mean={self.mean:,.10g}, standard_deviation={self.standard_deviation:,.10g}"
+        return f"<PortfolioRisk of {self.lives:,.10g} lives, {figures}, {self.method}>"
+
+    def loading(self, chance: float, assets: float = 0.0) -> Loading:
+        """The premiums at which the total has only this chance of exceeding `assets`, held today."""
+        p = np.array([1 - probability(chance, "chance")])
+        if not is_number(assets) or not isfinite(assets):
+            raise ThieleError(f"assets = {show(assets)} is not an amount. Give a number.")
+
+        def loss(figures: Figures) -> float:
+            return float(figures.quantile(p)[0]) - assets
+
+        @cache
+        def spread(factor: float) -> Figures:
+            return self._figures if factor == 1 else self._spread(self._holdings.repriced(factor))
+
+        with blaming(self._holdings.source.spec):
+            if self.method == "simulated":
+                factor, slope = _by_interpolation(spread, loss)
+            else:
+                factor, slope = _break_even(lambda factor: loss(spread(factor)))
+            error = float(spread(factor).quantile_error(p)[0]) / slope
+        premium = self._holdings.mean_premium
+        return Loading(factor, error, None if premium is None else factor * premium)
+
+    def _spread(self, holdings: "Holdings") -> Figures:
+        if self._method == "simulated":
+            random = generator(self._seed)  # the same lives at every premium
+            return Sample(
+                np.sum([part.simulate(self._simulations, random) for part in holdings.parts], axis=0)
+            )
+        sums = holdings.sums
+        return FromMoments(self._method, sums[0], sqrt(sums[1]), *_shape(sums))
+
+
+def _break_even(loss: Callable[[float], float]) -> tuple[float, float]:
+    """The factor on premiums at which the loss is 0, and how fast the loss falls there."""
+    from scipy.optimize import brentq
+
+    low, high = 1.0, _FIRST_TRIAL
+    for _ in range(12):
+        fall = (loss(low) - loss(high)) / (high - low)
+        if not fall > 0:
+            break
+        if loss(low) >= 0 >= loss(high):
+            return float(brentq(loss, low, high, xtol=1e-11)), fall
+        if low == 0 and loss(low) < 0:
+            raise ThieleError("the chance of a loss is lower than that even with no premiums.")
+        # The loss is nearly a straight line in the factor, so a step beyond its root usually brackets it.
+        if loss(low) < 0:
+            low, high = max(low + 1.5 * loss(low) / fall - 1e-3, 0), low
+        else:
+            low, high = high, high + 1.5 * loss(high) / fall + 1e-3
+    raise ThieleError("no premium makes a loss that unlikely. Check that premiums are still due.")
+
+
+def _by_interpolation(
+    spread: Callable[[float], Any], loss: Callable[[Figures], float]
+) -> tuple[float, float]:
+    """As `_break_even`, with few simulations: each outcome is taken as a straight line, until that holds."""
+    before, now = 1.0, _FIRST_TRIAL
+    for _ in range(12):
+        first, second = spread(before).outcomes, spread(now).outcomes
+        line = partial(_on_line, first, (second - first) / (now - before), before, loss)
+        before, (now, fall) = now, _break_even(line)
+        if abs(loss(spread(now))) <= 1e-5 * fall or now == before:
+            return now, fall
+    raise ThieleError("the premium does not settle. Use another method.")
+
+
+def _on_line(
+    outcomes: Floats, rises: Floats, at: float, loss: Callable[[Figures], float], factor: float
+) -> float:
+    return loss(Sample(outcomes + rises * (factor - at)))
+
+
+def _shape(sums: Floats) -> tuple[float, float, float]:
+    """The skewness, the excess kurtosis, and the size of the outcomes of one life that make the variance."""
+    mean, variance, third, fourth, moments = sums.tolist()
+    if variance <= (1e-9 * mean) ** 2:
+        return 0.0, 0.0, 0.0
+    return third / variance**1.5, fourth / variance**2, sqrt(max(moments, 0) / variance)
+
+
+def portfolio_risk(
+    spec: Spec | Mapping[str, Any] | str | PathLike[str],
+    policies: Any = None,
+    /,
+    *,
+    basis: str | None = None,
+    method: str | None = None,
+    simulations: int | None = None,
+    seed: int = 0,
+    **fields: Any,
+) -> PortfolioRisk:
+    """Of a policy file or frame or, without one, of `count` lives with the spec's own policy.
+
+    Unless a `method` is named, a small and lumpy portfolio is simulated; any other has a translated gamma.
+    """
+    from .holdings import Source
+
+    return risk_of(Source(load(spec), policies, basis, fields), method, simulations, seed)
+
+
+def risk_of(source: "Source", method: str | None, simulations: int | None, seed: int) -> PortfolioRisk:
+    from .holdings import Holdings
+
+    if method is not None and method not in METHODS:
+        raise ThieleError(f"no method {show(method)}. {suggest(str(method), METHODS, 'Methods')}")
+    if simulations is not None and method not in (None, "simulated"):
+        raise ThieleError(f"the method {show(method)} simulates nothing. Leave simulations out.")
+    count = None if simulations is None else simulation_count(simulations)
+    generator(seed)
+    with blaming(source.spec):
+        return PortfolioRisk(Holdings.read(source), method, count, seed)

@@ -1,0 +1,91 @@
+"""Risk figures as plain data, for the command."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from ..results.output import Content
+from ..valuation import Valuation
+from .check import Checked
+from .distribution import Distribution
+from .methods import BAND_SIMULATIONS, SIMULATIONS
+from .portfolio import PortfolioRisk
+
+if TYPE_CHECKING:
+    import polars as pl
+
+QUANTILES = (0.005, 0.025, 0.5, 0.95, 0.975, 0.995)
+
+
+def _quantiles(distribution: Distribution, asked: list[float] | None) -> "pl.DataFrame":
+    import polars as pl
+
+    p = asked or list(QUANTILES)
+    names = ("quantile", "quantile_error", "tail_mean", "tail_mean_error")
+    return pl.DataFrame({"p": p, **{name: getattr(distribution, name)(p) for name in names}})
+
+
+def _content(figures: Mapping[str, Any], tables: "Mapping[str, pl.DataFrame]", main: str) -> Content:
+    """`main` is the table that a CSV or Parquet file holds."""
+    import polars as pl
+
+    summary = {**figures, **{name: table.to_dicts() for name, table in tables.items()}}
+    flat = {**figures, **{f"loading_{name}": x for name, x in (figures.get("loading") or {}).items()}}
+    first = pl.DataFrame([{name: x for name, x in flat.items() if name != "loading"}])
+    sheets = {
+        "Summary": first,
+        **{name.replace("_", " ").capitalize(): table for name, table in tables.items()},
+    }
+    return Content(summary, lambda: summary, lambda: tables[main], lambda: sheets)
+
+
+def of_policy(
+    valuation: Valuation,
+    quantiles: list[float] | None,
+    level: float,
+    state: str | None,
+    simulations: int | None,
+    seed: int,
+) -> Content:
+    """The bands are for `state`; one that is not the valuation's is taken as just entered."""
+    stay = None if state in (None, valuation.state) else 0.0
+    count = SIMULATIONS if simulations is None else simulations
+    spread = valuation.distribution(simulations=count, seed=seed)
+    tables = {"quantiles": _quantiles(spread, quantiles)}
+    count = BAND_SIMULATIONS if simulations is None else simulations
+    tables["bands"] = valuation.bands(None, state, stay, level=level, simulations=count, seed=seed)
+    tables["variance_by_year"] = valuation.variance_by_year()
+    figures = {
+        "product": valuation.product,
+        "t": valuation.duration,
+        "state": valuation.state,
+        "reserve": valuation.reserve(),
+        "standard_deviation": valuation.variance() ** 0.5,
+        "method": spread.method,
+        "level": level,
+        "bands_state": state or valuation.state,
+    }
+    return _content(figures, tables, "bands")
+
+
+def of_portfolio(
+    risk: PortfolioRisk, quantiles: list[float] | None, chance: float | None, assets: float
+) -> Content:
+    tables = {"quantiles": _quantiles(risk, quantiles)}
+    figures = {
+        "lives": risk.lives,
+        "rejected": len(risk.rejected),
+        "reserve": risk.mean,
+        "standard_deviation": risk.standard_deviation,
+        "skewness": risk.skewness,
+        "method": risk.method,
+        "loading": None
+        if chance is None
+        else {"chance": chance, "assets": assets, **asdict(risk.loading(chance, assets))},
+    }
+    return _content(figures, tables, "quantiles")
+
+
+def of_check(checked: Checked) -> dict[str, Any]:
+    figures = [{**asdict(comparison), "agrees": comparison.agrees} for comparison in checked.comparisons]
+    return {"agrees": checked.agrees, "figures": figures}

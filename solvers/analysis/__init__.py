@@ -1,0 +1,1 @@
+"""Reserves and profits, period by period."""

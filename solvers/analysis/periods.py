@@ -1,0 +1,190 @@
+"""One policy followed from reserve date to reserve date: where it is, what it pays and what is held for it.
+
+A period runs from where the reserve is read at one mark to where it is read at the next. So it holds the
+payments in advance at its start, and the moves and payments in arrears at its end.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...specs import operations as ops
+from ...specs.base import SAME_DATE
+from ...specs.evaluation import Policies
+from ...specs.expression import ENTRY, ONE, ZERO, Expr, T, substitute
+from ...specs.model import Claim, Due, Model, Stage, claim_states
+from ...specs.tables import Flags, Floats
+from ..blocks import Graph
+from ..points import Points
+from ..projection import Projection, moves_only, project
+from ..study import Starts
+from ..values import present_values
+from .at_risk import reserves_at
+from .derived import BESIDE, Column, Item, columns_of, is_single, reading
+
+
+def at_times(policies: Policies, expr: Expr, t: Floats) -> Floats:
+    """An expression of time for one policy; an error where it has no value."""
+    points = Points(policies, np.zeros(len(t), dtype=np.intp), t)
+    values = np.array(points.full(expr))
+    for place in np.flatnonzero(np.isnan(values)).tolist():
+        if cause := points.why_missing(expr, (place,)):
+            raise cause
+    return values
+
+
+def discounted(column: Column, discount: Expr) -> Column:
+    """The column with each payment discounted from the date on which it is paid."""
+    return lambda item: column(item) * substitute(discount, {T: item.paid if isinstance(item, Claim) else T})
+
+
+def pairs_of(model: Model) -> list[tuple[int, int]]:
+    """The states that a move joins."""
+    edges = (zip(move.sources.tolist(), move.targets.tolist(), strict=True) for move in model.moves)
+    return list(dict.fromkeys((j, k) for each in edges for j, k in each if j != k))
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Expected, for one policy at the start, with the factors of the moves since."""
+
+    sums: Floats  # by (column, period); the last period holds only what is due in advance at the last mark
+    masses: Floats  # by (state, mark): the probability times the mean factor
+    reserves: Floats  # by mark, summed over the states
+
+
+@dataclass(frozen=True)
+class Course:
+    """A policy from `start`, which is at the first of the increasing `marks`."""
+
+    model: Model
+    policies: Policies
+    start: Starts
+    marks: Floats
+    counted: Sequence[tuple[int, int]] = ()
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph(self.model.family)
+
+    @cached_property
+    def counts(self) -> Projection:
+        """The probability of each state at the marks, and the expected `counted` moves after each."""
+        model, last = moves_only(self.model, list(self.counted)), np.maximum(self.marks[-1:], 0)
+        return project(model, self.policies, self.start, np.ones(1), self.marks[None], last, True)
+
+    @cached_property
+    def probabilities(self) -> Floats:
+        found = np.clip(self.counts.states, 0, 1)
+        found[self.start.state[0], self.marks < -SAME_DATE] = 1
+        return found
+
+    @cached_property
+    def live(self) -> Flags:
+        """By (state, mark): whether something may yet be paid. The policy's last day still counts."""
+        marks = np.minimum(self.marks, end_of(self.model, self.policies) - 4 * SAME_DATE)
+        live = still_to_come(self.model, self.policies, marks)
+        live[self.start.state[0], 0] = True
+        return live
+
+    @property
+    def in_force(self) -> Floats:
+        """The probability at each mark that something may yet be paid."""
+        total: Floats = (self.probabilities * self.live).sum(axis=0)
+        return total
+
+    @property
+    def reaches_the_end(self) -> bool:
+        return bool(self.marks[-1] >= end_of(self.model, self.policies) - 2 * SAME_DATE)
+
+    def until_below(self, least: float) -> "Course":
+        """Up to the first mark at which the policy is in force with no more than this probability."""
+        gone = np.flatnonzero(self.in_force[1:] <= least)
+        return replace(self, marks=self.marks[: gone[0] + 2]) if len(gone) else self
+
+    def discounts(self) -> Floats:
+        return at_times(self.policies, self.model.discount, self.marks)
+
+    def one_stay(self, state: int) -> bool:
+        """Whether all who are in a state on a date have the same reserve, but for their factors."""
+        return not self.graph.timed[state] or not any(
+            ((move.targets == state) & (move.sources != state)).any() for move in self.model.moves
+        )
+
+    def totals(self, columns: Sequence[Column], reserving: Model | None = None) -> Totals:
+        """Sums of the columns, a claim counting when its move is made; and `reserving`'s reserves."""
+        inside, on_mark = ops.at_most(T, float(self.marks[-1])), self._on_mark()
+
+        # A projection puts a whole date into the period that it starts, so what ends a period is kept apart.
+        def part(column: Column, ending: bool) -> Column:
+            def amount(item: Item) -> Expr:
+                if not _may_end_a_period(item):
+                    return ZERO if ending else ops.choose(inside, column(item))
+                return ops.choose(on_mark if ending else inside * (1 - on_mark), column(item))
+
+            return amount
+
+        parts = [part(column, ending) for ending in (False, True) for column in columns]
+        # Reserves rest on payments past the last mark. A column of them all keeps those years accurate.
+        whole = [discounted(lambda item: item.amount, self.model.discount)] if reserving else []
+        model = columns_of(self.model, [*parts, *whole], "<periods>")
+        model = replace(model, claims=tuple(replace(claim, paid=T) for claim in model.claims), discount=ONE)
+        sources = [self.model, *([reserving] if reserving else [])]
+        model = reading(model, *sources, beside=reserving)
+        far = model.reads_reserve or reserving is not None
+        horizon = np.array([self.horizon(sources) if far else max(float(self.marks[-1]), 0)])
+        starts, masses = self._starts()
+        held = BESIDE if reserving else False
+        found = project(model, self.policies, starts, masses, self.marks[None], horizon, reserves=held)
+        sums, ending = np.split(found.payments[: len(parts)], 2)
+        sums[:, :-1] += ending[:, 1:]
+        sums[:, 0] += ending[:, 0]  # claims on overdue moves
+        reserves = found.reserves
+        if reserving is not None:
+            reserves[0] = reserves_at(reserving, self.policies, self.start)[0]  # before any overdue move
+        return Totals(sums, found.states, reserves)
+
+    def _on_mark(self) -> Expr:
+        return ops.equal(ops.take(self.marks, ops.position(self.marks, ops.greatest(T, self.marks[0]))), T)
+
+    def _starts(self) -> tuple[Starts, Floats]:
+        """The start, and weightless lives at later marks, which keep late periods accurate too."""
+        sure = np.array([self.one_stay(state) for state in range(len(self.model.states))])
+        state, mark = np.nonzero((self.probabilities > 1e-12) & self.live & sure[:, None])
+        later = Starts.of(np.zeros_like(state), self.marks[mark], state, float(self.start.entered[0]))
+        return Starts.join([self.start, later]), np.append(1.0, np.zeros(len(later)))
+
+    def horizon(self, models: Sequence[Model]) -> float:
+        """Far enough for the reserves at the last mark to have settled."""
+        last = max(float(self.marks[-1]), 0)
+        if np.isfinite(end := end_of(self.model, self.policies)):
+            return max(end, last)
+        state = np.flatnonzero(self.live[:, -1] & (self.probabilities[:, -1] > 0))
+        entered = np.where([self.one_stay(each) for each in state.tolist()], self.start.entered[0], last)
+        asked = Starts.join([self.start, Starts.of(np.zeros_like(state), np.full(1, last), state, entered)])
+        return max(last, *(float(present_values(m, self.policies, asked).horizon[0]) for m in models))
+
+
+def still_to_come(model: Model, policies: Policies, times: Floats) -> Flags:
+    """By (state, time): whether a payment may yet fall due, whatever its amount."""
+    paying = np.zeros((len(model.states), len(times)), dtype=bool)
+    items: list[Item] = [*model.dues, *model.claims]
+    for item in items:
+        until = np.inf if ENTRY in item.until.reads else Points(policies).full(item.until)[0]
+        states = [item.state] if isinstance(item, Due) else claim_states(item)
+        paying[states] |= ~(times > until + (SAME_DATE if is_single(item) else -SAME_DATE))
+    found: Flags = Graph([model]).reach @ paying
+    return found
+
+
+def end_of(model: Model, policies: Policies) -> float:
+    """The time after which nothing falls due, which may be never."""
+    return float(Points(policies).full(ops.least(model.term, model.last_due))[0])
+
+
+def _may_end_a_period(item: Item) -> bool:
+    if isinstance(item, Due):
+        return item.stage < Stage.ADVANCE
+    return item.move is None or item.move.dates is not None

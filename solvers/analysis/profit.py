@@ -1,0 +1,89 @@
+"""Profits by state, zeroised reserves, and the rates at which profits are worth nothing."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...specs import operations as ops
+from ...specs.expression import ONE, ZERO, Expr, T, field
+from ...specs.model import Dates, Due, Stage
+from ...specs.tables import Floats
+from ..study import Starts
+from ..values import present_values
+from .at_risk import UNTIL, copies
+from .derived import Column, Item, columns_of, reading
+from .periods import Course
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """One period ahead from each state and mark, valued at that mark. NaN where no life can be."""
+
+    states: Sequence[int]
+    outgo: Floats  # by (state, period)
+    moves: Floats  # by (state, state at the end, period), with discount and factors
+
+    def profits(self, reserves: Floats) -> Floats:
+        """By (state, period), valued at the period's start, if these reserves are held by (state, mark)."""
+        closing = np.einsum("jkn,kn->jn", self.moves, np.nan_to_num(reserves[:, 1:]))
+        found: Floats = reserves[:, :-1] - self.outgo - closing
+        return found
+
+    def zeroised(self) -> Floats:
+        """The least reserves, none negative, that leave no loss in any period and state."""
+        reserves = np.zeros((len(self.states), self.outgo.shape[1] + 1))
+        for period in reversed(range(self.outgo.shape[1])):
+            needed = self.outgo[:, period] + self.moves[:, :, period] @ reserves[:, period + 1]
+            reserves[:, period] = np.fmax(needed, 0)
+        return reserves
+
+
+def outlook(course: Course, outgo: Column) -> Outlook:
+    """The last period takes what is due on its last day too. No reserve may depend on when a stay began."""
+    marks, until = course.marks, field(UNTIL)
+    states = np.flatnonzero(course.graph.live).tolist()
+
+    def within(item: Item) -> Expr:
+        inside = ops.at_most(T, until)
+        if isinstance(item, Due) and item.stage == Stage.ADVANCE:
+            inside = ops.choose(ops.less(until, float(marks[-1])), ops.less(T, until), inside)
+        return ops.choose(inside, outgo(item))
+
+    model = columns_of(course.model, [within, *[lambda _: ZERO] * (1 + len(states))], "<outlook>")
+    there = [
+        Due("", 2 + place, state, ONE, Stage.ADVANCE, Dates(until), until)
+        for place, state in enumerate(states)
+    ]
+    model = reading(replace(model, dues=(*model.dues, *there)), course.model)
+    if not model.reads_reserve:
+        model = replace(model, last_due=until)
+    possible = (course.live & (course.probabilities > 0))[states, :-1]
+    possible[:, 0] |= np.array(states) == course.start.state[0]
+    place, period = np.nonzero(possible)
+    starts = Starts.of(period, marks[period], np.array(states)[place], float(course.start.entered[0]))
+    found = present_values(model, copies(course.policies, marks[1:]), starts)
+    for question, error in found.errors.items():
+        if course.probabilities[states[place[question]], period[question]] > 1e-12:
+            raise error
+    values = np.full((len(states), len(model.payments), len(marks) - 1), np.nan)
+    values[place, :, period] = found.payments.T
+    return Outlook(states, values[:, 0], values[:, 2:])
+
+
+def rates_of_return(times: Floats, profits: Floats) -> list[float]:
+    """The annual rates, from -99% to 2,000,000%, at which the present value of the profits changes sign."""
+    from scipy.optimize import brentq
+
+    times, profits = times[profits != 0], profits[profits != 0]
+    if len(np.unique(np.sign(profits))) < 2:
+        return []
+
+    def worth(force: float) -> float:
+        growth = -force * times
+        return float(profits @ np.exp(growth - growth.max()))
+
+    forces = np.sinh(np.linspace(-6.15, 6.91, 2001)) / 50  # closest together near 0
+    positive = np.array([worth(force) > 0 for force in forces])
+    crossings = np.flatnonzero(positive[1:] != positive[:-1])
+    return [float(np.expm1(brentq(worth, forces[at], forces[at + 1], xtol=1e-15))) for at in crossings]

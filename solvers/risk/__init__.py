@@ -1,0 +1,1 @@
+"""What distributions, simulations and checks are built on."""
