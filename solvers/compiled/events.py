@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...specs.expression import Expr, T, substitute
-from ...specs.model import Claim, Dates, Model, Move, Stage
+from ...specs.model import Claim, Dates, Model, Move, Stage, claim_states
 from ..blocks import Graph
 from .code import Uncompilable
 from .flow import Forces
@@ -45,6 +45,10 @@ class Events:
         self.model = model
         self.states: list[int] = np.flatnonzero(graph.live).tolist()
         self._numbers = {state: number for number, state in enumerate(self.states)}
+        ends = [([due.state], due.until) for due in model.dues]
+        ends += [(claim_states(claim), claim.until) for claim in model.claims]
+        # By state, the times until which the payments that it can lead to are due.
+        self.until = [[end for paid, end in ends if graph.reach[state, paid].any()] for state in self.states]
         self.forces = Forces([], [])
         self.dues: list[DatedDue] = []
         self.moves: list[DatedMove] = []

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from ...specs.base import SAME_DATE
+from ...specs.expression import NEVER
 from ...specs.model import Stage
 from .calendar import Calendar
 from .code import INFINITY, MISSING, Mask, Variable, Vector
@@ -52,7 +53,11 @@ class March:
         turns, fading = Variable(code, 0.0), Variable(code, 0.0)
         late = [Variable(code, 0.0) for _ in ledger.paid]  # the values when the mass began to fade
         named = self.formulas.fixed(self.events.model.last_named)
+        spent = self._last_due()
         with code.loop() as go_on:
+            for state, last in spent.items():
+                for each in self.ledgers:
+                    each.mass[state].value *= (self.t.value > last).pick(0.0, 1.0)
             t, mass = self.t.value, code.total(abs(each.value) for each in ledger.mass)
             with code.when(mass < _FADING):
                 for before, paid in zip(late, ledger.paid, strict=True):
@@ -82,6 +87,16 @@ class March:
         done &= (discount > 1e-200) & (discount < 1e200)
         scale = done.pick(1.0 / discount, MISSING)
         return [*(value * scale for value in values), self.endless.pick(t.floor() + 2.0, self.horizon)]
+
+    def _last_due(self) -> dict[int, Vector]:
+        """When nothing more can be paid from a state, for those that can be spent before the term is over."""
+        found = {}
+        for state, ends in enumerate(self.events.until):
+            if NEVER not in ends and self.events.model.term not in ends:
+                times = [self.formulas.fixed(end) for end in dict.fromkeys(ends)]
+                unknown = self.code.either(time.missing() for time in times)
+                found[state] = unknown.pick(INFINITY, self.code.largest(times) + 2 * SAME_DATE)
+        return found
 
     def _side(self, in_advance: bool) -> list[Calendar]:
         return [each for each in self.calendars if each.in_advance == in_advance]

@@ -76,6 +76,13 @@ def test_life_under_a_law_has_the_textbook_annuity(dates):
     assert both.compiled.policies["pv_p0"].to_list() == pytest.approx([17.0245, 13.5498, 8.5484], abs=5e-5)
 
 
+def test_life_ends_though_a_state_that_was_paid_is_never_left():
+    family_income = {"state": "dead", "amount": 1, "frequency": 12, "timing": "arrears", "end": 10}
+    both = both_ways(general(dying({"law": "sult"}), [COVER, family_income], term="life"), AGES.head(8))
+    assert both.gap() < 2e-10
+    assert both.done == 1
+
+
 def test_dependent_rates_and_a_matrix():
     rates = [
         {"move": move, "rate": {"q": q, "dependent": True}, "frequency": 4}
