@@ -48,9 +48,9 @@ class Policy:
         self.term = float(cohort.fixed(plan.model.term)[0])
         self.solved = {name: float(values[0]) for name, values in cohort.policies.fields.items()}
         for name, figure in self.solved.items():
-            if figure == 0 and all(sign > 0 for sign in plan.model.signs):
-                way_out = "as there is no premium to balance it. Add one, or give this field a value."
-                request.warn(ThieleError(f'"solve" gives 0, {way_out}', key=f"policy.{name}"))
+            if figure <= 0 and all(sign > 0 for sign in plan.model.signs) and plan.aim is None:
+                way_out = 'as no payment has kind = "premium". Add one, or give this field a value.'
+                request.warn(ThieleError(f'"solve" gives {show(figure)}, {way_out}', key=f"policy.{name}"))
         self._today = self._values(cohort.today())
         values = self._today.payments[:, 0] * self._factor
         self.present_values = dict(zip(plan.model.payments, values.tolist(), strict=True))

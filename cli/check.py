@@ -7,8 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from .. import value as value_policy
-from .options import SpecFile, set_fields
-from .risk import Basis, Seed, Settings, blaming_settings, option
+from .options import Basis, Seed, Settings, SpecFile, option, set_fields
 from .text import amount, columns, decimals, echo, printable, tell
 
 DISAGREE = 1
@@ -35,9 +34,8 @@ def check(
     from ..api.risk.summaries import of_check
 
     fields = set_fields(settings or [])
-    with blaming_settings(fields):
-        valuation = value_policy(spec, basis=basis, **fields)
-        checked = check_policy(valuation, simulations, seed)
+    valuation = value_policy(spec, basis=basis, **fields)
+    checked = check_policy(valuation, simulations, seed)
     for note in (*valuation.notes, *checked.notes):
         tell(f"note: {note}")
     summary = of_check(checked)

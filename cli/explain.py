@@ -4,25 +4,8 @@ from collections.abc import Mapping
 from typing import Annotated, Any
 
 from .. import value
-from .options import Format, SpecFile
-from .reporting import (
-    Basis,
-    Form,
-    Frequency,
-    Out,
-    Rows,
-    Settings,
-    State,
-    Stay,
-    blocks,
-    deliver,
-    heading,
-    money_places,
-    opened,
-    option,
-    table,
-    years,
-)
+from .options import Basis, Form, Format, Frequency, Out, Settings, SpecFile, State, Stay, option
+from .reporting import Rows, blocks, deliver, heading, money_places, opened, table, years
 from .text import printable
 
 _MONEY = ("opening", "premiums", "expenses", "benefits", "interest", "released", "closing", "difference")

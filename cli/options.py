@@ -25,8 +25,35 @@ def file_option(name: str, meaning: str) -> Any:
     return typer.Option(name, metavar="FILE", help=meaning)
 
 
-def text_option(name: str, metavar: str, meaning: str) -> Any:
+def option(name: str, metavar: str, meaning: str) -> Any:
     return typer.Option(name, metavar=metavar, help=meaning, show_default=False)
+
+
+Settings = Annotated[
+    list[str] | None, option("--set", "FIELD=VALUE", "Replace a policy field; may be repeated.")
+]
+Basis = Annotated[str | None, option("--basis", "NAME", "Value on a named basis.")]
+Out = Annotated[Path | None, option("--out", "FILE", "Write the results: .csv, .json, .parquet or .xlsx.")]
+Form = Annotated[Format, typer.Option("--format", help="What to print.")]
+State = Annotated[str | None, option("--state", "NAME", "By default the state on the valuation date.")]
+Stay = Annotated[float | None, option("--stay", "YEARS", "The time spent in that state, where it is read.")]
+Frequency = Annotated[float, option("--frequency", "NUMBER", "Periods a year; by default 1.")]
+Seed = Annotated[int, option("--seed", "N", "Seeds any simulation; 0 by default.")]
+
+
+def share(text: str, name: str) -> float:
+    """A decimal or a percentage."""
+    try:
+        return float(text.strip().removesuffix("%")) / (100 if text.strip().endswith("%") else 1)
+    except ValueError:
+        raise ThieleError(f'"{text}" is not a rate. Write 0.1 or 10%.', key=name) from None
+
+
+def share_option(name: str, meaning: str) -> Any:
+    """Takes 0.95 or 95%."""
+    return typer.Option(
+        name, metavar="SHARE", help=meaning, show_default=False, parser=lambda text: share(str(text), name)
+    )
 
 
 def set_fields(settings: list[str]) -> dict[str, Any]:

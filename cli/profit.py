@@ -6,23 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from .. import ThieleError, value
-from .options import Format, SpecFile
-from .reporting import (
-    Basis,
-    Experience,
-    Form,
-    Frequency,
-    Out,
-    Settings,
-    deliver,
-    heading,
-    money_places,
-    opened,
-    option,
-    share,
-    table,
-    years,
-)
+from .options import Basis, Form, Format, Frequency, Out, Settings, SpecFile, option, share
+from .reporting import Experience, deliver, heading, money_places, opened, table, years
 from .text import amount, columns, decimals, printable
 
 _MONEY = ("opening", "premiums", "expenses", "benefits", "interest", "carried", "profit", "signature")

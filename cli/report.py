@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from .options import SOME_REJECTED, SpecFile, file_option, set_fields, text_option
+from .options import SOME_REJECTED, SpecFile, file_option, option, set_fields
 from .text import tell
 
 
@@ -16,11 +16,11 @@ def report(
         Path | None, file_option("--policies", "Report on the policies in this file.")
     ] = None,
     settings: Annotated[
-        list[str] | None, text_option("--set", "FIELD=VALUE", "Replace a policy field; may be repeated.")
+        list[str] | None, option("--set", "FIELD=VALUE", "Replace a policy field; may be repeated.")
     ] = None,
-    basis: Annotated[str | None, text_option("--basis", "NAME", "Value on a named basis.")] = None,
+    basis: Annotated[str | None, option("--basis", "NAME", "Value on a named basis.")] = None,
     by: Annotated[
-        list[str] | None, text_option("--by", "COLUMN", "Total by this column; may be repeated.")
+        list[str] | None, option("--by", "COLUMN", "Total by this column; may be repeated.")
     ] = None,
 ) -> None:
     """Write a valuation as one HTML page, with its assumptions and plots."""

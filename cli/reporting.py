@@ -4,10 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
-from .. import Spec, ThieleError, load
-from .options import Format, set_fields
+from .. import Spec, load
+from .options import Format, option, set_fields
 from .text import amount, columns, decimals, echo, printable, tell
 
 if TYPE_CHECKING:
@@ -17,19 +15,6 @@ Rows = Sequence[Mapping[str, Any]]
 _ACROSS = 6
 
 
-def option(name: str, metavar: str, meaning: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=meaning, show_default=False)
-
-
-Settings = Annotated[
-    list[str] | None, option("--set", "FIELD=VALUE", "Replace a policy field; may be repeated.")
-]
-Basis = Annotated[str | None, option("--basis", "NAME", "Value on a named basis.")]
-Out = Annotated[Path | None, option("--out", "FILE", "Write the results: .csv, .json, .parquet or .xlsx.")]
-Form = Annotated[Format, typer.Option("--format", help="What to print.")]
-State = Annotated[str | None, option("--state", "NAME", "By default the state on the valuation date.")]
-Stay = Annotated[float | None, option("--stay", "YEARS", "The time spent in that state, where it is read.")]
-Frequency = Annotated[float, option("--frequency", "NUMBER", "Periods a year; by default 1.")]
 Experience = Annotated[
     str | None,
     option("--experience", "NAME", "The basis that comes true; by default [bases.experience], if any."),
@@ -63,14 +48,6 @@ def deliver(
         echo(text)
     else:
         echo(as_json(content.summary) if form is Format.json else as_csv(content.rows()))
-
-
-def share(text: str, name: str) -> float:
-    """A decimal or a percentage."""
-    try:
-        return float(text.strip().removesuffix("%")) / (100 if text.strip().endswith("%") else 1)
-    except ValueError:
-        raise ThieleError(f'"{text}" is not a rate. Write 0.1 or 10%.', key=name) from None
 
 
 def years(t: float) -> str:

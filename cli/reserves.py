@@ -4,22 +4,8 @@ from collections.abc import Mapping
 from typing import Annotated, Any
 
 from .. import value
-from .options import Format, SpecFile
-from .reporting import (
-    Basis,
-    Experience,
-    Form,
-    Out,
-    Settings,
-    State,
-    Stay,
-    deliver,
-    heading,
-    money_places,
-    opened,
-    option,
-    table,
-)
+from .options import Basis, Form, Format, Out, Settings, SpecFile, State, Stay, option
+from .reporting import Experience, deliver, heading, money_places, opened, table
 from .text import printable
 
 

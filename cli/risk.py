@@ -1,7 +1,6 @@
 """`thiele risk`: how far the outcome may stray from the reserve, for a policy or a portfolio."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +8,7 @@ import typer
 
 from .. import ThieleError, load
 from .. import value as value_policy
-from .options import SOME_REJECTED, Format, SpecFile, set_fields
+from .options import SOME_REJECTED, Basis, Format, Seed, Settings, SpecFile, option, set_fields, share_option
 from .text import amount, columns, decimals, echo, printable, tell
 
 _REJECTED_SHOWN = 20
@@ -21,28 +20,6 @@ _HOW = {
 }
 
 
-def option(name: str, metavar: str, meaning: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=meaning, show_default=False)
-
-
-Settings = Annotated[
-    list[str] | None, option("--set", "FIELD=VALUE", "Replace a policy field; may be repeated.")
-]
-Basis = Annotated[str | None, option("--basis", "NAME", "Value on a named basis.")]
-Seed = Annotated[int, option("--seed", "N", "Seeds any simulation; 0 by default.")]
-
-
-@contextmanager
-def blaming_settings(fields: Mapping[str, Any]) -> Iterator[None]:
-    try:
-        yield
-    except ThieleError as error:
-        for each in (error, *error.others):
-            if (name := (each.key or "").removeprefix("policy.")) in fields:
-                each.file, each.line, each.key = None, None, f"--set {name}"
-        raise
-
-
 def risk(
     spec: SpecFile,
     policies: Annotated[
@@ -52,14 +29,14 @@ def risk(
         int | None, option("--count", "N", "Take the total of so many lives like the spec's.")
     ] = None,
     quantiles: Annotated[
-        list[float] | None, option("--quantile", "P", "Show this quantile; may be repeated.")
+        list[float] | None, share_option("--quantile", "Show this quantile; may be repeated.")
     ] = None,
     level: Annotated[
-        float | None, option("--level", "P", "The share within the bands; 0.95 by default.")
+        float | None, share_option("--level", "The share within the bands; 0.95 by default.")
     ] = None,
     state: Annotated[str | None, option("--state", "NAME", "Give the bands for this state.")] = None,
     chance: Annotated[
-        float | None, option("--loss-chance", "P", "Find the premiums that give a total loss this chance.")
+        float | None, share_option("--loss-chance", "Find the premiums that give a total loss this chance.")
     ] = None,
     assets: Annotated[
         float | None, option("--assets", "AMOUNT", "Held against that loss; 0 by default.")
@@ -94,18 +71,17 @@ def risk(
         _refuse({"--assets": assets}, "goes with --loss-chance. Add that, or leave it out.")
     loaded, book = load(spec), None
     check_targets([out] if out else [], [*loaded.files(), *([policies] if policies else [])])
-    with blaming_settings(fields):
-        if total:
-            source = Source(loaded, policies, basis, fields if count is None else fields | {"count": count})
-            book = risk_of(source, method, simulations, seed)
-            content = summaries.of_portfolio(book, quantiles, chance, assets or 0.0)
-            notes, inputs = book.notes, book.inputs
-        else:
-            one = value_policy(loaded, basis=basis, **fields)
-            content = summaries.of_policy(
-                one, quantiles, 0.95 if level is None else level, state, simulations, seed
-            )
-            notes, inputs = one.notes, one.inputs
+    if total:
+        source = Source(loaded, policies, basis, fields if count is None else fields | {"count": count})
+        book = risk_of(source, method, simulations, seed)
+        content = summaries.of_portfolio(book, quantiles, chance, assets or 0.0)
+        notes, inputs = book.notes, book.inputs
+    else:
+        one = value_policy(loaded, basis=basis, **fields)
+        content = summaries.of_policy(
+            one, quantiles, 0.95 if level is None else level, state, simulations, seed
+        )
+        notes, inputs = one.notes, one.inputs
     for note in notes:
         tell(f"note: {note}")
     write_files({out: content} if out else {}, inputs=inputs)

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from .options import Format, SpecFile
-from .reporting import Basis, Form, Out, Settings, blocks, deliver, money_places, opened, option, table
+from .options import Basis, Form, Format, Out, Settings, SpecFile, option
+from .reporting import blocks, deliver, money_places, opened, table
 from .text import tell
 
 _SOME_REJECTED = 1

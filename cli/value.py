@@ -7,7 +7,7 @@ import typer
 
 from .. import ThieleError, load
 from .. import value as value_policy
-from .options import SOME_REJECTED, Format, file_option, set_fields, text_option
+from .options import SOME_REJECTED, Format, file_option, option, set_fields
 from .summary import valuation_text
 from .text import echo, tell
 
@@ -24,28 +24,28 @@ def value(
         Path | None, file_option("--out", "Write the results: .csv, .json, .parquet or .xlsx.")
     ] = None,
     settings: Annotated[
-        list[str] | None, text_option("--set", "FIELD=VALUE", "Replace a policy field; may be repeated.")
+        list[str] | None, option("--set", "FIELD=VALUE", "Replace a policy field; may be repeated.")
     ] = None,
-    basis: Annotated[str | None, text_option("--basis", "NAME", "Value on a named basis.")] = None,
+    basis: Annotated[str | None, option("--basis", "NAME", "Value on a named basis.")] = None,
     form: Annotated[Format, typer.Option("--format", help="What to print.")] = Format.table,
     rejected: Annotated[
         Path | None, file_option("--rejected", "Write the rows that could not be valued.")
     ] = None,
     by: Annotated[
-        list[str] | None, text_option("--by", "COLUMN", "Total by this column; may be repeated.")
+        list[str] | None, option("--by", "COLUMN", "Total by this column; may be repeated.")
     ] = None,
     cashflows: Annotated[
         Path | None,
         file_option("--cashflows", "Write the book's expected cash flows and reserves by period."),
     ] = None,
     frequency: Annotated[
-        float | None, text_option("--frequency", "N", "Periods a year in --cashflows; 1 by default.")
+        float | None, option("--frequency", "N", "Periods a year in --cashflows; 1 by default.")
     ] = None,
     spec_column: Annotated[
-        str | None, text_option("--spec-column", "COLUMN", "Chooses each row's spec, given as LABEL=SPEC.")
+        str | None, option("--spec-column", "COLUMN", "Chooses each row's spec, given as LABEL=SPEC.")
     ] = None,
     scheduler: Annotated[
-        str | None, text_option("--scheduler", "ADDRESS", "Value the policies on this Dask cluster.")
+        str | None, option("--scheduler", "ADDRESS", "Value the policies on this Dask cluster.")
     ] = None,
 ) -> None:
     """Value one policy, or a file of policies."""
@@ -57,6 +57,8 @@ def value(
         if given is not None and name != "out" and not policies:
             flag = name.replace("_", "-")
             raise ThieleError(f"--{flag} goes with --policies. Add a policy file, or leave it out.")
+    if len(specs) == 2 and not policies and not specs[1].lower().endswith(".toml"):
+        raise ThieleError(f"{specs[1]} is not a spec. For a file of policies, write --policies {specs[1]}.")
     if len(specs) > 1 and spec_column is None:
         raise ThieleError(
             f"there are {len(specs)} specs: {', '.join(specs)}. Give one, or name the column of "

@@ -25,6 +25,10 @@ def doubts(resolution: Resolution, model: Model) -> Iterator[ThieleError]:
         if model.states.index(state) not in possible and not any(len(m.sources) > 1 for m in model.moves):
             yield ThieleError(f"no transition leads to {show(state)}. Add one, or remove it.", key="states")
     yield from _never_due(resolution, model)
+    for place, payment in enumerate(resolution.spec.payments, 1):
+        if payment.name.casefold() in ("premium", "premiums") and "kind" not in payment.model_fields_set:
+            message = f'{show(payment.name)} has no kind, so it counts as a benefit. Add kind = "premium".'
+            yield ThieleError(message, key=f"payment[{place}]")
     yield from {str(doubt): doubt for scope in resolution.scopes.values() for doubt in scope.doubts}.values()
     bases = resolution.spec.bases
     for name in (

@@ -83,7 +83,7 @@ def settle(product: type[Product], written: Mapping[str, Any], columns: Columns 
             if name in RESERVED_FIELDS:
                 raise ThieleError(f"no field may be called {show(name)}. Rename it.", key=key)
             if name not in declared and product.model_config.get("extra") != "allow":
-                known = suggest(name, declared, "Fields")
+                known = suggest("entry_age" if name == "age" else name, declared, "Fields")
                 raise ThieleError(f"{show(product.name)} has no such field. {known}", key=key)
             if name in written:
                 settings[name] = interpret(declared.get(name), written[name], key)

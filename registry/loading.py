@@ -149,5 +149,7 @@ _TOML_HINTS = (
 
 def _toml_hint(line: str, complaint: str) -> str:
     if complaint.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
+        if listed := re.fullmatch(r"\s*\[(payment|transition|check)\].*", line):
+            return f" Write each as [[{listed[1]}]]."
         return " It is given twice; remove one."
     return next((f" {hint}" for pattern, hint in _TOML_HINTS if re.search(pattern, line)), "")

@@ -17,6 +17,7 @@ from .backward import Solution
 from .blocks import WITHIN, Block
 from .cuts import Reserves, at_start, date_cuts, jump_cuts, search, switches
 from .links import BETWEEN, Link
+from .merging import merges
 from .mesh import Cuts, Lanes, Mesh, joined, keys
 from .points import Points
 from .rules import MIDPOINT, Rule, radau
@@ -101,10 +102,13 @@ class Part:
             end = np.minimum(lanes.end, points.full(self._last_due()))
             np.maximum.at(end, lane, starts.t)
             lanes = replace(lanes, end=np.where(np.isnan(end), lanes.end, end))
+        self._cuts: dict[Hashable, Cuts] = {}
+        if self.block.timed and len(lanes) > 1 and not study.model.reads_reserve:
+            lanes = self._merge(lanes, points, lane)
         self.lanes = lanes
         self.doubt = np.zeros(len(lanes))  # the least weight of a step's error, against the likeliest step's
         dates = block_dates(self.models, self.block) + [Dates(T * 0, 2.0 * count) for count in periods]
-        self._cuts: dict[Hashable, Cuts] = {each: date_cuts(each, points, lanes) for each in dates}
+        self._cuts |= {each: date_cuts(each, points, lanes) for each in dates}
         self._cuts["starts"] = Cuts(lane, starts.t)
         entered = {state for move, state in study.graph.exits(self.block) if move.dates is None}
         self._cuts[None] = joined(
@@ -112,6 +116,19 @@ class Part:
         )
         if study.marks is not None:
             self._cuts["marks"], self.mark_places = mark_cuts(study.marks, lanes)
+
+    def _merge(self, lanes: Lanes, points: Points, lane: Indices) -> Lanes:
+        """Ends each lane that can join another where it does."""
+        dates, latest = block_dates(self.models, self.block), lanes.start.copy()
+        np.maximum.at(latest, lane, self.starts.t)
+        exprs = [e for m in self.models for state in self.block.states for e in m.paid_or_moved[state]]
+        if (found := merges(exprs, dates, lanes, points, latest)) is None:
+            return lanes
+        joining, joined, when = found
+        self._cuts |= {"joining": Cuts(joining, when), "joined": Cuts(joined, when)}
+        end = lanes.end.copy()
+        end[joining] = when
+        return replace(lanes, end=end)
 
     def _last_due(self) -> Expr:
         """A guarantee, say, need not be followed past its end."""

@@ -73,9 +73,13 @@ def _scan(matrices: Floats, sources: Floats) -> Floats:
 
 
 class Chain:
-    """`last` marks the points that end a lane: nothing follows them."""
+    """`last` marks the points that end a lane. Nothing follows them, unless they are the first of `joins`:
+    those go on with the last stage of the second, in lanes that join no other."""
 
-    def __init__(self, stages: Sequence[Map], last: Flags, states: int) -> None:
+    def __init__(
+        self, stages: Sequence[Map], last: Flags, states: int, joins: tuple[Indices, Indices] | None
+    ) -> None:
+        self.joins = joins
         self.stages = stages
         self.last = last
         self.states = states
@@ -112,6 +116,18 @@ class Chain:
         return [wide[id(values)] for values in narrow]
 
     def _backward(self, sources: Sequence[Floats | None], columns: int) -> list[Floats]:
+        values = self._lanes_backward(sources, columns)
+        if self.joins is None:
+            return values
+        ends, joined = self.joins
+        handed = values[-2][..., joined]
+        closing = np.zeros_like(values[-1]) if sources[-1] is None else sources[-1].copy()
+        closing[..., ends] += handed
+        values = self._lanes_backward([*sources[:-1], closing], columns)
+        values[-1][..., ends] = handed
+        return values
+
+    def _lanes_backward(self, sources: Sequence[Floats | None], columns: int) -> list[Floats]:
         def through(x: Floats, points: Indices | slice) -> list[Floats]:
             values = [x]
             for stage, source in zip(reversed(self.stages), reversed(sources), strict=True):
@@ -131,7 +147,15 @@ class Chain:
 
     def forward(self, arrivals: Sequence[Floats | None], columns: int) -> list[Floats]:
         """The mass at the start of each stage and after the last; a stage's arrivals join before it."""
+        masses = self._lanes_forward(arrivals, columns)
+        if self.joins is None:
+            return masses
+        ends, joined = self.joins
+        handed = np.zeros_like(masses[-1]) if arrivals[-1] is None else arrivals[-1].copy()
+        np.add.at(handed, (slice(None), slice(None), joined), masses[-1][..., ends])
+        return self._lanes_forward([*arrivals[:-1], handed], columns)
 
+    def _lanes_forward(self, arrivals: Sequence[Floats | None], columns: int) -> list[Floats]:
         def through(x: Floats, points: Indices | slice) -> list[Floats]:
             masses = []
             for stage, joining in zip(self.stages, arrivals, strict=True):

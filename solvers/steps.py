@@ -140,5 +140,7 @@ class Steps(Frame):
                 round_map(self, stage, power) if stage in ROUNDS else None for stage in Stage
             ]
             stages[BETWEEN] = None if self.rule is None else self.flow(power).across
-            self._chains[power] = Chain(stages, self.mesh.last, self.size)
+            marks = self.mesh.marks
+            joins = (marks["joining"], marks["joined"]) if "joined" in marks else None
+            self._chains[power] = Chain(stages, self.mesh.last, self.size, joins)
         return self._chains[power]

@@ -24,13 +24,15 @@ _LONGEST_RUN = 3000
 _MOST_AGES = 200
 
 
-def present_values(model: Model, policies: Policies, questions: Starts, order: int = 1) -> Values:
+def present_values(
+    model: Model, policies: Policies, questions: Starts, order: int = 1, tolerance: float = TOLERANCE
+) -> Values:
     if model.reads_reserve and policies.size:
         model, policies = with_prices(model, policies, questions, present_values)
     one_each = len(questions) == policies.size > 1 and (questions.rows == np.arange(policies.size)).all()
     if one_each and order == 1:
         return shared_values(model, policies, questions, _one_each)
-    return _in_batches(model, policies, questions, order, TOLERANCE)
+    return _in_batches(model, policies, questions, order, tolerance)
 
 
 def _one_each(model: Model, policies: Policies, questions: Starts, tolerance: float) -> Values:

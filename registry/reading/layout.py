@@ -217,11 +217,13 @@ def find_layout(
         columns = [n for n in columns if n not in (year, duration) or _across(grid, columns)]
     if axis == "age" and (across := _across(grid, columns)):
         return Layout(grid, (axis, across[0]), labels, columns, across=across[1])
-    # Beside a column of unknown meaning a named one is a choice only if it is what was asked for.
+    # Beside a column of unknown meaning, a named one is taken only if it is what was asked for and the
+    # other could not be a rate too.
     for measure in prefer:
         if named := [n for n in columns if column_measure(grid, n) == measure]:
             unnamed = [n for n in columns if column_measure(grid, n) is None and grid.names[n]]
-            columns = named if measure == prefer[0] or not unnamed else columns
+            rivals = [n for n in unnamed if not any(abs(names.span(cell)[0]) > 1 for cell in grid.column(n))]
+            columns = sorted(named + rivals) if measure == prefer[0] or not unnamed else columns
             break
     column = grid.only(columns)
     ages = [text_of(cell) for cell in grid.column(labels)]

@@ -135,3 +135,17 @@ def test_a_likely_slip_is_warned_of(changes, warning):
     with pytest.warns(thiele.ThieleWarning) as caught:
         value(**changes)
     assert any(warning in str(each.message) for each in caught)
+
+
+def test_a_premium_without_its_kind_is_warned_of():
+    payment = {"name": "premium", "state": "a", "amount": 1}
+    spec = {"product": "multi-state", "states": ["a"], "policy": {"term": 1}, "basis": {"interest": 0}}
+    with pytest.warns(thiele.ThieleWarning, match='Add kind = "premium"'):
+        thiele.value(spec | {"payment": [payment]})
+
+
+def test_a_column_named_q_is_not_taken_beside_others_that_could_be_rates(folder):
+    (folder / "rates.csv").write_text("age,Mortality qx,Incidence\n60,0.01,0.02\n61,0.02,0.03\n")
+    basis = {"interest": 0, "mortality": {"table": "rates.csv"}}
+    with pytest.raises(thiele.ThieleError, match="several columns could be meant"):
+        thiele.value({"product": "term", "basis": basis}, entry_age=60, term=1, sum_assured=1)

@@ -9,6 +9,7 @@ from scipy.linalg import expm
 from two_states import integral, spec, value
 
 import thiele
+from thiele.solvers import part
 
 SICKEN = {"move": "a -> s", "rate": {"force": 0.2}}
 INTEREST = {"force": 0.03}
@@ -134,3 +135,36 @@ def test_policies_of_different_ages_are_worth_the_same_alone_as_together(mortali
         for row in zip(*rows.values(), strict=True)
     ]
     assert together.to_list() == pytest.approx(alone, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "payment",
+    [
+        {"frequency": 4, "start": 0.25, "amount": "1.05 ** t"},
+        {"frequency": 2, "timing": "arrears", "amount": "3 if floor(stay) < 1 else 1"},
+        {"frequency": "continuous", "start": 0.3, "amount": "min(stay, 1.2)"},
+        {"frequency": "continuous", "amount": "max(stay, 1.2)"},
+        {"frequency": 4, "end": 1.5, "amount": "min(2 - stay, 1)"},
+        {"at": 0.7, "amount": "entered < 2"},
+    ],
+)
+def test_following_settled_stays_together_changes_nothing(monkeypatch, payment):
+    moves = [
+        SICKEN,
+        {"move": "a -> s", "probability": 0.1, "frequency": 2},
+        {"move": "s -> n", "rate": {"force": "0.5 if stay < 0.6 else 0.2"}, "keep_stay": True},
+        {"move": "n -> d", "rate": {"q": [0.1, 0.2, 0.3, 0.4, 0.2, 0.1], "from_age": 60}},
+    ]
+    payments = [payment | {"state": ["s", "n"], "clock": "stay"}, {"state": "n"}]
+    written = spec(
+        payments, transitions=moves, states="asnd", interest=0.03, policy={"entry_age": 60.4, "term": 5}
+    )
+
+    def figures():
+        found = thiele.value(written)
+        later = found.reserve([1, 2.25, 4], "s", stay=[0.1, 0.35, 3.1])
+        return [found.reserve(), found.moment(3), found.probability(3, "n"), *later, *found.cashflows()["p0"]]
+
+    together = figures()
+    monkeypatch.setattr(part, "merges", lambda *_: None)
+    assert together == pytest.approx(figures(), rel=1e-9)
