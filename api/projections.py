@@ -140,7 +140,7 @@ class Projections(Policy):
             times = np.append(times, self.term)
         with blaming(self._request.spec):
             if np.isinf(self.term) and len(live := np.flatnonzero(plan.graph.live)):
-                alive = self._count(times, []).states[live].sum(axis=0) > 1e-6
+                alive = self._count(times, []).states[live].sum(axis=0) > 1e-4
                 times = times[: max(1, alive.sum())]
             t, state = np.tile(times, len(self.states)), np.repeat(np.arange(len(self.states)), len(times))
             entered = np.where(state == plan.state, self._cohort.fixed(plan.entered)[0], np.maximum(t, 0))

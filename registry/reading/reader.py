@@ -1,8 +1,9 @@
 """The reader that a spec's files all pass through."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from hashlib import sha256
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ...specs.base import validate
 from ...specs.basis import Curve, Improvement, Lookup, Rate
@@ -18,6 +19,12 @@ from .policies import PolicyFile
 from .rates import improvement_layout, rate_layouts, read_improvement, read_rates
 from .sources import Source, open_source
 
+R = TypeVar("R")
+
+_REMEMBERED_BYTES = 1_000_000
+_MOST_REMEMBERED = 32
+_remembered: dict[object, tuple[Any, Path | None]] = {}
+
 
 class Reader:
     """Reads paths, `"soa:..."` names and frames. A relative path starts at `folder`."""
@@ -25,24 +32,42 @@ class Reader:
     def __init__(self, formats: Sequence[type[TableFormat]]) -> None:
         self._formats = [kind() for kind in formats]
         self.opened: list[Path] = []
+        # Another package's format may read more than the one file.
+        self._built_in = all(kind.__module__.startswith("thiele.") for kind in formats)
 
     def rate_table(self, rate: Rate, folder: Path) -> RateTable:
-        source = self._open(rate.table, rate, folder)
-        return read_rates(rate_layouts(source, rate, rate.holds), rate, rate.holds)
+        return self._read(
+            rate.table,
+            rate,
+            folder,
+            lambda s: read_rates(rate_layouts(s, rate, rate.holds), rate, rate.holds),
+        )
 
     def improvement(self, improvement: Improvement, folder: Path) -> ImprovementTable:
         table = improvement.rate if improvement.table is None else improvement.table
-        layout = improvement_layout(self._open(table, improvement, folder), improvement)
-        return read_improvement(layout, improvement)
+        return self._read(
+            table,
+            improvement,
+            folder,
+            lambda s: read_improvement(improvement_layout(s, improvement), improvement),
+        )
 
     def curve(self, curve: Curve, folder: Path) -> CurvePoints:
         """The figures as decimals, of the kind that `curve.holds` says."""
-        grid = only_grid(find_grids(self._open(curve.curve, curve, folder), curve))
-        return read_curve(grid, curve, curve.holds)
+        return self._read(
+            curve.curve,
+            curve,
+            folder,
+            lambda s: read_curve(only_grid(find_grids(s, curve)), curve, curve.holds),
+        )
 
     def lookup(self, lookup: Lookup, folder: Path) -> LookupRows:
-        source = self._open(lookup.file, lookup, folder)
-        return read_lookup(source, lookup, lookup.keys or (), lookup.value or "")
+        return self._read(
+            lookup.file,
+            lookup,
+            folder,
+            lambda s: read_lookup(s, lookup, lookup.keys or (), lookup.value or ""),
+        )
 
     def matrix(
         self, source: object, options: FileOptions, folder: Path
@@ -57,6 +82,28 @@ class Reader:
         """How a file is understood, given the keys that a spec would have beside it."""
         options = validate(ColumnOptions, {key: value for key, value in keys.items() if key != "holds"})
         return describe(self._open(source, options, Path()), dict(keys), kind)
+
+    def _read(self, source: object, options: FileOptions, folder: Path, read: Callable[[Source], R]) -> R:
+        """Valuing again and again reads the same tables, so a small one is understood once for its bytes."""
+        try:
+            path = folder / source if isinstance(source, str | Path) and self._built_in else None
+            small = path is not None and path.is_file() and path.stat().st_size <= _REMEMBERED_BYTES
+            key = (
+                (path, Path.cwd(), repr(options), sha256(path.read_bytes()).digest())
+                if path and small
+                else None
+            )
+        except (OSError, ValueError):  # opening it says what is wrong
+            key = None
+        if (found := _remembered.get(key)) is None:
+            found = read(opened := self._open(source, options, folder)), opened.path
+            if key is not None:
+                if len(_remembered) >= _MOST_REMEMBERED:
+                    _remembered.clear()
+                _remembered[key] = found
+        self.opened += [found[1]] if found[1] and found[1] not in self.opened else []
+        table: R = found[0]
+        return table
 
     def _open(self, source: object, options: FileOptions, folder: Path) -> Source:
         opened = open_source(source, folder, options, self._formats)

@@ -1,5 +1,6 @@
 """Rates, their options, and forces that grow without bound."""
 
+import os
 from math import exp, gamma, log
 
 import numpy as np
@@ -167,3 +168,13 @@ def test_a_scale_that_both_steps_and_runs():
     found = survival(rate | {"scale": "age / 60 * (2 if policy_year == 1 else 1)"}, 2, entry_age=60.5)
     halves = [0.2, 0.2 * 61 / 60, 0.1 * 61 / 60, 0.1 * 62 / 60]
     assert found == pytest.approx(np.prod(1 - np.array(halves)) ** 0.5)
+
+
+def test_a_table_that_changes_on_disk_is_read_again(folder):
+    table, rate = folder / "q.csv", {"table": str(folder / "q.csv")}
+    for q in (0.1, 0.2, 0.1):
+        table.write_text(f"age,q\n60,{q}\n61,0.5\n")
+        os.utime(table, (0, 0))
+        found = value([], rate, policy={"entry_age": 60, "term": 1})
+        assert found.probability(1) == pytest.approx(1 - q)
+        assert found.inputs == [table]
