@@ -40,6 +40,8 @@ def is_empty(column: pl.Series) -> pl.Series:
 
 def _floats(column: pl.Series) -> Floats:
     """Perhaps a view of the column, which cannot be written to."""
+    if column.dtype in (pl.Int32, pl.Int64) and not column.has_nulls():
+        return column.to_numpy().astype(np.float64)  # NumPy converts these several times as fast
     values = column.cast(pl.Float64, strict=False).to_numpy()
     if column.dtype.is_integer() or not np.isinf(values).any():
         return values
