@@ -69,7 +69,7 @@ def by_index(
         cells.append(certain)
     runs_on = beyond is not None or certain in cells
     found = ops.pick(cells, ops.least(index, len(cells) - 1) if runs_on else index)
-    way_out = "Extend it" if runs_on else 'Extend it, or add beyond = "repeat" or "certain"'
+    way_out = "Extend it" if runs_on else 'Extend it or, past its end, add beyond = "repeat" or "certain"'
     covers = f" is needed, but {name} has no rate for it: it runs from {first} to {last}. {way_out}."
     return ops.needed(found, key, f"{axis} ", index + first, covers)
 

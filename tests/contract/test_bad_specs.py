@@ -61,12 +61,12 @@ BAD = [
     (
         {"mortality": "{ q = [0.1, 0.2] }"},
         "8: basis.mortality.q: year 3 is needed, but the list has no rate for it: it runs from 1 to 2. "
-        'Extend it, or add beyond = "repeat" or "certain".',
+        'Extend it or, past its end, add beyond = "repeat" or "certain".',
     ),
     (
         {"mortality": "{ q = [0.1, 0.2], from_age = 40 }"},
         "8: basis.mortality.q: age 42 is needed, but the list has no rate for it: it runs from 40 to 41. "
-        'Extend it, or add beyond = "repeat" or "certain".',
+        'Extend it or, past its end, add beyond = "repeat" or "certain".',
     ),
     (
         {"amount": "[1, 2]"},
