@@ -8,6 +8,7 @@ from ...specs.base import SAME_DATE
 from ...specs.expression import ENTRY, JUMPING, RESERVE, TIME, Expr, T
 from .code import MISSING, Code, Mask, Uncompilable, Vector
 from .elementary import exp, expm1, ln, log1p
+from .memory import Memory
 from .tables import Tables
 
 _ROUNDED_OTHERWISE = frozenset({"exp", "expm1", "log", "log1p", "pow", "exits", "integral"})
@@ -50,6 +51,7 @@ class Formulas:
     def __init__(self, code: Code, column: Callable[[str], Vector]) -> None:
         self.code, self.tables, self._column = code, Tables(code), column
         self.tolerance = self.tables.number(0.0, "tolerance")  # the first number, which each run sets
+        self.memory = Memory(code)
         self._fixed: dict[Expr, Vector] = {}
         self._inexact: dict[Expr, bool] = {}
 

@@ -12,9 +12,9 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-Kernel = Callable[[int, int, int, int, int], None]
+Kernel = Callable[[int, int, int, int, int, int], None]
 
-_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64)
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5, ctypes.c_int64)
 _OLDEST_LLVM = 20
 _MOST_FILES = 500
 _lock = threading.Lock()

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from ...specs.expression import TIME, Expr, Motion, T, slope, walk
+from ...specs.expression import ENTRY, RESERVE, TIME, Expr, Motion, T, field, slope, walk
 from .code import INFINITY, MISSING, Mask, Variable, Vector
 from .elementary import exp, ln
 from .formulas import Formulas, Reading, operands
@@ -75,7 +75,13 @@ class _Kept:
         code = formulas.code
         with code.writing(code.prologue):
             self.value, self.change, self.reach, self.date = (Variable(code, MISSING) for _ in range(4))
-        with code.when(needed & ~((abs(self.date.value - t) < _BLUR) & (self.reach.value >= 0.0))):
+        fields = [formulas.fixed(field(name)) for name in sorted(expr.reads - {TIME, ENTRY, RESERVE})]
+        with (
+            code.when(needed & ~((abs(self.date.value - t) < _BLUR) & (self.reach.value >= 0.0))),
+            formulas.memory.unless_known(
+                [needed.pick(t, -INFINITY), *fields], [self.value, self.change, self.reach]
+            ),
+        ):
             forms = _Forms(formulas, t, frequency, [expr], needed)
             self.grows, self.level = expr in forms.ratios, forms.form(expr) == Form.LEVEL
             self.value.value, self.reach.value = forms.start(expr), forms.reach.at_most(_FRESH)

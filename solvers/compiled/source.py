@@ -16,7 +16,7 @@ _MOST_LINES = 40_000
 # `order` has a spare batch at its end.
 # `columns` points to each question's row, time and state, then to the outputs, then to the policies' fields.
 _HEAD = """define void @kernel(
-ptr noalias %numbers, ptr noalias %cells, ptr %columns, ptr %order, i64 %batches) #0 {"""
+ptr noalias %numbers, ptr noalias %cells, ptr noalias %memory, ptr %columns, ptr %order, i64 %batches) #0 {"""
 _FOOT = """ret void
 }
 attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }
@@ -30,6 +30,7 @@ class Source:
     numbers: Floats
     cells: Floats
     fields: tuple[str, ...]
+    memory: int  # numbers
 
 
 def write_kernel(model: Model) -> Source:
@@ -65,6 +66,5 @@ def write_kernel(model: Model) -> Source:
     if len(code.lines) > _MOST_LINES:
         raise Uncompilable
     text = "\n".join([_HEAD, *code.entry, *code.lines, _FOOT, *code.declared.values()])
-    return Source(
-        text, np.array(formulas.tables.numbers), np.concatenate(formulas.tables.cells), tuple(fields)
-    )
+    numbers, cells = np.array(formulas.tables.numbers), np.concatenate(formulas.tables.cells)
+    return Source(text, numbers, cells, tuple(fields), formulas.memory.size)

@@ -1,6 +1,7 @@
 """Whether compiling pays, and the running of a kernel on all processors."""
 
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -16,6 +17,7 @@ from ..opening import Opening
 from ..points import Points
 from ..study import TOLERANCE, Starts
 from .code import WIDTH, Uncompilable
+from .likeness import likeness
 
 if TYPE_CHECKING:
     from .machine import Kernel
@@ -23,9 +25,13 @@ if TYPE_CHECKING:
 
 _FEWEST = 200  # policies, below which the question is not worth asking
 _QUICK = 0.05  # seconds, in which not even a kept kernel can be written out and loaded
-_TASK = 32_768  # policies: enough to find lanes that keep in step, and few enough to stay in cache
+_TASK = 131_072  # policies: enough to find whole batches that are alike, and few enough to stay in cache
+_MOST_RECENT = 16
 _spent: dict[int, float] = {}
 _sources: "WeakKeyDictionary[Model, Source | None]" = WeakKeyDictionary()
+_recent: "dict[bytes, Source]" = {}  # by likeness, since each valuation resolves its own model
+
+Years = Callable[[slice], Floats]
 
 
 def compiled_values(
@@ -44,7 +50,7 @@ def compiled_values(
 
     try:
         years = _years_left(model, policies, starts)
-        seconds = _numpy_seconds(model, years) if choice == "auto" else np.inf
+        seconds = _numpy_seconds(model, years, len(starts)) if choice == "auto" else np.inf
         if seconds < _QUICK or machine.compiler() is None or (source := _source(model)) is None:
             return None
         if choice == "auto" and not _pays(source, seconds) and not machine.is_ready(source.text):
@@ -61,32 +67,42 @@ def compiled_values(
 
 
 def _source(model: Model) -> "Source | None":
-    from .source import write_kernel
-
     if model not in _sources:
-        try:
-            _sources[model] = write_kernel(model)
-        except (Uncompilable, RecursionError):
-            _sources[model] = None
+        _sources[model] = _written(model)
     return _sources[model]
 
 
-def _years_left(model: Model, policies: Policies, starts: Starts) -> Floats:
-    """Roughly, for each start."""
+def _written(model: Model) -> "Source | None":
+    from .source import write_kernel
+
+    if (key := likeness(model)) is not None and (source := _recent.get(key)) is not None:
+        return source
+    try:
+        source = write_kernel(model)
+    except (Uncompilable, RecursionError):
+        return None
+    if key is not None:
+        _recent[key] = source
+        for oldest in list(_recent)[:-_MOST_RECENT]:
+            _recent.pop(oldest, None)
+    return source
+
+
+def _years_left(model: Model, policies: Policies, starts: Starts) -> Years:
+    """Roughly, for some of the starts."""
     fixed = Points(policies)
     end = fixed(model.term)
     if np.isinf(end).any():
         end = np.minimum(end, 110 - (0 if model.youngest is None else fixed(model.youngest)))
-    years: Floats = (end[starts.rows] if np.ndim(end) else end) - np.maximum(starts.t, 0)
-    return years
+    return lambda part: (end[starts.rows[part]] if np.ndim(end) else end) - np.maximum(starts.t[part], 0)
 
 
-def _numpy_seconds(model: Model, years: Floats) -> float:
+def _numpy_seconds(model: Model, years: Years, size: int) -> float:
     """Roughly. Only its ratio to the compiler's time matters, which varies little between machines."""
     dates = [move.dates for move in model.moves] + [due.dates for due in model.dues]
     frequency = max([1.0, *(each.frequency or 0 for each in dates if each)])
-    span = 1 + np.fmax(years[:: len(years) // 1000 + 1], 0).mean()
-    return float(len(years) * span * (1.5e-6 * frequency + 1.5e-6 * dates.count(None)))
+    span = 1 + np.fmax(years(slice(None, None, size // 1000 + 1)), 0).mean()
+    return float(size * span * (1.5e-6 * frequency + 1.5e-6 * dates.count(None)))
 
 
 def _pays(source: "Source", seconds: float) -> bool:
@@ -109,13 +125,13 @@ def _in_step(years: Floats, t: Floats, ages: Floats | None) -> "np.typing.NDArra
     """Lanes wait for each other, so those with as many months left, and of the same month, go together."""
     with np.errstate(invalid="ignore"):
         months, month = (12 * years + 0.5).astype(np.int32), (12 * t + 1200.5).astype(np.uint16)
-        minor = [] if ages is None else [(ages + t).astype(np.uint8)]
+        minor = (month // 12 if ages is None else ages + t).astype(np.uint8)
     key = (months.clip(0, 5000) * 12).astype(np.uint16) + (month - month // 12 * 12)
-    return np.lexsort([*minor, key]).astype(np.int64, copy=False)
+    return np.lexsort([minor, key]).astype(np.int64, copy=False)
 
 
 def _run(
-    kernel: "Kernel", source: "Source", model: Model, policies: Policies, starts: Starts, years: Floats
+    kernel: "Kernel", source: "Source", model: Model, policies: Policies, starts: Starts, years: Years
 ) -> Floats:
     payments, ages = np.empty((len(model.payments) + 1, len(starts))), None
     if model.youngest is not None and any(move.dates is None for move in model.moves):
@@ -128,11 +144,11 @@ def _run(
 
     def task(first: int) -> None:
         part = slice(first, first + size)
-        order = first + _in_step(years[part], starts.t[part], None if ages is None else ages[part])
+        order = first + _in_step(years(part), starts.t[part], None if ages is None else ages[part])
         order = np.append(order, np.full(-len(order) % WIDTH + WIDTH, order[-1]))
-        arrays = (source.numbers, source.cells, addresses, order)
-        numbers, cells, places, questions = (array.ctypes.data for array in arrays)
-        kernel(numbers, cells, places, questions, len(order) // WIDTH - 1)
+        arrays = (source.numbers, source.cells, np.full(source.memory, np.nan), addresses, order)
+        numbers, cells, memory, places, questions = (array.ctypes.data for array in arrays)
+        kernel(numbers, cells, memory, places, questions, len(order) // WIDTH - 1)
 
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(task, range(0, len(starts), size)))

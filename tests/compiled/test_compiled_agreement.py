@@ -173,3 +173,38 @@ def test_basic_term_agrees_with_a_loop_written_for_it(checkout, tmp_path, monkey
 def test_the_stay_falls_to_numpy():
     both = both_ways(general(dying({"force": "0.01 * stay + 0.001 * age"}), [COVER], term=5), AGES.head(4))
     assert (both.done, both.gap()) == (0, 0)
+
+
+@pytest.mark.parametrize("years", [10, 150], ids=["short", "more years than are remembered"])
+def test_batches_that_differ_in_one_field_share_only_what_does_not_read_it(years):
+    # Each field is level over whole batches, then changes at a batch's edge or inside one.
+    row = np.arange(400)
+    force, growth, rate = 0.01 + 0.002 * (row // 48), 1 + 0.001 * (row // 70), 0.02 + 0.001 * (row // 112)
+    own = 0.01 + 1e-5 * row
+    moves = dying({"force": "force * (1 + floor(t) / 100)"}, frequency=12)
+    moves.append({"move": "a -> b", "rate": {"force": "own"}, "frequency": 12})
+    pension = {"state": "a", "amount": "12 * growth ** t", "frequency": 12}
+    fields = {"force": force, "growth": growth, "rate": rate, "own": own}
+    spec = general(moves, [pension], "rate", term=years, **dict.fromkeys(fields, 0.01))
+    both = both_ways(spec, pl.DataFrame(fields))
+    month = np.arange(12 * years)[:, None]
+    leaving = (force * (1 + month // 12 / 100) + own) / 12
+    expected = (np.exp(leaving - leaving.cumsum(axis=0)) * (growth / (1 + rate)) ** (month / 12)).sum(axis=0)
+    assert both.done == 1
+    assert both.compiled.policies["pv_p0"].to_numpy() == pytest.approx(expected, rel=1e-10)
+
+
+def test_a_spec_valued_again_is_written_out_again_only_if_it_has_changed(monkeypatch):
+    from thiele.solvers.compiled import source
+
+    written, write = [], source.write_kernel
+    monkeypatch.setattr(source, "write_kernel", lambda model: written.append(model) or write(model))
+    monkeypatch.setenv("THIELE_COMPILE", "always")
+    counts = []
+    for q, interest in [(0.0123, 0.04), (0.0123, 0.04), (0.0124, 0.04), (0.0124, 0.05)]:
+        table = {"q": [q] * 90, "from_age": 20, "fractional": "constant-force"}
+        spec = general(dying(table), [{"state": "a", "amount": 1}], interest, term=10)
+        expected = sum(((1 - q) / (1 + interest)) ** year for year in range(10))
+        assert thiele.value_portfolio(spec, AGES).policies["pv_p0"].to_numpy() == pytest.approx(expected)
+        counts.append(len(written))
+    assert counts == [1, 1, 2, 3]
