@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...solvers.grouping import in_blocks
 from ...solvers.values import present_values
 from ...specs.errors import ThieleError
 from ...specs.tables import Floats, Indices
@@ -43,6 +44,7 @@ class Valued:
 
 
 GROUP_SIZE = "policies"
+_WORTH_THREADS = 100_000  # policies
 
 
 def value_chunk(shelf: Shelf, chunk: Chunk, wanted: Wanted) -> Valued:
@@ -86,6 +88,22 @@ def widened(policies: "pl.DataFrame", columns: list[str]) -> "pl.DataFrame":
     return pl.DataFrame([filled[name] for name in columns])
 
 
+def _weigh(payments: Floats, masses: Floats, signs: Floats) -> Floats:
+    """Multiplies the present values by the masses where they lie, and gives the reserves."""
+    reserve = np.empty(len(masses))
+
+    def work(rows: slice) -> None:
+        with np.errstate(all="ignore"):  # a value that overflows is rejected afterwards
+            payments[:, rows] *= masses[rows]
+            np.einsum("p,pn->n", signs, payments[:, rows], out=reserve[rows])
+
+    if len(masses) < _WORTH_THREADS:
+        work(slice(None))
+    else:
+        in_blocks(work, len(masses))
+    return reserve
+
+
 class _Figures:
     """A chunk's columns, filled in cohort by cohort."""
 
@@ -110,8 +128,7 @@ class _Figures:
             self.found.rules[repr(named.rules)] = named.rules
             self.summed.update(name for name, rule in named.rules.items() if rule.total == "sum")
         payments = values.payments
-        payments *= masses
-        reserve = np.einsum("p,pn->n", np.array(plan.model.signs), payments)
+        reserve = _weigh(payments, masses, np.array(plan.model.signs))
         for place in np.flatnonzero(~np.isfinite(reserve)).tolist():
             errors.setdefault(place, ThieleError("the value is too large to hold. Check it.", key="count"))
         present = {f"pv_{name}": row for name, row in zip(plan.model.payments, payments, strict=True)}

@@ -84,12 +84,18 @@ def _repeated(parts: "Iterable[pl.Series]") -> Digests:
     """The digests of the keys that occur more than once, in order."""
     sizes: list[int] = []
     rising, last = True, None
+    waiting: list[
+        pl.Series
+    ] = []  # whole numbers take no more room than their digests, which may not be needed
     with SpooledTemporaryFile(8 * HELD) as file:
         for keys in filter(len, parts):
             rising = rising and _rising(keys) and (last is None or _rising(last.append(keys.head(1))))
             last = keys.gather([len(keys) - 1])
             sizes.append(len(keys))
-            file.write(_digests(keys, 0).data)
+            waiting.append(keys)
+            if not (rising and keys.dtype.is_integer() and sum(sizes) <= HELD):
+                while waiting:
+                    file.write(_digests(waiting.pop(0), 0).data)
         # Most files are in the order of their ids, which then cannot repeat.
         return np.zeros(0, dtype=np.uint64) if rising else _sorted_out(file, sizes)
 
