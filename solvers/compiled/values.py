@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from itertools import pairwise
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
@@ -136,20 +137,24 @@ def _run(
     payments, ages = np.empty((len(model.payments) + 1, len(starts))), None
     if model.youngest is not None and any(move.dates is None for move in model.moves):
         ages = Points(policies).full(model.youngest)[starts.rows]  # older lives take shorter steps
-    given = [starts.t, starts.state, *payments, *(policies.fields[name] for name in source.fields)]
+    states = np.empty(len(starts))
+    given = [starts.t, states, *payments, *(policies.fields[name] for name in source.fields)]
     columns = [np.ascontiguousarray(starts.rows, np.int64), *(np.ascontiguousarray(x, float) for x in given)]
     addresses = np.array([column.ctypes.data for column in columns], dtype=np.uintp)
     threads = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     size = int(np.clip(len(starts) // (4 * threads), 32 * WIDTH, _TASK))
+    # The last tasks are halved, so that no thread waits long for another.
+    last = max(len(starts) // size - threads, 0) * size
+    edges = [*range(0, last, size), *range(last, len(starts), size // 2), len(starts)]
 
-    def task(first: int) -> None:
-        part = slice(first, first + size)
-        order = first + _in_step(years(part), starts.t[part], None if ages is None else ages[part])
+    def task(part: slice) -> None:
+        states[part] = starts.state[part]
+        order = part.start + _in_step(years(part), starts.t[part], None if ages is None else ages[part])
         order = np.append(order, np.full(-len(order) % WIDTH + WIDTH, order[-1]))
         arrays = (source.numbers, source.cells, np.full(source.memory, np.nan), addresses, order)
         numbers, cells, memory, places, questions = (array.ctypes.data for array in arrays)
         kernel(numbers, cells, memory, places, questions, len(order) // WIDTH - 1)
 
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(task, range(0, len(starts), size)))
+        list(pool.map(task, (slice(*ends) for ends in pairwise(edges))))
     return payments
