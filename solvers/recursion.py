@@ -152,7 +152,7 @@ class Chain:
             return masses
         ends, joined = self.joins
         handed = np.zeros_like(masses[-1]) if arrivals[-1] is None else arrivals[-1].copy()
-        np.add.at(handed, (slice(None), slice(None), joined), masses[-1][..., ends])
+        np.add.at(np.moveaxis(handed, -1, 0), joined, np.moveaxis(masses[-1][..., ends], -1, 0))
         return self._lanes_forward([*arrivals[:-1], handed], columns)
 
     def _lanes_forward(self, arrivals: Sequence[Floats | None], columns: int) -> list[Floats]:
