@@ -21,7 +21,8 @@ def spec_lines(source: str, description: Description) -> str:
     name, keys = Path(source).as_posix(), description.keys
     match description.kind:
         case "rates":
-            return f"[basis]\nmortality = {toml_value({'table': name, **keys})}"
+            entry = "termination" if "clock" in keys else "mortality"
+            return f"[basis]\n{entry} = {toml_value({'table': name, **keys})}"
         case "curve":
             return f"[basis]\ninterest = {toml_value({'curve': name, **keys})}"
         case "improvement":

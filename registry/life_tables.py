@@ -13,6 +13,8 @@ from ..specs.formula import names_in, parse
 from ..specs.tables import Floats, RateTable, Series
 from .scope import Context, Scope
 
+_LONGEST_CLAIM = 200  # years
+
 
 @dataclass(frozen=True)
 class Years:
@@ -74,13 +76,43 @@ def by_index(
     return ops.needed(found, key, f"{axis} ", index + first, covers)
 
 
+def rate_table(scope: Scope, rate: Rate, key: str) -> RateTable:
+    table = scope.resources.read(key, lambda reader, folder: reader.rate_table(rate, folder))
+    scope.resources.sources[key] = f"{table.name}: {table.source}" if table.source else table.name
+    return table
+
+
+def claim_rate(years: Years, table: RateTable, key: str, beyond: str | None) -> tuple[Expr, Expr, Expr]:
+    """The probability for the current period of a claim, the time at which that began, and its length."""
+    assert table.by_claim is not None and table.periods is not None
+    values, bounds = table.by_claim.values, table.periods
+    if bounds[0] > 0:  # the table is of claims that outlast the elimination period
+        values, bounds = np.pad(values, ((0, 0), (1, 0))), np.append(0.0, bounds)
+    more = np.arange(bounds[-1], _LONGEST_CLAIM, bounds[-1] - bounds[-2])[1:]
+    values, bounds = np.pad(values, ((0, 0), (0, len(more))), constant_values=np.nan), np.append(bounds, more)
+    for row in values if beyond else ():
+        last = np.flatnonzero(~np.isnan(row))[-1]
+        row[last + 1 :] = row[last] if beyond == "repeat" else 1
+    stay, age = ops.since(years.context.time, years.origin), years.selected_at()
+    if years.context.ending:
+        period = ops.greatest(len(bounds) - 2 - ops.position(-bounds[::-1], -stay), 0)
+    else:
+        period = ops.position(bounds[:-1], stay)
+    first, began = table.by_claim.first[0], ops.take(bounds, period)
+    q = ops.needed(
+        ops.take(values, age - first, period),
+        key,
+        *(f"{table.name} has no rate for a claim from age ", age, " after ", began, " years. "),
+        f'Its ages run from {first} to {first + len(values) - 1}; past its last period, add beyond = "repeat" '
+        'or "certain".',
+    )
+    return q, years.origin + began, ops.take(np.diff(bounds), period)
+
+
 def table_rate(
-    years: Years, rate: Rate, key: str, select_rows: str | None, beyond: str | None
+    years: Years, table: RateTable, key: str, select_rows: str | None, beyond: str | None
 ) -> tuple[Expr, Expr, str]:
     """A file's figure for the current year, the time at which that year began, and what the figure is."""
-    resources = years.scope.resources
-    table = resources.read(key, lambda reader, folder: reader.rate_table(rate, folder))
-    resources.sources[key] = f"{table.name}: {table.source}" if table.source else table.name
     certain = ONE if table.holds == "q" else NEVER
 
     def read(series: Series, at: Expr, axis: str = "age", offset: int = 0) -> Expr:

@@ -14,7 +14,7 @@ from ..specs.law import Law
 from ..specs.tables import Floats, probabilities_from_survivors
 from .declarations import declarations
 from .fields import RowFault, Written, interpret
-from .life_tables import Years, by_index, improvement_factor, table_rate
+from .life_tables import Years, by_index, claim_rate, improvement_factor, rate_table, table_rate
 from .names import RUNNING, BasisEntry
 from .operators import Text, Value, as_number, same_text
 from .scope import Context, Scope
@@ -149,9 +149,14 @@ class _Form:
             running = replace(context, time=T, ending=False)
             force = self._force(running, replace(years, context=running))
             return self._as_probability(apply("exits", start, start + 1, data=(force, ZERO)), start, context)
-        if rate.form == "table":
+        length = ONE
+        table = rate_table(self.scope, rate, self.key) if rate.form == "table" else None
+        if table is not None and table.by_claim is not None:
+            self._check_claim_options(table.name)
+            (figure, start, length), holds = claim_rate(years, table, self.key, options.get("beyond")), "q"
+        elif table is not None:
             figure, start, holds = table_rate(
-                years, rate, self.key, options.get("select_rows"), options.get("beyond")
+                years, table, self.key, options.get("select_rows"), options.get("beyond")
             )
         else:
             (figure, start), holds = self._written(context, years), "q"
@@ -171,7 +176,18 @@ class _Form:
             ". It must lie between 0 and 1.",
         )
         scaled = q if factor is ONE else ops.choose(ops.exceeds(1, q), q * factor, 1)
-        return self._as_probability(ops.least(scaled, 1), start, context)
+        return self._as_probability(ops.least(scaled, 1), start, context, length)
+
+    def _check_claim_options(self, name: str) -> None:
+        self._refuse("select_rows", True, "a select table")
+        if self.options.get("clock") is None:
+            raise ThieleError(
+                f'{name} is by claim duration. Add clock = "stay", or "policy" if the claim begins at entry.',
+                key=self.key,
+            )
+        if self.options.get("dependent"):
+            key = self.options.find("dependent")[0][0]
+            raise ThieleError(f"this option is for yearly rates, which {name} has not. Remove it.", key=key)
 
     def _refuse(self, option: str, unfit: bool, owner: str) -> None:
         if unfit and getattr(self.rate, option) is not None:
@@ -183,9 +199,10 @@ class _Form:
             raise ThieleError("a force is the same alone or beside others. Remove this option.", key=key)
         return ResolvedRate(self.key, force)
 
-    def _as_probability(self, q: Expr, start: Expr, context: Context) -> ResolvedRate:
-        fractional, fraction = self.options.get("fractional") or "uniform", context.time - start
-        force = q * force_per_unit(q, fraction, fractional)
+    def _as_probability(self, q: Expr, start: Expr, context: Context, length: Expr = ONE) -> ResolvedRate:
+        """`q` is for the `length` years from `start`."""
+        fractional, fraction = self.options.get("fractional") or "uniform", (context.time - start) / length
+        force = q * force_per_unit(q, fraction, fractional) / length
         return ResolvedRate(self.key, force, bool(self.options.get("dependent")), q, fraction, fractional)
 
     def _factor(self, running: Context, start: Expr | None = None) -> Expr:

@@ -21,12 +21,13 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class RateTable:
-    """Yearly probabilities or forces. Survivors have already been turned into probabilities.
+    """Probabilities or forces, yearly except in `by_claim`. Survivors have already been turned into probabilities.
 
     - `by_age` alone: an ultimate table.
     - `select` (age by completed years, from 0), then `by_age`; without it the last column is ultimate.
     - `by_year`: age by calendar year.
     - `by_duration`: completed years from 0, whatever the age.
+    - `by_claim`: age at the start of a claim by period, whose bounds are `periods`, in years since then.
     """
 
     name: str
@@ -37,6 +38,8 @@ class RateTable:
     select_rows: Literal["entry-age", "attained-age"] | None = None  # None: the file does not settle it
     by_year: Series | None = None
     by_duration: Series | None = None
+    by_claim: Series | None = None
+    periods: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 
+from ...registry.reading.claims import PERIODS_A_YEAR
 from ...specs import limits
 from ...specs.errors import ThieleError, show
 from ...specs.formats import Catalogue, Content, Row, Sheet
@@ -152,8 +153,9 @@ def _refusal(part: Part, content: Content, name: str, abridged: bool, options: F
         return f"it holds {name}, not yearly rates. {way_out}"
     if content == "improvement" and not calendar and part.axes != ["age"]:
         return f"its improvements are not by calendar year. {way_out}"
-    if not calendar and part.axes not in (["age"], ["duration"], ["age", "duration"]):
-        return f"it is by claim duration, which is not always in years from the start. {way_out}"
+    claim = len(part.axes) == 2 and part.axes[0] == "age" and part.axes[1] in PERIODS_A_YEAR
+    if not claim and part.axes not in (["age"], ["duration"], ["age", "duration"]):
+        return f"it is by {' and '.join(part.axes)}, which no rate is read by. {way_out}"
     if abridged:
         return f"it is an abridged table, whose rates cover several years each. {way_out}"
     if part.has_bands():

@@ -14,6 +14,7 @@ from ...specs.formats import Sheet
 from ...specs.sources import ColumnOptions, FileOptions
 from ...specs.tables import Series
 from . import names
+from .claims import by_claim_duration, claim_periods, read_claims
 from .curves import curve_kind, maturities_across, read_curve
 from .grid import Grid, find_grids, only_grid
 from .layout import Layout
@@ -103,6 +104,8 @@ def _rates(source: Source, options: ColumnOptions, keys: Keys, notes: list[str])
         raise ThieleError(f'holds = {show(keys["holds"])} is not for rates. Give "q", "l" or "force".')
     if (sheet := _only_a_lookup(source, options)) is not None:
         return _lookup(source, sheet, keys, notes)
+    if all(map(by_claim_duration, source.sheets)):
+        return _claims(source, options, keys, notes)
     layouts = rate_layouts(source, options, keys.get("holds"))
     table, main = read_rates(layouts, options, keys.get("holds")), layouts[0]
     facts = _origin(table.name, table.source, main.grid)
@@ -135,6 +138,20 @@ def _rates(source: Source, options: ColumnOptions, keys: Keys, notes: list[str])
     return Description("rates", facts, preview, keys, notes)
 
 
+def _claims(source: Source, options: ColumnOptions, keys: Keys, notes: list[str]) -> Description:
+    if options.sheet is not None:
+        return _lookup(source, source.choose(options.sheet, lambda sheet: sheet, "table"), keys, notes)
+    table = read_claims(source, options, keys.get("holds"))
+    assert table.by_claim is not None and table.periods is not None
+    heads = [claim_periods(sheet) for sheet in source.sheets]
+    facts = {"Name": table.name, "Source": table.source, "Holds": "probabilities by age and claim duration"}
+    facts |= {"Ages": _span(table.by_claim, 0), "Periods": ", ".join(f"{h[0]} to {h[-1]}" for h in heads)}
+    if table.periods[0]:
+        notes.append(f"no claim ends before {heads[0][0]}: the table is of claims that last until then.")
+    preview = _preview(table.by_claim, "age", [head for part in heads for head in part].__getitem__)
+    return Description("rates", facts, preview, {**keys, "clock": "stay"}, notes)
+
+
 def _note_the_unsaid(layout: Layout, by_age: Series | None, keys: Keys, notes: list[str]) -> None:
     if "holds" not in keys and layout.measure() is None and not layout.grid.sheet.catalogue:
         notes.append(
@@ -159,7 +176,7 @@ def _lookup(source: Source, sheet: Sheet, keys: Keys, notes: list[str]) -> Descr
     preview = [list(map(text_of, cells)) for _, cells in islice(long_rows(source, sheet), _SHOWN + 1)]
     facts = {"Name": about.title, "Source": about.source, "Holds": about.description}
     keys = {**keys, "keys": list(about.axes), "value": "value"}
-    return Description("look-up", facts, preview, keys, [*notes, about.refusal])
+    return Description("look-up", facts, preview, keys, [*notes, *filter(None, [about.refusal])])
 
 
 def _improvement(source: Source, options: ColumnOptions, keys: Keys, notes: list[str]) -> Description:

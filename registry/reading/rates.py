@@ -10,12 +10,19 @@ import numpy as np
 from ...specs.errors import ThieleError, ThieleWarning, show
 from ...specs.sources import ColumnOptions, Holds, Unit
 from ...specs.tables import Flags, Floats, ImprovementTable, RateTable, Series, probabilities_from_survivors
+from .claims import by_claim_duration, read_claims
 from .grid import Grid, find_grids, only_grid
 from .layout import Layout, find_layout
 from .sources import Source
 
 _UNIT = 'give unit = "percent" or "per-mille"'
 _IN_WORDS = {"q": "probabilities", "l": "survivors", "force": "forces"}
+
+
+def read_rate_table(source: Source, options: ColumnOptions, holds: Holds | None) -> RateTable:
+    if all(map(by_claim_duration, source.sheets)):
+        return read_claims(source, options, holds)
+    return read_rates(rate_layouts(source, options, holds), options, holds)
 
 
 def rate_layouts(source: Source, options: ColumnOptions, holds: Holds | None) -> list[Layout]:
@@ -76,6 +83,8 @@ def origin(layout: Layout, whole: bool = False) -> tuple[str, str]:
 def _check_catalogue(grid: Grid) -> None:
     if (about := grid.sheet.catalogue) and about.refusal:
         raise grid.error(about.refusal)
+    if by_claim_duration(grid.sheet):
+        raise grid.error("it is by claim duration. Use it as a rate, in a file with no other kind of table.")
 
 
 def _holds(layout: Layout, stated: Holds | None) -> Holds:

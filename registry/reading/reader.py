@@ -16,7 +16,7 @@ from .grid import find_grids, only_grid
 from .lookups import read_lookup
 from .matrices import read_matrix
 from .policies import PolicyFile
-from .rates import improvement_layout, rate_layouts, read_improvement, read_rates
+from .rates import improvement_layout, read_improvement, read_rate_table
 from .sources import Source, open_source
 
 R = TypeVar("R")
@@ -36,12 +36,7 @@ class Reader:
         self._built_in = all(kind.__module__.startswith("thiele.") for kind in formats)
 
     def rate_table(self, rate: Rate, folder: Path) -> RateTable:
-        return self._read(
-            rate.table,
-            rate,
-            folder,
-            lambda s: read_rates(rate_layouts(s, rate, rate.holds), rate, rate.holds),
-        )
+        return self._read(rate.table, rate, folder, lambda s: read_rate_table(s, rate, rate.holds))
 
     def improvement(self, improvement: Improvement, folder: Path) -> ImprovementTable:
         table = improvement.rate if improvement.table is None else improvement.table

@@ -68,7 +68,7 @@ def test_one_of_several_tables_is_chosen_by_number_or_words(read):
         (3140, "adjustment factors"),
         (2595, "claim costs"),
         (3610, "improvements, not rates"),
-        (1158, "claim duration"),
+        (1478, "pivotal"),
         (352, "bands"),
         (2965, "abridged"),
         (3123, "sheet = 2 for RP-2014"),
@@ -100,7 +100,8 @@ def test_a_spread_of_files_agrees_with_a_plain_parse(read):
             table = read.rates(path)
         except ThieleError:
             continue
-        if (root := ElementTree.parse(path)).findtext(".//ContentType") != "Life Table":
+        root = ElementTree.parse(path)
+        if root.findtext(".//ContentType") != "Life Table" and table.by_claim is None:
             parts = filter(None, (table.select, table.by_age, table.by_year, table.by_duration))
             figures = np.concatenate([part.values.ravel() for part in parts])
             assert figures[~np.isnan(figures)].tolist() == [float(y.text) for y in root.iter("Y") if y.text]
