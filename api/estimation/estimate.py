@@ -114,6 +114,15 @@ class Experience:
             found = laws.fit(*self._select(name), law == "makeham", self.level)
         except ThieleError as error:
             raise ThieleError(error.message, key=name, file=self._histories.file.name) from None
+        c, low, high = found.parameters["c"]
+        if low <= 1:
+            finding = (
+                "the force falls with age. Check the move, and use the law only at the ages seen."
+                if high < 1
+                else "the histories do not show that the force rises with age. Prefer a plain rate."
+            )
+            message = f"{name}: c is {c:.6g}, with limits {low:.6g} and {high:.6g}: {finding}"
+            warnings.warn(message, ThieleWarning, stacklevel=2)
         rows = [(parameter, *figures) for parameter, figures in found.parameters.items()]
         parameters = pl.DataFrame(rows, schema=["parameter", "estimate", "low", "high"], orient="row")
         return Fit(name, {"law": law} | {row[0]: row[1] for row in rows}, parameters, found.log_likelihood)

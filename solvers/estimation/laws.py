@@ -5,6 +5,7 @@ given c the best a and b are found exactly, which leaves a search along one line
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -71,6 +72,21 @@ class _Likelihood:
         a, height, _ = self.best(growth)
         return float(np.log(a + height * np.exp(growth * self.moves)).sum()) - len(self.moves)
 
+    def peaks(self, growths: Floats) -> list[float]:
+        """Where no growing part helps, the value is flat and at its least: a rise towards that has turned."""
+        from scipy.optimize import brentq
+
+        scores, peaks = [self.score(growth) for growth in growths], []
+        for (low, before), (high, after) in pairwise(zip(growths, scores, strict=True)):
+            if before >= 0 >= after and before != after:
+                flat = -(before + after)  # the sign that the flat end would have
+                peaks.append(
+                    float(
+                        brentq(lambda x, flat: self.score(x) or flat, low, high, (flat,), 1e-15, maxiter=500)
+                    )
+                )
+        return peaks
+
     def information(self, growth: float) -> Floats:
         """Observed, for a, log height and growth."""
         a, height, integrals = self.best(growth)
@@ -85,21 +101,17 @@ class _Likelihood:
 
 def fit(spells: Spells, moved: Flags, constant_part: bool, level: float) -> Estimates:
     """Makeham's law with a at least 0 or, without `constant_part`, Gompertz's. Limits are Wald's."""
-    from scipy.optimize import brentq
-
     size = 2 + constant_part
     if len(np.unique(spells.exit[moved])) < size or not (spells.exit > spells.entry).any():
         raise ThieleError(f"this law needs moves at {size} different ages or more. Estimate a plain rate.")
     likelihood = _Likelihood(spells, moved, constant_part)
     growths = _GROWTHS / (spells.exit.max() - spells.entry.min())
-    scores = np.array([likelihood.score(growth) for growth in growths])
-    peaks = [
-        float(brentq(likelihood.score, growths[n], growths[n + 1], xtol=1e-15))
-        for n in np.flatnonzero((scores[:-1] > 0) & (scores[1:] < 0))
-    ]
-    if not peaks:
+    # Gompertz's peak is a Makeham law too, so no lower peak is the answer.
+    nested = _Likelihood(spells, moved, False).peaks(growths) if constant_part else []
+    peaks = likelihood.peaks(np.union1d(growths, np.outer(nested, [0.5, 1.001, 2])))
+    growth = max(peaks, key=likelihood.value, default=None)
+    if growth is None or any(likelihood.value(each) > likelihood.value(growth) + 1e-7 for each in nested):
         raise _undetermined()
-    growth = max(peaks, key=likelihood.value)
     a, height, _ = likelihood.best(growth)
     information = likelihood.information(growth)[-size:, -size:]
     if not height > 0 or not np.linalg.eigvalsh(information).min() > 0:

@@ -160,6 +160,44 @@ def test_makeham_keeps_its_constant_part_from_going_negative():
     assert experience.fit("makeham").rate == experience.fit("gompertz").rate | {"law": "makeham", "a": 0}
 
 
+def flat_lives(seed):
+    rng = np.random.default_rng(seed)
+    entry, left = rng.uniform(40, 70, 3000), rng.exponential(1 / 0.03, 3000)
+    data = {
+        "entry": entry,
+        "exit": entry + np.minimum(left, 10),
+        "next_state": np.where(left < 10, "dead", ""),
+    }
+    return pl.DataFrame(data).with_columns(state=pl.lit("alive")).with_row_index("id")
+
+
+def gompertz_peak(data):
+    def loss(x):
+        return -log_likelihood(data, 0, *np.exp(x))
+
+    return -optimize.minimize(loss, [log(0.03), -0.001], method="Nelder-Mead").fun
+
+
+def test_makeham_on_a_flat_force_is_doubted():
+    data = flat_lives(1)
+    with pytest.warns(thiele.ThieleWarning, match="do not show that the force rises with age"):
+        rate = estimate(data).fit("makeham").rate
+    assert log_likelihood(data, rate["a"], rate["b"], rate["c"]) > gompertz_peak(data) - 1e-9
+
+
+def test_makeham_refuses_a_lone_peak_that_a_gompertz_law_beats():
+    data = flat_lives(3)
+    assert log_likelihood(data, 0.02961155, 1.29998e-14, 1.37158656) < gompertz_peak(data) - 0.05
+    with pytest.raises(thiele.ThieleError, match="do not settle the law's parameters"):
+        estimate(data).fit("makeham")
+
+
+def test_a_force_that_falls_with_age_is_remarked_on():
+    ages = np.random.default_rng(1).weibull(0.5, 500)
+    with pytest.warns(thiele.ThieleWarning, match="the force falls with age"):
+        estimate(frame([(n, "sick", 0.0, age, "well") for n, age in enumerate(ages)])).fit("gompertz")
+
+
 def test_a_law_that_the_data_do_not_settle_is_refused():
     with pytest.raises(thiele.ThieleError, match="alive -> dead: this law needs moves at 3 different ages"):
         estimate(frame(SMALL)).fit("makeham", "alive -> dead")
