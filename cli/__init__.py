@@ -18,6 +18,7 @@ from .new import new
 from .options import naming_flags
 from .products import products
 from .profit import profit
+from .progress import clock
 from .report import report
 from .reserves import reserves
 from .risk import risk
@@ -71,7 +72,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: tell(f"warning: {message}")
         try:
-            app(arguments, prog_name="thiele")
+            with clock.running():
+                app(arguments, prog_name="thiele")
         except ThieleError as error:
             tell(str(error))
             sys.exit(BAD_INPUT)

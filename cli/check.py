@@ -1,21 +1,16 @@
 """`thiele check`: one policy valued backward, forward and by simulation."""
 
 from collections.abc import Mapping, Sequence
-from enum import StrEnum
 from typing import Annotated, Any
 
 import typer
 
 from .. import value as value_policy
-from .options import Basis, Seed, Settings, SpecFile, option, set_fields
-from .text import amount, columns, decimals, echo, printable, tell
+from .options import Basis, Form, Format, Out, Seed, Settings, SpecFile, option
+from .reporting import deliver, opened
+from .text import amount, columns, decimals, printable
 
 DISAGREE = 1
-
-
-class Format(StrEnum):
-    table = "table"
-    json = "json"
 
 
 def check(
@@ -26,20 +21,19 @@ def check(
         int, option("--simulations", "N", "Lives to simulate; 200,000 by default.")
     ] = 200_000,
     seed: Seed = 0,
-    form: Annotated[Format, typer.Option("--format", help="What to print.")] = Format.table,
+    out: Out = None,
+    form: Form = Format.table,
 ) -> None:
     """Value a policy three ways, and compare them."""
-    from ..api.results.output import as_json
     from ..api.risk.check import check as check_policy
     from ..api.risk.summaries import of_check
 
-    fields = set_fields(settings or [])
-    valuation = value_policy(spec, basis=basis, **fields)
+    loaded, fields = opened(spec, settings, out)
+    valuation = value_policy(loaded, basis=basis, **fields)
     checked = check_policy(valuation, simulations, seed)
-    for note in (*valuation.notes, *checked.notes):
-        tell(f"note: {note}")
-    summary = of_check(checked)
-    echo(as_json(summary) if form is Format.json else _text(summary["figures"], simulations))
+    content = of_check(valuation, checked)
+    text = _text(content.summary["figures"], simulations)
+    deliver(content, text, [*valuation.notes, *checked.notes], out, form, valuation.inputs)
     if not checked.agrees:
         raise typer.Exit(DISAGREE)
 

@@ -1,24 +1,25 @@
 """`thiele estimate`: rates from observed histories."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from .. import ThieleError
-from .options import SOME_REJECTED, Format
-from .text import columns, echo, printable, tell
+from .options import SOME_REJECTED, Form, Format, Out, option, share_option
+from .rejections import list_rejected, rejected_file
+from .reporting import deliver
+from .text import columns, printable
 
 if TYPE_CHECKING:
     import polars as pl
 
     from ..api.estimation.estimate import Bands, Experience, Fit
 
-_REJECTED_SHOWN = 20
-
-
-def _option(name: str, metavar: str, meaning: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=meaning)
+_FILE_KEY = re.compile(r"\b(sheet|decimal|date_order|encoding|separator) = ")
 
 
 def estimate(
@@ -26,33 +27,28 @@ def estimate(
         Path,
         typer.Argument(metavar="HISTORIES", help="A row for each spell: id, state, entry, exit, next_state."),
     ],
-    bands: Annotated[
-        str | None, _option("--bands", "AGES", "By age: a width, 5, or edges, 60,70,90.")
-    ] = None,
-    move: Annotated[str | None, _option("--move", "MOVE", 'Only "from -> to"; * is any other state.')] = None,
-    law: Annotated[str | None, _option("--law", "NAME", "Fit gompertz or makeham.")] = None,
+    bands: Annotated[str | None, option("--bands", "AGES", "By age: a width, 5, or edges, 60,70,90.")] = None,
+    move: Annotated[str | None, option("--move", "MOVE", 'Only "from -> to"; * is any other state.')] = None,
+    law: Annotated[str | None, option("--law", "NAME", "Fit gompertz or makeham.")] = None,
     curves: Annotated[
         bool, typer.Option("--curves", help="Give Kaplan-Meier and Nelson-Aalen curves.")
     ] = False,
-    since: Annotated[float | None, _option("--since", "AGE", "Start the curves at this age.")] = None,
-    against: Annotated[Path | None, _option("--against", "SPEC", "Give actual against expected.")] = None,
-    basis: Annotated[str | None, _option("--basis", "NAME", "Expect by a named basis of that spec.")] = None,
-    level: Annotated[float, _option("--level", "SHARE", "Of the confidence intervals.")] = 0.95,
+    since: Annotated[float | None, option("--since", "AGE", "Start the curves at this age.")] = None,
+    against: Annotated[Path | None, option("--against", "SPEC", "Give actual against expected.")] = None,
+    basis: Annotated[str | None, option("--basis", "NAME", "Expect by a named basis of that spec.")] = None,
+    level: Annotated[float, share_option("--level", "Of the confidence limits; 0.95 by default.")] = 0.95,
     settings: Annotated[
         list[str] | None,
-        _option("--set", "KEY=VALUE", "How to read the file: columns.exit=left, where.sex=male, censored=0."),
+        option("--set", "KEY=VALUE", "How to read the file: columns.exit=left, where.sex=male, censored=0."),
     ] = None,
-    table: Annotated[Path | None, _option("--table", "FILE", "Write the rates for a spec to read.")] = None,
-    out: Annotated[
-        Path | None, _option("--out", "FILE", "Write the results: .csv, .json, .parquet or .xlsx.")
-    ] = None,
-    rejected: Annotated[Path | None, _option("--rejected", "FILE", "Write the faulty rows.")] = None,
-    form: Annotated[Format, typer.Option("--format", help="What to print.")] = Format.table,
+    table: Annotated[Path | None, option("--table", "FILE", "Write the rates for a spec to read.")] = None,
+    out: Out = None,
+    rejected: Annotated[Path | None, option("--rejected", "FILE", "Write the faulty rows.")] = None,
+    form: Form = Format.table,
 ) -> None:
     """Estimate rates from observed histories."""
     from ..api.estimation.estimate import Experience, content
-    from ..api.results import output
-    from ..api.results.files import check_targets, write_files
+    from ..api.results.files import check_targets
 
     given = {"--law": law, "--curves": curves or None, "--against": against, "--bands": bands, "--move": move}
     _refuse_clashes({**given, "--since": since, "--basis": basis, "--table": table})
@@ -60,8 +56,11 @@ def estimate(
         raise ThieleError("a spec cannot read JSON. Write .csv, .parquet or .xlsx.", key="--table")
     check_targets([path for path in (table, out, rejected) if path], [histories])
     keys, edges = _keys(settings or []), _bands(bands)
-    experience = Experience(histories, level, keys.pop("censored", None), keys)
-    _report_rejected(experience, histories, rejected)
+    with _keys_as_flags(histories):
+        experience = Experience(histories, level, keys.pop("censored", None), keys)
+    if count := experience.rejected["id"].n_unique():
+        left_out = f"The estimates leave out {count:,} of {count + experience.lives:,} histories."
+        list_rejected(histories, experience.rejected.iter_rows(), left_out, rejected)
     summary: dict[str, Any] = {
         "lives": experience.lives,
         "rejected": len(experience.rejected),
@@ -75,20 +74,22 @@ def estimate(
     elif curves:
         rows = experience.curves(move, since)
     elif against:
-        rows = experience.actual_to_expected(against, edges, basis=basis)
+        with _keys_as_flags(histories):
+            rows = experience.actual_to_expected(against, edges, basis=basis)
     else:
         rows = experience.rates(edges, move)
-    result = content("Estimates", rows, summary)
-    files = {out: result} if out else {}
+    files = rejected_file(rejected, [experience.rejected])
     if table:
         files[table] = content("Rates", experience.table(edges, move))
-    if rejected:
-        files[rejected] = content("Rejected", experience.rejected)
-    write_files(files, inputs=experience._inputs)
-    if form is Format.table:
-        echo(_text(experience, rows, fits))
-    else:
-        echo(output.as_json(result.document()) if form is Format.json else output.as_csv(rows))
+    deliver(
+        content("Estimates", rows, summary),
+        _text(experience, rows, fits),
+        (),
+        out,
+        form,
+        experience._inputs,
+        files,
+    )
     if len(experience.rejected):
         raise typer.Exit(SOME_REJECTED)
 
@@ -112,10 +113,23 @@ def _refuse_clashes(options: dict[str, object]) -> None:
             raise ThieleError(f"{name} goes with {owner}. Add that, or leave it out.")
 
 
+@contextmanager
+def _keys_as_flags(histories: Path) -> Iterator[None]:
+    """The reader's way out is a key in a spec, and here there is no spec to hold it."""
+    try:
+        yield
+    except ThieleError as error:
+        if error.file and Path(error.file).resolve() == histories.resolve():
+            error.message = _FILE_KEY.sub(r"--set \1=", error.message)
+        raise
+
+
 def _keys(settings: list[str]) -> dict[str, Any]:
     keys: dict[str, Any] = {}
     for setting in settings:
         key, equals, text = setting.partition("=")
+        # As a spec has it, with spaces and quotes, will do too.
+        key, text = key.strip(), re.sub(r'^ *"([^"]*)" *$', r"\1", text.strip() or text)
         group, dot, name = key.partition(".")
         if not equals or bool(dot) != (group in ("columns", "where")):
             raise ThieleError(
@@ -158,12 +172,3 @@ def _text(experience: "Experience", rows: "pl.DataFrame", fits: "list[Fit]") -> 
         heading = f"{printable(fit.move)} has a log-likelihood of {fit.log_likelihood:,.4f}. In a spec:"
         parts.append(f'{heading}\n  {{ law = "{fit.rate["law"]}", {figures} }}')
     return "\n\n".join(parts)
-
-
-def _report_rejected(experience: "Experience", histories: Path, written: Path | None) -> None:
-    faults = experience.rejected
-    for row, life, cause in (faults.head(_REJECTED_SHOWN) if written else faults).iter_rows():
-        tell(f"{histories}:{row}: id {life}: {cause}")
-    if count := faults["id"].n_unique():
-        where = f" Their faults are listed in {written}." if written else ""
-        tell(f"The estimates leave out {count:,} of {count + experience.lives:,} histories.{where}")

@@ -1,6 +1,7 @@
 """Arguments that several commands take."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping, Sequence
 from enum import StrEnum
 from functools import wraps
 from pathlib import Path
@@ -21,10 +22,6 @@ class Format(StrEnum):
     csv = "csv"
 
 
-def file_option(name: str, meaning: str) -> Any:
-    return typer.Option(name, metavar="FILE", help=meaning)
-
-
 def option(name: str, metavar: str, meaning: str) -> Any:
     return typer.Option(name, metavar=metavar, help=meaning, show_default=False)
 
@@ -34,6 +31,17 @@ Settings = Annotated[
 ]
 Basis = Annotated[str | None, option("--basis", "NAME", "Value on a named basis.")]
 Out = Annotated[Path | None, option("--out", "FILE", "Write the results: .csv, .json, .parquet or .xlsx.")]
+Specs = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="SPEC", help="The spec, a TOML file; with --spec-column, several.", show_default=False
+    ),
+]
+SpecColumn = Annotated[
+    str | None, option("--spec-column", "COLUMN", "Chooses each row's spec, given as LABEL=SPEC.")
+]
+By = Annotated[list[str] | None, option("--by", "COLUMN", "Total by this column; may be repeated.")]
+Rejected = Annotated[Path | None, option("--rejected", "FILE", "Write the rows that could not be valued.")]
 Form = Annotated[Format, typer.Option("--format", help="What to print.")]
 State = Annotated[str | None, option("--state", "NAME", "By default the state on the valuation date.")]
 Stay = Annotated[float | None, option("--stay", "YEARS", "The time spent in that state, where it is read.")]
@@ -51,9 +59,50 @@ def share(text: str, name: str) -> float:
 
 def share_option(name: str, meaning: str) -> Any:
     """Takes 0.95 or 95%."""
-    return typer.Option(
-        name, metavar="SHARE", help=meaning, show_default=False, parser=lambda text: share(str(text), name)
-    )
+
+    def parse(text: object) -> float:
+        if not 0 < (found := share(str(text), name)) < 1:
+            raise ThieleError(f"{text} should lie strictly between 0 and 1. Write 0.95 or 95%.", key=name)
+        return found
+
+    return typer.Option(name, metavar="SHARE", help=meaning, show_default=False, parser=parse)
+
+
+def refuse(flags: Mapping[str, object], why: str) -> None:
+    """Any of these flags that was given."""
+    for flag, given in flags.items():
+        if given is not None:
+            raise ThieleError(f"{flag} {why}")
+
+
+def need_policies(policies: Path | None, flags: Mapping[str, object]) -> None:
+    if policies is None:
+        refuse(flags, "goes with --policies. Add a policy file, or leave it out.")
+
+
+def chosen_specs(
+    given: Sequence[str], policies: Path | None, spec_column: str | None
+) -> str | dict[str, str]:
+    """The one spec's path or, with a column that chooses among them, each path by its label."""
+    if spec_column is not None:
+        labelled: dict[str, str] = {}
+        for each in given:
+            label, path = (
+                (Path(each).stem, each) if "=" not in each or os.path.exists(each) else each.split("=", 1)
+            )
+            if labelled.setdefault(label, path) != path:
+                raise ThieleError(
+                    f'two specs are labelled "{label}". Write LABEL=SPEC, each with its own label.'
+                )
+        return labelled
+    if len(given) == 2 and not policies and not given[1].lower().endswith(".toml"):
+        raise ThieleError(f"{given[1]} is not a spec. For a file of policies, write --policies {given[1]}.")
+    if len(given) > 1:
+        raise ThieleError(
+            f"there are {len(given)} specs: {', '.join(given)}. Give one, or name the column of "
+            "--policies that chooses among them with --spec-column."
+        )
+    return given[0]
 
 
 def set_fields(settings: list[str]) -> dict[str, Any]:
@@ -66,6 +115,12 @@ def set_fields(settings: list[str]) -> dict[str, Any]:
             raise ThieleError(f'"{setting}" is not FIELD=VALUE. Write --set entry_age=45.', key="--set")
         if name == "basis":
             raise ThieleError(f"basis is not a policy field. Write --basis {text}.", key="--set")
+        if name == "interest" or name.startswith(("basis.", "bases.")):
+            raise ThieleError(
+                f"{name} belongs to the basis, and this replaces only policy fields. Edit the spec, add "
+                "[bases.NAME] and write --basis NAME, or try a shock with thiele sensitivity.",
+                key="--set",
+            )
         try:
             # In brackets, so that a # or a new line cannot end the value early.
             [fields[name]] = tomli.loads(f"value = [{text}]")["value"]
@@ -86,7 +141,10 @@ def naming_flags(command: Callable[..., None]) -> Callable[..., None]:
             for each in (error, *error.others):
                 if (name := (each.key or "").removeprefix("policy.")) in fields:
                     each.file, each.line, each.key = None, None, f"--set {name}"
-                elif each.key in ("by", "spec_column", "scheduler"):
+                elif (
+                    name in ("by", "spec_column", "scheduler", "radix", "count")
+                    and arguments.get(name) is not None
+                ):
                     each.file, each.line, each.key = None, None, f"--{name.replace('_', '-')}"
             raise
 

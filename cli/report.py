@@ -5,31 +5,39 @@ from typing import Annotated
 
 import typer
 
-from .options import SOME_REJECTED, SpecFile, file_option, option, set_fields
-from .text import tell
+from .options import (
+    SOME_REJECTED,
+    Basis,
+    By,
+    Settings,
+    SpecColumn,
+    Specs,
+    chosen_specs,
+    need_policies,
+    option,
+    set_fields,
+)
+from .text import tell, tell_notes
 
 
 def report(
-    spec: SpecFile,
-    out: Annotated[Path, file_option("--out", "Write the page to this .html file.")],
+    specs: Specs,
+    out: Annotated[Path, option("--out", "FILE", "Write the page to this .html file.")],
     policies: Annotated[
-        Path | None, file_option("--policies", "Report on the policies in this file.")
+        Path | None, option("--policies", "FILE", "Report on the policies in this file.")
     ] = None,
-    settings: Annotated[
-        list[str] | None, option("--set", "FIELD=VALUE", "Replace a policy field; may be repeated.")
-    ] = None,
-    basis: Annotated[str | None, option("--basis", "NAME", "Value on a named basis.")] = None,
-    by: Annotated[
-        list[str] | None, option("--by", "COLUMN", "Total by this column; may be repeated.")
-    ] = None,
+    settings: Settings = None,
+    basis: Basis = None,
+    by: By = None,
+    spec_column: SpecColumn = None,
 ) -> None:
     """Write a valuation as one HTML page, with its assumptions and plots."""
     from ..api.report.writing import write_report
 
-    fields = set_fields(settings or [])
-    written = write_report(spec, policies, out, basis, by or (), fields)
-    for note in written.notes:
-        tell(f"note: {note}")
+    need_policies(policies, {"--by": by, "--spec-column": spec_column})
+    chosen, fields = chosen_specs(specs, policies, spec_column), set_fields(settings or [])
+    written = write_report(chosen, policies, out, basis, by or (), spec_column, fields)
+    tell_notes(written.notes)
     if written.left_out:
         tell(f"{written.left_out} See {out}.")
         raise typer.Exit(SOME_REJECTED)

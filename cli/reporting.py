@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from .. import Spec, load
 from .options import Format, option, set_fields
-from .text import amount, columns, decimals, echo, printable, tell
+from .text import amount, columns, decimals, echo, printable, tell_notes
 
 if TYPE_CHECKING:
     from ..api.results.output import Content
@@ -21,12 +21,14 @@ Experience = Annotated[
 ]
 
 
-def opened(spec: Path, settings: list[str] | None, out: Path | None) -> tuple[Spec, dict[str, Any]]:
-    """The spec, and the fields that `--set` replaces."""
+def opened(
+    spec: Path, settings: list[str] | None, *targets: Path | None, policies: Path | None = None
+) -> tuple[Spec, dict[str, Any]]:
+    """The spec, and the fields that `--set` replaces. A slip in a file to write is found before the work."""
     from ..api.results.files import check_targets
 
     fields, loaded = set_fields(settings or []), load(spec)
-    check_targets([out] if out else [], loaded.files())
+    check_targets([path for path in targets if path], [*loaded.files(), *([policies] if policies else [])])
     return loaded, fields
 
 
@@ -37,17 +39,18 @@ def deliver(
     out: Path | None,
     form: Format,
     inputs: Iterable[Path],
+    others: "Mapping[Path, Content] | None" = None,
 ) -> None:
+    """`others` are files to write beside `out`."""
     from ..api.results.files import write_files
-    from ..api.results.output import as_csv, as_json
+    from ..api.results.output import as_csv, json_pieces
 
-    for note in notes:
-        tell(f"note: {note}")
-    write_files({out: content} if out else {}, inputs=inputs)
+    tell_notes(notes)
+    write_files({**({out: content} if out else {}), **(others or {})}, inputs=inputs)
     if form is Format.table:
         echo(text)
     else:
-        echo(as_json(content.summary) if form is Format.json else as_csv(content.rows()))
+        echo("".join(json_pieces(content)) if form is Format.json else as_csv(content.rows()))
 
 
 def years(t: float) -> str:

@@ -6,12 +6,27 @@ from typing import Annotated, Any
 
 import typer
 
-from .. import ThieleError, load
+from .. import ThieleError
 from .. import value as value_policy
-from .options import SOME_REJECTED, Basis, Format, Seed, Settings, SpecFile, option, set_fields, share_option
-from .text import amount, columns, decimals, echo, printable, tell
+from .options import (
+    SOME_REJECTED,
+    Basis,
+    Form,
+    Format,
+    Out,
+    Rejected,
+    Seed,
+    Settings,
+    SpecFile,
+    need_policies,
+    option,
+    refuse,
+    share_option,
+)
+from .rejections import list_rejected, rejected_file
+from .reporting import deliver, heading, opened
+from .text import amount, columns, decimals, printable
 
-_REJECTED_SHOWN = 20
 _HOW = {
     "exact": "exact",
     "simulated": "simulated; errors hold 19 times in 20",
@@ -48,60 +63,47 @@ def risk(
     seed: Seed = 0,
     settings: Settings = None,
     basis: Basis = None,
-    out: Annotated[
-        Path | None, option("--out", "FILE", "Write the results: .csv, .json, .parquet or .xlsx.")
-    ] = None,
-    form: Annotated[Format, typer.Option("--format", help="What to print.")] = Format.table,
+    out: Out = None,
+    rejected: Rejected = None,
+    form: Form = Format.table,
 ) -> None:
     """Show quantiles, and bands around the reserve."""
-    from ..api.results import output
-    from ..api.results.files import check_targets, write_files
     from ..api.risk import summaries
     from ..api.risk.holdings import Source
     from ..api.risk.portfolio import risk_of
 
-    fields, total = set_fields(settings or []), policies is not None or count is not None
+    need_policies(policies, {"--rejected": rejected})
     if policies is not None and count is not None:
         raise ThieleError("--count goes without --policies. Give the file a column named count.")
-    if total:
-        _refuse({"--level": level, "--state": state}, "is for one policy's bands. Leave it out.")
-    else:
-        _refuse({"--loss-chance": chance, "--method": method}, "is for a total. Add --policies or --count.")
     if chance is None:
-        _refuse({"--assets": assets}, "goes with --loss-chance. Add that, or leave it out.")
-    loaded, book = load(spec), None
-    check_targets([out] if out else [], [*loaded.files(), *([policies] if policies else [])])
-    if total:
-        source = Source(loaded, policies, basis, fields if count is None else fields | {"count": count})
-        book = risk_of(source, method, simulations, seed)
-        content = summaries.of_portfolio(book, quantiles, chance, assets or 0.0)
-        notes, inputs = book.notes, book.inputs
-    else:
+        refuse({"--assets": assets}, "goes with --loss-chance. Add that, or leave it out.")
+    loaded, fields = opened(spec, settings, out, rejected, policies=policies)
+    if policies is None:
+        refuse({"--set count": fields.get("count")}, "is for the rows of a file. Write --count N.")
+    if policies is None and count is None:
+        refuse({"--loss-chance": chance, "--method": method}, "is for a total. Add --policies or --count.")
         one = value_policy(loaded, basis=basis, **fields)
-        content = summaries.of_policy(
-            one, quantiles, 0.95 if level is None else level, state, simulations, seed
-        )
-        notes, inputs = one.notes, one.inputs
-    for note in notes:
-        tell(f"note: {note}")
-    write_files({out: content} if out else {}, inputs=inputs)
-    if form is Format.json:
-        echo(output.as_json(content.summary))
-    elif form is Format.csv:
-        echo(output.as_csv(content.rows()))
-    else:
-        echo((_total_text if total else _policy_text)(content.summary))
-    if book is not None and len(book.rejected):
-        for row, name, cause in book.rejected.head(_REJECTED_SHOWN).iter_rows():
-            tell(f"{policies}:{row}: id {name}: {cause}")
-        tell(f"The total leaves out {len(book.rejected):,} of the policies, which could not be valued.")
+        content = summaries.of_policy(one, quantiles, level or 0.95, state, simulations, seed)
+        deliver(content, _policy_text(content.summary), one.notes, out, form, one.inputs)
+        return
+    refuse({"--level": level, "--state": state}, "is for one policy's bands. Leave it out.")
+    source = Source(loaded, policies, basis, fields if count is None else fields | {"count": count})
+    book = risk_of(source, method, simulations, seed)
+    content = summaries.of_portfolio(book, quantiles, chance, assets or 0.0)
+    faults = book.rejected
+    deliver(
+        content,
+        _total_text(content.summary),
+        book.notes,
+        out,
+        form,
+        book.inputs,
+        rejected_file(rejected, [faults]),
+    )
+    if len(faults):
+        summary = f"The total leaves out {len(faults):,} of the policies, which could not be valued."
+        list_rejected(policies, faults.iter_rows(), summary, rejected)
         raise typer.Exit(SOME_REJECTED)
-
-
-def _refuse(flags: Mapping[str, object], why: str) -> None:
-    for flag, given in flags.items():
-        if given is not None:
-            raise ThieleError(f"{flag} {why}")
 
 
 def _table(rows: Sequence[Mapping[str, Any]], places: int) -> str:
@@ -132,7 +134,7 @@ def _policy_text(summary: Mapping[str, Any]) -> str:
     variance_places = max(0, decimals(row["variance"] for row in years) - 3)
     return "\n\n".join(
         [
-            printable(summary["product"]),
+            heading(summary),
             f"Present value at t = {summary['t']:.6g}, in state {printable(summary['state'])}\n{spread}",
             f"{100 * summary['level']:.6g}% bands in state {printable(summary['bands_state'])}\n"
             + _table(summary["bands"], places),

@@ -6,11 +6,20 @@ from typing import Annotated, Any
 
 import typer
 
-from .options import Basis, Form, Format, Out, Settings, SpecFile, option
+from .options import (
+    SOME_REJECTED,
+    Basis,
+    Form,
+    Format,
+    Out,
+    Rejected,
+    Settings,
+    SpecFile,
+    need_policies,
+    option,
+)
+from .rejections import list_rejected, rejected_file
 from .reporting import blocks, deliver, money_places, opened, table
-from .text import tell
-
-_SOME_REJECTED = 1
 
 
 def sensitivity(
@@ -32,23 +41,31 @@ def sensitivity(
     settings: Settings = None,
     basis: Basis = None,
     out: Out = None,
+    rejected: Rejected = None,
     form: Form = Format.table,
 ) -> None:
     """Compare a policy or a book on named bases and after shocks."""
     from ..api.analysis.sensitivities import compare
     from ..api.analysis.summaries import of_sensitivities
-    from ..api.results.files import check_targets
 
-    check_targets([out] if out else [], [policies] if policies else [])
-    loaded, fields = opened(spec, settings, out)
+    need_policies(policies, {"--rejected": rejected})
+    loaded, fields = opened(spec, settings, out, rejected, policies=policies)
     found = compare(loaded, policies, shocks or (), bases or None, reprice, basis, fields)
-    content = of_sensitivities(found)
-    deliver(content, _text(content.summary), found.notes, out, form, found.inputs)
-    for row in found.rejected.iter_rows(named=True):
-        tell(f"{policies}:{row['row']}: id {row['id']}: {row['scenario']}: {row['cause']}")
-    if len(found.rejected):
-        tell(f"Every total leaves out {len(found.rejected):,} of the policies, as listed above.")
-        raise typer.Exit(_SOME_REJECTED)
+    content, faults = of_sensitivities(found), found.rejected.select("row", "id", "cause", "scenario")
+    deliver(
+        content,
+        _text(content.summary),
+        found.notes,
+        out,
+        form,
+        found.inputs,
+        rejected_file(rejected, [faults]),
+    )
+    if len(faults):
+        rows = ((row, name, f"{scenario}: {cause}") for row, name, cause, scenario in faults.iter_rows())
+        summary = f"Every total leaves out {len(faults):,} of the policies, which could not be valued."
+        list_rejected(policies, rows, summary, rejected)
+        raise typer.Exit(SOME_REJECTED)
 
 
 def _text(summary: Mapping[str, Any]) -> str:

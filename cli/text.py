@@ -4,18 +4,22 @@ import math
 import os
 import re
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TextIO
 
 from .. import ThieleError
+from .progress import clock
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_NOTE_WIDTH = 80
 
 
 def echo(text: str) -> None:
     """Write a result to standard output. A reader that has gone away, such as `head`, is no error."""
     try:
-        print(text.removesuffix("\n"), flush=True)
+        with clock.paused():
+            print(text.removesuffix("\n"), flush=True)
     except OSError as error:
         _silence(sys.stdout)
         if not isinstance(error, BrokenPipeError):
@@ -25,9 +29,21 @@ def echo(text: str) -> None:
 def tell(text: str) -> None:
     """Write a note, warning or error to standard error."""
     try:
-        print(printable(text), file=sys.stderr, flush=True)
+        with clock.paused():
+            print(printable(text), file=sys.stderr, flush=True)
     except OSError:
         _silence(sys.stderr)
+
+
+def tell_notes(notes: Iterable[str]) -> None:
+    """A screen gets long notes folded between words; a log keeps each on one line."""
+    for note in notes:
+        text = printable(f"note: {note}")
+        if sys.stderr.isatty():
+            text = textwrap.fill(
+                text, _NOTE_WIDTH, subsequent_indent=" " * 6, break_long_words=False, break_on_hyphens=False
+            )
+        tell(text)
 
 
 def _silence(stream: TextIO) -> None:

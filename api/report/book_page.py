@@ -2,12 +2,14 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from ...registry.fields import Fields
+from ...specs.errors import ThieleError, show
 from ..books.chunk_values import GROUP_SIZE
 from ..books.run import Run
 from ..cohort import Plan
@@ -19,7 +21,7 @@ from .graph import StateGraph
 from .markup import amount, aside, element, table
 from .page import Page, pair, titled
 from .results import MOST_ROWS, group_tables, named_figures, present_values, split_totals
-from .wording import written
+from .wording import left_out, source_of, written
 
 _SAMPLE = 50_000  # rows from which a column to group by is chosen
 _MOST_GROUPS = 30
@@ -39,22 +41,35 @@ class BookRequest(Request):
 
 
 class ValuedBook:
-    def __init__(self, request: BookRequest, source: Any, by: str | Sequence[str]) -> None:
-        self.request = request
-        self.run = run = Run({"": request}, source, by=by, frequency=1)
-        if not run.wanted.by and (column := _natural_group(run)):
-            self.run = run = Run({"": request}, source, by=[column], frequency=1)
+    """`requests` are by the label that `spec_column` gives each row; a lone one's is empty."""
+
+    def __init__(
+        self,
+        requests: Mapping[str, BookRequest],
+        source: Any,
+        spec_column: str | None,
+        by: str | Sequence[str],
+    ) -> None:
+        self.requests = requests
+        self.run = run = Run(requests, source, spec_column, by or ([spec_column] if spec_column else ()), 1)
+        chosen = None if run.wanted.by else _natural_group(run)
+        if chosen:
+            self.run = run = Run(requests, source, by=[chosen], frequency=1)
         self.rejected: list[tuple[Any, ...]] = []
         self.causes = Counter[str]()
         for part in run.values():
             self.rejected += part.rejected.head(MOST_ROWS - len(self.rejected)).rows()
             self.causes.update(dict(part.rejected["cause"].value_counts(sort=True).iter_rows()))
         self.outcome = run.outcome()
+        if chosen:
+            # Grouping by a column that nobody named must not hide that no field reads it.
+            ungrouped = replace(run.tally, wanted=replace(run.wanted, by=()), groups=None)
+            self.outcome = replace(self.outcome, notes=ungrouped.outcome([]).notes)
 
-    def from_file(self) -> dict[str, str]:
+    def from_file(self, label: str) -> dict[str, str]:
         """For each field that the file gave, its column or formula."""
-        layout, read = self.run.shelf.lines[""].layout, self.run.tally.usage[""].from_file
-        order = [*self.request.product.model_fields, *sorted(read)]
+        layout, read = self.run.shelf.lines[label].layout, self.run.tally.usage[label].from_file
+        order = [*self.requests[label].product.model_fields, *sorted(read)]
         sources = {name: layout.source(name) for name in order if name in read}
         return {name: "from dates" if x is None else _column(x, self.run) for name, x in sources.items()}
 
@@ -76,7 +91,7 @@ def _natural_group(run: Run) -> str | None:
 
 
 def book_page(book: ValuedBook, subject: str, warnings: list[str]) -> Page:
-    found, plans = book.outcome, book.request.plans
+    found, column = book.outcome, book.run.shelf.spec_column
     page = Page(found.product, f"The policies in {Path(book.run.file.name).name}. {subject}")
     reserve, (values, figures) = found.totals["reserve"], split_totals(found.totals)
     tiles = [
@@ -85,32 +100,53 @@ def book_page(book: ValuedBook, subject: str, warnings: list[str]) -> Page:
         ("Rejected", f"{found.rejected:,}"),
     ]
     if found.rejected:
-        warnings = [left_out(book), *warnings]
+        warnings = [left_out(found.rejected, found.valued), *warnings]
     page.headline(tiles, warnings, found.notes)
 
-    assumed = Assumptions(book.request, plans, found.sources)
+    assumed = {
+        label: Assumptions(request, request.plans, book.run.tally.usage[label].sources)
+        for label, request in book.requests.items()
+        if request.plans
+    }
+    graphs = {
+        label: page.graph(StateGraph.of(plan.model for plan in each.plans)) for label, each in assumed.items()
+    }
     if found.valued:
-        tables = element(
-            "div",
-            titled("Total present values", present_values(values, assumed.premiums(), reserve)),
-            titled("Figures", named_figures(figures)) if figures else None,
-            class_="stack",
-        )
-        page.section("Results", pair(tables, page.graph(StateGraph.of(plan.model for plan in plans))))
+        premiums = _premiums(assumed)
+        totals = titled("Total present values", present_values(values, premiums, reserve))
+        named = titled("Figures", named_figures(figures)) if figures else None
+        if column is None:
+            page.section("Results", pair(element("div", totals, named, class_="stack"), graphs[""]))
+        else:
+            page.section("Results", pair(totals, named))
         assert found.cashflows is not None
-        charts = book_charts(found.cashflows, assumed.premiums())
-        page.section("Projection", pair(*map(page.chart, charts)))
+        page.section("Projection", pair(*map(page.chart, book_charts(found.cashflows, premiums))))
         _groups(page, book)
     if found.rejected:
         _rejected(page, book)
-    if plans:
-        page.assumptions(assumed, book.from_file())
+    for label, each in assumed.items():
+        if column is None:
+            page.assumptions(each, book.from_file(label))
+        else:
+            about = element(
+                "p", f"The product is {each.request.product.name}. {source_of(each.request.spec)}."
+            )
+            page.assumptions(each, book.from_file(label), f" where {column} is {label}", about, graphs[label])
     return page
 
 
-def left_out(book: ValuedBook) -> str:
-    rejected, rows = book.outcome.rejected, book.outcome.rejected + book.outcome.valued
-    return f"The totals leave out {rejected:,} of {rows:,} policies, which could not be valued."
+def _premiums(assumed: Mapping[str, Assumptions]) -> set[str]:
+    """Payments of one name share a total, which has one sign."""
+    premiums = {name: label for label, each in assumed.items() for name in each.premiums()}
+    for label, each in assumed.items():
+        for name, kind, *_ in each.payments():
+            if name in premiums and kind != "premium" and premiums[name] != label:
+                raise ThieleError(
+                    f"{show(name)} is a premium for {show(premiums[name])} but not for {show(label)}, "
+                    "and they would share a total. Rename one of the payments.",
+                    key="spec_column",
+                )
+    return set(premiums)
 
 
 def _groups(page: Page, book: ValuedBook) -> None:

@@ -62,9 +62,12 @@ class Page:
         notes += ["A dashed move is made only on dates."] * any(graph.edges.values())
         return _figure("State graph", picture, None, " ".join(notes))
 
-    def assumptions(self, assumed: Assumptions, from_file: Mapping[str, str]) -> None:
+    def assumptions(
+        self, assumed: Assumptions, from_file: Mapping[str, str], whose: str = "", *first: Child
+    ) -> None:
         self.section(
-            "Assumptions",
+            f"Assumptions{whose}",
+            *first,
             aside("Where the policies differ, each variant has a row.") if len(assumed.plans) > 1 else None,
             *_listing("Policy", ("Field", "Value", "From", "Meaning"), assumed.fields(from_file), "lclt"),
             *_listing("Basis", ("Name", "Value", "Conventions", "Source"), assumed.basis(), "lctt"),

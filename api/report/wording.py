@@ -14,6 +14,7 @@ from ...registry.resources import Resources
 from ...specs.base import AtAge
 from ...specs.basis import Curve, Entry, Rate
 from ...specs.contract import PAID, Account, Payment, Transition
+from ...specs.spec import Spec
 from ...specs.writing import toml_key, toml_value
 
 _LONGEST = 400  # characters of a value
@@ -153,3 +154,12 @@ def when(item: Payment | Transition | Account, fields: Fields) -> str:
             parts.append(f"later payments are multiplied by {written(item.factor)}")
     text = "; ".join(parts)
     return f"{text[0].upper()}{text[1:]}."
+
+
+def left_out(rejected: int, valued: int) -> str:
+    return f"The totals leave out {rejected:,} of {rejected + valued:,} policies, which could not be valued."
+
+
+def source_of(spec: Spec) -> str:
+    own, _ = spec.origin("")
+    return f"From {own.name}" if own else "From a spec given in Python"

@@ -3,7 +3,7 @@
 import hashlib
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -12,14 +12,14 @@ from typing import Any
 from ...specs.errors import ThieleError, ThieleWarning, show
 from ...specs.spec import Spec
 from ...specs.writing import toml_value
+from ..books.portfolio import load_specs
 from ..cohort import blaming
 from ..display import need_matplotlib
-from ..loading import SpecSource, load
-from ..request import Request
+from ..loading import SpecSource
 from ..results.files import check_targets, replacing
 from ..results.provenance import file_hashes, software
 from ..valuation import Valuation
-from .wording import frame_hash, plain_data
+from .wording import frame_hash, left_out, plain_data, source_of
 
 _ENDINGS = (".html", ".htm")
 
@@ -31,73 +31,85 @@ class Written:
 
 
 def report(
-    spec: SpecSource,
+    spec: SpecSource | Mapping[str, SpecSource],
     policies: Any = None,
     /,
     *,
     out: str | PathLike[str],
     basis: str | None = None,
     by: str | Sequence[str] = (),
+    spec_column: str | None = None,
     **fields: Any,
 ) -> None:
     """Values one policy, or a file or frame of `policies`, and writes one self-contained HTML page to `out`.
 
-    `by` names the columns by which a book's totals are grouped. Keywords replace policy fields.
+    `by` names the columns by which a book's totals are grouped. With `spec_column`, `spec` maps that
+    column's values to specs. Other keywords replace policy fields.
     """
     if not isinstance(out, str | PathLike):
         raise ThieleError(f'{show(out)} is not a path. Write out="report.html".', key="out")
-    if left_out := write_report(spec, policies, Path(out), basis, by, fields).left_out:
-        warnings.warn(f"{left_out} The report lists them.", ThieleWarning, stacklevel=2)
+    if missing := write_report(spec, policies, Path(out), basis, by, spec_column, fields).left_out:
+        warnings.warn(f"{missing} The report lists them.", ThieleWarning, stacklevel=2)
 
 
 def write_report(
-    source: SpecSource,
+    source: SpecSource | Mapping[str, SpecSource],
     policies: Any,
     out: Path,
     basis: str | None,
     by: str | Sequence[str],
+    spec_column: str | None,
     fields: Mapping[str, Any],
 ) -> Written:
     need_matplotlib("a report")
-    from .book_page import BookRequest, ValuedBook, book_page, left_out
+    from .book_page import BookRequest, ValuedBook, book_page
     from .page import Record
     from .policy_page import policy_page
 
-    if by and policies is None:
-        raise ThieleError("only a book has groups. Give a policy file, or leave this out.", key="by")
+    for key, given in (("by", by), ("spec_column", spec_column)):
+        if given and policies is None:
+            raise ThieleError("this is for a book. Give a policy file, or leave it out.", key=key)
     in_file = isinstance(policies, str | PathLike)
     with _overheard() as heard:
-        spec = load(source)
+        specs, requests = load_specs(source, spec_column), {}
         # Before the work, so that a slip does not cost a long run.
-        check_targets([out], [*spec.files(), *([Path(policies)] if in_file else [])], _ENDINGS)
-        own, _ = spec.origin("")
-        subject = f"From {own.name}" if own else "From a spec given in Python"
+        files = [file for spec in specs.values() for file in spec.files()]
+        check_targets([out], [*files, *([Path(policies)] if in_file else [])], _ENDINGS)
+        for label, spec in specs.items():
+            with blaming(spec):
+                requests[label] = BookRequest(spec, basis, fields)
+        subject = (
+            source_of(specs[""]) if spec_column is None else f"Each row's spec is chosen by {spec_column}"
+        )
         subject += f", on the basis {basis}." if basis else "."
-        request = BookRequest(spec, basis, fields)
-        with blaming(spec):
+        with blaming(specs[""]) if spec_column is None else nullcontext():
             if policies is None:
-                valuation = Valuation(request)
+                valuation = Valuation(requests[""])
                 page, done = policy_page(valuation, subject, _texts(heard)), Written(valuation.notes, "")
+                plugin, inputs = valuation.plugin, valuation.inputs
             else:
-                book = ValuedBook(request, policies, by)
-                page = book_page(book, subject, _texts(heard))
-                done = Written(book.outcome.notes, left_out(book) if book.outcome.rejected else "")
-    hashes = _hashes(request, spec, own is None or isinstance(source, Spec))
+                book = ValuedBook(requests, policies, spec_column, by)
+                page, found = book_page(book, subject, _texts(heard)), book.outcome
+                done = Written(found.notes, left_out(found.rejected, found.valued) if found.rejected else "")
+                plugin, inputs = found.plugin, found.inputs
+    hashes = file_hashes(inputs) | _python_hashes(source if spec_column is not None else {"": source}, specs)
     if policies is not None and not in_file:
         hashes["The frame of policies, as CSV"] = frame_hash(policies)
-    text = page.finish(Record(software(request.plugin), hashes))
-    check_targets([out], request.resources.inputs, _ENDINGS)
+    text = page.finish(Record(software(plugin), hashes))
+    check_targets([out], inputs, _ENDINGS)
     with replacing(out) as file:
         file.write(text.encode())
     return done
 
 
-def _hashes(request: Request, spec: Spec, from_python: bool) -> dict[str, str]:
+def _python_hashes(sources: Any, specs: Mapping[str, Spec]) -> dict[str, str]:
     """A spec from Python has a hash of its own, since any file may have changed since it was read."""
-    hashes = file_hashes(request.resources.inputs)
-    if from_python:
-        text = toml_value(plain_data(spec)).encode(errors="backslashreplace")
-        hashes["The spec, as given in Python"] = hashlib.sha256(text).hexdigest()
+    hashes = {}
+    for source, (label, spec) in zip(sources.values(), specs.items(), strict=True):
+        if not isinstance(source, str | PathLike):
+            text = toml_value(plain_data(spec)).encode(errors="backslashreplace")
+            name = f"The spec for {label}" if label else "The spec"
+            hashes[f"{name}, as given in Python"] = hashlib.sha256(text).hexdigest()
     return hashes
 
 

@@ -30,13 +30,27 @@ def _content(figures: Mapping[str, Any], tables: "Mapping[str, pl.DataFrame]", m
     import polars as pl
 
     summary = {**figures, **{name: table.to_dicts() for name, table in tables.items()}}
-    flat = {**figures, **{f"loading_{name}": x for name, x in (figures.get("loading") or {}).items()}}
-    first = pl.DataFrame([{name: x for name, x in flat.items() if name != "loading"}])
+    flat: dict[str, Any] = {}
+    for key, given in figures.items():
+        if isinstance(given, Mapping):
+            flat |= {f"{key}_{name}": x for name, x in given.items()}
+        elif given is not None:
+            flat[key] = given
+    first = pl.DataFrame([flat])
     sheets = {
         "Summary": first,
         **{name.replace("_", " ").capitalize(): table for name, table in tables.items()},
     }
     return Content(summary, lambda: summary, lambda: tables[main], lambda: sheets)
+
+
+def _subject(valuation: Valuation) -> dict[str, Any]:
+    return {
+        "product": valuation.product,
+        "solved": dict(valuation.solved),
+        "t": valuation.duration,
+        "state": valuation.state,
+    }
 
 
 def of_policy(
@@ -56,9 +70,7 @@ def of_policy(
     tables["bands"] = valuation.bands(None, state, stay, level=level, simulations=count, seed=seed)
     tables["variance_by_year"] = valuation.variance_by_year()
     figures = {
-        "product": valuation.product,
-        "t": valuation.duration,
-        "state": valuation.state,
+        **_subject(valuation),
         "reserve": valuation.reserve(),
         "standard_deviation": valuation.variance() ** 0.5,
         "method": spread.method,
@@ -86,6 +98,9 @@ def of_portfolio(
     return _content(figures, tables, "quantiles")
 
 
-def of_check(checked: Checked) -> dict[str, Any]:
-    figures = [{**asdict(comparison), "agrees": comparison.agrees} for comparison in checked.comparisons]
-    return {"agrees": checked.agrees, "figures": figures}
+def of_check(valuation: Valuation, checked: Checked) -> Content:
+    import polars as pl
+
+    rows = [{**asdict(comparison), "agrees": comparison.agrees} for comparison in checked.comparisons]
+    table = pl.DataFrame(rows, schema_overrides={"name": pl.String}, infer_schema_length=None)
+    return _content({**_subject(valuation), "agrees": checked.agrees}, {"figures": table}, "figures")

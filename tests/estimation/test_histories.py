@@ -1,7 +1,7 @@
 """Files of histories in, and tables for a spec out."""
 
 import json
-from math import exp
+from math import exp, log
 from pathlib import Path
 
 import pytest
@@ -52,7 +52,8 @@ def test_a_spec_values_with_the_table(command, name):
 
 def test_a_spec_values_with_the_printed_law(command):
     write(HEADER + SOUND + "6,alive,60,64.5,dead\n")
-    rate = estimate("h.csv").fit("gompertz", "alive -> dead").rate
+    with pytest.warns(thiele.ThieleWarning, match="rises with age"):
+        rate = estimate("h.csv").fit("gompertz", "alive -> dead").rate
     printed = command("estimate", "h.csv", "--law", "gompertz", "--move", "alive -> dead").out.splitlines()[
         -1
     ]
@@ -171,7 +172,7 @@ def test_histories_with_no_move_bound_the_rate():
         (None, ["--bands", "five"], '--bands: "five" should be a width'),
         (None, ["--bands", "1e-9"], "more than 10,000 bands"),
         (None, ["--bands", "0.5", "--table", "t.csv"], "a table is by whole years of age"),
-        (None, ["--level", "95"], "level = 95 should lie between 0 and 1"),
+        (None, ["--level", "95"], "--level: 95 should lie strictly between 0 and 1"),
         (None, ["--move", "alive -> deed"], 'no state "deed". Did you mean "dead"?'),
         (None, ["--move", "dead -> alive"], 'nobody was at risk of "dead -> alive"'),
         (None, ["--move", "dead"], '"dead" is not a move.'),
@@ -185,3 +186,12 @@ def test_bad_input_is_refused(command, text, arguments, message):
     run = command("estimate", write(text or HEADER + SOUND), *arguments)
     assert (run.status, run.out) == (2, "")
     assert message in run.err
+
+
+@pytest.mark.parametrize("setting", ["decimal=,", 'decimal = ","'])
+def test_the_way_out_of_an_open_number_is_a_flag(command, setting):
+    file = write("id;state;entry;exit;next_state\n1;alive;60,125;62,625;dead\n")
+    assert 'Give --set decimal="." or --set decimal=",".' in command("estimate", file).err
+    run = command("estimate", file, "--set", setting, "--level", "90%", "--format", "json")
+    [row] = json.loads(run.out)["rows"]
+    assert (row["force"], row["low"]) == pytest.approx((1 / 2.5, -log(0.95) / 2.5))

@@ -174,7 +174,7 @@ def test_no_input_is_written_over(command, read):
         (["--out", "r.pdf"], "Use one of .html"),
         (["--out", "r.html", "--set", "term=-1"], "--set term: -1"),
         (["--out", "r.html", "--set", "term=3"], "age 42 is needed"),
-        (["--out", "r.html", "--by", "branch"], "--by: only a book has groups"),
+        (["--out", "r.html", "--by", "branch"], "--by goes with --policies"),
         (["--out", "r.html", "--policies", "book.csv", "--by", "brnch"], 'Did you mean "branch"?'),
     ],
 )
@@ -225,3 +225,50 @@ def test_few_groups_with_many_figures_have_a_column_each():
     rows = Page("r.html").named("branch", "x", "y", "Total")
     assert rows["policies"] == ["2", "1", "3"]
     assert rows["PV fee 8"] == ["16,000,000.00", "8,000,000.00", "24,000,000.00"]
+
+
+def test_a_column_that_the_page_groups_by_is_still_said_to_be_unused():
+    book = pl.DataFrame({"sum_asured": [500, 500, 700], "id": ["a", "b", "c"]})
+    with pytest.warns(thiele.ThieleWarning, match='Did you mean "sum_assured"'):
+        thiele.report("term.toml", book, out="r.html")
+    assert "Columns not used: sum_asured." in Page("r.html").text
+
+
+def mixed_book(name):
+    """Beside the term insurance, a sure 50 under this name."""
+    Path("sure.toml").write_text(
+        'product = "multi-state"\nstates = ["held"]\npolicy.term = 1\nbasis.interest = "25%"\n'
+        f'payment = [{{ name = "{name}", state = "held", at = 0, amount = 50 }}]'
+    )
+    Path("mixed.csv").write_text("id,plan,premium\na,T,100\nb,sure,\nc,T,0\n")
+    return (
+        "report",
+        "T=term.toml",
+        "sure.toml",
+        "--policies",
+        "mixed.csv",
+        "--spec-column",
+        "plan",
+        "--out",
+        "r.html",
+    )
+
+
+def test_a_mixed_book_has_one_total_and_the_assumptions_of_each_spec(command):
+    assert command(*mixed_book("gift")).status == 0
+    page = Page("r.html")
+    assert [float(row[2]) for row in page.table("plan")] == [280 - 190 + 280, 50, 420]
+    headings = ["Assumptions where plan is T", "Assumptions where plan is sure"]
+    assert [text for text in page.texts(".//h2") if text.startswith("Assumptions")] == headings
+    assert "25%" in page.text
+    assert set(page.named("Input")) == {"term.toml", "deaths.csv", "sure.toml", "mixed.csv"}
+    specs = {"T": "term.toml", "sure": thiele.load("sure.toml")}
+    thiele.report(specs, "mixed.csv", out="r.html", spec_column="plan")
+    assert "The spec for sure, as given in Python" in Page("r.html").named("Input")
+
+
+def test_a_premium_and_a_benefit_of_one_name_are_not_shown_as_one(command):
+    done = command(*mixed_book("premium"))
+    assert done.status == 2
+    assert "premium" in done.err
+    assert not Path("r.html").exists()

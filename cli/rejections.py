@@ -1,0 +1,35 @@
+"""The rows of a file that were left out, as every command reports them."""
+
+import sys
+from collections.abc import Iterable
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .text import tell
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from ..api.results.output import Content
+
+_SHOWN = 20
+
+
+def rejected_file(path: Path | None, batches: "Iterable[pl.DataFrame]") -> "dict[Path, Content]":
+    """What `--rejected` writes, if it was given."""
+    from ..api.results.output import of_rows
+
+    return {path: of_rows("Rejected", batches)} if path else {}
+
+
+def list_rejected(file: Path | None, rows: Iterable[Any], summary: str, written: Path | None) -> None:
+    """`rows` hold a row's number, id and cause. A log gets them all; a screen gets the first few."""
+    rows = iter(rows)
+    for row, name, cause in islice(rows, _SHOWN if written or sys.stderr.isatty() else None):
+        tell(f"{file}:{row}: id {name}: {cause}")
+    if written:
+        summary += f" They are listed in {written}."
+    elif next(rows, None):
+        summary += " --rejected FILE lists them all."
+    tell(summary)
