@@ -84,7 +84,8 @@ def rate_table(scope: Scope, rate: Rate, key: str) -> RateTable:
 
 def claim_rate(years: Years, table: RateTable, key: str, beyond: str | None) -> tuple[Expr, Expr, Expr]:
     """The probability for the current period of a claim, the time at which that began, and its length."""
-    assert table.by_claim is not None and table.periods is not None
+    assert table.by_claim is not None
+    assert table.periods is not None
     values, bounds = table.by_claim.values, table.periods
     if bounds[0] > 0:  # the table is of claims that outlast the elimination period
         values, bounds = np.pad(values, ((0, 0), (1, 0))), np.append(0.0, bounds)
@@ -103,8 +104,8 @@ def claim_rate(years: Years, table: RateTable, key: str, beyond: str | None) -> 
         ops.take(values, age - first, period),
         key,
         *(f"{table.name} has no rate for a claim from age ", age, " after ", began, " years. "),
-        f'Its ages run from {first} to {first + len(values) - 1}; past its last period, add beyond = "repeat" '
-        'or "certain".',
+        f"Its ages run from {first} to {first + len(values) - 1}. Past its last period, add beyond = "
+        '"repeat" or "certain".',
     )
     return q, years.origin + began, ops.take(np.diff(bounds), period)
 

@@ -13,7 +13,7 @@ from ..specs.base import validate
 from ..specs.errors import ThieleError, shorten, show, together
 from ..specs.spec import Spec, locate
 from .merging import Merged
-from .reading import read_text
+from .reading import near_file, read_text
 
 SpecSource = str | os.PathLike[str] | Mapping[str, Any] | Spec
 MoreFaults = Callable[[Mapping[str, Any]], Iterable[ThieleError]]
@@ -84,7 +84,8 @@ class _Reader:
         if real in self.included:
             return
         if not os.path.exists(path):
-            raise refuse(f"no file {show(shorten(path))}. A path is relative to the file that names it.")
+            missing = f"no file {show(shorten(path))}. {near_file(path)}"
+            raise refuse(f"{missing}A path is relative to the file that names it.")
         self.included.add(real)
         if len(self.included) > limits.INCLUDES:
             raise refuse(f"more than {limits.INCLUDES} files are included, which is the limit. Merge some.")
@@ -99,7 +100,8 @@ class _Reader:
                 with path.open(encoding="utf-8") as file:
                     text = file.read(limits.SPEC_BYTES + 1)
         except FileNotFoundError:
-            raise ThieleError("no such file. Check its name and folder.", file=shorten(path)) from None
+            message = f"no such file. {near_file(path)}Check its name and folder."
+            raise ThieleError(message, file=shorten(path)) from None
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", None) or error
             raise ThieleError(f"cannot be read: {cause}. Give a TOML file.", file=shorten(path)) from None

@@ -73,7 +73,7 @@ def date_readings(text: str) -> tuple[float, float]:
     A year of two digits names none: its century would be a guess.
     """
     text = _TIME.sub("", text.strip().lower()) if len(text) < 60 else ""
-    if re.fullmatch(r"[0-9]+(?:[.,]0+)?|[0-9]{5}[.,][0-9]+", text):
+    if re.fullmatch(r"[1-9][0-9]*(?:[.,]0+)?|[1-9][0-9]{4}[.,][0-9]+", text):  # 050412 is no day's number
         return (date_from_number(float(text.replace(",", "."))),) * 2
     if not (match := _PARTS.fullmatch(text)):
         return nan, nan

@@ -21,7 +21,7 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class RateTable:
-    """Probabilities or forces, yearly except in `by_claim`. Survivors have already been turned into probabilities.
+    """Probabilities or forces, yearly except in `by_claim`. Survivors are probabilities by now.
 
     - `by_age` alone: an ultimate table.
     - `select` (age by completed years, from 0), then `by_age`; without it the last column is ultimate.

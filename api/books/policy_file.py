@@ -11,6 +11,7 @@ from ...registry.column_formulas import NO_NUMBER, column_formula
 from ...registry.names import FUNCTIONS
 from ...registry.reading import PolicyFile, PolicyRows
 from ...registry.reading.names import fold, words
+from ...registry.reading.spelling import is_failed
 from ...specs.errors import ThieleError, at_key, show, suggest
 from ...specs.formula import names_in, parse
 from ...specs.spec import PortfolioLayout
@@ -91,9 +92,20 @@ class Layout:
         if (header := self.file.find(source)) is not None:
             return rows.dates(header) if is_date_field(name) else rows.cells(header)
         with at_key(f"portfolio.columns.{name}"):
-            return column_formula(
-                parse(source), lambda word: rows.cells(self.file.find(word) or word), rows.size
+            cells = {word: rows.cells(self.file.find(word) or word) for word in self._columns_in(source)}
+            return _with_failures(column_formula(parse(source), cells.__getitem__, rows.size), cells.values())
+
+
+def _with_failures(result: Column, read: Iterable[Column]) -> Column:
+    """A spreadsheet's failed formula passes to the result, even where it is only compared with a word."""
+    for column in read:
+        for code in (code for code, word in enumerate(column.words) if is_failed(word)):
+            failed, known = column.codes == code, -1 if result.codes is None else result.codes
+            codes = np.where(failed, len(result.words), known)
+            result = Column(
+                np.where(failed, np.nan, result.numbers), codes, (*result.words, column.words[code])
             )
+    return result
 
 
 @dataclass

@@ -136,11 +136,11 @@ class Run:
 
 
 def _file_options(requests: Mapping[str, Request]) -> FileOptions:
-    """How the file is read, on which all the specs that say anything must agree."""
+    """How the file is read, on which all the specs that say anything must agree; on `where`, all must."""
     said: dict[str, tuple[Any, str]] = {}
     for label, request in requests.items():
         layout = request.spec.portfolio
-        for key in sorted(layout.model_fields_set - {"columns"}):
+        for key in sorted(layout.model_fields_set - {"columns"} | {"where"}):
             value, first = said.setdefault(key, (getattr(layout, key), label))
             if value != getattr(layout, key):
                 message = (

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...registry.declarations import plain
 from ...registry.fields import Columns, Depth, Fields, RowFault, settle
+from ...registry.reading.spelling import is_failed
 from ...specs.errors import ThieleError, show
 from ...specs.evaluation import Policies
 from ...specs.tables import Column, Indices
@@ -58,6 +59,10 @@ class Sorter:
                 raise
             plan = error
         asked = tuple(fields.asked)
+        for (name, _), answer in zip(asked, _answers(columns, row, asked), strict=True):
+            # As a word, a failed formula would only differ from those that it is compared with.
+            if isinstance(answer, str) and is_failed(answer) and not isinstance(plan, ThieleError):
+                plan = RowFault(f"the cell holds {show(answer)}. Correct it.", key=name)
         self.plans.setdefault(asked, {})[_answers(columns, row, asked)] = plan
         return asked, plan
 

@@ -1,6 +1,7 @@
 """The totals of a book, kept up chunk by chunk, and what the run has to say of its file."""
 
 import math
+import re
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -105,6 +106,7 @@ class Tally:
             for key, source in usage.sources.items()
         }
         self.warn_of_misspelling()
+        self._warn_of_units()
         groups, notes = self._groups(totals), self._notes()
         flows = None if self.wanted.frequency is None else self.cashflows()
         return Outcome(
@@ -187,6 +189,8 @@ class Tally:
                 )
         if unused := self._unused():
             notes.append(f"Columns not used: {', '.join(unused)}.")
+        if (file := self.shelf.file).filters and (count := file.left_out(self.rows)):
+            notes.append(f"where leaves out {count:,} of the file's {count + self.rows:,} rows.")
         if self.moved:
             notes.append(
                 f"{self.moved:,} policies are in a state that everyone has left by now, "
@@ -195,6 +199,22 @@ class Tally:
         if self.unnamed:
             notes.append(f"{self.shelf.id} is empty for {self.unnamed:,} of the policies valued.")
         return notes
+
+    def _warn_of_units(self) -> None:
+        """Of columns that are taken as written, though the row under the header gives them another unit."""
+        file = self.shelf.file
+        for label, usage in self.usage.items():
+            for name in sorted(usage.from_file):
+                source = self.shelf.lines[label].layout.source(name)
+                unit = file.units.get(file.find(source) or "", "") if isinstance(source, str) else ""
+                said = re.search(r"month|quarter|week|day|thousand|million|cent|pence", unit.lower())
+                if said and said[0] not in name and not is_date_field(name):
+                    warnings.warn(
+                        f"{file.name}: the column {show(source)} is in {show(unit)}, but {name} is taken as "
+                        f"written. Convert it with a formula, as columns.{name} in [portfolio].",
+                        ThieleWarning,
+                        stacklevel=2,
+                    )
 
     def warn_of_misspelling(self, error: ThieleError | None = None) -> None:
         """Of unused columns that look like a field which no column sets; given an error, like its field."""

@@ -1,20 +1,25 @@
 """Excel and OpenDocument workbooks."""
 
-import zipfile
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
+from ...specs.errors import ThieleError
 from ...specs.formats import Cell, Row, Sheet, TableFormat
 from ...specs.sources import FileOptions
-from .xlsx import Failures, survey
+from .ods import ods_failures
+from .survey import Failures, check_unzipped
+from .xls import xls_failures
+from .xlsx import xlsx_failures
 
 _ZIP, _COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 class Workbook(TableFormat):
-    """xlsx, xlsm, xlsb, xls and ods. A formula gives the value that was saved with it."""
+    """xlsx, xlsm, xls and ods. A formula gives the value that was saved with it."""
 
     name = "workbook"
 
@@ -24,13 +29,28 @@ class Workbook(TableFormat):
     def sheets(self, path: Path, options: FileOptions) -> list[Sheet]:
         import fastexcel
 
-        failures = survey(path) if zipfile.is_zipfile(path) else {}
+        content = path.read_bytes()
+        found = _zipped_failures(path) if content.startswith(_ZIP) else xls_failures(content)
         # From bytes, so that the content decides the kind of workbook and the suffix does not.
-        book = fastexcel.read_excel(path.read_bytes())
+        book = fastexcel.read_excel(content)
+        failures = found if isinstance(found, dict) else dict(zip(book.sheet_names, found, strict=True))
         return [
             Sheet(partial(_rows, cache(partial(_load, book, name)), failures.get(name, {})), name)
             for name in book.sheet_names
         ]
+
+
+def _zipped_failures(path: Path) -> dict[str, Failures]:
+    with ZipFile(path) as archive:
+        check_unzipped(archive)
+        entries = archive.namelist()
+        if "xl/workbook.xml" in entries:
+            return xlsx_failures(archive)
+        if "content.xml" in entries:
+            return ods_failures(archive)
+    if "xl/workbook.bin" in entries:
+        raise ThieleError("in an xlsb file, failed formulas would pass for empty cells. Save it as xlsx.")
+    raise ThieleError("this is a zip archive, not a workbook. Unpack it, and name the file within.")
 
 
 def _load(book: Any, name: str) -> tuple[int, list[Any]]:
@@ -49,11 +69,16 @@ def _load(book: Any, name: str) -> tuple[int, list[Any]]:
 
 def _rows(load: Callable[[], tuple[int, list[Any]]], failures: Failures) -> Iterator[Row]:
     margin, frames = load()
-    for line, ways in enumerate(zip(*(frame.iter_rows() for frame in frames), strict=True), start=1):
-        cells = list(map(_cell, *ways))
+    height, width = frames[0].shape if frames else (0, 0)
+    # A failed formula may lie outside the cells that have values.
+    failed = {column for row in failures.values() for column in row}
+    first, end = min(failed | {margin}), max({column + 1 for column in failed} | {margin + width})
+    values = (map(_cell, *ways) for ways in zip(*(frame.iter_rows() for frame in frames), strict=True))
+    rows = chain(values, repeat([None] * width, max(failures, default=0) - height))
+    for line, row in enumerate(rows, start=1):
+        cells: list[Cell] = [*[None] * (margin - first), *row, *[None] * (end - margin - width)]
         for column, failure in failures.get(line, {}).items():
-            if 0 <= column - margin < len(cells):
-                cells[column - margin] = failure
+            cells[column - first] = failure
         yield line, cells
 
 

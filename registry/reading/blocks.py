@@ -8,7 +8,7 @@ from math import isnan
 
 from ...specs.formats import Cell, Row
 from .names import span
-from .spelling import CURRENCY, either, is_blank, is_date, is_number, readings, text_of
+from .spelling import CURRENCY, either, is_blank, is_date, is_failed, is_number, readings, text_of
 
 TOTAL = r"(?i)^((grand |sub-? ?)?totals?|sum|summe|gesamt|i alt|totaal|totale)( .*|:.*)?$"
 
@@ -24,6 +24,7 @@ class Block:
     headers: list[Header]  # empty if there is no header
     line: int
     rows: list[Row] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # under the sheet's last table
 
 
 def is_figure(cell: Cell) -> bool:
@@ -72,7 +73,9 @@ def find_blocks(rows: list[Row]) -> list[Block]:
         passed = any(row[1] for row in above[-50:])
         named = any(len(_filled(row[1])) > 1 for row in above[-2:])
         inside = bool(blocks) and not passed
-        if not here or _is_numbered_header(cells, here, below, inside, named):
+        if not here and inside and _is_spoilt_row(cells, last):
+            blocks[-1].rows.append((line, cells))
+        elif not here or _is_numbered_header(cells, here, below, inside, named):
             above.append((line, cells))
         elif len(here) > 1 or _is_broken_row(cells, here[0], last if inside else below, inside, named):
             if not inside:
@@ -82,6 +85,7 @@ def find_blocks(rows: list[Row]) -> list[Block]:
         else:
             above.append((line, cells))
     for block in blocks:
+        block.notes = [",".join(map(text_of, cells)) for _, cells in above[:20] if cells]
         # A total stands where an age or a maturity would; elsewhere "Total" may be a label like any other.
         if (
             len(block.rows) > 1
@@ -118,6 +122,12 @@ def _is_numbered_header(
     return not inside and (not named or (len(here) > 2 and whole and years[-1] - years[0] == len(here) - 1))
 
 
+def _is_spoilt_row(cells: Sequence[Cell], usual: list[int]) -> bool:
+    """Not a footer: failed formulas, or the likes of `62*`, stand where the table's figures do."""
+    texts = [text_of(cells[n]) for n in usual if n < len(cells)]
+    return any(map(is_failed, texts)) or sum(bool(re.fullmatch(r"\d\S*", text)) for text in texts) > 1
+
+
 def _is_broken_row(cells: Sequence[Cell], figure: int, usual: list[int], inside: bool, named: bool) -> bool:
     """A row with one figure belongs to the table if that stands where the table's figures do."""
     if figure not in usual or not (inside or named):
@@ -125,6 +135,8 @@ def _is_broken_row(cells: Sequence[Cell], figure: int, usual: list[int], inside:
     if figure == usual[0]:
         number = span(cells[figure])[0]
         return inside or len(cells) > figure + 1 or number < 1800
+    if re.fullmatch(r"([^\W\d]\S* +){3,}\d+", text_of(cells[0])):
+        return False  # a note, cut in two at the comma of "per 1,000"
     return inside or not either(readings(cells[figure])).is_integer()
 
 
@@ -132,7 +144,8 @@ def _start(blocks: list[Block], above: list[Row], line: int) -> None:
     stack: list[Row] = []
     for row in reversed(above):
         filled = _filled(row[1])
-        if filled not in ([], [0]) and not _is_remark(row[1]) and len(stack) < 6:
+        units = not stack and is_units_row(row[1]) and text_of(row[1][0]).startswith(("(", "["))
+        if (units or filled not in ([], [0])) and not _is_remark(row[1]) and len(stack) < 6:
             stack.insert(0, row)
         elif stack:
             break
@@ -155,8 +168,9 @@ def _stacked(stack: list[Sequence[Cell]]) -> list[Header]:
     for row, lower in pairwise(rows):
         # A merged cell names the columns to its right too, unless it is centred over its group.
         first = next((n for n in range(1, width) if row[n]), width)
-        if set(filter(None, lower[1:first])).isdisjoint(lower[first:]):
-            for n in range(first + 1, width):
+        whole_tables = bool(row[0] and lower[0]) and lower[first : first + 1] == lower[:1]
+        if whole_tables or set(filter(None, lower[1:first])).isdisjoint(lower[first:]):
+            for n in range(1 if whole_tables else first + 1, width):
                 row[n] = row[n] or row[n - 1]
     return [
         tuple(row[n] for row in rows if any(c.isalnum() or c in "%‰" for c in row[n])) for n in range(width)

@@ -41,6 +41,30 @@ def _maturity(grid: Grid, cell: Cell, column: int, line: int, per_year: float) -
     return years
 
 
+def _titled_periods(grid: Grid) -> float:
+    """12 under a title that says `Maturities in months`."""
+    said = re.search(
+        r"(?i)\b(maturit(y|ies)|terms?|tenors?) \(?(in )?(months|quarters|weeks|days)", " ".join(grid.titles)
+    )
+    return names.periods_a_year(said[4]) if said else 1
+
+
+def _check_remarks(grid: Grid, stated: CurveHolds | None, header: str) -> None:
+    for remark in grid.remarks() if curve_kind(header) != "discount" and stated != "discount" else ():
+        if re.search(
+            r"(?i)(continuous|semi-? ?annual)(ly)?[- ]compound|compounded (continuous|semi)", remark
+        ):
+            raise grid.error(
+                f"{show(remark)} does not compound annually. Convert it, or give discount factors."
+            )
+    if stated is None and curve_kind(header) is None:
+        kinds = {curve_kind(remark): remark for remark in grid.remarks()}
+        for kind, remark in kinds.items() if "spot" not in kinds else ():
+            if kind is not None:
+                message = f'{show(remark)} suggests other than spot rates. Give holds = "{kind}", or "spot".'
+                raise grid.choice(message, "holds", kind, grid.line)
+
+
 def maturities_across(grid: Grid) -> list[int]:
     """The columns headed by maturities, if the file has a curve a row."""
     heads = [names.span(header[-1] if header else "")[0] for header in grid.headers]
@@ -63,7 +87,11 @@ def _across(grid: Grid, columns: list[int], options: ColumnOptions) -> tuple[Flo
             "where",
             {grid.names[key]: text_of(grid.cells[0][key])},
         )
-    years = [_maturity(grid, grid.headers[n][-1], n, grid.line, 1) for n in columns]
+    per_year = _titled_periods(grid)
+    # Beside "Month", "2020-03" is the curve's date; but "rate" shows that the header counts months.
+    if columns[0] and re.fullmatch(r"(?i).*(rate|spot|yield|forward|discount).*", text_of(grid.cells[0][0])):
+        per_year = max(per_year, names.periods_a_year(grid.names[0]))
+    years = [_maturity(grid, grid.headers[n][-1], n, grid.line, per_year) for n in columns]
     if len(set(years)) < len(years):
         raise grid.error("two columns have the same maturity. Remove one.", grid.line)
     return np.array(years), columns
@@ -82,6 +110,10 @@ def _down(grid: Grid, options: ColumnOptions, holds: CurveHolds) -> tuple[Floats
     if options.column is None:
         columns = [n for n in columns if n > labels or grid.names[n]]
     column = grid.only([n for n in columns if curve_kind(grid.names[n]) == holds] or columns)
+    if options.row_labels is None:
+        if not any(map(names.names_maturity, grid.headers[labels])):
+            grid.sole_labels(labels, [column])
+        labels = grid.beside(labels, column, names.names_maturity)
     said = curve_kind(grid.names[column])
     if said not in (None, holds):
         raise grid.choice(
@@ -97,6 +129,8 @@ def _down(grid: Grid, options: ColumnOptions, holds: CurveHolds) -> tuple[Floats
             grid.line,
         )
     per_year = names.periods_a_year(grid.names[labels])
+    if per_year == 1 and "year" not in grid.names[labels].lower():
+        per_year = _titled_periods(grid)
     seen: dict[float, int] = {}
     for row, (line, cell) in enumerate(zip(grid.lines, grid.column(labels), strict=True)):
         years = _maturity(grid, cell, labels, line, per_year)
@@ -105,9 +139,11 @@ def _down(grid: Grid, options: ColumnOptions, holds: CurveHolds) -> tuple[Floats
     return np.array(list(seen)), [column]
 
 
-def read_curve(grid: Grid, options: ColumnOptions, holds: CurveHolds) -> CurvePoints:
+def read_curve(grid: Grid, options: ColumnOptions, stated: CurveHolds | None) -> CurvePoints:
+    holds = stated or "spot"
     across = maturities_across(grid) if options.row_labels is None else []
     years, columns = _across(grid, across, options) if across else _down(grid, options, holds)
+    _check_remarks(grid, stated, grid.names[columns[0]])
     unit = grid.unit(columns, options.unit)
     order = np.argsort(years)
     years, values = years[order], grid.figures(columns, unit).ravel()[order]

@@ -142,7 +142,8 @@ def _claims(source: Source, options: ColumnOptions, keys: Keys, notes: list[str]
     if options.sheet is not None:
         return _lookup(source, source.choose(options.sheet, lambda sheet: sheet, "table"), keys, notes)
     table = read_claims(source, options, keys.get("holds"))
-    assert table.by_claim is not None and table.periods is not None
+    assert table.by_claim is not None
+    assert table.periods is not None
     heads = [claim_periods(sheet) for sheet in source.sheets]
     facts = {"Name": table.name, "Source": table.source, "Holds": "probabilities by age and claim duration"}
     facts |= {"Ages": _span(table.by_claim, 0), "Periods": ", ".join(f"{h[0]} to {h[-1]}" for h in heads)}
@@ -200,7 +201,7 @@ def _curve(source: Source, options: ColumnOptions, keys: Keys, notes: list[str])
             f'holds = {show(holds)} is not for curves. Give "spot", "forward", "discount" or "par".'
         )
     grid = only_grid(find_grids(source, options))
-    curve = read_curve(grid, options, holds)
+    curve = read_curve(grid, options, keys.get("holds"))
     if "holds" not in keys and not any(map(curve_kind, grid.names)):
         notes.append(
             'the header does not say that these are spot rates. If not, give holds = "forward" or "par".'

@@ -1,10 +1,13 @@
 """Text as people save it: with or without a byte-order mark, in any usual encoding and line ends."""
 
 import codecs
+import os
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from difflib import SequenceMatcher
+from itertools import islice
 from pathlib import Path
 from typing import TextIO
 
@@ -58,12 +61,33 @@ def find_encoding(path: Path, stated: str | None = None) -> str:
         return "utf-8"
 
 
+def near_file(path: Path) -> str:
+    """`Did you mean "life.csv"? `, if the missing part of `path` has a neighbour much like it."""
+    missing = next((part for part in (*reversed(path.parents), path) if not os.path.exists(part)), path)
+    try:
+        with os.scandir(missing.parent) as entries:
+            names = sorted(e.name for e in islice(entries, 5_000) if e.is_dir() == (missing != path))
+    except (OSError, ValueError):
+        return ""
+
+    def likeness(name: str) -> float:
+        # Endings are much alike, so they only break ties.
+        wanted, found = Path(missing.name.casefold()), Path(name.casefold())
+        stems = SequenceMatcher(
+            None, wanted.stem, found.name.split(".")[0] if "." not in wanted.stem else found.stem
+        )
+        return stems.ratio() + 0.01 * SequenceMatcher(None, wanted.suffix, found.suffix).ratio()
+
+    best = max(names, key=likeness, default="")
+    return f"Did you mean {show(best)}? " if best and likeness(best) >= 0.75 else ""
+
+
 @contextmanager
 def os_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except FileNotFoundError:
-        raise ThieleError("no such file. Check its name and folder.", file=path) from None
+        raise ThieleError(f"no such file. {near_file(path)}Check its name and folder.", file=path) from None
     except OSError as error:
         raise ThieleError(f"cannot be read: {error.strerror or error}.", file=path) from None
 

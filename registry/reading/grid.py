@@ -24,7 +24,7 @@ class Grid:
 
     def __init__(self, source: Source, sheet: Sheet, block: Block, options: FileOptions) -> None:
         self.source, self.sheet, self.options = source, sheet, options
-        self.titles, self.line = block.titles, block.line
+        self.titles, self.notes, self.line = block.titles, block.notes, block.line
         rows = block.rows
         width = max(len(block.headers), *(len(cells) for _, cells in rows), 0)
         self.headers = block.headers + [()] * (width - len(block.headers))
@@ -72,6 +72,43 @@ class Grid:
         found = (n for n, header in enumerate(self.headers) if any(map(named, header)))
         return next((n for n in found if n not in self.filters), None)
 
+    def beside(self, labels: int, column: int, named: Callable[[str], bool]) -> int:
+        """Where tables stand side by side, the labels of `column`'s own. Rows that it lacks are dropped."""
+        heads = [header[-1] if header else "" for header in self.headers]
+        alike = [
+            n for n, head in enumerate(heads) if named(head) and (head == heads[labels] or self._counts(n))
+        ]
+        # Figures stand between the labels of one table and those of the next.
+        starts = [
+            b for a, b in pairwise(alike) if any(a < n < b and not self._counts(n) for n in self.numeric)
+        ]
+        labels = max((n for n in starts if labels < n < column), default=labels)
+        if starts:
+            self._keep([n for n, row in enumerate(self.cells) if row[labels] != "" or row[column] != ""])
+        return labels
+
+    def _counts(self, column: int) -> bool:
+        """Whether it could hold ages, durations or maturities, and not rates."""
+        spans = [names.span(cell) for cell in self.column(column) if cell != ""]
+        return not any(isnan(number) for number, _ in spans) and (
+            2 * sum(number.is_integer() for number, _ in spans) > len(spans)
+        )
+
+    def sole_labels(self, labels: int, figures: Sequence[int]) -> None:
+        """Refuses labels that no header vouches for, and that may only number the rows."""
+        cells = {n: [names.span(cell)[0] for cell in self.column(n)] for n in self.numeric}
+        rising = [
+            n for n, numbers in cells.items() if len(numbers) > 1 and all(a < b for a, b in pairwise(numbers))
+        ]
+        rivals = [n for n in rising if n != labels and n not in figures and self._counts(n)]
+        if labels in rising and cells[labels][0] <= 1 and any(cells[n] != cells[labels] for n in rivals):
+            self.only([*rivals, labels], "row_labels")
+
+    def remarks(self) -> list[str]:
+        """What is said of the whole table: its titles, its sheet's name, and words that every row repeats."""
+        repeated = (set(self.column(n)) for n in range(len(self.names)) if n not in self.numeric)
+        return [*self.titles, self.sheet.name, *(text_of(each.pop()) for each in repeated if len(each) == 1)]
+
     def matching(self, wanted: str | int) -> list[int]:
         """The columns that `wanted` could mean: by name, ever more loosely, and then by number."""
         text = str(wanted).strip()
@@ -112,7 +149,9 @@ class Grid:
         self.filters = [self.only(self.matching(name), "where") for name in self.options.where]
         for column in self.filters:
             cells = self.column(column)
-
+            for line, cell in zip(self.lines, cells, strict=True):
+                if spelling.is_failed(cell):
+                    raise self.error(f"column {self.label(column)} holds {show(cell)}. Correct it.", line)
             # Merged cells never repeat the one above; among repeats, an empty cell is only empty.
             if not any(a == b != "" for a, b in pairwise(cells)):
                 self.fill_down(column)
@@ -122,7 +161,10 @@ class Grid:
                 known = dict.fromkeys(map(text_of, self.column(column)))
                 hint = suggest(text_of(wanted), known, "Values")
                 raise self.error(f"no row has {self.names[column]} = {show(wanted)}. {hint}")
-            self.lines, self.cells = [self.lines[n] for n in keep], [self.cells[n] for n in keep]
+            self._keep(keep)
+
+    def _keep(self, rows: list[int]) -> None:
+        self.lines, self.cells = [self.lines[n] for n in rows], [self.cells[n] for n in rows]
 
     def _holding(self, column: int, wanted: Cell) -> list[int]:
         cells = self.column(column)
@@ -198,7 +240,9 @@ class Grid:
                         )
             return "decimal"
         in_header = {names.stated_unit(self.names[n]) for n in columns}
-        units = (in_header if in_header != {None} else set(map(names.stated_unit, self.titles))) - {None}
+        in_notes = set(map(names.stated_unit, self.notes)) - {"percent"}  # as often of something else
+        elsewhere = set(map(names.stated_unit, self.remarks())) - {None} or in_notes
+        units = (in_header if in_header != {None} else elsewhere) - {None}
         if not units:
             return None
         unit = min(filter(None, units))
@@ -206,8 +250,7 @@ class Grid:
         doubtful = in_header == {None} or (unit == "percent" and isinstance(cells[0] if cells else "", float))
         if len(units) > 1 or (doubtful and not (np.abs(self.figures(columns)) > 1).any()):
             raise self.error(
-                f"the heading says {unit}, but the figures may be decimals. "
-                f'Give unit = "{unit}" or "decimal".',
+                f'the file says {unit}, but the figures may be decimals. Give unit = "{unit}" or "decimal".',
                 self.line,
             )
         return unit

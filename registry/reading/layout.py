@@ -165,7 +165,9 @@ def _row_labels(grid: Grid, options: ColumnOptions) -> tuple[Axis, int]:
     if options.row_labels is not None:
         column = grid.only(grid.matching(options.row_labels), "row_labels")
     elif (age := grid.first(names.names_age)) is not None:
-        return "age", age
+        if not re.search(r"(?i)[(\[ _](months|weeks|days)\W*$", grid.names[age]):
+            return "age", age
+        column = age
     else:
         free = [n for n in range(len(grid.names)) if n not in grid.filters]
         labelled = (n for n in free if any(not isnan(names.span(cell)[0]) for cell in grid.column(n)))
@@ -185,6 +187,18 @@ def _row_labels(grid: Grid, options: ColumnOptions) -> tuple[Axis, int]:
             grid.line,
         )
     return "age", column
+
+
+def _own_labels(grid: Grid, options: ColumnOptions, labels: int, columns: list[int]) -> int:
+    if options.row_labels is None and not any(map(names.names_age, grid.headers[labels])):
+        grid.sole_labels(labels, columns)
+    own = grid.beside(labels, columns[0], names.names_age) if options.row_labels is None else labels
+    if options.row_labels is None and own == labels and labels + 1 < columns[0]:
+        # "Male age, female age, q": one column of rates, read at different ages.
+        ages = [n for n in (labels, labels + 1) if names.names_age(grid.names[n])]
+        if len(ages) > 1 and all(names.meanings(grid.names[n]) & {"male", "female"} for n in ages):
+            grid.only(ages, "row_labels")
+    return own
 
 
 def find_layout(
@@ -213,9 +227,11 @@ def find_layout(
     if options.column is not None:
         columns = [n for n in grid.matching(options.column) if n in grid.numeric or n in columns]
         columns = [n for n in columns if n != labels]
+        columns = [n for n in columns if n not in keys] or columns
     else:
         columns = [n for n in columns if n not in (year, duration) or _across(grid, columns)]
     if axis == "age" and (across := _across(grid, columns)):
+        labels = _own_labels(grid, options, labels, columns)
         return Layout(grid, (axis, across[0]), labels, columns, across=across[1])
     # Beside a column of unknown meaning, a named one is taken only if it is what was asked for and the
     # other could not be a rate too.
@@ -226,6 +242,7 @@ def find_layout(
             columns = sorted(named + rivals) if measure == prefer[0] or not unnamed else columns
             break
     column = grid.only(columns)
+    labels = _own_labels(grid, options, labels, [column]) if axis == "age" else labels
     ages = [text_of(cell) for cell in grid.column(labels)]
     if axis == "age" and (len(set(ages)) < len(ages) or "" in ages):
         calendar = year is not None and names.span(grid.cells[0][year])[0] > 1600

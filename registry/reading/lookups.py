@@ -16,7 +16,7 @@ from . import names
 from .blocks import Block, is_units_row, plain_block
 from .grid import Grid
 from .sources import NothingFound, Source
-from .spelling import is_number, text_of
+from .spelling import is_failed, is_number, text_of
 
 
 def without_footer(rows: list[Row]) -> list[Row]:
@@ -25,7 +25,7 @@ def without_footer(rows: list[Row]) -> list[Row]:
     while end:
         filled = [text_of(cell) for cell in rows[end - 1][1] if cell != ""]
         note = not any(map(is_number, filled)) and re.search(r"\s|^\W", filled[0])
-        if not note and not filled[0].endswith(":"):
+        if any(map(is_failed, filled)) or not (note or filled[0].endswith(":")):
             break
         end -= 1
     return rows[:end]
@@ -97,6 +97,9 @@ def _key(grid: Grid, column: int) -> Floats | NDArray[np.object_]:
     cells = grid.column(column)
     if "" in cells:
         raise grid.blank(cells.index(""), column)
+    for cell, line in zip(cells, grid.lines, strict=True):
+        if is_failed(cell):
+            raise grid.error(f"column {grid.label(column)} holds {show(cell)}. Correct it.", line)
     numbers = [grid.number(cell, column, line) for cell, line in zip(cells, grid.lines, strict=True)]
     if not any(map(isnan, numbers)):
         return np.array(numbers)

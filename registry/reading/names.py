@@ -35,7 +35,7 @@ _MEASURES = {
     "q": "q qx qy qxt probability sterbewahrscheinlichkeit",
     "l": "l lx ly survivors uberlebende",
     "force": "mu mux μ μx force intensity hazard",
-    "central death rates": "mx",
+    "central death rates": "mx central",
     "survival probabilities": "px survival",
     "numbers of deaths": "dx deaths",
     "exposures": "exposure exposures",
@@ -44,10 +44,12 @@ _MEASURES = {
     "improvements": "improvement improvements",
 }
 _UNITS: dict[Unit, str] = {
-    "per-100000": r"(per|pro|je|/) ?100[ ,.]?000(?![ ,.]?\d)",
+    "per-100000": r"(per|pro|je|[/x*\u00d7]) ?100[ ,.]?000(?![ ,.]?\d)|\b100[ ,.]?000 ?[x*\u00d7]? ?(q|mu)"
+    r"|10(\^5|⁵)(?!\d)",
+    "basis-points": r"\bbps?\b|basis points|(per|pro|je|[/x*\u00d7]) ?10[ ,.]?000(?![ ,.]?\d)"
+    r"|\b10[ ,.]?000 ?[x*\u00d7]? ?(q|mu)|10(\^4|⁴)(?!\d)",
     "per-mille": r"‰|p(er|ro)[ -]?mill?e?\b|per thousand|(per|pro|je|[/x*\u00d7]) ?1[ ,.]?000(?![ ,.]?\d)"
-    r"|\b1[ ,.]?000 ?[x*\u00d7]? ?(q|mu)",
-    "basis-points": r"\bbps?\b|basis points",
+    r"|\b1[ ,.]?000 ?[x*\u00d7]? ?(q|mu)|10(\^3|³)(?!\d)|\b[o0]/(oo|00)\b",
     "percent": r"(?<![\d ]) ?%|^%|(?<!\d)(?<!\d )\b(per ?cent(age)?|pct|prozent)\b|per 100(?![ ,.]?\d)",
 }
 POWERS: dict[Unit, int] = {"decimal": 0, "percent": 2, "per-mille": 3, "basis-points": 4, "per-100000": 5}
@@ -100,7 +102,9 @@ def names_year(text: str) -> bool:
 
 
 def names_maturity(text: str) -> bool:
-    return not _MATURITIES.isdisjoint(words(text)[:1]) or fold(text) in _PER_YEAR
+    found = words(text)
+    ends = found[-1:] in (("maturity",), ("tenor",)) and "yield" not in found
+    return ends or not _MATURITIES.isdisjoint(found[:1]) or fold(text) in _PER_YEAR
 
 
 def periods_a_year(header: str) -> float:

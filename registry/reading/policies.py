@@ -1,11 +1,9 @@
 """A policy file: its header, then its rows in chunks of bounded size."""
 
-import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from copy import copy
 from itertools import islice
-from statistics import median_low
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -15,11 +13,22 @@ from ...specs.errors import ThieleError, ThieleWarning, show, suggest
 from ...specs.formats import Cell, Row, Sheet
 from ...specs.sources import FileOptions
 from ...specs.tables import Column, Flags, Indices
-from .blocks import TOTAL, is_units_row
-from .frames import TypedSheet, batches_of, typed_batch, unmixed
+from .blocks import is_units_row
+from .frames import TypedSheet, batches_of, typed_batch
+from .margins import SAYS_TOTAL, find_header, is_footer, is_total, label, texts, usually_filled
 from .names import fold, same_label
 from .sources import Source, format_errors
-from .spelling import is_date, is_number, open_date, open_number, settle_decimal, text_of, tidy
+from .spelling import (
+    FAILED,
+    is_date,
+    is_number,
+    open_date,
+    open_number,
+    readings,
+    settle_decimal,
+    text_of,
+    witnessed,
+)
 
 if TYPE_CHECKING:
     import polars as pl
@@ -37,20 +46,35 @@ class PolicyFile:
     def __init__(self, source: Source, options: FileOptions) -> None:
         self.name, self.path, self.filters = source.name, source.path, tuple(options.where)
         self._source, self._options = source, options
+        self._headless: list[str] = []
         self._sheet, (self._header_line, header) = source.choose(
             options.sheet, self._find_header, "header row. Name each column in a row above the policies"
         )
+        for name in self._headless:
+            message = f"{self.name}: the sheet {show(name)} has rows but no header, and is not read."
+            warnings.warn(
+                f"{message} If that is right, give sheet = {show(self._sheet.name)}.",
+                ThieleWarning,
+                stacklevel=2,
+            )
         # Known only where any part can be read by itself; it counts unwanted rows too.
         self.height = self._sheet.height if isinstance(self._sheet, TypedSheet) else None
         names = [text_of(cell) for cell in header]
-        first = list(islice((row for row in source.rows(self._sheet) if row[0] > self._header_line), 9))
+        first = list(islice((row for row in source.rows(self._sheet) if row[0] > self._header_line), 99))
+        self.units: dict[str, str] = {}  # by column, from a row under the header
         if first and not self._sheet.header_first and is_units_row(first[0][1]):
-            self._header_line = first[0][0]
-        self._padded = max(len(names), min((len(cells) for _, cells in first if any(cells)), default=0))
+            self._header_line, self.units = first[0][0], dict(zip(names, texts(first[0][1]), strict=False))
+        self._padded = max(len(names), min((len(cells) for _, cells in first[:9] if any(cells)), default=0))
         while names and not names[-1]:
             names.pop()
         self._names = names
         self.columns = tuple(name for name in names if name)
+        sample = [cells for line, cells in first if line > self._header_line]
+        self._usual = usually_filled([texts(cells) for cells in sample], len(names))
+        # Commas between the cells speak for a decimal point, unless some column has decimal commas.
+        commas = 1 in witnessed(readings(cell) for cells in sample for cell in cells)
+        self._point_hint = None if commas else self._sheet.separator
+        self._unwanted = 0
         self._witnessed: dict[tuple[str, Spelt], set[int]] = {}
         self._kept: list[pl.DataFrame] | None = None
         self._footers: set[int] = set()
@@ -107,6 +131,10 @@ class PolicyFile:
         known._kept, known._witnessed = None, dict(self._witnessed)
         return known
 
+    def left_out(self, taken: int) -> int:
+        """How many rows `where` has left out, once all the others have been `taken`."""
+        return self._unwanted if self.height is None else self.height - taken - len(self._footers)
+
     def nothing_found(self) -> ThieleError:
         if not self._options.where:
             return self._source.error("there are no policies. Add a row for each under the header.")
@@ -118,7 +146,11 @@ class PolicyFile:
         if sheet.header_first:
             header = next(rows, None)
         else:
-            header = _header(list(islice(rows, 200)), alone=len(self._source.sheets) == 1)
+            top = list(islice(rows, 200))
+            header = find_header(top, alone=len(self._source.sheets) == 1)
+            # Policies that overflow a sheet go on in the next, often without their header.
+            if header is None and len(top) > 1 and all(any(map(is_number, cells[1:])) for _, cells in top):
+                self._headless.append(sheet.name)
         if header and self._options.sheet is None and len(self._source.sheets) > 1:
             header = header if sum(cell != "" for cell in header[1]) > 1 else None
         return None if header is None else (sheet, header)
@@ -160,22 +192,24 @@ class PolicyFile:
         for batch in map(self._filled, batches):
             batch = batch if tail is None else pl.concat([tail, batch])
             end = batch.height
-            while end > max(0, batch.height - 100) and _is_footer(batch.row(end - 1)[:-2]):
+            while end > max(0, batch.height - 100) and is_footer(texts(batch.row(end - 1)[:-2]), self._usual):
                 end -= 1
             tail = batch.slice(end)
             yield batch.head(end)
         for *cells, line, _ in () if tail is None else tail.iter_rows():
             if line not in self._footers:
                 self._footers.add(line)
-                note = show(_filled(cells)[0])
+                note = show(label(texts(cells)))
                 message = f"{self.name}:{line}: {note} is taken for a footer, not a policy."
                 warnings.warn(message, ThieleWarning, stacklevel=2)
 
     def _batches(self) -> "Iterator[pl.DataFrame]":
-        found = False
-        for batch in map(self._wanted, self._without_footers(self._raw_batches())):
-            found = found or batch.height > 0
+        found, unwanted = False, 0
+        for whole in self._without_footers(self._raw_batches()):
+            batch = self._wanted(whole)
+            found, unwanted = found or batch.height > 0, unwanted + whole.height - batch.height
             yield batch
+        self._unwanted = unwanted
         if self._options.where and not found:
             raise self.nothing_found()
 
@@ -228,10 +262,29 @@ class PolicyRows:
             self.faults |= dict.fromkeys(file._empty(batch).arg_true(), "the row is empty.")
         if not batch["0"].dtype.is_numeric():
             self._first = columns.text(batch["0"])
-            for row in self._first.str.contains(TOTAL).arg_true():
-                cells = batch.row(row)[:-2]
-                if len(_filled(cells)) < width or re.fullmatch(r"(?i)(sub-? ?)?total:?", _filled(cells)[0]):
-                    self.faults[row] = "the row is a total, not a policy."
+        for name in file.filters:
+            if not self.raw(name).dtype.is_numeric():
+                for row in (cells := self.text(name)).str.contains(FAILED).arg_true():
+                    self.faults[row] = f"{name}, which where reads, holds {show(cells[row])}."
+        for row in self._saying_total():
+            if is_total(texts(batch.row(row)[:-2]), file._usual):
+                self.faults[row] = "the row is a total, not a policy."
+
+    def _saying_total(self) -> Iterator[int]:
+        """The rows whose first cell that is not empty does."""
+        from . import columns
+
+        rows = None
+        for n, cells in enumerate(self.batch.get_columns()[:-2]):
+            cells = cells if rows is None else cells.gather(rows)
+            if not cells.dtype.is_numeric():
+                cells = columns.text(cells) if n or self._first is None else self._first
+                found = cells.str.contains(SAYS_TOTAL).arg_true()
+                yield from found if rows is None else rows.gather(found)
+            empty = (cells.is_null() if cells.dtype.is_numeric() else cells == "").arg_true()
+            rows = empty if rows is None else rows.gather(empty)
+            if rows.is_empty():
+                return
 
     def take(self, rows: Indices) -> "PolicyRows":
         return PolicyRows(self._file, self.batch[rows])
@@ -290,48 +343,9 @@ class PolicyRows:
             rows = np.flatnonzero(doubtful)
             text = columns.text(cells).gather(rows)
             worst = int(text.str.contains(",", literal=True).arg_max() or 0)
-            choice = settle_decimal(seen, text[worst], file._sheet.separator if spelt == "numbers" else None)
+            choice = settle_decimal(seen, text[worst], file._point_hint if spelt == "numbers" else None)
             if choice is None:
                 doubt = (open_number if spelt == "numbers" else open_date)(text[worst])
                 raise file._source.error(f"column {show(column)}: {doubt}", int(self.lines[rows[worst]]))
             values[rows] = both[choice][rows]
         return columns.with_words(values, cells)
-
-
-def _filled(cells: Sequence[object]) -> list[str]:
-    return [text for cell in cells if (text := text_of(tidy(unmixed(cell))))]
-
-
-def _is_footer(cells: Sequence[object]) -> bool:
-    filled = _filled(cells)
-    if not filled:
-        return False
-    if re.match(TOTAL, filled[0]):
-        bare = re.fullmatch(r"(?i)(grand )?\w+:?", filled[0])
-        return len(filled) < len(cells) or (bool(bare) and all(map(is_number, filled[1:])))
-    if len(filled) == len(cells):
-        return False
-    note = re.search(r"^[#*©=_-]|^\(?\d+ [^\W\d]{3}|[^\W\d]:|[^\W\d]{2} [^\W\d]{2}", filled[0])
-    return bool(note) and (len(filled) == 1 or filled[0].endswith(":"))
-
-
-def _header(rows: list[Row], alone: bool) -> Row | None:
-    """The first row of names that is as wide as the policies; of stacked ones, the fullest."""
-    filled = [sum(cell != "" for cell in cells) for _, cells in rows]
-    figures = [sum(is_number(cell) or is_date(cell) for cell in cells) for _, cells in rows]
-    widths = [count for count, some in zip(filled, figures, strict=True) if some]
-    if not widths:
-        return rows[filled.index(max(filled))] if rows and alone else None
-    width = median_low(widths)
-    for n, (_, cells) in enumerate(rows):
-        if text_of(cells[0]).endswith(":") or text_of(cells[0]).startswith("# "):
-            continue
-        if not figures[n] and filled[n] >= max(width - 1, min(2, width)):
-            end = next((later for later in range(n, len(rows)) if figures[later]), n + 1)
-            return rows[max(range(n, end), key=lambda row: len(set(rows[row][1]) - {""}))]
-        if filled[n] >= max(width, 3):
-            # Names such as "2020" may be among the headers, but only if the rows below have more figures.
-            if n + 1 < len(rows) and not figures[n + 1] and filled[n + 1] > filled[n]:
-                continue
-            return rows[n] if figures[n] < min(figures[n + 1 : n + 4], default=0) else None
-    return None

@@ -16,6 +16,14 @@ from .layout import Layout, find_layout
 from .sources import Source
 
 _UNIT = 'give unit = "percent" or "per-mille"'
+_NOT_YEARLY = (
+    r"(?i)(month|quarter|week)ly ((lapse|mortality|death|surrender|recovery|termination) )?(q|rate|prob)"
+    r"|per month|\b(qx?|rates?) \(?monthly"
+)
+# To demographers, "death rates" are central rates.
+_NOT_Q = (
+    r"(?i)\b(forces? of|intensit(y|ies)|hazard rates?|central (death |mortality )?rates?|death rates|mx)\b"
+)
 _IN_WORDS = {"q": "probabilities", "l": "survivors", "force": "forces"}
 
 
@@ -94,7 +102,7 @@ def _holds(layout: Layout, stated: Holds | None) -> Holds:
             raise grid.error("it holds yearly improvements, not rates. Use it in a rate's improvement.")
         return stated or ("l" if about.content == "survivors" else "q")
     column = f"column {grid.label(layout.columns[0])}"
-    if re.search(r"(?i)(month|quarter|week)ly[ _](q|rate|prob)|per month", grid.names[layout.columns[0]]):
+    if re.search(_NOT_YEARLY, grid.names[layout.columns[0]].replace("_", " ")):
         raise grid.error(
             f"{column} does not hold yearly rates. Convert it, or read it as a look-up.", grid.line
         )
@@ -113,6 +121,13 @@ def _holds(layout: Layout, stated: Holds | None) -> Holds:
             '"l" or "force".',
             grid.line,
         )
+    for remark in (*grid.remarks(), *grid.headers[layout.columns[0]][:-1]) if stated is None else ():
+        if re.search(_NOT_Q, remark) or re.search(_NOT_YEARLY, remark):
+            raise grid.error(
+                f"{show(remark)} suggests that {column} holds no yearly probabilities. Say what it holds "
+                'with holds = "q" or "force"; a central rate is near the force.',
+                grid.line,
+            )
     return stated or "q"
 
 
@@ -154,11 +169,18 @@ def _rates(layout: Layout, stated_unit: Unit | None, holds: Holds, stated: bool)
             lines,
             f'is very high for a force: {_UNIT}, or "decimal" if it is right.',
         )
-    if unit is None and layout.measure() == "q" and layout.axes == ("age",):
-        young = values[: max(0, 50 - series.first[0])]
-        if len(young) > 4 and np.median(young) > 0.2:
-            message = f'{grid.source.name}: q is above 0.2 at most ages under 50: {_UNIT}, or "decimal".'
-            warnings.warn(message, ThieleWarning, stacklevel=2)
+    if unit is None and layout.axes == ("age",) and not grid.sheet.catalogue:
+        young, working = (
+            values[max(0, start - series.first[0]) : max(0, end - series.first[0])]
+            for start, end in ((0, 50), (35, 61))
+        )
+        doubt = ""
+        if layout.measure() == "q" and len(young) > 4 and np.median(young) > 0.2:
+            doubt = "q is above 0.2 at most ages under 50"
+        elif len(working) > 14 and working[-1] > max(0.1, 2 * working[0]) and (np.diff(working) > 0).all():
+            doubt = "the rates rise as mortality does, but pass 0.1 by age 60"
+        if doubt:
+            warnings.warn(f'{grid.source.name}: {doubt}: {_UNIT}, or "decimal".', ThieleWarning, stacklevel=2)
     return series
 
 

@@ -49,11 +49,12 @@ class Reader:
 
     def curve(self, curve: Curve, folder: Path) -> CurvePoints:
         """The figures as decimals, of the kind that `curve.holds` says."""
+        stated = curve.holds if "holds" in curve.model_fields_set else None
         return self._read(
             curve.curve,
             curve,
             folder,
-            lambda s: read_curve(only_grid(find_grids(s, curve)), curve, curve.holds),
+            lambda s: read_curve(only_grid(find_grids(s, curve)), curve, stated),
         )
 
     def lookup(self, lookup: Lookup, folder: Path) -> LookupRows:
@@ -83,11 +84,8 @@ class Reader:
         try:
             path = folder / source if isinstance(source, str | Path) and self._built_in else None
             small = path is not None and path.is_file() and path.stat().st_size <= _REMEMBERED_BYTES
-            key = (
-                (path, Path.cwd(), repr(options), sha256(path.read_bytes()).digest())
-                if path and small
-                else None
-            )
+            asked = repr(options), frozenset(options.model_fields_set)
+            key = (path, Path.cwd(), asked, sha256(path.read_bytes()).digest()) if path and small else None
         except (OSError, ValueError):  # opening it says what is wrong
             key = None
         if (found := _remembered.get(key)) is None:

@@ -28,7 +28,10 @@ _DIGITS = {
     )
     for mark, other, lakhs in ((".", ",", r"|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"), (",", ".", ""))
 }
-_BLANKS = frozenset(("", "-", "--", "\u2013", "\u2014", ".", "..", "...", "na", "n/a", "#n/a", "nan", "null"))
+_BLANKS = frozenset(("", "-", "--", "\u2013", "\u2014", ".", "..", "...", "na", "n/a", "nan", "null"))
+UNSAVED = "a formula with no saved value"
+FAILED = rf"^(#[A-ZÄÖÜ¡¿][A-Za-zÄÖÜ/0-9:]*[!?]|#N/A|#NV|#Err:[0-9]+|#{{3,}}|{UNSAVED})$"
+"""What a spreadsheet shows, or a format gives, where a formula has no value."""
 
 
 def tidy(cell: object) -> Cell:
@@ -58,6 +61,10 @@ def text_of(cell: Cell) -> str:
 def is_blank(cell: Cell) -> bool:
     """Empty, or one of the marks that publishers print where there is no figure."""
     return isinstance(cell, str) and cell.lower() in _BLANKS
+
+
+def is_failed(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell[:1] in "#a" and bool(re.match(FAILED, cell))
 
 
 @lru_cache(maxsize=100_000)

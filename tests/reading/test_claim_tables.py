@@ -128,3 +128,10 @@ def test_parts_that_leave_a_gap_are_not_joined(read):
     text = (soa_folder() / f"t{CIDA}.xml").read_text(encoding="utf-8-sig")
     with pytest.raises(ThieleError, match="table 2 does not go on from table 1"):
         read.rates(text.replace("<AxisName>Week<", "<AxisName>Month<"))
+
+
+def test_a_formula_goes_on_with_the_ultimate_rates(read):
+    text = SPEC.format(IDEC, 'clock = "stay"').replace("termination = ", "select = ")
+    text += 'ultimate = { table = "soa:1683" }\ntermination = { force = "select if stay < 10 else ultimate" }'
+    expected = lasting(IDEC, 40, 10) * (1 - read.by_age("soa:1683")[50])
+    assert still_sick(thiele.loads(text), 11, entry_age=40, term=12) == pytest.approx(expected, rel=1e-9)

@@ -180,3 +180,13 @@ def test_prophet_files_say_how_many_rows_they_have(read):
     assert read.column(text, "id", "text") == ["007", "008"]
     with pytest.raises(ThieleError, match="NUMLINES is 2, but there are 1"):
         read.column(text.replace("*,008,2\n", ""), "x")
+
+
+def test_policies_that_go_on_in_another_sheet_are_warned_of(read):
+    path = read.workbook(First=[["id", "x"], ["A", 1]], Second=[["B", 2], ["C", 3]])
+    with pytest.warns(ThieleWarning, match='"Second" has rows but no header'):
+        assert read.column(path, "x") == [1]
+
+
+def test_six_digits_are_no_serial_date(read):
+    assert read.column("id,day\n1,050412\n", "day", "dates") == ["050412"]
