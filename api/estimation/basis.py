@@ -1,7 +1,7 @@
 """The moves that a spec's basis expects of observed histories."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -15,8 +15,13 @@ from ...specs.errors import ThieleError, ThieleWarning, show, suggest
 from ...specs.evaluation import Policies
 from ...specs.model import Model
 from ...specs.tables import Column, Floats, Indices
+from ..books.policy_file import meant_field
 from ..request import Request
 from .histories import HEADERS, Histories, own_keys
+
+_PERSONAL = ("sex", "entry_year")  # read by rates, and seldom the same for all
+_STAY = "The stay counts from when the life is first seen in the state."
+_DERIVED = {"state_duration": _STAY, "state_date": _STAY, "entry_date": "Give birth_date too, or entry_age."}
 
 
 class _FieldColumns:
@@ -28,10 +33,11 @@ class _FieldColumns:
         self._read: dict[str, Column] = {}
         spells = histories.spells
         if "entry_age" not in self:
-            self._read["entry_age"] = Column(spells.first_seen())
+            ages = histories.issue_ages()
+            self._read["entry_age"] = Column(spells.first_seen() if ages is None else ages[spells.row])
         self.entry_age = self["entry_age"].numbers
         for spell in np.flatnonzero(~(self.entry_age <= spells.entry + SAME_DATE))[:1]:
-            cell = show(self["entry_age"].cell(spell))
+            cell = show(self["entry_age"].cell(spell)) if np.isfinite(self.entry_age[spell]) else "not known"
             raise self.blame(
                 spell,
                 f"entry_age is {cell}, but the spell starts at age {show(spells.entry[spell])}. Correct it.",
@@ -55,6 +61,22 @@ class _FieldColumns:
                 whole.numbers[rows], None if whole.codes is None else whole.codes[rows], whole.words
             )
         return self._read[name]
+
+    def warn_of_unset(self, read: Iterable[str]) -> None:
+        """Of fields that were read, where the file seems to give them or lives are sure to differ."""
+        file = self.histories.file
+        unset = [name for name in read if name not in self and name not in POLICY_ONLY]
+        used = {*self._own, *self.histories.layout.used, *map(file.find, file.filters)}
+        meant = {meant_field(column, unset, ()): column for column in file.columns if column not in used}
+        for name in unset:
+            way_out = f"Add one, or name it: --set columns.{name}={meant.get(name, 'COLUMN')}"
+            if name in meant or name in _PERSONAL:
+                message = f"no column sets {name}, so every life has the spec's value. {way_out}"
+                warnings.warn(f"{file.name}: {message}", ThieleWarning, stacklevel=5)
+        for name, rule in _DERIVED.items():
+            if (column := file.find(name)) and column not in used:
+                message = f"the column {show(column)} is not used. {rule}"
+                warnings.warn(f"{file.name}: {message}", ThieleWarning, stacklevel=5)
 
     def blame(self, spell: int, message: str, key: str | None = None) -> ThieleError:
         line = int(self.histories.rows.lines[self.histories.spells.row[spell]])
@@ -98,7 +120,7 @@ def _models(request: Request, columns: _FieldColumns) -> Iterator[tuple[Indices,
     given = [name for name in product.model_fields if name in columns and name not in written]
     # A field that the file gives need not be in the spec, and nothing is solved for here.
     settings = settle(product, {**dict.fromkeys(given), **written}, None)
-    waiting = np.arange(len(columns.entry_age))
+    waiting, read = np.arange(len(columns.entry_age)), dict[str, None]()
     while len(waiting):
         fields = Fields(product, settings, columns, first := int(waiting[0]))
         try:
@@ -116,7 +138,9 @@ def _models(request: Request, columns: _FieldColumns) -> Iterator[tuple[Indices,
         same[0] = True
         alike, waiting = waiting[same], waiting[~same]
         numbers = {name: columns[name].numbers[alike] for name, depth in fields.asked if depth == "kind"}
+        read |= dict.fromkeys(fields.taken)
         yield alike, model, Policies(len(alike), numbers)
+    columns.warn_of_unset(read)
 
 
 def _report(histories: Histories, known: dict[str, str], found: dict[tuple[int, str], Floats]) -> None:

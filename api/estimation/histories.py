@@ -1,5 +1,6 @@
 """A file of observed histories, as spells. A history with a faulty row is left out whole."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -12,7 +13,7 @@ from ...solvers.estimation.spells import CENSORED, Spells
 from ...specs import limits
 from ...specs.base import validate
 from ...specs.dates import calendar_time, years_between
-from ...specs.errors import ThieleError, show
+from ...specs.errors import ThieleError, ThieleWarning, show
 from ...specs.spec import PortfolioLayout
 from ...specs.tables import Column, Floats, Indices
 from ..books.policy_file import Layout
@@ -77,6 +78,11 @@ class Histories:
         self.spells = spells.select(~np.isin(life, life[faulty])).in_order()
         self.left_out = len(np.unique(life[faulty]))
         self.rejected = self._rejected(faulty)
+        if (count := self.file.find("count")) and (self.rows.cells(count).numbers != 1).any():
+            message = (
+                f"the column {show(count)} is not used: each row is one life. Give each life its own rows."
+            )
+            warnings.warn(f"{self.file.name}: {message}", ThieleWarning, stacklevel=4)
         if not len(self.spells):
             line, _, cause = self.rejected.row(0)
             raise ThieleError(f"{cause} No history is without a fault.", file=self.file.name, line=line)
@@ -106,6 +112,14 @@ class Histories:
     def header(self, name: str) -> str | None:
         source = self.layout.mapped.get(name)
         return self.file.find(source) if isinstance(source, str) else None
+
+    def issue_ages(self) -> Floats | None:
+        """By row, from a column `entry_date` that is not the spell's own."""
+        issued, birth = self.file.find("entry_date"), self.header("birth_date")
+        if issued is None or birth is None or issued == self.header("entry"):
+            return None
+        self.layout.used.add(issued)
+        return np.round(years_between(*(self.rows.dates(name).numbers for name in (birth, issued))), _DIGITS)
 
     def _blame(self, rows: Indices, cause: str) -> None:
         for row in rows.tolist():

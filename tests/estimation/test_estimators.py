@@ -308,3 +308,29 @@ def test_what_a_spec_cannot_expect_is_said():
         estimate(frame([(1, "well", 0.0, 1.0, "dead")])).actual_to_expected(
             spec({"mortality": {"force": 0.1}})
         )
+
+
+def test_policy_years_count_from_a_column_of_entry_dates():
+    data = frame(
+        [(1, "alive", "2020-01-01", "2022-07-01", "dead", "1960-01-01", "2015-01-01")],
+        "birth_date",
+        "entry_date",
+    )
+    compared = estimate(data).actual_to_expected(spec({"mortality": {"force": "0.01 * t"}}))
+    assert compared["expected"].to_list() == near([0.01 * (7.5**2 - 5**2) / 2])
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "message"),
+    [
+        ("gender", "F", "no column sets sex, so every life has the spec's value"),
+        ("state_duration", 3, 'the column "state_duration" is not used'),
+        ("count", 100, "each row is one life"),
+    ],
+)
+def test_a_column_that_looks_as_if_it_counted_draws_a_warning(column, cell, message):
+    mortality = {"by": "sex", "cases": {"male": {"force": 0.2}, "female": {"force": 0.1}}}
+    priced = spec({"mortality": mortality if column == "gender" else {"force": 0.2}})
+    priced["policy"]["sex"] = "male"
+    with pytest.warns(thiele.ThieleWarning, match=message):
+        estimate(frame([(*SMALL[0], cell)], column)).actual_to_expected(priced)
