@@ -43,10 +43,13 @@ class Loading:
 class PortfolioRisk(Distribution):
     """The distribution of a portfolio's total. `mean`, `standard_deviation` and `skewness` are exact."""
 
-    def __init__(self, holdings: "Holdings", method: str | None, simulations: int | None, seed: int) -> None:
+    def __init__(
+        self, holdings: "Holdings", method: str | None, simulations: int | None, seed: int | None
+    ) -> None:
         import polars as pl
 
-        self._holdings, self._seed = holdings, seed
+        # With no seed, one is drawn now, as `loading` must meet the same lives again.
+        self._holdings, self._seed = holdings, int(generator(None).integers(2**63)) if seed is None else seed
         sums, counts = holdings.sums, holdings.counts
         nobody = pl.DataFrame(schema={"row": pl.Int64, "id": pl.String, "cause": pl.String})
         self.rejected = pl.concat([nobody, *holdings.rejected])
@@ -168,7 +171,7 @@ def portfolio_risk(
     basis: str | None = None,
     method: str | None = None,
     simulations: int | None = None,
-    seed: int = 0,
+    seed: int | None = 0,
     **fields: Any,
 ) -> PortfolioRisk:
     """Of a policy file or frame or, without one, of `count` lives with the spec's own policy.
@@ -180,7 +183,7 @@ def portfolio_risk(
     return risk_of(Source(load(spec), policies, basis, fields), method, simulations, seed)
 
 
-def risk_of(source: "Source", method: str | None, simulations: int | None, seed: int) -> PortfolioRisk:
+def risk_of(source: "Source", method: str | None, simulations: int | None, seed: int | None) -> PortfolioRisk:
     from .holdings import Holdings
 
     if method is not None and method not in METHODS:

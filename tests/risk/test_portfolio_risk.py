@@ -133,3 +133,10 @@ def test_the_command_refuses_flags_that_do_not_fit(command, folder, options, mes
     run = command("risk", "term.toml", *options)
     assert (run.status, run.out) == (2, "")
     assert message in run.err
+
+
+def test_with_no_seed_a_loading_still_meets_the_same_lives():
+    """Of 20 lives at 2%, 0.940 have at most one claim and 0.993 at most two."""
+    spec = thiele.loads(ONE_YEAR)
+    risk = thiele.portfolio_risk(spec, count=20, sum_assured=1000, premium=20, seed=None)
+    assert risk.loading(0.02).premium == pytest.approx(2 * 1000 / 20, rel=1e-4)
