@@ -1,9 +1,11 @@
 """A valuation or a book as a table in a notebook, or as a picture."""
 
+from collections.abc import Iterable
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, cast
 
 from ..specs.errors import ThieleError
+from ..specs.expression import ONE
 from .projections import Projections
 
 if TYPE_CHECKING:
@@ -18,6 +20,22 @@ _SAMPLE = 10_000  # rows of a book at a time, until each payment's kind is known
 def need_matplotlib(purpose: str) -> None:
     if find_spec("matplotlib") is None:
         raise ThieleError(f"{purpose} needs matplotlib, of the extra `report`. Run: pip install matplotlib")
+
+
+def caveats(valuation: Projections, state: str) -> list[str]:
+    """What a reserve takes for granted, where the time and the state alone do not settle it."""
+    number, plan, notes = valuation.states.index(state), valuation._plan, []
+    if plan.graph.timed[number]:
+        notes.append("The present stay runs on." if number == plan.state else "At a stay of 0.")
+    if number != plan.state and any(
+        plan.graph.reach[move.targets, number].any() for move in plan.model.moves if move.factor is not ONE
+    ):
+        notes.append("The factor of a move still to come multiplies this.")
+    return notes
+
+
+def caveat_lines(valuation: Projections, states: Iterable[str]) -> list[str]:
+    return [f"{state}: {' '.join(said)}" for state in states if (said := caveats(valuation, state))]
 
 
 class Display(Projections):

@@ -9,10 +9,10 @@ import numpy as np
 
 from ...specs.base import SAME_DATE
 from ...specs.errors import ThieleError
-from ...specs.expression import ONE
 from ...specs.model import Stage
 from ...specs.tables import Flags, Floats
 from ..cohort import blaming
+from ..display import caveats
 from .markup import shortened, years
 
 if TYPE_CHECKING:
@@ -141,7 +141,7 @@ class PolicyCharts:
         times = self.times[known]
         asked = np.unique([*times[::every], *times[:2], *times[-2:]])  # reserves often jump at either end
         stay = 0 if state != self.valuation.state else None
-        band, notes = None, self.caveats(state)
+        band, notes = None, caveats(self.valuation, state)
         lives = _FEWER if self._large or self.valuation._plan.graph.timed.any() else _SIMULATIONS
         try:
             found = self.valuation.bands(asked, state, stay, simulations=lives)
@@ -153,20 +153,6 @@ class PolicyCharts:
             notes.append(f"The band is {how}, {'each year' if every == 1 else f'every {every} years'}.")
         title = f"Reserve: {shortened(state, 36)}"
         return Line(title, SINCE_ENTRY, self.times, self.reserves[state], band, " ".join(notes))
-
-    def caveats(self, state: str) -> list[str]:
-        """What a reserve takes for granted, where the time and the state alone do not settle it."""
-        valuation, notes = self.valuation, []
-        number, plan = valuation.states.index(state), valuation._plan
-        if plan.graph.timed[number]:
-            notes.append("The present stay runs on." if number == plan.state else "At a stay of 0.")
-        if number != plan.state and any(
-            plan.graph.reach[move.targets, number].any()
-            for move in plan.model.moves
-            if move.factor is not ONE
-        ):
-            notes.append("The factor of a move still to come multiplies this.")
-        return notes
 
     def cashflows(self) -> list[Bars]:
         valuation = self.valuation

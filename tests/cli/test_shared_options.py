@@ -100,3 +100,13 @@ def test_a_long_note_is_folded_for_a_screen(capsys, monkeypatch):
     lines = capsys.readouterr().err.splitlines()
     assert max(map(len, lines)) <= 80
     assert " ".join(lines).split() == ["note:", *["a_long_field,"] * 20]
+
+
+def test_the_table_says_which_reserves_await_a_factor(command):
+    Path("pension.toml").write_text(
+        'product = "multi-state"\nstates = ["working", "retired"]\npolicy.term = 3\nbasis.interest = 0\n'
+        'transition = [{ move = "working -> retired", probability = 1, at = 1, factor = 500 }]\n'
+        'payment = [{ name = "pension", state = "retired", amount = 1 }]'
+    )
+    out = command("value", "pension.toml").out
+    assert out.endswith("\n\nretired: The factor of a move still to come multiplies this.\n")
