@@ -8,6 +8,7 @@ import typer
 
 from .. import ThieleError
 from .. import value as value_policy
+from ..api.display import caveat_lines
 from .options import (
     SOME_REJECTED,
     Basis,
@@ -84,7 +85,8 @@ def risk(
         refuse({"--loss-chance": chance, "--method": method}, "is for a total. Add --policies or --count.")
         one = value_policy(loaded, basis=basis, **fields)
         content = summaries.of_policy(one, quantiles, level or 0.95, state, simulations, seed)
-        deliver(content, _policy_text(content.summary), one.notes, out, form, one.inputs)
+        notes = [*one.notes, *caveat_lines(one, [state] if state else [])]
+        deliver(content, _policy_text(content.summary), notes, out, form, one.inputs)
         return
     refuse({"--level": level, "--state": state}, "is for one policy's bands. Leave it out.")
     source = Source(loaded, policies, basis, fields if count is None else fields | {"count": count})

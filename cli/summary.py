@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .. import Valuation
-from ..api.display import caveats
+from ..api.display import caveat_lines
 from .text import amount, columns, decimals, printable
 
 _STATES_ACROSS = 6
@@ -29,9 +29,8 @@ def valuation_text(summary: Mapping[str, Any], valuation: Valuation) -> str:
             for i, t in enumerate(times)
         ]
         parts.append(f"Reserves by year and state\n{columns([['t', *block], *rows], left=0)}")
-    said = ((state, caveats(valuation, state)) for state in states if any(by_state[state]))
-    if lines := [printable(f"{state}: {' '.join(notes)}") for state, notes in said if notes]:
-        parts.append("\n".join(lines))
+    if lines := caveat_lines(valuation, (state for state in states if any(by_state[state]))):
+        parts.append(printable("\n".join(lines)))
     if len(states) < len(by_state):
         parts.append(f"These are {len(states)} of {len(by_state):,} states. --format csv gives them all.")
     return "\n\n".join(parts)

@@ -2,7 +2,7 @@
 
 from xml.etree.ElementTree import Element
 
-from ..display import caveats
+from ..display import caveat_lines
 from ..results.precision import decimals_for
 from ..valuation import Valuation
 from .assumptions import Assumptions
@@ -57,9 +57,7 @@ def _by_year(charts: PolicyCharts) -> list[Element]:
         (years(times[n]), *(amount(column[n], p) for column, p in zip(columns, places, strict=True)))
         for n in sorted({*range(0, len(times), every), len(times) - 1})
     ]
-    notes = [
-        f"{state}: {' '.join(said)}" for state in charts.states if (said := caveats(charts.valuation, state))
-    ]
+    notes = caveat_lines(charts.valuation, charts.states)
     shown = table(("t", *charts.states), rows, "ln")
     shown.set("style", f"max-width:{8 + 10 * len(columns)}em")
     if any("" in row for row in rows):

@@ -110,3 +110,4 @@ def test_the_table_says_which_reserves_await_a_factor(command):
     )
     out = command("value", "pension.toml").out
     assert out.endswith("\n\nretired: The factor of a move still to come multiplies this.\n")
+    assert "note: retired: The factor" in command("risk", "pension.toml", "--state", "retired").err
