@@ -1,8 +1,6 @@
 """`thiele estimate`: rates from observed histories."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -18,8 +16,6 @@ if TYPE_CHECKING:
     import polars as pl
 
     from ..api.estimation.estimate import Bands, Experience, Fit
-
-_FILE_KEY = re.compile(r"\b(sheet|decimal|date_order|encoding|separator) = ")
 
 
 def estimate(
@@ -56,8 +52,7 @@ def estimate(
         raise ThieleError("a spec cannot read JSON. Write .csv, .parquet or .xlsx.", key="--table")
     check_targets([path for path in (table, out, rejected) if path], [histories])
     keys, edges = _keys(settings or []), _bands(bands)
-    with _keys_as_flags(histories):
-        experience = Experience(histories, level, keys.pop("censored", None), keys)
+    experience = Experience(histories, level, keys.pop("censored", None), keys)
     if count := experience.rejected["id"].n_unique():
         left_out = f"The estimates leave out {count:,} of {count + experience.lives:,} histories."
         list_rejected(histories, experience.rejected.iter_rows(), left_out, rejected)
@@ -74,8 +69,7 @@ def estimate(
     elif curves:
         rows = experience.curves(move, since)
     elif against:
-        with _keys_as_flags(histories):
-            rows = experience.actual_to_expected(against, edges, basis=basis)
+        rows = experience.actual_to_expected(against, edges, basis=basis)
     else:
         rows = experience.rates(edges, move)
     files = rejected_file(rejected, [experience.rejected])
@@ -111,17 +105,6 @@ def _refuse_clashes(options: dict[str, object]) -> None:
                 raise ThieleError(f"{name} does not go with {job}. Leave one of them out.")
             owner = next(each for each, taken in _TAKES.items() if name in taken)
             raise ThieleError(f"{name} goes with {owner}. Add that, or leave it out.")
-
-
-@contextmanager
-def _keys_as_flags(histories: Path) -> Iterator[None]:
-    """The reader's way out is a key in a spec, and here there is no spec to hold it."""
-    try:
-        yield
-    except ThieleError as error:
-        if error.file and Path(error.file).resolve() == histories.resolve():
-            error.message = _FILE_KEY.sub(r"--set \1=", error.message)
-        raise
 
 
 def _keys(settings: list[str]) -> dict[str, Any]:

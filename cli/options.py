@@ -1,6 +1,7 @@
 """Arguments that several commands take."""
 
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from enum import StrEnum
 from functools import wraps
@@ -12,6 +13,7 @@ import typer
 from .. import ThieleError
 
 SOME_REJECTED = 1
+_FILE_KEY = re.compile(r"\b(sheet|decimal|date_order|encoding|separator) = ")
 
 SpecFile = Annotated[Path, typer.Argument(metavar="SPEC", help="The spec, a TOML file.", show_default=False)]
 
@@ -139,6 +141,7 @@ def naming_flags(command: Callable[..., None]) -> Callable[..., None]:
             command(**arguments)
         except ThieleError as error:
             for each in (error, *error.others):
+                _place_file_keys(each, arguments)
                 if (name := (each.key or "").removeprefix("policy.")) in fields:
                     each.file, each.line, each.key = None, None, f"--set {name}"
                 elif (
@@ -149,3 +152,16 @@ def naming_flags(command: Callable[..., None]) -> Callable[..., None]:
             raise
 
     return run
+
+
+def _place_file_keys(error: ThieleError, arguments: Mapping[str, Any]) -> None:
+    """The reader names the key that settles a doubt, but cannot know where the user is to give it."""
+
+    def about(name: str) -> bool:
+        file = arguments.get(name)
+        return bool(file and error.file and os.path.abspath(error.file) == os.path.abspath(file))
+
+    if about("histories"):
+        error.message = _FILE_KEY.sub(r"--set \1=", error.message)
+    elif about("policies") and _FILE_KEY.search(error.message) and "[portfolio]" not in error.message:
+        error.message += " It goes under [portfolio] in the spec."

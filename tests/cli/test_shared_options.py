@@ -111,3 +111,11 @@ def test_the_table_says_which_reserves_await_a_factor(command):
     out = command("value", "pension.toml").out
     assert out.endswith("\n\nretired: The factor of a move still to come multiplies this.\n")
     assert "note: retired: The factor" in command("risk", "pension.toml", "--state", "retired").err
+
+
+def test_a_key_that_a_policy_file_needs_is_given_its_place(command):
+    Path("book.csv").write_text("id;sum_assured\n1;1,500\n")
+    assert "[portfolio]" in command("value", "spec.toml", "--policies", "book.csv").err
+    Path("spec.toml").write_text(SPEC + 'portfolio.decimal = ","')
+    run = command("value", "spec.toml", "--policies", "book.csv", "--format", "json")
+    assert json.loads(run.out)["reserve"] == pytest.approx(0.15)
