@@ -3,8 +3,10 @@
 import runpy
 
 import pytest
+from typer.main import get_command
 
 import thiele
+from thiele.cli import app
 
 # Names may be added here, and never removed.
 PUBLIC = """
@@ -12,6 +14,31 @@ Account Book Check Contract Figure Law Payment Product Rate Spec TableFormat Thi
 Transition Valuation decrement_table dependent_rates estimate hookimpl independent_rates load loads
 portfolio_risk register report sensitivities service_table value value_portfolio
 """
+FLAGS = {
+    "value": "policies out set basis format rejected by cashflows frequency spec-column scheduler",
+    "new": "",
+    "expand": "",
+    "products": "",
+    "table": "set as search",
+    "schema": "",
+    "report": "out policies set basis by spec-column",
+    "explain": "at state stay frequency set basis out format",
+    "check": "set basis simulations seed out format",
+    "risk": "policies count quantile level state loss-chance assets method simulations seed set "
+    "basis out rejected format",
+    "reserves": "state stay zillmer opening experience set basis out format",
+    "profit": "risk-discount reserves zillmer reserving experience frequency margin field by-state "
+    "set basis out format",
+    "sensitivity": "shock compare reprice policies set basis out rejected format",
+    "service": "radix set basis out format",
+    "estimate": "bands move law curves since against basis level set table out rejected format",
+}
+
+
+@pytest.mark.parametrize("name", FLAGS)
+def test_the_commands_and_their_flags(name):
+    taken = {option.opts[0] for option in get_command(app).commands[name].params}
+    assert {f"--{flag}" for flag in FLAGS[name].split()} <= taken
 
 
 def test_the_public_names():
