@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import Enum
 from functools import cache, cached_property
 from types import UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
@@ -11,11 +12,18 @@ from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
 from ..specs.base import is_number, translate
-from ..specs.errors import ThieleError
+from ..specs.errors import ThieleError, show
 from ..specs.tables import Floats
 
 _HUGE = 1e300
 FREQUENCIES = {"yearly": 1, "annual": 1, "annually": 1, "half-yearly": 2, "quarterly": 4, "monthly": 12}
+
+
+class Use(Enum):
+    """Marks a numeric field, in its `Annotated`, that would misread some of what a number may be."""
+
+    CONSTANT = "it is compounded or read late, so it cannot change with time"
+    LENGTH = "it is a number of years, so it cannot be a date on the policy's clock"
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,10 @@ class Declaration:
     @cached_property
     def numeric(self) -> bool:
         return any(member in (float, int) or is_number(member) for member in self._members)
+
+    @cached_property
+    def uses(self) -> set[Use]:
+        return {mark for mark in _marks(self._annotation) if isinstance(mark, Use)}
 
     @cached_property
     def takes_text(self) -> bool:
@@ -66,6 +78,8 @@ class Declaration:
             cause = translate(error, key)
             if self.numeric:  # beside a number, `str` only allows a formula
                 cause.message = cause.message.replace(", or a string", "")
+                if isinstance(value, int | float) and value / 100 < self._interval[1] < min(value, 10):
+                    cause.message += f' For {show(value)}%, write {show(value / 100)} or "{show(value)}%".'
             raise cause from None
 
     @cached_property
@@ -114,6 +128,12 @@ def _members(annotation: Any) -> Iterator[Any]:
             yield from _members(arg)
     else:
         yield from args if origin is Literal else [annotation]
+
+
+def _marks(annotation: Any) -> Iterator[object]:
+    yield from getattr(annotation, "__metadata__", ())
+    for arg in get_args(annotation):
+        yield from _marks(arg)
 
 
 @cache

@@ -4,14 +4,15 @@ from collections.abc import Iterator
 from difflib import get_close_matches
 
 from ..specs import operations as ops
-from ..specs.base import is_number
+from ..specs.base import SAME_DATE, is_number
 from ..specs.basis import Rate
 from ..specs.contract import Payment, Transition
 from ..specs.errors import ThieleError, show
 from ..specs.expression import NEVER, ZERO, Expr
 from ..specs.model import Model, Stage
-from .names import PRODUCT_KEY, BasisEntry, mentions
-from .resolve import Resolution, reached
+from .names import PRODUCT_KEY, BasisEntry, fields_read, mentions
+from .reach import reached, scaled_riders
+from .resolve import Resolution
 from .timing import Timing
 
 
@@ -19,6 +20,9 @@ def doubts(resolution: Resolution, model: Model) -> Iterator[ThieleError]:
     """Each has the place and the words of a warning."""
     yield from _interest(resolution, model)
     yield from _unread_entries(resolution)
+    yield from _unread_fields(resolution)
+    yield from _older_stay(resolution)
+    yield from scaled_riders(model, resolution.state, len(resolution.contract.payments))
     # A policy file may put its policies in any state.
     possible = reached(model.moves) | reached(model.moves, resolution.state)
     for state in resolution.spec.states if "state" not in resolution.fields.columns else ():
@@ -75,6 +79,39 @@ def _unread_entries(resolution: Resolution) -> Iterator[ThieleError]:
             yield ThieleError(
                 f"nothing reads {show(name)}, so it changes no figure. {guess}", key=f"bases.{basis}.{name}"
             )
+
+
+def _unread_fields(resolution: Resolution) -> Iterator[ThieleError]:
+    """Another row, or a policy in an earlier state, may need what this one does not."""
+    refused = any(check.holds in ("0", 0) for check in resolution.contract.checks)  # with a better reason
+    if resolution.fields.from_file or resolution.state != 0 or refused:
+        return
+    read = fields_read(resolution.spec, resolution.contract, resolution.spec.policy) | resolution.view.read
+    for name in resolution.fields.unread():
+        if name not in read:
+            message = (
+                f"beside this policy's other fields, {name} changes no figure. Check them, or remove it."
+            )
+            yield ThieleError(message, key=f"policy.{name}")
+
+
+def _older_stay(resolution: Resolution) -> Iterator[ThieleError]:
+    """With no duration, entry is only today's date. In the first state, a life may have been for long."""
+    fields, scope = resolution.fields, resolution.scope()
+    if (
+        fields.from_file
+        or resolution.state == 0
+        or "state_duration" not in fields.taken
+        or resolution.pricing
+    ):
+        return
+    stay, now = (scope.field(name).constant or 0 for name in ("state_duration", "duration"))
+    if SAME_DATE < now < stay - SAME_DATE:
+        yield ThieleError(
+            f"{show(stay)} is more than duration, {show(now)}, so the policy was in "
+            f"{show(resolution.states[resolution.state])} before entry. Check both.",
+            key="policy.state_duration",
+        )
 
 
 def _never_due(resolution: Resolution, model: Model) -> Iterator[ThieleError]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..specs.contract import Terms
+from ..specs.contract import Terms, ends
 from ..specs.errors import at_key
 from ..specs.product import Product
 from ..specs.spec import Spec
@@ -47,10 +47,28 @@ def expand(spec: Spec, registry: Registry) -> Spec:
             if isinstance(own, tuple)
             else added or own
         )
+    merged["states"] = _states_in_use(resolution) or merged["states"]
     policy = {name: value for name, value in values.items() if name in read and _is_plain(value)}
     return spec.model_copy(
         update={"product": "multi-state", "policy": policy, **{k: v for k, v in merged.items() if v}}
     )
+
+
+def _states_in_use(resolution: Resolution) -> tuple[str, ...]:
+    """A product may have states for other policies than this one. Empty if a matrix needs them all."""
+    transitions = [transition for _, transition in resolution.transitions]
+    payments = [payment for _, payment in resolution.payments]
+    if any(transition.matrix is not None for transition in transitions):
+        return ()
+    moves = [move for item in transitions for move in item.move or ()]
+    moves += [move for item in payments for move in item.on or ()]
+    used = {
+        *(end for move in moves for end in ends(move)),
+        *(state for item in payments for state in item.state or ()),
+        *(resolution.states[number] for number in (0, resolution.state)),
+        *resolution.spec.states,
+    }
+    return tuple(state for state in resolution.states if state in used)
 
 
 def _is_plain(value: object) -> bool:

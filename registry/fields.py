@@ -10,7 +10,7 @@ from ..specs.base import AtAge, Quantity, is_number, translate, validate
 from ..specs.errors import ThieleError, show, suggest, together
 from ..specs.product import Product
 from ..specs.tables import Column
-from .declarations import Declaration, declarations, plain
+from .declarations import Declaration, Use, declarations, plain
 from .toml_product import RESERVED_FIELDS
 
 Depth = Literal["given", "solve", "kind", "value"]
@@ -62,7 +62,7 @@ def interpret(declared: Declaration | None, value: Any, key: str) -> object:
         if declared is None or declared.takes_text:
             return Written(value, maybe_text=True)
     if isinstance(value, Mapping | AtAge):
-        return Written(validate(AtAge, value, key))
+        return Written(_at_age(declared, value, key))
     try:
         quantity = _QUANTITY.validate_python(value.tolist() if hasattr(value, "tolist") else value)
     except ValidationError as error:
@@ -70,6 +70,17 @@ def interpret(declared: Declaration | None, value: Any, key: str) -> object:
     if not is_number(quantity):
         return Written(quantity)
     return quantity if declared is None else declared.validate(quantity, key)
+
+
+def _at_age(declared: Declaration | None, value: Any, key: str) -> AtAge:
+    """It stands for the years from entry to that age, which only a time since entry can mean."""
+    time = validate(AtAge, value, key)
+    written = f"{{ age = {show(time.age)} }} is the time from entry to that age"
+    if key.endswith("_age"):
+        raise ThieleError(f"{written}, but this field is an age. Write {show(time.age)}.", key=key)
+    if key == "policy.state_duration" or (declared and Use.LENGTH in declared.uses):
+        raise ThieleError(f"{written}, but this period does not count from entry. Give its years.", key=key)
+    return time
 
 
 def settle(product: type[Product], written: Mapping[str, Any], columns: Columns | None) -> dict[str, object]:
@@ -180,6 +191,17 @@ class Fields:
             allowed = "".join(f' or "{word}"' for word in declared.words)
             raise ThieleError(f"{show(cell)} should be a number{allowed}. Correct the cell.")
         return word
+
+    def unread(self) -> list[str]:
+        """The product's own fields that were set apart from their defaults, and never read."""
+        return [
+            name
+            for name, declared in self.declared.items()
+            if name not in Product.model_fields
+            and name not in self.taken
+            and self.settings[name] is not None
+            and (declared.field.is_required() or self.settings[name] != _default(declared, name, False))
+        ]
 
     def missing(self, name: str) -> ThieleError:
         if name in self.columns:

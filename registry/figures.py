@@ -12,7 +12,8 @@ from ..specs.formula import KEYWORDS
 from ..specs.model import Model, claim_states
 from .fields import UNKNOWN, Fields
 from .names import PRODUCT_KEY
-from .resolve import Resolution, reached
+from .reach import reached
+from .resolve import Resolution
 from .scope import POLICY_ONLY, Context
 
 FIGURE = "<figure>"  # starts the name by which an expression reads a figure

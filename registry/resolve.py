@@ -1,6 +1,6 @@
 """A spec and a policy's fields to resolved models."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import islice
@@ -15,13 +15,14 @@ from ..specs.contract import Contract, Payment, Transition, ends, graph_faults
 from ..specs.errors import ThieleError, show, suggest, together
 from ..specs.expression import ENTRY, NEVER, ONE, TIME, ZERO, Expr
 from ..specs.figures import has_target
-from ..specs.model import Model, Move
+from ..specs.model import Model
 from ..specs.product import Product
 from .fields import SOLVE, Fields, RowFault, Unknown, Written
 from .matrices import states_in_files
 from .moves import resolve_moves
 from .names import PRODUCT_KEY, BasisEntry, fields_read
 from .payments import ResolvedPayment
+from .reach import reached, scaled_riders
 from .reserves import ReserveReader, basis_named, discount_factor
 from .resources import Resources
 from .scope import Context, Scope
@@ -144,6 +145,10 @@ class Resolution:
             models = {basis: self._model(self.scope(basis, at_entry), reserves)}
         except ThieleError as error:
             raise self._with_the_others(error, self.scope(basis, at_entry), reserves) from None
+        # Only one row's doubts are heard, and in its state the rider may not be multiplied.
+        if "state" in self.fields.columns and self.contract.payments and self.spec.payments:
+            for fault in scaled_riders(models[basis], self.state, len(self.contract.payments)):
+                raise fault
         while waiting := [name for name in reserves.bases if name not in models]:
             models[waiting[0]] = self._model(self.scope(waiting[0], at_entry), reserves)
         return replace(models[basis], bases=models)
@@ -268,6 +273,7 @@ class Resolution:
             found.append(
                 ops.require(ONE, begun, "policy.state_duration", "the policy starts in ", -now, way_out)
             )
+            found += self._stay_fits(stay, now)
         if self.pricing and any(self.on_curve(member.basis) for member in self.pricing.model.family):
             duration = scope.field("duration")
             way_out = (
@@ -286,19 +292,22 @@ class Resolution:
             )
         return [condition for condition in found if condition is not ONE]
 
-
-def reached(moves: Sequence[Move], first: int = 0) -> set[int]:
-    """The states that the moves lead to from the first."""
-    following: dict[int, list[int]] = {}
-    for move in moves:
-        for source, target in zip(move.sources.tolist(), move.targets.tolist(), strict=True):
-            following.setdefault(source, []).append(target)
-    found, waiting = {first}, [first]
-    while waiting:
-        new = set(following.get(waiting.pop(), ())) - found
-        found |= new
-        waiting += new
-    return found
+    def _stay_fits(self, stay: Expr, now: Expr) -> Iterator[Expr]:
+        """A stay may be older than the policy, as when a claim is taken on, unless it is priced at entry."""
+        key = "policy.state_duration"
+        if self.fields.given("entry_age"):
+            age = self.scope().field("entry_age") + ops.greatest(now, 0)
+            way_out = ". Correct it, or the age."
+            yield ops.require(
+                ONE, ops.at_most(stay, age), key, "", stay, " is more than the age, ", age, way_out
+            )
+        if self.state != 0 and self.pricing:
+            sold = f"{self.pricing.field} is solved for a life that entered in {show(self.states[0])}"
+            way_out = f" years ago, but {sold}. Correct one, or give {self.pricing.field} a value."
+            fits = ops.greatest(ops.at_most(now, 0), ops.at_most(stay, now))
+            yield ops.require(
+                ONE, fits, key, "the stay began ", stay, " years ago and the policy ", now, way_out
+            )
 
 
 def _run_validators(product: type[Product], view: _View) -> None:

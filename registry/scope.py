@@ -15,7 +15,7 @@ from ..specs.errors import ThieleError, at_key, show, suggest
 from ..specs.evaluation import Evaluator, Policies
 from ..specs.expression import ENTERED, ENTRY, RESERVE, TIME, ZERO, Expr, T, const, field
 from ..specs.formula import Call, Name, Operation, Syntax, names_in, parse
-from .declarations import Declaration
+from .declarations import Declaration, Use
 from .fields import Fields, Unknown, Written
 from .names import (
     FUNCTIONS,
@@ -180,10 +180,13 @@ class Scope:
         key = f"policy.{name}"
         inner = replace(context, life=None, shift=ZERO, bound=(), in_policy=True)
         value = self._once(name, key, inner, lambda: self._field(name, key, inner))
+        is_age = name.endswith("_entry_age")
+        # A further life's age keeps to the first's bounds, which catch a year of birth.
+        declared = self.fields.declared.get(name, self.fields.declared["entry_age"] if is_age else None)
         if (
             isinstance(value, Expr)
             and value.reads & {TIME, ENTRY, RESERVE}
-            and (name in FIXED or name.endswith("_entry_age"))
+            and (name in FIXED or is_age or (declared and Use.CONSTANT in declared.uses))
         ):
             raise ThieleError(
                 "this field cannot change with time. Give one number, or a formula of fields.", key=key
@@ -191,7 +194,6 @@ class Scope:
         if isinstance(value, Expr) and TIME in value.reads:  # a running value is of the life being read
             running = replace(inner, life=context.life, shift=context.shift)
             value = self._once(name, key, running, lambda: self._field(name, key, running))
-        declared = self.fields.declared.get(name)
         if declared and declared.numeric and isinstance(value, Expr):
             self.bounds.append((declared, name if name in self.fields.columns else key, value))
         return value
