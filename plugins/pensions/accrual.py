@@ -5,12 +5,14 @@ from typing import Literal
 from pydantic import Field
 
 from ...specs.contract import Account
-from ..products.fields import Amount, Growth, Years
+from ..products.fields import Amount, Growth, Length
 from .funding import Funded
 from .salary import Salaried
 from .scheme import Rules
 
 YOUNGEST = 15  # nobody serves before this age
+ACCRUAL_ENDS = "min(valuation_time + accrue_for, retirement_age - entry_age)"
+_FROZEN = "valuation_time + project_for"
 
 
 class Accruing(Funded, Salaried):
@@ -26,7 +28,7 @@ class Accruing(Funded, Salaried):
         1, ge=0, le=50, description="Final salary is the mean earnings of so many years; 0 is the last rate."
     )
     career_revaluation: Growth = Field(0, description="A year, of a career-average pension while in service.")
-    service: Years | str = Field("max(duration, 0)", description="Years of service by the valuation date.")
+    service: Length | str = Field("max(duration, 0)", description="Years of service by the valuation date.")
     entry_service: float | str = Field("service - max(duration, 0)", description="Years of service at entry.")
     pension: Amount | None = Field(
         None, description="A year, on the valuation date: in payment, deferred, or career-average so far."
@@ -48,7 +50,7 @@ class Accruing(Funded, Salaried):
             f"service would have begun before age {YOUNGEST}. Correct the service or the age.",
         )
         if self.is_salaried():
-            self.add_salary(rules)
+            self.add_salary(rules, _FROZEN)
         if self.design != "flat":
             rules.require("salary > 0", "a member in service has no salary. Give one, or correct the state.")
         if self.design == "career-average":
@@ -63,24 +65,21 @@ class Accruing(Funded, Salaried):
     def _pensionable(self) -> str:
         if self.design == "flat":
             return "1"
-        frozen = "valuation_time + project_for"
         if not (count := int(self.average_years)):
-            return (
-                f"(_rate_until(t) if valuation_time < t and t <= {frozen} else salary_rate(min(t, {frozen})))"
-            )
-        return f"({' + '.join(f'earnings(min(t, {frozen}) - {back})' for back in range(count))}) / {count}"
+            return "(_rate_until(t) if valuation_time < t else salary_rate(t))"
+        return f"({' + '.join(f'earnings(min(t, {_FROZEN}) - {back})' for back in range(count))}) / {count}"
 
     def _add_career(self, rules: Rules) -> None:
+        # The account goes on being revalued, so what is past `project_for` is divided out again.
+        unprojected = "(1 + career_revaluation) ** (elapsed - min(elapsed, project_for))"
         rules.accounts["_career"] = Account(
             opening="pension" if self.given("pension") else 0,
             growth="career_revaluation",
-            change="accrual * salary_rate(t)",
+            change=f"accrual * salary_rate(t) * {unprojected}",
             frequency="continuous",
-            end="min(valuation_time + accrue_for, retirement_age - entry_age)",
+            end=ACCRUAL_ENDS,
         )
-        unprojected = "(1 + career_revaluation) ** (elapsed - min(elapsed, project_for))"
         rules.formulas["accrued_pension"] = f"_career / {unprojected}"
-        rules.hold_constant("career_revaluation")
         rules.require(
             "pension > 0 or service == 0" if self.given("pension") else "service == 0",
             "past service has earned a career-average pension, but none is given. Give it as pension.",

@@ -1,12 +1,15 @@
 """A pension fixed by service and salary."""
 
+from typing import Annotated
+
 from pydantic import Field
 
+from ...registry.declarations import Use
 from ...specs.base import AtAge, Formula, Frozen
 from ...specs.contract import Contract, Payment, Transition
 from ...specs.product import Age
-from ..products.fields import Amount, Growth, Years
-from .accrual import YOUNGEST, Accruing
+from ..products.fields import Amount, Growth, Length, Multiple, Share
+from .accrual import ACCRUAL_ENDS, YOUNGEST, Accruing
 from .payout import GUARANTEED, SURVIVOR, Clock, PaysPension, alone
 from .scheme import ACTIVE, DEAD, RETIRED, RETIREMENT, Rules
 
@@ -35,20 +38,26 @@ class DefinedBenefit(PaysPension, Accruing):
     retirements: tuple[ExactRetirement, ...] = Field(
         (), description='Retirements at exact ages, as [{ age = 60, share = "30%" }].'
     )
-    early_reduction: Amount = Field(0, description="The share lost for each year of retiring early.")
+    early_reduction: Share = Field(0, description="The share lost for each year of retiring early.")
     retirement_factor: Amount = Field(1, description="Multiplies the pension on age retirement.")
     ill_health_factor: Amount = Field(1, description="Multiplies the pension on ill-health retirement.")
     withdrawal_factor: Amount = Field(1, description="Multiplies the deferred pension on withdrawal.")
-    vesting: Years = Field(0, description="Years of service without which a leaver gets nothing.")
+    vesting: Length = Field(0, description="Years of service without which a leaver gets nothing.")
     revaluation: Growth = Field(0, description="A year, of a deferred pension until it begins.")
     lump_sum: Amount | None = Field(None, description="Paid as a pension begins, as a multiple of it.")
+    commuted_share: Annotated[Share, Use.CONSTANT] | None = Field(
+        None, description="The share of a pension that is given up for cash as it begins."
+    )
+    commutation_factor: Amount | None = Field(
+        None, description="The cash for each 1 a year given up; a formula may read `age`."
+    )
     death_benefit: Amount | None = Field(
         None, description='Paid on death in service, such as "4 * earnings(t)"; it is costed year by year.'
     )
     death_benefit_per_year: Amount | None = Field(
         None, description="Paid on death in service for each year of service; it accrues as a pension does."
     )
-    early_spouse_share: Amount | None = Field(
+    early_spouse_share: Multiple | None = Field(
         None, description="The spouse's share of the accrued pension, on death in service or in deferment."
     )
     pension_start: float | str = Field(
@@ -64,9 +73,9 @@ class DefinedBenefit(PaysPension, Accruing):
         widowed = self.first_rate("spouse_mortality")
         exits = [cause for cause in _CAUSES if self.exit_rate(cause) is not None]
         is_ill = state in (ILL, alone(ILL))
-        pensioners = {} if is_ill else {RETIRED: ("pension", retired)}
+        pensioners = {} if is_ill else {state if state == alone(RETIRED) else RETIRED: ("pension", retired)}
         if is_ill or (state == ACTIVE and "ill_health" in exits):
-            pensioners[ILL] = ("ill_health_pension", ill)
+            pensioners[state if is_ill else ILL] = ("ill_health_pension", ill)
         if state == ACTIVE:
             self._add_service(rules, pensioners)
         elif state == DEFERRED:
@@ -75,7 +84,7 @@ class DefinedBenefit(PaysPension, Accruing):
             revalued = "pension * (1 + revaluation) ** (_begins - valuation_time)"
             self._add_deferment(rules, None)
             self._add_lump_sum(rules, {f"{DEFERRED} -> {RETIRED}": revalued})
-            self.add_pensions(rules, pensioners, revalued, Clock("_begins"))
+            self._add_new_pensions(rules, pensioners, revalued, Clock("_begins"))
         elif state == SPOUSE:
             rules.transitions.append(Transition(move=f"{SPOUSE} -> {DEAD}", rate=widowed))
             rules.payments.append(self.instalments("spouse_pension", [SPOUSE], "pension", self._clock()))
@@ -97,8 +106,12 @@ class DefinedBenefit(PaysPension, Accruing):
     def _check_former_member(self, rules: Rules, state: str) -> None:
         who = {DEFERRED: "a deferred member", SPOUSE: "a spouse"}.get(state, "a pensioner")
         rules.require("pension > 0", f"{who} has no pension. Give one, or correct the state.")
-        if self.given("escalation"):
-            rules.hold_constant("escalation")
+        if state == SURVIVOR and not self.has_spouse():
+            rules.require(
+                "0", "a survivor draws a share of the pension. Give spouse_share, or correct the state."
+            )
+        if state == GUARANTEED and not self.given("guarantee"):
+            rules.require("0", "the pension has no guarantee. Give one, or correct the state.")
         if self.given("state_duration"):
             rules.require(
                 f"state_duration <= entry_age + duration - {0 if state == SPOUSE else YOUNGEST}",
@@ -128,9 +141,9 @@ class DefinedBenefit(PaysPension, Accruing):
             pensions[move] = _REVALUED
         self._add_death_in_service(rules)
         self._add_lump_sum(rules, pensions)
-        self.add_pensions(rules, pensioners, "1", Clock())
+        self._add_new_pensions(rules, pensioners, "1", Clock())
         if self.is_salaried():
-            self.add_contributions(rules)
+            self.add_contributions(rules, ACCRUAL_ENDS)
 
     def _add_retirements(self, rules: Rules, pension: str) -> None:
         move = f"{ACTIVE} -> {RETIRED}"
@@ -154,7 +167,6 @@ class DefinedBenefit(PaysPension, Accruing):
                 factor=on_retiring,
             ),
         ]
-        rules.hold_constant("revaluation")
 
     def _on_early_death(self, pension: str) -> tuple[str, str | None]:
         """The state that a death before retirement leads to, and the factor on the way."""
@@ -175,8 +187,22 @@ class DefinedBenefit(PaysPension, Accruing):
         if amount := " + ".join(part for name, part in parts.items() if self.given(name)):
             rules.payments.append(Payment(name="death", on=f"{ACTIVE} -> {state}", amount=amount))
 
+    def _add_new_pensions(
+        self, rules: Rules, pensioners: dict[str, tuple[str, str]], pension: str, clock: Clock
+    ) -> None:
+        """Those that are yet to begin, of which a share may still be commuted."""
+        drawn = f"{pension} * (1 - commuted_share)" if self.given("commuted_share") else pension
+        self.add_pensions(rules, pensioners, drawn, clock, pension)
+        begins = "retirement_age" if self.member_state() == ACTIVE else "normal_pension_age"
+        rules.require(
+            f"term > {begins} - entry_age",
+            "term would end the valuation before the pension begins. Remove it, and give retirement_age.",
+        )
+
     def _add_lump_sum(self, rules: Rules, pensions: dict[str, str]) -> None:
         """`pensions` has the pension that begins on each move."""
-        for move, pension in pensions.items() if self.given("lump_sum") else ():
+        parts = {"lump_sum": "lump_sum", "commuted_share": "commuted_share * commutation_factor"}
+        cash = " + ".join(part for name, part in parts.items() if self.given(name))
+        for move, pension in pensions.items() if cash else ():
             whose = "ill_health_" if move.endswith(ILL) else "deferred_" if move.startswith(DEFERRED) else ""
-            rules.payments.append(Payment(name=f"{whose}lump_sum", on=move, amount=f"lump_sum * {pension}"))
+            rules.payments.append(Payment(name=f"{whose}lump_sum", on=move, amount=f"({cash}) * {pension}"))

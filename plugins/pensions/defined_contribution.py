@@ -1,16 +1,17 @@
 """A pension that depends on what a fund has grown to."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
+from ...registry.declarations import Use
 from ...specs.contract import Account, Contract, Payment, Transition, ends
 from ...specs.errors import ThieleError, show
 from ...specs.figures import Figure
-from ..products.fields import Amount, Growth
+from ..products.fields import Amount, Return, Share
 from .payout import GUARANTEED, SURVIVOR, Clock, PaysPension, alone
 from .salary import Salaried
-from .scheme import ACTIVE, DEAD, RETIRED, Rules, Share
+from .scheme import ACTIVE, DEAD, RETIRED, Rules
 
 WITHDRAWN = "withdrawn"
 STATES = (ACTIVE, WITHDRAWN, RETIRED, alone(RETIRED), SURVIVOR, GUARANTEED, DEAD)
@@ -25,12 +26,12 @@ class DefinedContribution(PaysPension, Salaried):
     name = "dc-pension"
 
     fund: Amount = Field(0, description="The member's fund on the valuation date.")
-    fund_growth: Growth = Field(description="A year, effective, before charges.")
+    fund_growth: Return = Field(description="A year, effective, before charges.")
     fund_charge: Share = Field(0, description="The share of the fund that charges take in a year.")
     contribution_charge: Share = Field(0, description="The share of each contribution that charges take.")
     income: Literal["annuity", "drawdown"] = Field("annuity", description="What the fund does at retirement.")
     annuity_basis: str = Field("pricing", description="The basis on which the annuity is bought.")
-    drawdown_rate: Amount | None = Field(
+    drawdown_rate: Annotated[Share, Use.CONSTANT] | None = Field(
         None, description="The first year's drawdown, as a share of the fund at retirement."
     )
     final_salary: Amount | str = Field(
@@ -130,5 +131,3 @@ class DefinedContribution(PaysPension, Salaried):
             Payment(name="bequest", on=death, amount="balance - _drawn"),
         ]
         rules.figures["pension"] = Figure(formula="drawdown_rate * projected_fund", total="sum")
-        if self.given("escalation"):
-            rules.hold_constant("escalation")

@@ -5,8 +5,8 @@ from typing import Literal
 from pydantic import Field
 
 from ...specs.figures import Figure
-from ..products.fields import Amount, Growth, Years
-from .scheme import Rules, Scheme, Share
+from ..products.fields import Amount, Growth, Length, Share
+from .scheme import Rules, Scheme
 
 METHODS = ("projected", "traditional")
 _LAST_YEAR = ("last_unfunded_liability", "last_normal_cost", "last_interest", "contributions_paid")
@@ -19,8 +19,8 @@ class Funded(Scheme):
         None,
         description="The unit credit method; else both, and the projected for the plan.",
     )
-    accrue_for: Years | Literal["life"] = Field("life", description="Years of future service that count.")
-    project_for: Years | Literal["life"] = Field("life", description="Years of future pay rises that count.")
+    accrue_for: Length | Literal["life"] = Field("life", description="Years of future service that count.")
+    project_for: Length | Literal["life"] = Field("life", description="Years of future pay rises that count.")
     assets: float | None = Field(None, description="Of the whole plan, on the valuation date.")
     last_unfunded_liability: float | None = Field(None, description="The plan's, a year ago.")
     last_normal_cost: float | None = Field(None, description="The plan's, as at a year ago.")

@@ -1,14 +1,16 @@
 """A pension in payment: its rises, its guarantee and what the spouse gets after it."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 from pydantic import Field
 
+from ...registry.declarations import Use
 from ...specs.basis import Rate
 from ...specs.contract import Payment, Transition
 from ...specs.product import Age, Sex
-from ..products.fields import Amount, Frequency, Growth, Timing, Years
-from .scheme import DEAD, Rules, Scheme, Share
+from ..products.fields import Frequency, Growth, Length, Multiple, Share, Timing
+from .scheme import DEAD, Rules, Scheme
 
 SURVIVOR, GUARANTEED = "survivor", "guaranteed"
 
@@ -42,8 +44,12 @@ class PaysPension(Scheme):
     frequency: Frequency = Field(12, description='Instalments of a pension a year, or "continuous".')
     timing: Timing = Field("advance", description="Where in each period an instalment falls.")
     escalation: Growth | None = Field(None, description="The rise of a pension on each anniversary.")
-    guarantee: Years | None = Field(None, description="Years from retirement that are paid even after death.")
-    spouse_share: Amount | None = Field(None, description="The share of the pension that a spouse gets.")
+    guarantee: Length | None = Field(
+        None, description="Years from retirement that are paid even after death."
+    )
+    spouse_share: Annotated[Multiple, Use.CONSTANT] | None = Field(
+        None, description="The share of the pension that a spouse gets."
+    )
     married: Share = Field(1, description="The share with a spouse at retirement, or on earlier death.")
     spouse_entry_age: Age | None = Field(
         None, description='The spouse\'s age at entry, such as "entry_age - 3".'
@@ -76,10 +82,19 @@ class PaysPension(Scheme):
         )
 
     def add_pensions(
-        self, rules: Rules, pensioners: dict[str, tuple[str, str]], amount: str, clock: Clock
+        self,
+        rules: Rules,
+        pensioners: dict[str, tuple[str, str]],
+        amount: str,
+        clock: Clock,
+        uncommuted: str | None = None,
     ) -> None:
-        """`pensioners` has, for each state of retirement, the name of its pension and its mortality."""
-        spouse, guarantee = self.has_spouse(), self.given("guarantee")
+        """`pensioners` has, for each state of retirement, the name of its pension and its mortality.
+
+        The spouse's share is of `uncommuted`, if that is more than the member draws.
+        """
+        spouse = not all(state.endswith(alone("")) for state in pensioners) and self.has_spouse()
+        guarantee = self.given("guarantee")
         kept, widowed = clock.start is None, self.first_rate("spouse_mortality")
         for state, (name, mortality) in pensioners.items():
             rules.payments.append(self.instalments(name, [state, alone(state)][: 1 + spouse], amount, clock))
@@ -92,10 +107,11 @@ class PaysPension(Scheme):
                     ),
                 ]
         if spouse:
-            share = f"{amount} * married * spouse_share"
+            share = f"{uncommuted or amount} * married * spouse_share"
             rules.payments.append(self.instalments("spouse_pension", [SURVIVOR], share, clock))
             self._add_last_death(rules, SURVIVOR, widowed, "spouse", clock)
-            rules.hold_constant("married * spouse_share")
+            # It is read with each of the spouse's instalments, so one that changed would be misread.
+            rules.require("married >= 0", "married is not a share. Give one from 0 to 1.")
         if guarantee:
             ends = f"{clock.origin} + guarantee"
             rules.transitions.append(Transition(move=f"{GUARANTEED} -> {DEAD}", probability=1, at=ends))
@@ -104,8 +120,6 @@ class PaysPension(Scheme):
             rules.payments.append(
                 self.instalments("guarantee", states, amount, clock, end=end, before_moves=early)
             )
-        if self.given("escalation"):
-            rules.hold_constant("escalation")
 
     def _add_last_death(self, rules: Rules, state: str, rate: str, life: str | None, clock: Clock) -> None:
         if not self.given("guarantee"):

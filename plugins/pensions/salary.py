@@ -1,52 +1,60 @@
 """Salaries, and the contributions that are a share of them."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
+from ...registry.declarations import Use
+from ...specs.base import AtAge
 from ...specs.contract import Payment
 from ...specs.errors import ThieleError, show
-from ..products.fields import Amount, Frequency, Growth, Timing
-from .scheme import ACTIVE, RETIREMENT, Rules, Scheme, Share
+from ..products.fields import Amount, Frequency, Share, Timing
+from .scheme import ACTIVE, RETIREMENT, Rules, Scheme
 
 CONTRIBUTORS = ("member", "employer")
 _TODAY = {
-    "rate": "_rate(valuation_time)",
-    "last-year": "_earned(valuation_time)",
-    "coming-year": "_earned(valuation_time + 1)",
+    "rate": "_rate(salary_time)",
+    "last-year": "_earned(salary_time)",
+    "coming-year": "_earned(salary_time + 1)",
 }
 
 
 class Salaried(Scheme):
     """Gives formulas `salary_rate(s)`, the rate a year at time s, and `earnings(s)`, of the year up to s."""
 
-    salary: Amount | None = Field(None, description="A year, on the valuation date.")
+    salary: Annotated[Amount, Use.CONSTANT] | None = Field(None, description="A year, on the valuation date.")
     salary_is: Literal["rate", "last-year", "coming-year"] = Field(
         "rate", description="Whether that is today's rate, or the earnings of the last or the coming year."
     )
-    salary_growth: Growth = Field(0, description="A year, effective; on top of any scale.")
+    # Not `valuation_time`, which is entry while solving.
+    salary_time: Annotated[float | str, Use.CONSTANT] = Field(
+        "duration", description="The day that `salary` and `salary_review` call today, in years since entry."
+    )
+    salary_growth: Annotated[float, Field(gt=-1, lt=2), Use.CONSTANT] = Field(
+        0, description="A year, effective; on top of any scale."
+    )
     salary_scale: str | None = Field(
         None, description="Names a table or formula of age x, in proportion to earnings from x to x + 1."
     )
-    salary_review: Share | None = Field(
+    salary_review: Annotated[Share, Use.CONSTANT] | None = Field(
         None, description="Years to the next yearly review; without one, salaries rise continuously."
     )
-    member_contribution: Amount | None = Field(None, description="The member's share of salary.")
+    member_contribution: Share | None = Field(None, description="The member's share of salary.")
     employer_contribution: Amount | None = Field(None, description="The employer's share of salary.")
     contribution_frequency: Frequency = Field(12, description='Contributions a year, or "continuous".')
     contribution_timing: Timing = Field("arrears", description="Where in each period they fall.")
 
-    def add_salary(self, rules: Rules) -> None:
+    def add_salary(self, rules: Rules, frozen: str | None = None) -> None:
+        """Salaries stand still from the time `frozen`."""
         rules.formulas |= self._reviewed() if self.given("salary_review") else self._rising()
-        today = _TODAY[self.salary_is]
+        today, s = _TODAY[self.salary_is], f"min(s, {frozen})" if frozen else "s"
+        before = f"(_rate_before(s) if s <= {frozen} else _rate({s}))" if frozen else "_rate_before(s)"
         rules.formulas |= {
             "_scale(x)": self._scale(),
-            "salary_rate(s)": f"salary / {today} * _rate(s)",
-            "_rate_until(s)": f"salary / {today} * _rate_before(s)",
-            "earnings(s)": f"salary / {today} * _earned(s)",
+            "salary_rate(s)": f"salary / {today} * _rate({s})",
+            "_rate_until(s)": f"salary / {today} * {before}",
+            "earnings(s)": f"salary / {today} * _earned({s})",
         }
-        rules.hold_constant("salary")
-        rules.hold_constant("salary_growth")
 
     def _scale(self) -> str:
         if not self.given("salary_scale"):
@@ -57,11 +65,11 @@ class Salaried(Scheme):
             )
             raise ThieleError(message, key="policy.salary_scale")
         # Scales end with the last year of service, in which the rate would otherwise be read past their end.
-        return f"{scale}(min(x, max(retirement_age - 1, entry_age + valuation_time)))"
+        return f"{scale}(min(x, max(retirement_age - 1, entry_age + salary_time)))"
 
     @staticmethod
     def _rising() -> dict[str, str]:
-        grown = "(1 + salary_growth) ** (s - valuation_time)"
+        grown = "(1 + salary_growth) ** (s - salary_time)"
         mean = "(salary_growth / (1 + salary_growth) / log(1 + salary_growth) if salary_growth else 1)"
         return {
             # A scale is of whole years' earnings, so the rate is that of the year around it.
@@ -73,8 +81,8 @@ class Salaried(Scheme):
     @staticmethod
     def _reviewed() -> dict[str, str]:
         return {
-            "_reviews(s)": "s - valuation_time - salary_review",
-            "_level(k)": "(1 + salary_growth) ** k * _scale(entry_age + valuation_time + salary_review + k)",
+            "_reviews(s)": "s - salary_time - salary_review",
+            "_level(k)": "(1 + salary_growth) ** k * _scale(entry_age + salary_time + salary_review + k)",
             "_rate(s)": "_level(floor(_reviews(s)))",
             "_rate_before(s)": "_level(ceil(_reviews(s)) - 1)",
             "_earned(s)": "_rate(s - 1) + (_reviews(s) - floor(_reviews(s))) * (_rate(s) - _rate(s - 1))",
@@ -83,9 +91,9 @@ class Salaried(Scheme):
     def contributors(self) -> list[str]:
         return [who for who in CONTRIBUTORS if self.given(f"{who}_contribution")]
 
-    def contribution_dates(self) -> dict[str, object]:
+    def contribution_dates(self, end: str | AtAge = RETIREMENT) -> dict[str, object]:
         timing = None if self.contribution_frequency == "continuous" else "contribution_timing"
-        return {"frequency": "contribution_frequency", "timing": timing, "end": RETIREMENT}
+        return {"frequency": "contribution_frequency", "timing": timing, "end": end}
 
     def _in_arrears(self) -> bool:
         return self.contribution_frequency != "continuous" and self.contribution_timing == "arrears"
@@ -94,7 +102,7 @@ class Salaried(Scheme):
         """The salary on which a contribution is due: in arrears, that before the day's review."""
         return "_rate_until(t)" if self._in_arrears() else "salary_rate(t)"
 
-    def add_contributions(self, rules: Rules) -> None:
+    def add_contributions(self, rules: Rules, end: str | AtAge = RETIREMENT) -> None:
         rules.payments += [
             Payment(
                 name=f"{who}_contributions",
@@ -102,7 +110,7 @@ class Salaried(Scheme):
                 state=ACTIVE,
                 amount=f"{who}_contribution * {self.pay()}",
                 before_moves=self._in_arrears(),
-                **self.contribution_dates(),
+                **self.contribution_dates(end),
             )
             for who in self.contributors()
         ]

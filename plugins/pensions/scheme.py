@@ -1,21 +1,20 @@
 """What every scheme has: a retirement age, ways out of service, and a contract built up in parts."""
 
 from dataclasses import dataclass, field
-from typing import Annotated, Literal
+from typing import Literal
 
 from pydantic import Field
 
 from ...specs.base import AtAge, Quantity
 from ...specs.basis import Rate
 from ...specs.contract import Account, Check, Contract, Payment, Transition
-from ...specs.errors import ThieleError
 from ...specs.figures import Figure
 from ...specs.product import Age, Product
+from ..products.exits import counted_exits
 
 ACTIVE, RETIRED, DEAD = "active", "retired", "dead"
 RETIREMENT = AtAge(age="retirement_age")
 
-Share = Annotated[float, Field(ge=0, le=1)]
 ExitTiming = Literal["continuous", "middle", "end"]
 
 
@@ -33,10 +32,6 @@ class Rules:
 
     def require(self, holds: str, message: str) -> None:
         self.checks.append(Check(holds=holds, message=message))
-
-    def hold_constant(self, name: str) -> None:
-        """For a field that formulas compound or read late, so that one which changed would be misread."""
-        self.require(f"{name} == {name}", f"{name} is not a number. Give one.")
 
     def contract(self) -> Contract:
         return Contract(**vars(self))
@@ -62,15 +57,8 @@ class Scheme(Product):
 
     def exit_rate(self, cause: str) -> Rate | str | None:
         """From the counts of a service table, or a rate of the cause's name."""
-        counted, survivors = self.basis_has(f"{cause}_exits"), self.basis_has("survivors")
-        if counted and self.basis_has(cause):
-            raise ThieleError(f"{cause} gives these exits too. Remove one.", key=f"basis.{cause}_exits")
-        if counted and not survivors:
-            message = "counts of exits need the numbers that they are out of. Add survivors to [basis]."
-            raise ThieleError(message, key=f"basis.{cause}_exits")
-        if counted:
-            return Rate(q=f"{cause}_exits / survivors", dependent=True)
-        return cause if self.basis_has(cause) else "mortality" if cause == "death" else None
+        rate = counted_exits(self, cause) or (cause if self.basis_has(cause) else None)
+        return rate or ("mortality" if cause == "death" else None)
 
     def add_exit(self, rules: Rules, cause: str, state: str, factor: str | None = None) -> bool:
         """Says whether the basis has such exits."""

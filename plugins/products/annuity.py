@@ -7,7 +7,7 @@ from pydantic import Field
 from ...specs.contract import Payment, Transition
 from ...specs.product import Term
 from .cover import Cover
-from .fields import Amount, Frequency, Timing, Years
+from .fields import Amount, Frequency, Length, Timing, Years
 from .insurance import PREMIUM, PREMIUM_TERM, Deferrable
 from .single_life import DEATH, one_life
 
@@ -52,7 +52,7 @@ class Annuity(LifeAnnuity):
 
     name = "annuity"
 
-    guarantee: Years | None = Field(
+    guarantee: Length | None = Field(
         None, description="Years for which the annuity, once begun, is paid even after death."
     )
     death_benefit: float | None = Field(
@@ -80,6 +80,7 @@ class Annuity(LifeAnnuity):
     def _add_guarantee(self, cover: Cover) -> None:
         end = "deferral + guarantee"
         cover.states.append("guaranteed")
+        cover.running_off.append("guaranteed")
         cover.transitions = [
             Transition(move=DEATH, rate="mortality", end="deferral"),
             Transition(move="alive -> guaranteed", rate="mortality", start="deferral", end=end),
@@ -94,5 +95,9 @@ class Annuity(LifeAnnuity):
             cover.require(
                 "state != 'dead' or deferral > 0 or duration >= guarantee",
                 'the annuity is still being paid after this death. Write state = "guaranteed".',
+            )
+            cover.require(
+                "state != 'guaranteed' or duration >= deferral",
+                'the annuity has not begun, so none of it is guaranteed. Write state = "dead".',
             )
         cover.require(f"{end} <= term", "the guarantee runs past the term. Shorten it, or lengthen term.")

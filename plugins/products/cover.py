@@ -20,6 +20,10 @@ class Cover:
     lapsing: list[str]
     """Where the holder may surrender, or stop paying."""
     lapses_end: str = "term"
+    has_own_lapses: bool = False
+    """Whether the rate `lapse` is among its transitions already."""
+    running_off: list[str] = field(default_factory=list)
+    """Where only what is guaranteed is left, and paying it costs the renewal expense."""
     claims: list[Payment] = field(default_factory=list)
     """Occasions that cost the claim expense; by default, those of the lump sums on moves."""
     checks: list[Check] = field(default_factory=list)

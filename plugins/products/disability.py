@@ -6,7 +6,7 @@ from pydantic import Field
 
 from ...specs.contract import Payment, Transition
 from .cover import Cover
-from .fields import Amount, Frequency, Timing, Years
+from .fields import Amount, Frequency, Length, Timing
 from .insurance import Insurance
 
 _SICKNESS = "healthy -> sick"
@@ -25,12 +25,12 @@ class Disability(Insurance):
     income_dates: Literal["policy", "claim"] = Field(
         "policy", description="Whether instalments count from entry, or from the end of the waiting period."
     )
-    waiting_period: Years | None = Field(None, description="Years of each sickness before income begins.")
-    benefit_period: Years | None = Field(None, description="The most years of income for each sickness.")
+    waiting_period: Length | None = Field(None, description="Years of each sickness before income begins.")
+    benefit_period: Length | None = Field(None, description="The most years of income for each sickness.")
     sickness_benefit: Amount | None = Field(None, description="Paid each time the life falls sick.")
     sum_assured: Amount | None = Field(None, description="Paid on death, healthy or sick.")
     waiver: bool = Field(True, description="Whether premiums stop during sickness.")
-    waiver_waiting_period: Years | None = Field(None, description="Years of each sickness before they do.")
+    waiver_waiting_period: Length | None = Field(None, description="Years of each sickness before they do.")
 
     def cover(self) -> Cover:
         sick_mortality = "sick_mortality" if self.basis_has("sick_mortality") else "mortality"

@@ -1,6 +1,6 @@
 """Initial, renewal and claim expenses."""
 
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 from pydantic import Field
 
@@ -21,7 +21,7 @@ class Expenses(Product):
         None, description="Expense at entry, for each unit of sum assured."
     )
     renewal_expense: float | None = Field(None, description="Expense per policy a year, while in force.")
-    renewal_expense_per_premium: float | None = Field(
+    renewal_expense_per_premium: Annotated[float, Field(le=1)] | None = Field(
         None, description="Share of each premium from renewal_start on."
     )
     renewal_expense_per_sum_assured: float | None = Field(
@@ -51,7 +51,7 @@ class Expenses(Product):
             expenses.append(
                 Payment(
                     name="renewal_expense",
-                    state=cover.in_force,
+                    state=[*cover.in_force, *cover.running_off],
                     amount=amount,
                     frequency="renewal_frequency",
                     start="min(renewal_start, term)",

@@ -5,12 +5,18 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from ...registry.declarations import Use
 from ...specs import limits
 from ...specs.errors import show
 
 Amount = Annotated[float, Field(ge=0)]
 Years = Annotated[float, Field(ge=0, le=limits.TERM)]
-Growth = Annotated[float, Field(gt=-1)]
+Length = Annotated[Years, Use.LENGTH]
+# The upper bounds catch a percentage written without its sign.
+Share = Annotated[float, Field(ge=0, le=1)]
+Multiple = Annotated[float, Field(ge=0, le=2)]
+Return = Annotated[float, Field(gt=-1, lt=1)]
+Growth = Annotated[Return, Use.CONSTANT]
 Frequency = Annotated[float, Field(gt=0, le=limits.FREQUENCY)] | Literal["continuous"]
 Timing = Literal["advance", "arrears", "middle"]
 Paid = Literal[

@@ -1,9 +1,10 @@
 """What every insurance and annuity shares: a cover, bought by premiums, with options and expenses."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
+from ...registry.declarations import Use
 from ...specs.contract import Contract, Payment
 from ...specs.product import Term
 from .cover import Cover
@@ -30,7 +31,7 @@ class Insurance(Options, Expenses):
     )
     claims_paid: Paid = Field("end-of-year", description="When a lump sum is paid after its event.")
     escalation: Growth | None = Field(None, description="Compound yearly rise of the benefits.")
-    simple_escalation: float | None = Field(
+    simple_escalation: Annotated[float, Use.CONSTANT] | None = Field(
         None, description="Yearly rise of the benefits as a share of the first year's; negative for a fall."
     )
 

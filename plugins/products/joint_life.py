@@ -98,6 +98,8 @@ class JointLife(SeveralLives, PaysAnnuity):
         # Deaths at one instant come in no order.
         if shock and self.status != "contingent":
             shared += moves(lives.states([s for s in holding if len(s.alive) > 1]), DEAD)
+            if cover.payments and not self.given("sum_assured"):
+                cover.refuse("a common shock is no one life's death. Give what it pays as sum_assured, or 0.")
         if shared and self.given("sum_assured"):
             cover.payments.insert(0, self.lump_sum("death", shared, "sum_assured", "deferral"))
         if self.given("first_death_benefit"):

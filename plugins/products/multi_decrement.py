@@ -2,10 +2,10 @@
 
 from pydantic import ConfigDict, Field
 
-from ...specs.basis import Rate
 from ...specs.contract import Payment, Transition
 from ...specs.errors import ThieleError, show
 from .cover import Cover
+from .exits import counted_exits
 from .fields import Amount, Words
 from .insurance import Insurance
 
@@ -38,22 +38,20 @@ class MultiDecrement(Insurance):
             payments=[self._benefit(cause) for cause in self.causes if self.given(f"{cause}_benefit")],
             in_force=[ACTIVE],
             paying=[ACTIVE],
-            lapsing=[] if "lapse" in self.causes else [ACTIVE],
+            lapsing=[ACTIVE],
+            has_own_lapses="lapse" in self.causes,
         )
         if self.given("maturity_benefit"):
             self.add_maturity(cover)
         return cover
 
     def _exit(self, cause: str) -> Transition:
-        rate: Rate | str = cause
-        if self.basis_has(f"{cause}_exits"):
-            if not self.basis_has("survivors"):
-                message = "counts of exits need the numbers that they are out of. Add survivors to [basis]."
-                raise ThieleError(message, key=f"basis.{cause}_exits")
-            rate = Rate(q=f"{cause}_exits / survivors", dependent=True)
-        elif cause == "death" and not self.basis_has(cause):
-            rate = "mortality"
+        own = "mortality" if cause == "death" and not self.basis_has(cause) else cause
+        rate = counted_exits(self, cause) or own
         dates = {key: f"{cause}_{key}" for key in ("frequency", "timing") if self.given(f"{cause}_{key}")}
+        if list(dates) == ["timing"]:
+            message = f"exits at any moment have no timing. Add {cause}_frequency, or remove this."
+            raise ThieleError(message, key=f"policy.{cause}_timing")
         return Transition(move=f"{ACTIVE} -> {cause}", rate=rate, **dates)
 
     def _benefit(self, cause: str) -> Payment:

@@ -5,7 +5,7 @@ from pydantic import Field
 from ...specs.contract import Payment, Transition, ends
 from ...specs.product import Product
 from .cover import Cover, moves
-from .fields import Amount, Frequency, Paid
+from .fields import Frequency, Multiple, Paid
 
 LAPSED = "lapsed"
 PAID_UP = "paid-up"
@@ -19,13 +19,13 @@ class Options(Product):
         description="Lapses and conversions fall at the ends of this many periods a year; else at any time.",
     )
     surrender_value: float | None = Field(None, description="Paid on lapse; a formula may read `reserve`.")
-    surrender_share: Amount | None = Field(
+    surrender_share: Multiple | None = Field(
         None, description="Share of the reserve, if positive, paid on lapse beside any surrender_value."
     )
     surrender_paid: Paid | None = Field(
         None, description="When the surrender value is paid; else immediately."
     )
-    paid_up_factor: float | None = Field(
+    paid_up_factor: Multiple | None = Field(
         None, description="Share of the benefits kept on stopping premiums; by default what the reserve buys."
     )
 
@@ -54,7 +54,7 @@ class Options(Product):
                 move=f"{state} -> {twins[state]}",
                 rate="paid_up",
                 factor=self._paid_up_factor(twins[state]),
-                keep_stay=state != cover.states[0],
+                keep_stay=True,
                 **self._exercised_before(premiums_end),
             )
             for state in cover.lapsing
@@ -70,11 +70,11 @@ class Options(Product):
             "surrender_share": "surrender_share * max(reserve, 0)",
         }
         amount = " + ".join(formula for name, formula in values.items() if self.given(name))
-        if not (self.basis_has("lapse") and cover.lapsing):
-            if amount and cover.lapsing:
-                cover.refuse("a surrender value needs a rate of lapse. Add lapse = { q = 0.05 } to [basis].")
+        if cover.has_own_lapses or not self.basis_has("lapse"):
+            if amount and cover.has_own_lapses:
+                cover.refuse("lapse is one of the causes, so give its surrender value as lapse_benefit.")
             elif amount:
-                cover.refuse("this policy cannot be surrendered. Remove surrender_value and surrender_share.")
+                cover.refuse("a surrender value needs a rate of lapse. Add lapse = { q = 0.05 } to [basis].")
             return
         lapses = moves(cover.lapsing, LAPSED)
         cover.states = [*cover.states, LAPSED]

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from .annuity import UNTIL_IT_BEGINS, LifeAnnuity
 from .cover import Cover
-from .fields import Amount, Years
+from .fields import Multiple, Years
 from .insurance import PREMIUM_TERM
 from .lives import FIRST, SPOUSE, Lives, SeveralLives
 
@@ -19,10 +19,10 @@ class Reversionary(SeveralLives, LifeAnnuity):
     form: Literal["reversionary", "joint-and-survivor"] = Field(
         "reversionary", description="Whether the annuity is paid only after the first life's death."
     )
-    survivor_share: Amount | None = Field(
+    survivor_share: Multiple | None = Field(
         None, description="If joint-and-survivor: the share paid while only the spouse lives."
     )
-    first_life_share: Amount | None = Field(
+    first_life_share: Multiple | None = Field(
         None, description="If joint-and-survivor: the share paid while only the first life lives; else all."
     )
     premium_term: Years | Literal["life"] | str = Field(

@@ -220,7 +220,7 @@ def test_members_whose_data_contradict_each_other_are_left_out(folder, command):
     [
         ({"design": "career-average"}, "past service has earned a career-average pension"),
         ({"spouse_share": 0.5}, "spouse_entry_age"),
-        ({"salary_growth": "0.001 * age"}, "changes with time"),
+        ({"salary_growth": "0.001 * age"}, "cannot change with time"),
         ({"salary_scale": "1.03 ** age"}, "is not a name"),
         ({"assets": 1, "last_normal_cost": 1}, "last_unfunded_liability: this field is needed"),
         ({"state": "retired", "pension": 1, "guarantee": 5}, "state_duration: this field is needed"),
