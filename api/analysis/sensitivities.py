@@ -67,9 +67,9 @@ def compare(
         bases = [] if shocks else [name for name in ("basis", *loaded.bases) if name != (basis or "basis")]
     bases = [bases] if isinstance(bases, str) else list(bases)
 
-    def valued(spec: Spec, basis: str | None) -> Valuation | Book:
+    def valued(spec: Spec, basis: str | None, held: Mapping[str, float]) -> Valuation | Book:
         if policies is None:
-            return value(spec, basis=basis, **fields)
+            return value(spec, basis=basis, **{**fields, **held})
         return value_portfolio(spec, policies, basis=basis, **fields)
 
     with blaming(loaded):
@@ -80,12 +80,14 @@ def compare(
         request = Request(loaded, basis, fields)
         scenarios = [(name, *_on_basis(request, name, reprice)) for name in bases]
         scenarios += [(text, *_shocked(request, text, reprice)) for text in shocks]
-    results = [(BASE, valued(loaded, basis))]
+    results = [(BASE, base := valued(loaded, basis, {}))]
+    # A target is met on the basis in use, so each scenario would solve for it again.
+    held = base.solved if isinstance(base, Valuation) and base._plan.aim and not reprice else {}
     for name, varied, key in scenarios:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ThieleWarning)  # the base has given them
-                results.append((name, valued(varied, key)))
+                results.append((name, valued(varied, key, held)))
         except ThieleError as error:
             error.message = f"in the scenario {show(name)}, {error.message}"
             raise
@@ -130,23 +132,47 @@ def _compared(results: list[tuple[str, Valuation | Book]], reprice: bool, fields
     sometimes = rejected.filter(pl.len().over("row") < len(results))
     rejected = rejected.unique("row", keep="first", maintain_order=True)
     rows = [{"scenario": name, **_figures(result, sometimes)} for name, result in results]
+    base = results[0][1]
+    given = base.solved if isinstance(base, Valuation) else set(base.policies.columns) - base.totals.keys()
+    solved = sorted(name for name in given if name in fields)
+    if isinstance(base, Valuation):
+        rows = [{**base.solved, **row} for row in rows]
+    elif solved and not reprice:
+        _check_held({name: result for name, result in results if isinstance(result, Book)}, solved)
     table = pl.DataFrame(rows).select(
         "scenario",
         "reserve",
         (pl.col("reserve") - pl.col("reserve").first()).alias("change"),
         pl.exclude("scenario", "reserve"),
     )
-    base = results[0][1]
     notes = list(base.notes)
-    given = base.solved if isinstance(base, Valuation) else set(base.policies.columns) - base.totals.keys()
-    solved = sorted(name for name in given if name in fields)
     if solved:
-        how = "is solved again in each scenario" if reprice else "is held at its value on the pricing basis"
+        where = (
+            "in the base scenario"
+            if isinstance(base, Valuation) and base._plan.aim
+            else "on the pricing basis"
+        )
+        how = "is solved again in each scenario" if reprice else f"is held at its value {where}"
         notes.append(f"{', '.join(solved)} {how}.")
     elif reprice:
         raise ThieleError('no field is "solve", so nothing can be priced again. Leave out reprice.')
     inputs = list(dict.fromkeys(path for _, result in results for path in result.inputs))
     return Sensitivities(table, reprice, rejected, notes, inputs)
+
+
+def _check_held(books: Mapping[str, Book], solved: list[str]) -> None:
+    """One policy's solved value is handed to each scenario, but a book's cannot be."""
+    base, *others = (
+        book.policies.select("id", *solved).unique("id", keep="first") for book in books.values()
+    )
+    for scenario, other in zip(list(books)[1:], others, strict=True):
+        both = base.join(other, on="id")
+        for name in solved:
+            if ((both[name] - both[f"{name}_right"]).abs() > 1e-6 * both[name].abs()).any():
+                raise ThieleError(
+                    f"{name} is solved for a target, so it cannot be held in the scenario {show(scenario)}. "
+                    "Give its values in the policy file, or ask to reprice."
+                )
 
 
 def _figures(result: Valuation | Book, failing: "pl.DataFrame") -> dict[str, float]:

@@ -142,3 +142,23 @@ def test_a_book_compares_the_same_policies_in_every_scenario():
 def test_bad_scenarios_are_refused(asked, words):
     with pytest.raises(ThieleError, match=words):
         sensitivities(endowment(), **asked)
+
+
+def loss_ratio(**policy):
+    """A year's cover at no interest, priced for claims of half the premium."""
+    figures = {"claims": {"kind": "benefit"}, "ratio": {"formula": "claims / premium", "target": 0.5}}
+    policy |= {"term": 1, "premium": "solve"}
+    basis = {"interest": 0, "mortality": {"q": 0.1}}
+    return {"product": "term", "policy": policy, "basis": basis, "figures": figures}
+
+
+@pytest.mark.parametrize(("reprice", "premium"), [(False, 200), (True, 300)])
+def test_a_field_solved_for_a_target_is_held_too(reprice, premium):
+    found = thiele.sensitivities(loss_ratio(sum_assured=1000), shocks="mortality * 1.5", reprice=reprice)
+    assert found.table["premium"].to_list() == pytest.approx([200, premium])
+    assert found.table["reserve"].to_list() == pytest.approx([-100, 150 - premium])
+
+
+def test_a_book_solved_for_a_target_is_not_repriced_unasked():
+    with pytest.raises(thiele.ThieleError, match="premium is solved for a target"):
+        thiele.sensitivities(loss_ratio(), pl.DataFrame({"sum_assured": [1000]}), shocks="mortality * 1.5")
