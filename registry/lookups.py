@@ -31,7 +31,7 @@ def look_up(scope: Scope, name: str, named: NamedTable, arguments: Sequence[Valu
     numeric = []
     for label, column, argument in zip(labels, rows.keys, arguments, strict=True):
         if column.dtype == object:
-            keep &= _matching(scope, named.key, label, column.tolist(), argument)
+            keep &= _matching(scope, named, label, column.tolist(), argument)
         else:
             numeric.append((label, column.astype(float), number(argument)))
     if not keep.any():
@@ -67,11 +67,13 @@ def _written(scope: Scope, name: str, named: NamedTable) -> LookupRows:
     return LookupRows(name, (keys,), np.array(found, dtype=float))
 
 
-def _matching(scope: Scope, key: str, label: str, column: list[str], argument: Value) -> list[bool]:
+def _matching(scope: Scope, named: NamedTable, label: str, column: list[str], argument: Value) -> list[bool]:
+    key, words = named.key, dict.fromkeys(column)
     wanted = scope.constant(argument, key)
-    words = dict.fromkeys(column)
     if isinstance(wanted, str):
-        hits = {wanted} if wanted in words else {word for word in words if same_text(word, wanted)}
+        # A file's rows may spell one key in several ways, and all of them count.
+        exact = named.table.values and wanted in words
+        hits = {wanted} if exact else {word for word in words if same_text(word, wanted)}
     else:
         hits = {word for word in words if as_number(word) == wanted}
     if not hits:

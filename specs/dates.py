@@ -31,7 +31,9 @@ _MONTH_NAMES = (
     "november novembre noviembre",
     "december dezember desember décembre diciembre",
 )
-_TIME = re.compile(r"(?:t|,? +)\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m)? ?(?:z|utc|[+-]\d\d:?\d\d)?$")
+_TIME = re.compile(
+    r"(?:t|,? +|(?<=\d{4}):)\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m)? ?(?:z|utc|[+-]\d\d:?\d\d)?$"
+)
 _PARTS = re.compile(
     r"([0-9]{1,4}|[^\W\d]{3,10})(?:st|nd|rd|th)?[-/., ]{0,2}(?<![0-9](?=[0-9]))"
     r"([0-9]{1,2}|[^\W\d]{3,10})(?:st|nd|rd|th)?[-/., ]{0,2}(?<![0-9](?=[0-9]))([0-9]{1,4})\.?"

@@ -37,8 +37,8 @@ def records(lines: Iterable[str], separator: str, first: int = 1) -> Iterator[tu
 
     try:
         for cells in csv.reader(take(), delimiter=separator, skipinitialspace=True):
-            if len(taken) > 1:
-                # A stray quote would swallow the rows after it.
+            if len(taken) > 1 or taken[0].count('"') % 2:
+                # A stray quote would swallow the rows after it, and a file may be cut off within a cell.
                 list(csv.reader(taken, delimiter=separator, skipinitialspace=True, strict=True))
             yield first, cells, first + len(taken) - 1
             first += len(taken)

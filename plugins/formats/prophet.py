@@ -18,7 +18,8 @@ class Prophet(TableFormat):
 
     def recognises(self, start: bytes) -> bool:
         text = start.decode(marked_encoding(start) or "latin-1", errors="ignore")
-        return bool(re.search(r'(?i)(^|[\r\n])("?![0-9]*"?[,;\t]|VARIABLE_TYPES[,;\t])', text))
+        marked = re.search(r'(?i)(^|[\r\n])("?![0-9]*"?[,;\t]|VARIABLE_TYPES[,;\t])', text)
+        return bool(marked) and "\0" not in text  # a workbook's bytes may hold the mark by chance
 
     def sheets(self, path: Path, options: FileOptions) -> list[Sheet]:
         encoding = find_encoding(path, options.encoding)

@@ -6,7 +6,7 @@ from statistics import median_low
 
 from ...specs.formats import Row
 from .frames import unmixed
-from .names import names_age, names_policy_field
+from .names import fold, names_age, names_policy_field
 from .spelling import is_date, is_failed, is_number, text_of, tidy
 
 _TOTAL = r"(?:(?:grand |sub-? ?)?totals?|sum|summe|gesamt|i alt|totaal|totale)"
@@ -35,6 +35,14 @@ def is_total(cells: Sequence[str], usual: Sequence[int]) -> bool:
         return False
     bare = re.fullmatch(rf"(?i){_TOTAL}:?", first) and ("total" in first.lower() or all(map(is_number, rest)))
     return bool(bare) or not all(cells[n] for n in usual)
+
+
+def is_other_header(cells: Sequence[str], header: Sequence[str], just_under: bool) -> bool:
+    """Whether the row names the columns anew. `just_under` the header, it may describe them."""
+    new, old = ([fold(cell) for cell in row] for row in (cells, header))
+    if new == old or any(map(is_number, cells)) or 2 * sum(name in old for name in new if name) < len(new):
+        return False
+    return not just_under or any(a and a != b and a in old for a, b in zip(new, old, strict=True))
 
 
 def is_footer(cells: Sequence[str], usual: Sequence[int]) -> bool:

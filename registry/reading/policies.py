@@ -15,7 +15,16 @@ from ...specs.sources import FileOptions
 from ...specs.tables import Column, Flags, Indices
 from .blocks import is_units_row
 from .frames import TypedSheet, batches_of, typed_batch
-from .margins import SAYS_TOTAL, find_header, is_footer, is_total, label, texts, usually_filled
+from .margins import (
+    SAYS_TOTAL,
+    find_header,
+    is_footer,
+    is_other_header,
+    is_total,
+    label,
+    texts,
+    usually_filled,
+)
 from .names import fold, same_label
 from .sources import Source, format_errors
 from .spelling import (
@@ -247,6 +256,8 @@ class PolicyRows:
     """Some consecutive policies."""
 
     def __init__(self, file: PolicyFile, batch: "pl.DataFrame") -> None:
+        import polars as pl
+
         from . import columns
 
         self._file, self.batch = file, batch
@@ -266,12 +277,21 @@ class PolicyRows:
             if not self.raw(name).dtype.is_numeric():
                 for row in (cells := self.text(name)).str.contains(FAILED).arg_true():
                     self.faults[row] = f"{name}, which where reads, holds {show(cells[row])}."
-        for row in self._saying_total():
-            if is_total(texts(batch.row(row)[:-2]), file._usual):
+        names = "|".join(map(pl.escape_regex, file.columns))
+        for row in self._starting(f"{SAYS_TOTAL}|^\ufeff?(?:{names})$"):
+            written, line = texts(batch.row(row)[:-2]), int(self.lines[row])
+            if is_total(written, file._usual):
                 self.faults[row] = "the row is a total, not a policy."
+            elif row not in self.faults and is_other_header(
+                written, file._names, line == file._header_line + 1
+            ):
+                message = (
+                    "this header differs from the first. Make them agree, or give its rows their own file."
+                )
+                raise file._source.error(message, line)
 
-    def _saying_total(self) -> Iterator[int]:
-        """The rows whose first cell that is not empty does."""
+    def _starting(self, pattern: str) -> Iterator[int]:
+        """The rows whose first cell that is not empty matches."""
         from . import columns
 
         rows = None
@@ -279,7 +299,7 @@ class PolicyRows:
             cells = cells if rows is None else cells.gather(rows)
             if not cells.dtype.is_numeric():
                 cells = columns.text(cells) if n or self._first is None else self._first
-                found = cells.str.contains(SAYS_TOTAL).arg_true()
+                found = cells.str.contains(pattern).arg_true()
                 yield from found if rows is None else rows.gather(found)
             empty = (cells.is_null() if cells.dtype.is_numeric() else cells == "").arg_true()
             rows = empty if rows is None else rows.gather(empty)

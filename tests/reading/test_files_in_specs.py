@@ -168,3 +168,16 @@ def test_an_oversized_table_is_refused_under_a_cap_on_memory_and_time(tmp_path, 
     )
     assert run.returncode == 2
     assert ("never expanded" if kind == "entities" else "over the limit") in run.stderr
+
+
+def test_a_lookup_uses_every_spelling_of_a_key():
+    rows = pl.DataFrame({"sex": ["male", "Male", "M", "male"], "age": [30, 40, 50, 60], "x": [1, 10, 20, 4]})
+    spec = {
+        "product": "multi-state",
+        "states": ["alive"],
+        "policy": {"term": 1},
+        "basis": {"interest": 0},
+        "tables": {"rate": {"file": rows, "keys": ["sex", "age"], "value": "x", "between": "linear"}},
+        "payment": [{"name": "grant", "state": "alive", "at": 0, "amount": "rate('male', 45)"}],
+    }
+    assert thiele.value(spec).reserve() == pytest.approx(15)

@@ -190,3 +190,25 @@ def test_policies_that_go_on_in_another_sheet_are_warned_of(read):
 
 def test_six_digits_are_no_serial_date(read):
     assert read.column("id,day\n1,050412\n", "day", "dates") == ["050412"]
+
+
+@pytest.mark.parametrize("header", ["id,y,x", "\ufeffID,x,z"])
+def test_rows_under_another_header_are_not_read_by_the_first(read, header):
+    with pytest.raises(ThieleError, match=":3: this header differs"):
+        read.column(f"id,x,y\nA,1,2\n{header}\nB,3,4\n", "x")
+
+
+def test_a_file_that_is_cut_off_within_quotes(read):
+    with pytest.raises(ThieleError, match=":3: a quote opens here"):
+        read.column('"id","x"\n"A","100"\n"B","10', "x")
+
+
+def test_a_workbook_is_not_taken_for_a_prophet_file(read):
+    import zipfile
+
+    saved, path = read.workbook(Book=[["id", "x"], ["A", 1]]), read.folder / "chance.xlsx"
+    with zipfile.ZipFile(saved) as book, zipfile.ZipFile(path, "w") as copy:
+        copy.writestr("thumbnail", "\n!,")
+        for entry in book.namelist():
+            copy.writestr(entry, book.read(entry))
+    assert read.column(path, "x") == [1]
