@@ -7,6 +7,7 @@ import numpy as np
 
 from ...solvers.grouping import in_blocks
 from ...solvers.values import present_values
+from ...specs.base import SAME_DATE
 from ...specs.errors import ThieleError
 from ...specs.tables import Floats, Indices
 from ..cohort import Cohort, blaming
@@ -40,6 +41,7 @@ class Valued:
     rules: dict[str, dict[str, Rule]] = field(default_factory=dict)  # distinct ones, by their text
     solved: set[str] = field(default_factory=set)
     moved: int = 0
+    ended: int = 0  # policies whose term ran out before the valuation date
     unnamed: int = 0  # policies whose id is empty
 
 
@@ -140,6 +142,8 @@ class _Figures:
         usage.note_failures(layout, errors.values())
         usage.valued += len(places) - len(errors)
         self.found.moved += int(values.moved.sum() - values.moved[list(errors)].sum())
+        ended = cohort.fixed(plan.duration) > cohort.fixed(plan.model.term) + SAME_DATE
+        self.found.ended += int(np.count_nonzero(ended) - ended[list(errors)].sum())
         if self.wanted.frequency and len(errors) < len(places):
             from ...solvers.run_off import added, run_off
 

@@ -47,6 +47,7 @@ class Tally:
     valued: int = 0
     rejected: int = 0
     moved: int = 0
+    ended: int = 0
     unnamed: int = 0
     columns: dict[str, None] = field(default_factory=dict)
     solved: set[str] = field(default_factory=set)
@@ -67,6 +68,7 @@ class Tally:
         self.valued += len(part.policies)
         self.rejected += len(part.rejected)
         self.moved += part.moved
+        self.ended += part.ended
         self.unnamed += part.unnamed
         self.columns |= dict.fromkeys(part.policies.columns)
         self.solved |= part.solved
@@ -195,6 +197,10 @@ class Tally:
             notes.append(
                 f"{self.moved:,} policies are in a state that everyone has left by now, "
                 "and make that move at once."
+            )
+        if self.ended:
+            notes.append(
+                f"The term of {self.ended:,} of the policies valued ended before the valuation date."
             )
         if self.unnamed:
             notes.append(f"{self.shelf.id} is empty for {self.unnamed:,} of the policies valued.")

@@ -74,7 +74,9 @@ def _guess(source: Source, options: ColumnOptions) -> Kind:
     said = " ".join((Path(source.name).name, *grid.titles, *grid.names)).lower()
     if grid.first(names.names_age) is not None:
         return "improvement" if "improv" in said else "rates"
-    curve = re.search("curve|yield|spot|interest|maturit|tenor", said) or any(map(curve_kind, grid.names))
+    curve = re.search("curve|yield|spot|interest|maturit|tenor", said) or any(
+        map(curve_kind, (*grid.titles, *grid.names))
+    )
     return "curve" if curve or (maturities_across(grid) and grid.numeric[:1] != [0]) else "rates"
 
 

@@ -92,7 +92,7 @@ def _check_catalogue(grid: Grid) -> None:
     if (about := grid.sheet.catalogue) and about.refusal:
         raise grid.error(about.refusal)
     if by_claim_duration(grid.sheet):
-        raise grid.error("it is by claim duration. Use it as a rate, in a file with no other kind of table.")
+        raise grid.error("it is by claim duration. Use it only as a rate, from a file of nothing else.")
 
 
 def _holds(layout: Layout, stated: Holds | None) -> Holds:

@@ -91,3 +91,8 @@ def test_decimal_commas_elsewhere_leave_a_point_open(value):
     with pytest.raises(ThieleError, match="could be 100 or 100000"):
         value(text)
     assert value(text, 'decimal = ","').totals["reserve"] == 300_000
+
+
+def test_policies_that_have_ended_are_counted(value):
+    book = value("id,term,duration\n1,20,120\n2,20,20\n3,20,5\n4,20,21\n")
+    assert "The term of 2 of the policies valued ended before the valuation date." in book.notes
