@@ -3,7 +3,7 @@
 from datetime import date
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, StrictBool
 
 from .base import Frozen
 
@@ -17,7 +17,9 @@ class FileOptions(Frozen):
     """Keys that any file takes, whatever it holds."""
 
     sheet: str | int | None = Field(None, description="The sheet, or one of a file's several tables.")
-    where: dict[str, float | str | date] = Field({}, description="Keep only the rows with these values.")
+    where: dict[str, StrictBool | float | str | date] = Field(
+        {}, description="Keep only the rows with these values."
+    )
     decimal: Literal[".", ","] | None = Field(None, description="The decimal mark, which settles 1,234.")
     date_order: DateOrder | None = Field(None, description="Settles 03/04/2020.")
     encoding: str | None = Field(None, description="A text file's encoding, if not Unicode or Windows-1252.")

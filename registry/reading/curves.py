@@ -15,11 +15,14 @@ from .grid import Grid
 from .spelling import is_number, text_of
 
 _KINDS: dict[CurveHolds, str] = {
-    "discount": r"\b(discount ?factors?|dfs?|prices?|zcb)\b|^discount$",
-    "forward": r"\b(forwards?|fwd)\b",
-    "par": r"\bpar\b",
+    "discount": r"\b(discount ?factors?|dfs?|prices?(?! (index|inflation))|zcb)\b|^discount$",
+    "forward": r"(?<!ultimate )(?<!going )\b(forwards?|fwd)\b",
+    "par": r"\bpar\b(?! (funds?|business|polic|maturite|echeance))",
     "spot": r"\b(spot|zero)\b",
 }
+_ORIGIN = r"(?i)\b(derived|bootstrapped|converted|implied) from\b.*"  # what the figures no longer are
+_NOT_ANNUAL = r"(?i)(continuous|semi-? ?annual)(ly)?[- ]compound|compounded (continuous|semi)"
+_NOT_ANNUAL_HEADER = r"(?i)continuous|semi-? ?annual"
 _LONGEST = 1_000
 
 
@@ -49,18 +52,21 @@ def _titled_periods(grid: Grid) -> float:
     return names.periods_a_year(said[4]) if said else 1
 
 
-def _check_remarks(grid: Grid, stated: CurveHolds | None, header: str) -> None:
-    for remark in grid.remarks() if curve_kind(header) != "discount" and stated != "discount" else ():
-        if re.search(
-            r"(?i)(continuous|semi-? ?annual)(ly)?[- ]compound|compounded (continuous|semi)", remark
-        ):
-            raise grid.error(
-                f"{show(remark)} does not compound annually. Convert it, or give discount factors."
-            )
+def _check_remarks(grid: Grid, stated: CurveHolds | None, header: str, values: Floats) -> None:
+    remarks = {re.sub(_ORIGIN, "", remark): remark for remark in grid.remarks()}
+    # Where the columns are quoted in several ways, the chosen one's header has been heeded.
+    several = any(re.search(_NOT_ANNUAL_HEADER, name) for name in grid.names) and "annual" in header.lower()
+    if not several and "discount" not in (curve_kind(header), stated):
+        for said, remark in remarks.items():
+            if re.search(_NOT_ANNUAL, said):
+                raise grid.error(
+                    f"{show(remark)} does not compound annually. Convert it, or give discount factors."
+                )
     if stated is None and curve_kind(header) is None:
-        kinds = {curve_kind(remark): remark for remark in grid.remarks()}
+        kinds = {curve_kind(said): remark for said, remark in remarks.items()}
         for kind, remark in kinds.items() if "spot" not in kinds else ():
-            if kind is not None:
+            # Figures as small as rates are no discount factors, whatever they are used to make.
+            if kind is not None and (kind != "discount" or (values > 0.25).any()):
                 message = f'{show(remark)} suggests other than spot rates. Give holds = "{kind}", or "spot".'
                 raise grid.choice(message, "holds", kind, grid.line)
 
@@ -123,7 +129,7 @@ def _down(grid: Grid, options: ColumnOptions, holds: CurveHolds) -> tuple[Floats
             said,
             grid.line,
         )
-    if holds != "discount" and re.search(r"(?i)continuous|semi-? ?annual", grid.names[column]):
+    if holds != "discount" and re.search(_NOT_ANNUAL_HEADER, grid.names[column]):
         raise grid.error(
             f"column {grid.label(column)} does not compound annually. Convert it, or give discount factors.",
             grid.line,
@@ -143,10 +149,10 @@ def read_curve(grid: Grid, options: ColumnOptions, stated: CurveHolds | None) ->
     holds = stated or "spot"
     across = maturities_across(grid) if options.row_labels is None else []
     years, columns = _across(grid, across, options) if across else _down(grid, options, holds)
-    _check_remarks(grid, stated, grid.names[columns[0]])
     unit = grid.unit(columns, options.unit)
     order = np.argsort(years)
     years, values = years[order], grid.figures(columns, unit).ravel()[order]
+    _check_remarks(grid, stated, grid.names[columns[0]], values)
     lines = np.broadcast_to(grid.lines, years.shape)[order]
     blank = np.isnan(values)
     # Publishers leave a tenor blank on days without a quote, and one curve may end before its neighbours.

@@ -168,6 +168,8 @@ class Grid:
 
     def _holding(self, column: int, wanted: Cell) -> list[int]:
         cells = self.column(column)
+        if isinstance(wanted, bool):
+            return [n for n, cell in enumerate(cells) if names.truth(text_of(cell)) is wanted]
         same = [n for n, cell in enumerate(cells) if names.same_label(text_of(cell), text_of(wanted))]
         if spelling.is_date(wanted) and not (same and isinstance(wanted, str)):
             day = parse_date(wanted, self.options.date_order)

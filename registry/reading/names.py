@@ -19,6 +19,7 @@ _SEXES = {
     **dict.fromkeys(_set("f female females women woman weiblich frauen kvinder kvinner"), "female"),
     **dict.fromkeys(_set("kvinnor femmes vrouwen"), "female"),
 }
+_TRUTHS = {**dict.fromkeys(_set("true t yes y 1"), True), **dict.fromkeys(_set("false f no n 0"), False)}
 _AGES = _set("age ages alder alter edad eta idade leeftijd wiek ika")
 _DURATIONS = _set("duration dur t policyyear polyear durationyears year years yr")
 _YEARS = _set("year calendaryear jahr ar aar annee ano anno jaar")
@@ -43,6 +44,8 @@ _MEASURES = {
     "other life-table functions": "ax tx nx cx",
     "improvements": "improvement improvements",
 }
+# Classes of lives, whose names hold a measure's by chance.
+_NO_MEASURE = r"\b((in|work|labou?r|sales|police|air) force|(low|medium|high) hazard|ex smokers?)\b"
 _UNITS: dict[Unit, str] = {
     "per-100000": r"(per|pro|je|[/x*\u00d7]) ?100[ ,.]?000(?![ ,.]?\d)|\b100[ ,.]?000 ?[x*\u00d7]? ?(q|mu)"
     r"|10(\^5|⁵)(?!\d)",
@@ -52,6 +55,8 @@ _UNITS: dict[Unit, str] = {
     r"|\b1[ ,.]?000 ?[x*\u00d7]? ?(q|mu)|10(\^3|³)(?!\d)|\b[o0]/(oo|00)\b",
     "percent": r"(?<![\d ]) ?%|^%|(?<!\d)(?<!\d )\b(per ?cent(age)?|pct|prozent)\b|per 100(?![ ,.]?\d)",
 }
+# The size of a shock or a margin, a life table's radix, and a name.
+_NO_UNIT = r"\d[ -]?(bps?\b|basis points)|(\bbps?|basis points)\)? ?[:=]? ?[-+]?\d|radix|^bp\b(?= \w)"
 POWERS: dict[Unit, int] = {"decimal": 0, "percent": 2, "per-mille": 3, "basis-points": 4, "per-100000": 5}
 
 
@@ -80,6 +85,11 @@ def meanings(text: str) -> set[str]:
 def same_label(one: str, other: str) -> bool:
     first, second = (" ".join(text.casefold().split()) for text in (one, other))
     return first == second or _SEXES.get(fold(one), 0) == _SEXES.get(fold(other), 1)
+
+
+def truth(text: str) -> bool | None:
+    """What a cell of a column of flags says."""
+    return _TRUTHS.get(text.casefold())
 
 
 def names_age(text: str) -> bool:
@@ -115,14 +125,15 @@ def periods_a_year(header: str) -> float:
 
 def measure(text: str) -> str | None:
     """What a header says that its column holds: "q", "l", "force", or in words something else."""
-    found = {word.lstrip("0123456789") for word in words(text)}
+    said = re.sub(_NO_MEASURE, "", " ".join(words(text)))
+    found = {word.lstrip("0123456789") for word in said.split()}
     named = [name for name, spellings in _MEASURES.items() if not found.isdisjoint(spellings.split())]
     # "Survival probability" and "improvement in qx" are not q.
     return named[-1] if named else None
 
 
 def stated_unit(text: str) -> Unit | None:
-    plain = text.casefold().replace("_", " ")
+    plain = re.sub(_NO_UNIT, " ", text.casefold().replace("_", " "))
     return next((unit for unit, pattern in _UNITS.items() if re.search(pattern, plain)), None)
 
 

@@ -25,7 +25,7 @@ from .margins import (
     texts,
     usually_filled,
 )
-from .names import fold, same_label
+from .names import fold, same_label, truth
 from .sources import Source, format_errors
 from .spelling import (
     FAILED,
@@ -340,6 +340,9 @@ class PolicyRows:
         """Which rows hold `wanted`."""
         if is_date(wanted):
             same: Flags = self.dates(column).numbers == parse_date(wanted, self._file._options.date_order)
+        elif isinstance(wanted, bool):
+            text = self.text(column)
+            same = text.is_in([cell for cell in text.unique() if truth(cell) is wanted]).to_numpy()
         elif isinstance(wanted, str):
             text = self.text(column)
             same = text.is_in([cell for cell in text.unique() if same_label(cell, wanted)]).to_numpy()

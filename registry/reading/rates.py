@@ -18,11 +18,12 @@ from .sources import Source
 _UNIT = 'give unit = "percent" or "per-mille"'
 _NOT_YEARLY = (
     r"(?i)(month|quarter|week)ly ((lapse|mortality|death|surrender|recovery|termination) )?(q|rate|prob)"
-    r"|per month|\b(qx?|rates?) \(?monthly"
+    r"|per month|\b(qx?|rates?) \(?monthly(?! (pay|prem))"
 )
 # To demographers, "death rates" are central rates.
 _NOT_Q = (
-    r"(?i)\b(forces? of|intensit(y|ies)|hazard rates?|central (death |mortality )?rates?|death rates|mx)\b"
+    r"(?i)\b((?<!\bin[ -])forces? of|intensit(y|ies)|hazard rates?|central (death |mortality )?rates?"
+    r"|death rates|m(?-i:x))\b"
 )
 _IN_WORDS = {"q": "probabilities", "l": "survivors", "force": "forces"}
 

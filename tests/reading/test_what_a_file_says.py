@@ -129,3 +129,60 @@ def test_a_mistyped_name_gets_the_near_miss(read, tmp_path, name, meant):
             how(tmp_path / name)
     with pytest.raises(ThieleError, match=r"no such file\. Check"):
         read.rates(tmp_path / "tables" / "curve.csv")
+
+
+@pytest.mark.parametrize("head", ["up 50 bps", "Spot +100bp", "less 10 basis points"])
+def test_the_size_of_a_shock_is_no_unit(read, head):
+    assert read.curve(f"term,base,{head}\n1,0.01,0.015\n2,0.02,0.025\n", column=head) == {1: 0.015, 2: 0.025}
+    with pytest.raises(ThieleError, match='unit = "percent"'):
+        read.curve(f"{head}\nterm,rate\n1,1.5\n2,2.5\n")
+    assert read.curve(f"term,{head} (bps)\n1,150\n2,250\n") == {1: 0.015, 2: 0.025}
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        "Par fund valuation curve\nterm,rate",
+        "Market prices at year end\nterm,rate",
+        "Discount\nterm,rate",
+        "Ultimate forward rate 3.3%\nterm,rate",
+        "Bootstrapped from par swap rates\nterm,rate",
+        "Converted from continuously compounded yields\nterm,rate",
+        "With VA (bps): 17\nterm,rate",
+        "term,Par fund",
+    ],
+)
+def test_ordinary_titles_of_spot_rates(read, head):
+    assert read.curve(f"{head}\n1,0.01\n2,0.02\n") == {1: 0.01, 2: 0.02}
+
+
+def test_titles_that_still_count(read):
+    with pytest.raises(ThieleError, match='Give holds = "discount"'):
+        read.curve("Discount factors\nterm,EUR (%)\n1,98\n2,95\n")
+    with pytest.raises(ThieleError, match="does not compound annually"):
+        read.curve("Continuously compounded\nterm,annual rate\n1,0.01\n2,0.02\n")
+    both = "Annually and continuously compounded\nterm,continuous,annual\n1,0.0198,0.02\n2,0.0296,0.03\n"
+    assert read.curve(both, column="annual") == {1: 0.02, 2: 0.03}
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        "age,in-force mortality",
+        "age,High hazard",
+        "age,Ex-smoker",
+        "age,lapse rate monthly payers",
+        "Policies in force of the life fund\nage,male",
+        "Radix 100000\nage,qx",
+        "Mortality MX\nage,male",
+    ],
+)
+def test_ordinary_titles_of_probabilities(read, head):
+    assert read.rates(head + ROWS).holds == "q"
+    assert read.by_age(head + ROWS) == {60: 0.1, 61: 0.2}
+
+
+def test_rows_chosen_by_a_flag(read):
+    text = "smoker,age,qx\nTRUE,60,0.3\nTRUE,61,0.4\nFALSE,60,0.1\nFALSE,61,0.2\n"
+    assert read.by_age(text, where={"smoker": False}) == {60: 0.1, 61: 0.2}
+    assert read.by_age(text, where={"smoker": True}) == {60: 0.3, 61: 0.4}
