@@ -7,9 +7,8 @@ import numpy as np
 
 from ..specs import operations as ops
 from ..specs.basis import Improvement, Rate
-from ..specs.errors import ThieleError
+from ..specs.errors import ThieleError, show
 from ..specs.expression import NEVER, ONE, Expr, apply, const
-from ..specs.formula import names_in, parse
 from ..specs.tables import Floats, RateTable, Series
 from .scope import Context, Scope
 
@@ -187,8 +186,11 @@ def improvement_factor(
     year = scope.field("entry_year") + context.time
     year = ops.floor(year) if yearly else year
     base = improvement.base_year
-    if improvement.rate is not None and not _names_a_file(scope, improvement.rate):
+    if improvement.rate is not None:
         rate = scope.quantity(improvement.rate, f"{key}.rate", context)
+        if 0.25 < (rate.constant or 0) < 1:
+            message = f"{show(rate.constant)} is very high for a yearly reduction. Write 1% as 0.01."
+            scope.doubts.append(ThieleError(message, key=f"{key}.rate"))
         below_one = ops.require(
             rate, ops.exceeds(1, rate), f"{key}.rate", "", rate, " is not below 1. Write 1% as 0.01."
         )
@@ -215,14 +217,3 @@ def improvement_factor(
         "exp",
         ops.needed(log, key, f"{table.name} has no improvement for age ", age, " between ", year, way_out),
     )
-
-
-def _names_a_file(scope: Scope, rate: float | str) -> bool:
-    if not isinstance(rate, str):
-        return False
-    try:
-        return (
-            not all(scope.knows(name) for name in names_in(parse(rate))) and "." in rate and " " not in rate
-        )
-    except ThieleError:
-        return True

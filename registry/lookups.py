@@ -1,6 +1,7 @@
 """Look-up tables, called by their keys."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 from itertools import product
 from math import prod
 
@@ -9,6 +10,7 @@ import numpy as np
 from ..specs import operations as ops
 from ..specs.errors import ThieleError, show, suggest
 from ..specs.expression import ONE, Expr, Motion, const
+from ..specs.product import usual_sex
 from ..specs.tables import Floats, LookupRows
 from .fields import RowFault
 from .names import NamedTable
@@ -70,16 +72,24 @@ def _written(scope: Scope, name: str, named: NamedTable) -> LookupRows:
 def _matching(scope: Scope, named: NamedTable, label: str, column: list[str], argument: Value) -> list[bool]:
     key, words = named.key, dict.fromkeys(column)
     wanted = scope.constant(argument, key)
-    if isinstance(wanted, str):
-        # A file's rows may spell one key in several ways, and all of them count.
-        exact = named.table.values and wanted in words
-        hits = {wanted} if exact else {word for word in words if same_text(word, wanted)}
-    else:
-        hits = {word for word in words if as_number(word) == wanted}
+    # A file's rows may spell one key in several ways, and all of them count.
+    about = f"{label} {argument.name}" if isinstance(argument, Text) else label
+    hits = {wanted} if named.table.values and wanted in words else set(spellings(wanted, words, about))
     if not hits:
         blame = RowFault if isinstance(argument, Text) and argument.from_row else ThieleError
         raise blame(f"no {label} {show(wanted)}. {suggest(str(wanted), words, 'Keys')}", key=key)
     return [word in hits for word in column]
+
+
+def spellings(wanted: float | str, keys: Collection[str], about: str) -> list[str]:
+    """The keys that stand for `wanted`. "W" is "F" only as a sex, which the names in `about` may show."""
+    if not isinstance(wanted, str):
+        return [key for key in keys if as_number(key) == wanted]
+    same = [key for key in keys if key.strip().casefold() == wanted.strip().casefold()]
+    all_sexes = all(usual_sex(key) in ("male", "female") for key in keys)
+    if re.search("(?i)sex|gender", about) or (not same and (all_sexes or len(wanted) > 1)):
+        return [key for key in keys if same_text(key, wanted)]
+    return same
 
 
 def _between(cells: Floats, axes: list[Floats], keys: list[Expr], between: str) -> Expr:

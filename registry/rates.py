@@ -9,14 +9,28 @@ from ..specs import operations as ops
 from ..specs.base import AtAge, validate
 from ..specs.basis import Rate, bare_number
 from ..specs.errors import ThieleError, at_key, show, suggest
-from ..specs.expression import ENTERED, NEVER, ONE, ZERO, Expr, Motion, T, apply, const, substitute, walk
+from ..specs.expression import (
+    ENTERED,
+    ENTRY,
+    NEVER,
+    ONE,
+    ZERO,
+    Expr,
+    Motion,
+    T,
+    apply,
+    const,
+    substitute,
+    walk,
+)
 from ..specs.law import Law
 from ..specs.tables import Floats, probabilities_from_survivors
 from .declarations import declarations
 from .fields import RowFault, Written, interpret
 from .life_tables import Years, by_index, claim_rate, improvement_factor, rate_table, table_rate
+from .lookups import spellings
 from .names import RUNNING, BasisEntry
-from .operators import Text, Value, as_number, same_text
+from .operators import Text, Value
 from .scope import Context, Scope
 
 _SUDDEN = 1e25  # a force that empties a state at once, yet keeps its proportion to its rivals
@@ -89,6 +103,9 @@ def _resolve(
     if shifts and context.shift not in scope.shifts_read:
         message = "the rate reads no age, so this changes nothing. Remove it."
         scope.doubts.append(ThieleError(message, key=options.find("age_shift")[0][0]))
+    if options.get("clock") == "stay" and ENTRY not in resolved.force.reads:
+        message = "the rate counts no years of its own, so this changes nothing. Remove it, or read stay."
+        scope.doubts.append(ThieleError(message, key=options.find("clock")[0][0]))
     return resolved
 
 
@@ -119,9 +136,8 @@ def _case(scope: Scope, rate: Rate, key: str, context: Context) -> str:
     wanted, cases = scope.constant(value, f"{key}.by"), rate.cases or {}
     if wanted in cases:
         return str(wanted)
-    for case in cases:
-        if same_text(case, wanted) if isinstance(wanted, str) else as_number(case) == wanted:
-            return case
+    for case in spellings(wanted, cases, rate.by):
+        return case
     blame = RowFault if isinstance(value, Text) and value.from_row else ThieleError
     known = suggest(str(wanted), cases, "Cases")
     raise blame(f"no case for {rate.by} {show(wanted)}. {known}", key=f"{key}.cases")
@@ -226,7 +242,7 @@ class _Form:
     def _force(self, context: Context, years: Years) -> Expr:
         written, key = self.rate.force, f"{self.key}.force"
         if written is None:
-            force = self._law(context)
+            force = self._law(context, years)
         elif isinstance(written, tuple):
             force = self._list([self.scope.quantity(x, key, context) for x in written], years, key, NEVER)
         else:
@@ -257,7 +273,7 @@ class _Form:
         beyond = self.options.get("beyond")
         return by_index(entries, index, beyond, ONE, key, "the list", "age", rate.from_age), start
 
-    def _law(self, context: Context) -> Expr:
+    def _law(self, context: Context, years: Years) -> Expr:
         scope, key = self.scope, self.key
         with at_key(f"{key}.law"):
             law = scope.resources.registry.law(self.rate.law or "")
@@ -267,6 +283,8 @@ class _Form:
             known = suggest(name, declared, "Parameters")
             raise ThieleError(f"{show(law.name)} has no such parameter. {known}", key=f"{key}.{name}")
         bound: dict[str, Value] = {"infinity": NEVER}
+        if years.origin is not ZERO:  # a select law counts from the start of the stay, as a select table does
+            bound["t"] = ops.since(context.time, years.origin)
         fixed: dict[str, Any] = {}
         for name, parameter in declared.items():
             place = f"{key}.{name}"

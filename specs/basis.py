@@ -6,11 +6,18 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import ConfigDict, Field, PlainValidator, TypeAdapter, model_validator
 
 from .base import BadKey, Formula, Names, Quantity
-from .errors import suggest
+from .errors import ThieleError, suggest
+from .formula import parse
 from .sources import ColumnOptions, CurveHolds, FileOptions, Holds
 
 FORMS = ("force", "law", "q", "l", "table", "by", "of")
 OPTIONS = ("fractional", "dependent", "beyond", "scale", "age_shift", "improvement", "select_rows", "clock")
+
+
+def _refuse_file_keys(written_in_place: FileOptions) -> None:
+    for key in ColumnOptions.model_fields:
+        if getattr(written_in_place, key, None) not in (None, {}):
+            raise BadKey(key, "this key says how a file is read, and here there is none. Remove it.")
 
 
 class Improvement(ColumnOptions):
@@ -24,13 +31,20 @@ class Improvement(ColumnOptions):
     @classmethod
     def _table_under_rate(cls, data: Any) -> Any:
         if isinstance(data, Mapping) and isinstance(data.get("rate"), Mapping):
-            return {**{key: value for key, value in data.items() if key != "rate"}, **data["rate"]}
+            data = {**{key: value for key, value in data.items() if key != "rate"}, **data["rate"]}
+        if isinstance(data, Mapping) and isinstance(data.get("rate"), str) and data.get("table") is None:
+            try:
+                parse(data["rate"])
+            except ThieleError:
+                return {**data, "rate": None, "table": data["rate"]}
         return data
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
         if (self.rate is None) == (self.table is None):
             raise ValueError('give either rate = 0.01 or table = "file".')
+        if self.table is None:
+            _refuse_file_keys(self)
         return self
 
 
@@ -150,4 +164,6 @@ class Lookup(FileOptions):
         from_file = [self.file is not None, bool(self.keys), self.value is not None]
         if not (not any(from_file) if self.values else all(from_file)):
             raise ValueError("give either file, keys and value, or values = { 30 = 1.0, 31 = 1.082 }.")
+        if self.values:
+            _refuse_file_keys(self)
         return self

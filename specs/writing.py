@@ -84,11 +84,12 @@ def _entries(table: Mapping[Any, Any] | BaseModel) -> Iterator[tuple[Any, Any]]:
 
 
 def _written(model: BaseModel) -> dict[str, Any]:
-    """The keys that differ from their defaults, under the names that a spec gives them."""
+    """The keys that were given, by their names in a spec. Writing a default can settle a doubt."""
     data = {}
     for name, field in type(model).model_fields.items():
         value = getattr(model, name)
-        if value is not None and not (type(value) is type(field.default) and value == field.default):
+        usual = type(value) is type(field.default) and value == field.default
+        if value is not None and (not usual or (name in model.model_fields_set and value not in ((), {}))):
             data[field.alias or name] = value
     return data | (model.model_extra or {})
 

@@ -39,9 +39,8 @@ class Reader:
         return self._read(rate.table, rate, folder, lambda s: read_rate_table(s, rate, rate.holds))
 
     def improvement(self, improvement: Improvement, folder: Path) -> ImprovementTable:
-        table = improvement.rate if improvement.table is None else improvement.table
         return self._read(
-            table,
+            improvement.table,
             improvement,
             folder,
             lambda s: read_improvement(improvement_layout(s, improvement), improvement),
