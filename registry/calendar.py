@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..specs.base import is_number
+from ..specs.base import SAME_DATE, is_number
 from ..specs.dates import age_at, calendar_time, parse_date, to_date, years_between
 from ..specs.errors import ThieleError, at_key, show
 from ..specs.tables import Column, Flags, Floats
@@ -21,7 +21,7 @@ def is_date_field(name: str) -> bool:
 
 
 class Calendar:
-    """Works out fields from dates. A row's date, or a keyword's, prevails over the spec's number."""
+    """Works out fields from dates. A date prevails over a number that the spec has, but not a keyword's."""
 
     def __init__(
         self,
@@ -48,6 +48,7 @@ class Calendar:
                     self._days[name] = np.array(parse_date(written[name]))
         if self._days:
             self._derive()
+        self._check_age_basis()
 
     def empty_dates(self, name: str | None) -> dict[str, Flags]:
         """By column of dates, the rows that lack this derived field for want of it."""
@@ -87,6 +88,8 @@ class Calendar:
                 raise _needs("entry_date", "valuation_date")
         elif today is not None and "entry_year" not in self.written and "entry_year" not in self.columns:
             self._set("entry_year", calendar_time(today) - self._duration(), "valuation_date")
+        elif today is not None and "duration" not in self.written and "duration" not in self.columns:
+            self._check_new(calendar_time(today))
         for name in days:
             if name.endswith("birth_date"):
                 self._age(name)
@@ -96,6 +99,25 @@ class Calendar:
             self._in_order("state_date", "valuation_date")
             stay = years_between(days["state_date"], today)
             self._set("state_duration", stay, "state_date", "valuation_date")
+
+    def _check_new(self, now: Floats) -> None:
+        """With no duration a policy begins on the valuation date, which its `entry_year` may belie."""
+        message = "is over a year from valuation_date, yet the policy is valued as new. Give duration too."
+        self._refuse("entry_year", lambda years: np.abs(now - years) > 1 + SAME_DATE, message)
+
+    def _check_age_basis(self) -> None:
+        rounded = plain(str(self.written.get("age_basis"))) in AGE_BASES[1:]
+        if rounded and not any(name.endswith("birth_date") for name in self._days):
+            message = "is not whole, and age_basis rounds only ages from dates. Round it, or remove that."
+            self._refuse("entry_age", lambda ages: np.abs(ages - np.rint(ages)) > SAME_DATE, message)
+
+    def _refuse(self, name: str, is_wrong: Callable[[Floats], Flags], message: str) -> None:
+        if name in self.columns:
+            numbers = self.columns[name].numbers
+            for row in np.flatnonzero(is_wrong(numbers)).tolist():
+                self.faults.setdefault(row, ThieleError(f"{show(float(numbers[row]))} {message}", key=name))
+        elif is_number(value := self.written.get(name)) and is_wrong(np.array(value, dtype=float)).any():
+            raise ThieleError(f"{show(value)} {message}", key=f"policy.{name}")
 
     def _duration(self) -> Floats:
         if "duration" in self.columns:
@@ -108,6 +130,17 @@ class Calendar:
         on = next((date for date in ("entry_date", "valuation_date") if date in self._days), None)
         if on is None:
             raise _needs(name, "entry_date")
+        if (
+            on == "entry_date"
+            and self._rank(on) == 0
+            and name in self._from_file
+            and "duration" in self.columns
+        ):
+            raise ThieleError(
+                f"the file gives each policy's {name} and duration, so their ages at entry cannot come from "
+                "this one date. Remove it, or add a column for it.",
+                key="policy.entry_date",
+            )
         self._in_order(name, on)
         birth, day = self._days[name], self._days[on]
         if "age_basis" in self.columns:
@@ -140,6 +173,8 @@ class Calendar:
         if name in self.columns and self._rank(dates[0]) < 2:
             return
         if np.ndim(values):
+            if name in self._keywords:
+                return
             if name in self.columns:  # the number serves a row that lacks the dates
                 values = np.where(np.isnan(values), self.columns[name].numbers, values)
             self.derived[name] = Column(values, np.where(np.isnan(values), 0, -1), ("",))

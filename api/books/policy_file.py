@@ -150,9 +150,12 @@ class Usage:
 def meant_field(column: str, read: Iterable[str], others: Iterable[str]) -> str | None:
     """The field that an unused column was probably meant to set: a near miss, or words added to one read."""
     read = list(read)
-    scores = {name: SequenceMatcher(None, fold(column), fold(name)).ratio() for name in (*read, *others)}
+    spelt = "entrydate" if fold(column) == "startdate" else fold(column)  # not state_date
+    scores = {name: SequenceMatcher(None, spelt, fold(name)).ratio() for name in (*read, *others)}
     within = {name for name in read if set(words(name)) <= set(words(column))}
-    near = [name for name, score in scores.items() if score >= 0.75 or name in within]
+    # A short name stands by chance in other words, as count does in "country" and "account".
+    chance = {name for name in scores if len(name) < 6 and len(spelt.removesuffix("s")) > len(name)}
+    near = [name for name in scores if name in within or (scores[name] >= 0.75 and name not in chance)]
     return max(near, key=scores.__getitem__, default=None)
 
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from ...specs import limits
 from ...specs.base import is_number
-from ...specs.errors import ThieleError, show
+from ...specs.dates import parse_date, to_date
+from ...specs.errors import ThieleError, at_key, show
 from ...specs.sources import FileOptions
 from ..cohort import blaming
 from ..request import Request
@@ -55,6 +56,7 @@ class Run:
         with blaming(first.spec):
             self.file = first.resources.reader.policies(source, self.options)
         self.shelf = Shelf(requests, self.file, spec_column)
+        _check_one_date(self.shelf)
         names = [by] if isinstance(by, str) else by
         if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
             raise ThieleError(f"{show(by)} names no column. Give a name, or a list of them.", key="by")
@@ -133,6 +135,23 @@ class Run:
     def outcome(self) -> Outcome:
         inputs: list[Path] = [path for request in self.requests.values() for path in request.resources.inputs]
         return self.tally.outcome(list(dict.fromkeys(inputs)))
+
+
+def _check_one_date(shelf: Shelf) -> None:
+    """Values on different dates do not add up. A spec with no date has its durations from the file."""
+    first: tuple[str, float] | None = None
+    for label, line in shelf.lines.items() if shelf.spec_column else ():
+        written = line.request.written.get("valuation_date")
+        if written is None or line.layout.sets("valuation_date"):
+            continue
+        with blaming(line.request.spec), at_key("policy.valuation_date"):
+            day = parse_date(written)
+            first = first or (label, day)
+            if day != first[1]:
+                raise ThieleError(
+                    f"this is {to_date(day)}, but the spec for {show(first[0])} has {to_date(first[1])}, and "
+                    "a book is valued on one date. Make them agree."
+                )
 
 
 def _file_options(requests: Mapping[str, Request]) -> FileOptions:

@@ -22,6 +22,8 @@ from .policy_file import Usage, meant_field
 if TYPE_CHECKING:
     import polars as pl
 
+_OTHER_UNIT = r"\b(month|quarter|week|day|thousand|million|(?:per|euro)?cent|pence)(?:s|ly|age)?\b"
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -49,6 +51,7 @@ class Tally:
     moved: int = 0
     ended: int = 0
     unnamed: int = 0
+    last_ids: list[str] = field(default_factory=list)
     columns: dict[str, None] = field(default_factory=dict)
     solved: set[str] = field(default_factory=set)
     sums: dict[str, list[float]] = field(default_factory=dict)
@@ -70,6 +73,7 @@ class Tally:
         self.moved += part.moved
         self.ended += part.ended
         self.unnamed += part.unnamed
+        self.last_ids = [*self.last_ids, *part.policies["id"].tail(100)][-100:]
         self.columns |= dict.fromkeys(part.policies.columns)
         self.solved |= part.solved
         self.rules |= part.rules
@@ -109,6 +113,7 @@ class Tally:
         }
         self.warn_of_misspelling()
         self._warn_of_units()
+        self._warn_of_trailer()
         groups, notes = self._groups(totals), self._notes()
         flows = None if self.wanted.frequency is None else self.cashflows()
         return Outcome(
@@ -183,12 +188,15 @@ class Tally:
     def _notes(self) -> list[str]:
         notes = list(self.notes)
         for label, usage in self.usage.items():
-            if kept := self._kept(usage):
-                which = f" of {show(label)}" if self.shelf.spec_column else ""
-                notes.append(
-                    f"No column sets {', '.join(kept)}, so every policy{which} "
-                    "has the spec's value or the default."
-                )
+            which = f" of {show(label)}" if self.shelf.spec_column else ""
+            written, kept = self.shelf.lines[label].request.written, sorted(self._kept(usage))
+            for whose, names in (
+                ("spec's value", [name for name in kept if name in written]),
+                ("default", [name for name in kept if name not in written]),
+            ):
+                if names:
+                    listed = ", ".join(names)
+                    notes.append(f"With no column, every policy{which} has the {whose} of: {listed}.")
         if unused := self._unused():
             notes.append(f"Columns not used: {', '.join(unused)}.")
         if (file := self.shelf.file).filters and (count := file.left_out(self.rows)):
@@ -206,6 +214,17 @@ class Tally:
             notes.append(f"{self.shelf.id} is empty for {self.unnamed:,} of the policies valued.")
         return notes
 
+    def _warn_of_trailer(self) -> None:
+        """A trailer or a total may fill every column that is read, and differ only in its id."""
+        numbered = [bool(re.search(r"\d", each)) for each in self.last_ids]
+        if len(numbered) > 2 and all(numbered[:-1]) and not numbered[-1]:
+            warnings.warn(
+                f"{self.shelf.file.name}: the last row is valued as a policy, though its {self.shelf.id}, "
+                f"{show(self.last_ids[-1])}, is unlike the others. If it is a trailer or a total, remove it.",
+                ThieleWarning,
+                stacklevel=2,
+            )
+
     def _warn_of_units(self) -> None:
         """Of columns that are taken as written, though the row under the header gives them another unit."""
         file = self.shelf.file
@@ -213,8 +232,8 @@ class Tally:
             for name in sorted(usage.from_file):
                 source = self.shelf.lines[label].layout.source(name)
                 unit = file.units.get(file.find(source) or "", "") if isinstance(source, str) else ""
-                said = re.search(r"month|quarter|week|day|thousand|million|cent|pence", unit.lower())
-                if said and said[0] not in name and not is_date_field(name):
+                said = re.search(_OTHER_UNIT, unit.lower())
+                if said and said[1] not in name and not is_date_field(name) and "frequency" not in name:
                     warnings.warn(
                         f"{file.name}: the column {show(source)} is in {show(unit)}, but {name} is taken as "
                         f"written. Convert it with a formula, as columns.{name} in [portfolio].",

@@ -9,7 +9,10 @@ from .frames import unmixed
 from .names import fold, names_age, names_policy_field
 from .spelling import is_date, is_failed, is_number, text_of, tidy
 
-_TOTAL = r"(?:(?:grand |sub-? ?)?totals?|sum|summe|gesamt|i alt|totaal|totale)"
+_TOTAL = (
+    r"(?:(?:grand |sub-? ?|batch |control |hash )?totals?|sum|summe|gesamt|i alt|totaal|totale"
+    r"|trailer|eof|end of file|(?:record|row) count)"
+)
 SAYS_TOTAL = rf"(?i)^(?:{_TOTAL}(?:[ :].*)?|.* (?:sub-?)?totals?:?)$"
 
 
