@@ -56,7 +56,10 @@ _UNITS: dict[Unit, str] = {
     "percent": r"(?<![\d ]) ?%|^%|(?<!\d)(?<!\d )\b(per ?cent(age)?|pct|prozent)\b|per 100(?![ ,.]?\d)",
 }
 # The size of a shock or a margin, a life table's radix, and a name.
-_NO_UNIT = r"\d[ -]?(bps?\b|basis points)|(\bbps?|basis points)\)? ?[:=]? ?[-+]?\d|radix|^bp\b(?= \w)"
+_NO_UNIT = (
+    r"\d[ -]?(bps?\b|basis points)|(\bbps?|basis points)\)? ?[:=]? ?[-+]?\d|radix|^bp\b(?= \w)"
+    r"|((?<=\s)\+|^\+|plus) ?[\d.,]+ ?(‰|per[ -]?mill?e?\b|per thousand|per 1[ ,.]?000)"
+)
 POWERS: dict[Unit, int] = {"decimal": 0, "percent": 2, "per-mille": 3, "basis-points": 4, "per-100000": 5}
 
 

@@ -170,6 +170,7 @@ def test_titles_that_still_count(read):
     [
         "age,in-force mortality",
         "age,High hazard",
+        "age,qx + 2 per mille",
         "age,Ex-smoker",
         "age,lapse rate monthly payers",
         "Policies in force of the life fund\nage,male",
