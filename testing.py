@@ -1,5 +1,6 @@
 """For authors of plugins: one call that checks a product."""
 
+import warnings
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -15,7 +16,7 @@ from .registry.loading import SpecSource
 from .registry.plugins import default_registry, register
 from .solvers.risk.forward import forward_values
 from .specs.base import is_number
-from .specs.errors import ThieleError
+from .specs.errors import ThieleError, ThieleWarning
 from .specs.product import Product
 from .specs.spec import Spec
 
@@ -43,7 +44,9 @@ def check_product(
     _agree(valuation, "the expanded spec", _figures(value(loads(expanded(loaded)))))
     _conserves_probability(valuation)
     _agree(valuation, "discounted cash flows", _forward(valuation) | _solved(valuation))
-    _same_in_a_portfolio(loaded, valuation)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ThieleWarning)  # they would be about policies that are made up here
+        _same_in_a_portfolio(loaded, valuation)
 
 
 def _registered(product: str | PathLike[str] | type[Product]) -> str:

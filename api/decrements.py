@@ -6,17 +6,16 @@ from typing import TYPE_CHECKING, Literal, get_args
 from ..solvers.competing import alone, together
 from ..specs.base import is_number
 from ..specs.errors import ThieleError, at_key, show, suggest
+from .valuation import Valuation
 
 if TYPE_CHECKING:
     import polars as pl
-
-    from .valuation import Valuation
 
 Fractional = Literal["uniform", "constant-force", "balducci", "uniform-together"]
 Rates = Mapping[str, float | Iterable[float]]
 
 
-def decrement_table(valuation: "Valuation", radix: float = 100_000, frequency: float = 1) -> "pl.DataFrame":
+def decrement_table(valuation: Valuation, radix: float = 100_000, frequency: float = 1) -> "pl.DataFrame":
     """The multiple-decrement table of `radix` lives in the first state on the valuation date.
 
     A row a period: `t`, `survivors` at `t`, then for each state that they can move to `NAME_exits` in the
@@ -24,8 +23,7 @@ def decrement_table(valuation: "Valuation", radix: float = 100_000, frequency: f
     """
     import polars as pl
 
-    if not (is_number(radix) and 0 < radix < 1e300):
-        raise ThieleError(f"{show(radix)} is not a number of lives. Give one above 0.", key="radix")
+    check_table_arguments(valuation, radix)
     table = valuation.moves(frequency)
     origin = table.columns[1]
     if any(column.endswith(f" -> {origin}") for column in table.columns):
@@ -40,6 +38,14 @@ def decrement_table(valuation: "Valuation", radix: float = 100_000, frequency: f
         *((radix * moved).alias(f"{cause}_exits") for cause, moved in exits.items()),
         *(pl.when(present > 0).then(moved / present).alias(f"{cause}_q") for cause, moved in exits.items()),
     )
+
+
+def check_table_arguments(valuation: object, radix: float) -> None:
+    if not isinstance(valuation, Valuation):
+        message = f"this is a {type(valuation).__name__}, not a valuation. Give thiele.value(spec)."
+        raise ThieleError(message, key="valuation")
+    if not (is_number(radix) and 0 < radix < 1e300):
+        raise ThieleError(f"{show(radix)} is not a number of lives. Give one above 0.", key="radix")
 
 
 def dependent_rates(independent: Rates, fractional: Fractional) -> dict[str, list[float]]:
@@ -59,7 +65,9 @@ def independent_rates(dependent: Rates, fractional: Fractional) -> dict[str, lis
 def _convert(
     one_year: Callable[[list[float], str], list[float]], rates: Rates, fractional: str
 ) -> dict[str, list[float]]:
-    if fractional not in get_args(Fractional):
+    if not isinstance(rates, Mapping) or any(isinstance(q, Mapping) for q in rates.values()):
+        raise ThieleError('give a rate or a list of rates for each cause, as in {"death": [0.01, 0.02]}.')
+    if not isinstance(fractional, str) or fractional not in get_args(Fractional):
         message = f"no assumption {show(fractional)}. {suggest(str(fractional), get_args(Fractional))}"
         raise ThieleError(message, key="fractional")
     columns = {cause: list(q) if isinstance(q, Iterable) else [q] for cause, q in rates.items()}

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..solvers.projection import project
-from ..specs.base import SAME_DATE, is_number
+from ..specs.base import SAME_DATE
 from ..specs.errors import ThieleError, show
 from ..specs.expression import NEVER, ONE
 from ..specs.model import Claim, Model, Stage
 from .cohort import blaming
+from .decrements import check_table_arguments
 
 if TYPE_CHECKING:
     import polars as pl
@@ -26,8 +27,7 @@ def service_table(valuation: "Valuation", radix: float = 100_000) -> "pl.DataFra
     """
     import polars as pl
 
-    if not (is_number(radix) and 0 < radix < 1e300):
-        raise ThieleError(f"{show(radix)} is not a number of members. Give one above 0.", key="radix")
+    check_table_arguments(valuation, radix)
     cohort, now = valuation._cohort, valuation.duration
     with blaming(valuation._request.spec):
         model, targets = _exits(valuation._model)

@@ -5,13 +5,12 @@ from difflib import get_close_matches
 
 from ..specs import operations as ops
 from ..specs.base import SAME_DATE, is_number
-from ..specs.basis import Rate
-from ..specs.contract import Payment, Transition
+from ..specs.contract import Payment, Transition, ends
 from ..specs.errors import ThieleError, show
 from ..specs.expression import NEVER, ZERO, Expr
 from ..specs.model import Model, Stage
 from .names import PRODUCT_KEY, BasisEntry, fields_read, mentions
-from .reach import reached, scaled_riders
+from .reach import reached
 from .resolve import Resolution
 from .timing import Timing
 
@@ -22,7 +21,7 @@ def doubts(resolution: Resolution, model: Model) -> Iterator[ThieleError]:
     yield from _unread_entries(resolution)
     yield from _unread_fields(resolution)
     yield from _older_stay(resolution)
-    yield from scaled_riders(model, resolution.state, len(resolution.contract.payments))
+    yield from _exits_not_twinned(resolution)
     # A policy file may put its policies in any state.
     possible = reached(model.moves) | reached(model.moves, resolution.state)
     for state in resolution.spec.states if "state" not in resolution.fields.columns else ():
@@ -60,13 +59,13 @@ def _interest(resolution: Resolution, model: Model) -> Iterator[ThieleError]:
 def _unread_entries(resolution: Resolution) -> Iterator[ThieleError]:
     """A file that is included may serve other specs too, so only a near miss there is doubted."""
     spec, asked = resolution.spec, resolution.view.basis_asked
-    read = {name for name, _ in mentions([spec, resolution.contract, spec.policy])} | {"interest"} | asked
+    defaults = [declared.field.default for declared in resolution.fields.declared.values()]
+    read = {name for name, _ in mentions([spec, resolution.contract, spec.policy, defaults])}
+    read |= {"interest", *asked}
     for name, meaning in resolution.scope().meanings.items():
         if isinstance(meaning, BasisEntry) and name not in read and not meaning.key.startswith(PRODUCT_KEY):
             near = get_close_matches(name, asked - spec.basis.keys(), n=1)
-            if near or (
-                isinstance(meaning.entry, Rate) and spec.origin(meaning.key)[0] == spec.origin("")[0]
-            ):
+            if near or spec.origin(meaning.key)[0] == spec.origin("")[0]:
                 guess = f'Did you mean "{near[0]}"?' if near else "Use it, or remove it."
                 yield ThieleError(
                     f"nothing reads {show(name)}, so it changes no figure. {guess}", key=meaning.key
@@ -83,8 +82,7 @@ def _unread_entries(resolution: Resolution) -> Iterator[ThieleError]:
 
 def _unread_fields(resolution: Resolution) -> Iterator[ThieleError]:
     """Another row, or a policy in an earlier state, may need what this one does not."""
-    refused = any(check.holds in ("0", 0) for check in resolution.contract.checks)  # with a better reason
-    if resolution.fields.from_file or resolution.state != 0 or refused:
+    if resolution.fields.from_file or resolution.state != 0 or _refused(resolution):
         return
     read = fields_read(resolution.spec, resolution.contract, resolution.spec.policy) | resolution.view.read
     for name in resolution.fields.unread():
@@ -93,6 +91,26 @@ def _unread_fields(resolution: Resolution) -> Iterator[ThieleError]:
                 f"beside this policy's other fields, {name} changes no figure. Check them, or remove it."
             )
             yield ThieleError(message, key=f"policy.{name}")
+
+
+def _refused(resolution: Resolution) -> bool:
+    """Whether the product is about to give a better reason than any doubt."""
+    scope, checks = resolution.scope(), resolution.contract.checks
+    return any(scope.quantity(c.holds, "policy", resolution.in_policy).constant == 0 for c in checks)
+
+
+def _exits_not_twinned(resolution: Resolution) -> Iterator[ThieleError]:
+    """A product gives its own moves to a paid-up twin of a state, but knows nothing of the spec's."""
+    contract = resolution.contract
+    twins = dict(ends(m) for t in contract.transitions if t.factor and t.keep_stay for m in t.move or ())
+    added = {ends(m): n for n, t in enumerate(resolution.spec.transitions, 1) for m in t.move or ()}
+    for (source, target), place in added.items():
+        if source in twins and target in contract.states and all(a != twins[source] for a, _ in added):
+            yield ThieleError(
+                f"lives in {show(twins[source])} do not make this move. "
+                f'If they should, list "{twins[source]} -> {twins.get(target, target)}" too.',
+                key=f"transition[{place}].move",
+            )
 
 
 def _older_stay(resolution: Resolution) -> Iterator[ThieleError]:
@@ -115,15 +133,16 @@ def _older_stay(resolution: Resolution) -> Iterator[ThieleError]:
 
 
 def _never_due(resolution: Resolution, model: Model) -> Iterator[ThieleError]:
-    """Only the spec's own payments and transitions, and only where the spec alone settles the times."""
+    """Only where the spec alone settles the times."""
     items: list[tuple[str, Payment | Transition]] = [*resolution.transitions, *resolution.payments]
     for key, item in items:
-        # A window of fields alone may be empty for this policy and not for the next.
-        if key.startswith(PRODUCT_KEY) or (
-            item.at is None and isinstance(item.end, str) and not is_number(item.start)
-        ):
-            continue
         is_payment = isinstance(item, Payment)
+        # A product's windows and moves are meant to be idle for some policies; a sum on one date is not.
+        if key.startswith(PRODUCT_KEY) and (item.at is None or not is_payment or _refused(resolution)):
+            continue
+        # A window of fields alone may be empty for this policy and not for the next.
+        if item.at is None and isinstance(item.end, str) and not is_number(item.start):
+            continue
         timing = Timing(
             resolution.scope(model.basis), item, key, isinstance(item, Payment) and item.clock == "stay"
         )
@@ -148,11 +167,13 @@ def _never_due(resolution: Resolution, model: Model) -> Iterator[ThieleError]:
                 if isinstance(item, Payment)
                 else "this move is never made"
             )
-            yield ThieleError(
-                f"{what}: it is {when}, and the policy runs from 0 to {show(term.constant)}. "
-                "Times are years since entry; an age is { age = 65 }.",
-                key=key,
+            cause = (
+                f"{when}, and the policy runs from 0 to {show(term.constant)}. "
+                "Times are years since entry; an age is { age = 65 }."
             )
+            if date is not None and date.constant == NEVER.constant:
+                cause = 'at a time that is "life", which never comes. Give that time in years.'
+            yield ThieleError(f"{what}: it is {cause}", key=key)
 
 
 def _certain(model: Model, date: Expr) -> bool:

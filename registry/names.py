@@ -123,7 +123,10 @@ def fields_read(spec: Spec, contract: Contract, written: Mapping[str, Any]) -> s
     while more := {n for field in names & written.keys() for n, _ in mentions(written[field])} - names:
         names |= more
     lives |= {name.removesuffix("_age") for name in names if name.endswith("_age")}
-    return names | {f"{life}_{name}" for life in lives for name in names}
+    # Of any other field that a rate reads there is one value for all the lives.
+    personal = {"entry_age", "birth_date", "sex"}
+    personal |= {name for name, key in mentions([spec, contract]) if key.endswith(".by")}
+    return names | {f"{life}_{name}" for life in lives for name in personal}
 
 
 def unknown_name(name: str, known: list[str]) -> ThieleError:

@@ -17,12 +17,13 @@ from ..specs.expression import ENTRY, NEVER, ONE, TIME, ZERO, Expr
 from ..specs.figures import has_target
 from ..specs.model import Model
 from ..specs.product import Product
+from .factors import misread_riders, unknown_paid_up_factor
 from .fields import SOLVE, Fields, RowFault, Unknown, Written
 from .matrices import states_in_files
 from .moves import resolve_moves
 from .names import PRODUCT_KEY, BasisEntry, fields_read
 from .payments import ResolvedPayment
-from .reach import reached, scaled_riders
+from .reach import reached
 from .reserves import ReserveReader, basis_named, discount_factor
 from .resources import Resources
 from .scope import Context, Scope
@@ -44,6 +45,9 @@ class _View:
     def given(self, name: str) -> bool:
         self.read.add(name)
         return self.fields.given(name)
+
+    def is_formula(self, name: str) -> bool:
+        return isinstance(self.fields.setting(name), Written)
 
     def basis_has(self, name: str) -> bool:
         self.basis_asked.add(name)
@@ -76,6 +80,7 @@ class Resolution:
 
     def __init__(self, resources: Resources, product: type[Product], fields: Fields) -> None:
         self.resources = resources
+        self.product = product
         self.spec = resources.spec
         self.fields = fields
         self.scopes: dict[tuple[str, bool], Scope] = {}
@@ -145,13 +150,17 @@ class Resolution:
             models = {basis: self._model(self.scope(basis, at_entry), reserves)}
         except ThieleError as error:
             raise self._with_the_others(error, self.scope(basis, at_entry), reserves) from None
-        # Only one row's doubts are heard, and in its state the rider may not be multiplied.
-        if "state" in self.fields.columns and self.contract.payments and self.spec.payments:
-            for fault in scaled_riders(models[basis], self.state, len(self.contract.payments)):
-                raise fault
+        for fault in self._factor_faults(models[basis], 0 if at_entry else self.state):
+            raise fault
         while waiting := [name for name in reserves.bases if name not in models]:
             models[waiting[0]] = self._model(self.scope(waiting[0], at_entry), reserves)
         return replace(models[basis], bases=models)
+
+    def _factor_faults(self, model: Model, first: int) -> Iterator[ThieleError]:
+        if self.product._factors_are_pensions and (self.spec.payments or self.spec.transitions):
+            yield from misread_riders(model, first, len(self.contract.payments))
+        if "paid_up_factor" in self.fields.declared:
+            yield from unknown_paid_up_factor(model, first)
 
     def _with_the_others(self, first: ThieleError, scope: Scope, reserves: ReserveReader) -> ThieleError:
         """A spec's faults come all at once, so each part is tried by itself. A row needs only one cause."""

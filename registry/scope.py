@@ -15,8 +15,9 @@ from ..specs.errors import ThieleError, at_key, show, suggest
 from ..specs.evaluation import Evaluator, Policies
 from ..specs.expression import ENTERED, ENTRY, RESERVE, TIME, ZERO, Expr, T, const, field
 from ..specs.formula import Call, Name, Operation, Syntax, names_in, parse
+from ..specs.product import usual_sex
 from .declarations import Declaration, Use
-from .fields import Fields, Unknown, Written
+from .fields import Fields, RowFault, Unknown, Written
 from .names import (
     FUNCTIONS,
     RUNNING,
@@ -32,6 +33,7 @@ from .resources import Resources
 
 POLICY_ONLY = ("duration", "state", "state_duration", "count")
 FIXED = (*POLICY_ONLY, "entry_age", "entry_year", "term", "factor")
+SEXES = ("male", "female")
 
 
 @dataclass(frozen=True)
@@ -171,7 +173,13 @@ class Scope:
         name = f"{context.life}_{name}" if context.life else name
         if not self.fields.has(name):
             raise self.fields.missing(name)
-        return self.field_value(name, context)
+        value = self.field_value(name, context)
+        # A further life's sex is not declared, and a formula would take any other word for "not female".
+        if name.endswith("_sex") and not (isinstance(value, Text) and usual_sex(value.text) in SEXES):
+            written = show(value.text) if isinstance(value, Text) else "a number"
+            blame, key = (RowFault, name) if name in self.fields.columns else (ThieleError, f"policy.{name}")
+            raise blame(f"{written} is not a sex. Write male or female.", key=key)
+        return value
 
     def field(self, name: str) -> Expr:
         return number(self.field_value(name), f"policy.{name}")

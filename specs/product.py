@@ -31,6 +31,7 @@ class PolicyView(Protocol):
     def value(self, name: str) -> object: ...
     def given(self, name: str) -> bool: ...
     def has(self, name: str) -> bool: ...
+    def is_formula(self, name: str) -> bool: ...
     def basis_has(self, name: str) -> bool: ...
 
 
@@ -42,6 +43,7 @@ class Product(Frozen):
     """
 
     name: ClassVar[str]
+    _factors_are_pensions: ClassVar[bool] = False  # and not shares, which a rider could follow
 
     entry_age: Age | None = Field(None, description="Exact age at entry.")
     entry_year: float | None = Field(None, description="Calendar time at entry; 2023.5 is mid-2023.")
@@ -79,6 +81,11 @@ class Product(Frozen):
         """Whether the spec has this entry in `[basis]` or in any of its `[bases]`."""
         view: PolicyView | None = self.__dict__.get("_view")
         return view is not None and view.basis_has(name)
+
+    def _is_formula(self, name: str) -> bool:
+        """A formula or a list may change with time, and then no check can read it."""
+        view: PolicyView | None = self.__dict__.get("_view")
+        return view is not None and view.is_formula(name)
 
     @classmethod
     def _viewing(cls, view: PolicyView) -> Self:

@@ -53,6 +53,12 @@ class Accruing(Funded, Salaried):
             self.add_salary(rules, _FROZEN)
         if self.design != "flat":
             rules.require("salary > 0", "a member in service has no salary. Give one, or correct the state.")
+        if self.design != "flat" and self.given("accrual") and not self._is_formula("accrual"):
+            rules.require(
+                "accrual <= 1",
+                'accrual is above 1, but it is a share of salary. Write "1 / 60" or "1.5%"; '
+                'for an amount, add design = "flat".',
+            )
         if self.design == "career-average":
             self._add_career(rules)
             return

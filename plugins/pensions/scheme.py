@@ -1,7 +1,7 @@
 """What every scheme has: a retirement age, ways out of service, and a contract built up in parts."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import ClassVar, Literal
 
 from pydantic import Field
 
@@ -39,6 +39,8 @@ class Rules:
 
 class Scheme(Product):
     """Times are years since entry, which is the valuation date unless `duration` says otherwise."""
+
+    _factors_are_pensions: ClassVar[bool] = True
 
     retirement_age: Age = Field(65, description="Everyone still in service retires at this age.")
     exit_timing: ExitTiming = Field(

@@ -23,6 +23,8 @@ class PaysAnnuity(Deferrable):
     def instalments(self, name: str, states: list[str], amount: str) -> Payment:
         # An instalment in arrears on an anniversary belongs to the year that ends there.
         rises = "max(ceil(t - deferral) - 1, 0) if timing == 'arrears' else floor(t - deferral)"
+        # The reserve that buys a paid-up policy leaves out that day's arrears, so they are paid in full.
+        converts = self.basis_has("paid_up") and self.exercised_on_dates()
         return Payment(
             name=name,
             state=states,
@@ -30,7 +32,11 @@ class PaysAnnuity(Deferrable):
             frequency="frequency",
             timing=None if self.frequency == "continuous" else "timing",
             start="deferral",
+            before_moves=converts and self.in_arrears(),
         )
+
+    def in_arrears(self) -> bool:
+        return self.frequency != "continuous" and self.timing == "arrears"
 
 
 class LifeAnnuity(PaysAnnuity):
@@ -89,8 +95,7 @@ class Annuity(LifeAnnuity):
         ]
         annuity = self.instalments("annuity", ["alive", "guaranteed"], "annuity")
         # An instalment in arrears on the guarantee's last day is still guaranteed.
-        on_last_day = self.frequency != "continuous" and self.timing == "arrears"
-        cover.payments.append(annuity.model_copy(update={"before_moves": on_last_day}))
+        cover.payments.append(annuity.model_copy(update={"before_moves": self.in_arrears()}))
         if self.given("state"):
             cover.require(
                 "state != 'dead' or deferral > 0 or duration >= guarantee",

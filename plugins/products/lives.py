@@ -66,7 +66,7 @@ class SeveralLives(Product):
     spouse_entry_age: Age | None = Field(None, description="The second life's exact age at entry.")
     spouse_sex: Sex | None = Field(None, description="The second life's sex.")
     bereavement_factor: Amount | None = Field(
-        None, description="Multiplies mortality once another life has died; a formula may read `stay`."
+        None, description="Multiplies the force of mortality after another's death; it may read `stay`."
     )
 
     def mortality_of(self, lives: Lives) -> Iterator[Transition]:
@@ -79,7 +79,8 @@ class SeveralLives(Product):
             later = (
                 self._first_in_basis(f"{life}_bereaved_mortality", own or "bereaved_mortality") or "mortality"
             )
-            rate = Rate(of=later, scale="bereavement_factor") if self.given("bereavement_factor") else later
+            # A scale on a table is read at the start of the year of age, which may be before the death.
+            rate = Rate(force=f"{later} * bereavement_factor") if self.given("bereavement_factor") else later
             yield Transition(move=lives.deaths(life, bereaved), rate=rate, life=whose)
         if self.basis_has("common_shock"):
             yield Transition(move=moves(lives.states(lives.living()), DEAD), rate="common_shock")

@@ -85,8 +85,11 @@ class Options(Product):
             paid = "surrender_paid" if self.given("surrender_paid") else "immediately"
             cover.payments.append(Payment(name="surrender", on=lapses, amount=amount, paid=paid))
 
+    def exercised_on_dates(self) -> bool:
+        return self.given("lapse_frequency") and self.lapse_frequency != "continuous"
+
     def _exercised_before(self, end: str) -> dict[str, str]:
-        if not self.given("lapse_frequency") or self.lapse_frequency == "continuous":
+        if not self.exercised_on_dates():
             return {"end": end}
         # Dated moves come before that day's payments, and nobody gives up a policy on the day it matures.
         last = f"max(ceil({end} * lapse_frequency) - 1, 0) / lapse_frequency"

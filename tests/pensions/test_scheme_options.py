@@ -78,9 +78,32 @@ def test_a_rate_solved_at_entry_is_on_the_salary_at_entry(duration):
     assert v.solved["employer_contribution"] == near(200 * exp(-20 * K) / K / salaries)
 
 
-def test_a_rider_that_the_pension_multiplies_is_doubted():
-    with pytest.warns(thiele.ThieleWarning, match='"funeral" is multiplied by the pension'):
-        value(FUNERAL, **MEMBER)
+@pytest.mark.parametrize("product", ["db-pension", "dc-pension"])
+def test_a_rider_that_the_pension_would_multiply_is_refused(product):
+    policy = MEMBER if product == "db-pension" else {"entry_age": 55, "salary": 1, "fund_growth": 0}
+    with pytest.raises(thiele.ThieleError, match='"funeral" would be multiplied by the pension'):
+        thiele.value(spec(FUNERAL, **policy) | {"product": product})
+
+
+def test_a_rider_in_service_is_a_plain_amount():
+    v = value({"payment": [{"name": "funeral", "on": "active -> dead", "amount": 100}]}, **MEMBER)
+    assert v.present_values["funeral"] == near(100 * MU * flow(K, 10))
+
+
+def test_an_added_way_to_retire_needs_its_pension():
+    early = {"move": "active -> retired", "probability": 1, "at": {"age": 60}}
+    with pytest.raises(thiele.ThieleError, match=r"transition\[1\]: .* would start a pension of 1 a year"):
+        value({"transition": [early]}, **MEMBER)
+    v = value({"transition": [early | {"factor": "accrued_pension"}]}, **MEMBER)
+    assert v.reserve() == near(250 * exp(-5 * K) / K)
+
+
+def test_a_share_of_salary_is_not_its_denominator():
+    with pytest.raises(thiele.ThieleError, match=r'accrual is above 1, .* Write "1 / 60"'):
+        value(**MEMBER | {"accrual": 60})
+    book = thiele.value_portfolio(spec(**MEMBER), pl.DataFrame({"accrual": [0.01, 60]}))
+    assert book.rejected["id"].to_list() == ["2"]
+    assert value(**MEMBER | {"accrual": "0.02 if years_served > 25 else 0"}).reserve() == near(600 * PENSION)
 
 
 def test_a_pensioners_rider_is_a_plain_amount():
@@ -91,7 +114,7 @@ def test_a_pensioners_rider_is_a_plain_amount():
 
 def test_a_member_file_cannot_have_a_rider_that_means_two_things():
     members = pl.DataFrame({"state": ["retired", "active"], "pension": [100, None]})
-    with pytest.raises(thiele.ThieleError, match='"funeral" is multiplied by the pension'):
+    with pytest.raises(thiele.ThieleError, match='"funeral" would be multiplied by the pension'):
         thiele.value_portfolio(spec(FUNERAL, **MEMBER), members)
 
 

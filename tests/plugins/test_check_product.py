@@ -103,3 +103,23 @@ def test_a_fault_in_the_forward_equations_is_caught(monkeypatch):
     monkeypatch.setattr(testing, "forward_values", lambda *arguments: forward(*arguments) * (1 - 1e-7))
     with pytest.raises(AssertionError, match="from discounted cash flows"):
         check_product(Grant)
+
+
+def test_a_products_payment_that_never_falls_due_is_doubted():
+    @thiele.register
+    class Bond(thiele.Product):
+        name = "bond"
+
+        def contract(self):
+            repayment = thiele.Payment(name="repayment", state="held", at="term", amount=1)
+            return thiele.Contract(states=["held"], payments=[repayment])
+
+    with pytest.warns(
+        thiele.ThieleWarning, match='"repayment" never falls due: it is at a time that is "life"'
+    ):
+        thiele.value({"product": "bond", "basis": {"interest": 0.03}})
+
+
+@pytest.mark.filterwarnings("error")
+def test_made_up_policies_draw_no_warning():
+    check_product("term", premium_frequency="single")

@@ -122,3 +122,31 @@ def test_a_state_that_lives_return_to_has_no_decrement_table():
     v = value("disability", {"sickness": 0.1, "recovery": 0.5}, term=2, income=1)
     with pytest.raises(thiele.ThieleError, match="can return"):
         thiele.decrement_table(v)
+
+
+@pytest.mark.parametrize("table", [thiele.decrement_table, thiele.service_table])
+def test_a_table_is_of_a_valuation(table):
+    with pytest.raises(thiele.ThieleError, match=r"not a valuation. Give thiele.value\(spec\)"):
+        table("spec.toml")
+
+
+@pytest.mark.parametrize("rates", [[0.1, 0.2], {"death": {0: 0.1, 1: 0.2}}])
+def test_rates_to_convert_are_lists_by_cause(rates):
+    with pytest.raises(thiele.ThieleError, match="a list of rates for each cause"):
+        thiele.dependent_rates(rates, "uniform")
+
+
+def test_counts_of_a_cause_that_is_not_listed_are_doubted():
+    counts = {"survivors": [100], "death_exits": [10], "transfer_exits": [5], "interest": 0}
+    with pytest.warns(thiele.ThieleWarning, match='nothing reads "transfer_exits"'):
+        thiele.value({"product": "multi-decrement", "basis": counts}, causes="death", term=1, death_benefit=1)
+
+
+def test_exits_at_an_exact_time_that_pass_paid_up_lives_by_are_doubted():
+    policy = {"causes": "death", "term": 2, "death_benefit": 1, "premium": 1, "paid_up_factor": 1}
+    exact = {"move": "active -> death", "probability": 1, "at": 1}
+    with pytest.warns(thiele.ThieleWarning, match='list "paid-up -> death" too'):
+        value("multi-decrement", {"paid_up": 0.1}, {"transition": [exact]}, **policy)
+    exact["move"] = ["active -> death", "paid-up -> death"]
+    v = value("multi-decrement", {"paid_up": 0.1}, {"transition": [exact]}, **policy)
+    assert v.present_values["death"] == near(exp(-DELTA))

@@ -5,7 +5,7 @@ from math import exp
 
 import polars as pl
 import pytest
-from closed_forms import BASIS, DELTA, MU, NOW, K, flow, near, value
+from closed_forms import BASIS, DELTA, MU, NOW, K, dated, flow, near, value
 
 import thiele
 
@@ -141,3 +141,17 @@ def test_a_rider_beside_paid_up_policies_is_not_doubted():
     rider = {"payment": [{"name": "grant", "on": "* -> dead", "amount": 5}]}
     with warnings.catch_warnings(action="error"):
         value("term", {"paid_up": 0.1}, rider, **TERM, paid_up_factor=0.5)
+
+
+@pytest.mark.parametrize(
+    ("basis", "policy"), [({}, {"waiting_period": 0.25}), ({"recovery": {"force": "exp(-stay)"}}, {})]
+)
+def test_a_paid_up_factor_is_asked_for_where_only_the_sick_read_the_stay(basis, policy):
+    with pytest.raises(thiele.ThieleError, match=r'"sick" reads the stay .* Give paid_up_factor'):
+        value("disability", SICKNESS | {"paid_up": 0.1} | basis, term=5, income=1, **policy)
+
+
+def test_dated_conversions_for_what_the_reserve_buys_cost_an_annuity_in_arrears_nothing():
+    policy = {"term": 6, "annuity": 1, "timing": "arrears", "premium": "solve", "premium_term": 5}
+    v = value("annuity", {"paid_up": 0.2}, **policy, premium_pattern="5 if t < 1 else 1", lapse_frequency=1)
+    assert v.solved["premium"] == near(dated(K, range(1, 7)) / (4 + dated(K, range(5))))

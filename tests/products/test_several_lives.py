@@ -5,6 +5,7 @@ from math import exp
 
 import pytest
 from closed_forms import CONTINUOUS, DELTA, MU, NOW, K, dated, flow, months, near, value
+from scipy.integrate import quad
 
 import thiele
 
@@ -102,6 +103,38 @@ def test_bereavement_that_wears_off():
     )
     grieving = DELTA + 3 * SPOUSE
     assert v.reserve() == near(MU / BOTH * (flow(grieving, 1) + exp(-grieving) / (DELTA + SPOUSE)))
+
+
+def test_bereavement_wears_off_from_the_day_of_the_death_on_a_table_too():
+    widow = {"state": "spouse-only", "duration": 1.5, "state_duration": 0, "term": 2}
+    v = value(
+        "reversionary", {"mortality": {"q": 0.1}}, annuity=1, bereavement_factor="1 + exp(-stay)", **widow
+    )
+    hazard, _ = quad(lambda s: (1 + exp(-s)) * 0.1 / (1 - 0.1 * (0.5 + s)), 0, 0.5)
+    assert v.probability(2) == near(exp(-hazard))
+
+
+def test_bereavement_on_a_table_that_ends():
+    table = {"mortality": {"q": [0.5, 1], "from_age": 90}}
+    widow = {"state": "spouse-only", "entry_age": 90, "spouse_entry_age": 90}
+    v = value("reversionary", table, annuity=1, bereavement_factor=2, **widow)
+    assert v.expectancy().mean == near(7 / 12 + 1 / 12)  # survival is squared
+
+
+def test_a_rate_reads_a_lifes_own_field_only_through_by():
+    ratings = {"sum_assured": 1, "rating": 2, "spouse_rating": 1, **NOW}
+    with pytest.raises(thiele.ThieleError, match="spouse_rating: nothing reads this field"):
+        value("joint-life", {"mortality": {"force": "0.01 * rating"}}, **ratings)
+    by = {"by": "rating", "cases": {"1": {"force": 0.01}, "2": {"force": 0.02}}}
+    assert value("joint-life", {"mortality": by}, **ratings).present_values["death"] == near(3 / 7)
+
+
+def test_a_further_lifes_sex_is_male_or_female():
+    basis = {"mortality": {"force": "0.01 if sex == 'female' else 0.02"}}
+    policy = {**THREE, "sex": "M", "spouse_sex": "F"}
+    assert value("joint-life", basis, **policy, child_sex="F").present_values["death"] == near(0.5)
+    with pytest.raises(thiele.ThieleError, match='child_sex: "girl" is not a sex'):
+        value("joint-life", basis, **policy, child_sex="girl")
 
 
 def test_a_reversionary_annuity_is_paid_for_while_both_live():
