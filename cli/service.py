@@ -19,7 +19,7 @@ def service(
     form: Form = Format.table,
 ) -> None:
     """Print a service table: members in service and leaving, by age."""
-    from ..api.results.output import of_rows
+    from ..api.analysis.summaries import of_service_table
     from ..api.service_table import service_table
 
     loaded, fields = opened(spec, settings, out)
@@ -30,4 +30,4 @@ def service(
         for age, exact, *numbers in table.rows()
     ]
     text = columns([["age", *table.columns[2:]], *rows], indent="")
-    deliver(of_rows("Service table", [table]), text, valuation.notes, out, form, valuation.inputs)
+    deliver(of_service_table(valuation, table), text, valuation.notes, out, form, valuation.inputs)

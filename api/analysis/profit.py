@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...registry.names import NamedAccount
 from ...solvers.analysis.at_risk import reserves_at
 from ...solvers.analysis.derived import Item, is_single, of_kind
 from ...solvers.analysis.periods import discounted, end_of
 from ...solvers.analysis.profit import Outlook, outlook, rates_of_return
+from ...solvers.points import Points
 from ...solvers.study import Starts
 from ...specs import operations as ops
 from ...specs.base import SAME_DATE
@@ -56,12 +58,34 @@ class ProfitTest:
             if len(course.marks) < 2:
                 raise ThieleError("the policy ends on the valuation date. Test it at an earlier duration.")
             self._course = replace(course, policies=policy._cohort.policies).until_below(_FEWEST)
+            if self._reserving is not None:
+                self._check_accounts()
             self._project()
         self.npv = float(self._worth.sum())
         """Of the profits at the risk discount rate, on the valuation date."""
 
     def __repr__(self) -> str:
         return f"<ProfitTest on {self.reserves} reserves, npv={self.npv:,.10g}>"
+
+    def _check_accounts(self) -> None:
+        """A reserve reads the balance that its own basis projects, which must be the one that comes true."""
+        marks = self._course.marks
+        lived, reserved = (each._plan for each in (self._lived, self._reserved))
+        if lived.basis == reserved.basis:
+            return
+        points = Points(self._course.policies, np.zeros(len(marks), dtype=np.intp), marks)
+        scopes = [plan.resolution.scope(plan.basis) for plan in (lived, reserved)]
+        for name, meaning in scopes[0].meanings.items():
+            if isinstance(meaning, NamedAccount):
+                actual, assumed = (points.full(scope.quantity(name, meaning.key)) for scope in scopes)
+                if (apart := np.abs(actual - assumed) > 1e-9 * np.abs(actual)).any():
+                    at = int(apart.argmax())
+                    raise ThieleError(
+                        f"at t = {show(marks[at])} this is {actual[at]:,.6g} on the experience basis, but "
+                        f"the reserve would be held for {assumed[at]:,.6g}. Let it grow alike on the "
+                        'reserving basis, or choose the reserves "zeroised" or "none".',
+                        key=meaning.key,
+                    )
 
     def _latest(self) -> float:
         """When what is left of a policy counts neither at interest nor at the risk discount rate."""

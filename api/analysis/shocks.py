@@ -40,6 +40,9 @@ def parse_shocks(text: object) -> list[Shock]:
         ):
             raise ThieleError(f'{show(part)} is not a shock. Write "interest + 1%" or "mortality * 1.1".')
         size = float(match[3]) / {"%": 100, "bp": 10_000, None: 1}[match[4]]
+        if match[1] == "interest" and match[2] != "*" and size >= 1 and not match[4]:
+            meant = f"interest {match[2]} {match[3]}%"
+            raise ThieleError(f"{show(part.strip())} moves the rate by {size:.0%}. Write {show(meant)}.")
         shocks.append(Shock(match[1], match[2] == "*", -size if match[2] == "-" else size))
     return shocks
 

@@ -42,6 +42,10 @@ def of_explanation(valuation: Valuation, found: Explanation) -> Content:
     return _content({**figures, "reserve": found.reserve}, tables)
 
 
+def of_service_table(valuation: Valuation, table: "pl.DataFrame") -> Content:
+    return _content({"product": valuation.product}, {"service_table": table})
+
+
 def of_profit_test(
     valuation: Valuation, test: ProfitTest, by_state: bool, premium: float | None
 ) -> tuple[Content, list[str]]:

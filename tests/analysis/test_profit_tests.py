@@ -147,3 +147,20 @@ def test_measures_with_no_meaning_are_refused():
 def test_bad_terms_are_refused(rate, terms, words):
     with pytest.raises(ThieleError, match=words):
         valued("yearly").profit_test(rate, **terms)
+
+
+def test_a_reserve_is_held_for_the_fund_that_comes_true():
+    linked = {
+        "product": "multi-state",
+        "states": ["held"],
+        "policy": {"term": 2},
+        "basis": {"interest": 0, "growth": 0.1},
+        "accounts": {"fund": {"opening": 100, "growth": "growth"}},
+        "payment": [{"name": "maturity", "state": "held", "at": "term", "amount": "fund"}],
+    }
+    alike = thiele.value(linked | {"bases": {"experience": {"interest": 0.1}}})
+    assert alike.profit_test(0.1).periods["signature"].to_list() == approx([-121, 12.1, 12.1])
+    apart = thiele.value(linked | {"bases": {"experience": {"growth": 0.2}}})
+    with pytest.raises(ThieleError, match=r"this is 120 on the experience basis, but .* held for 110"):
+        apart.profit_test(0.1)
+    assert apart.profit_test(0.1, reserves="zeroised").periods["signature"][0] == approx(-144)

@@ -162,3 +162,8 @@ def test_a_field_solved_for_a_target_is_held_too(reprice, premium):
 def test_a_book_solved_for_a_target_is_not_repriced_unasked():
     with pytest.raises(thiele.ThieleError, match="premium is solved for a target"):
         thiele.sensitivities(loss_ratio(), pl.DataFrame({"sum_assured": [1000]}), shocks="mortality * 1.5")
+
+
+def test_a_shock_to_interest_without_its_percent_sign_is_refused():
+    with pytest.raises(ThieleError, match=r'moves the rate by 100%. Write "interest - 1%"'):
+        sensitivities(endowment(), shocks="interest - 1")
