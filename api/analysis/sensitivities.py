@@ -1,7 +1,7 @@
 """One policy or a book, valued side by side on named bases and after shocks."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -62,10 +62,10 @@ def compare(
     basis: str | None,
     fields: Mapping[str, Any],
 ) -> Sensitivities:
-    shocks = [shocks] if isinstance(shocks, str) else list(shocks)
+    shocks = _listed(shocks)
     if bases is None:
         bases = [] if shocks else [name for name in ("basis", *loaded.bases) if name != (basis or "basis")]
-    bases = [bases] if isinstance(bases, str) else list(bases)
+    bases = [str(name) for name in _listed(bases)]
 
     def valued(spec: Spec, basis: str | None, held: Mapping[str, float]) -> Valuation | Book:
         if policies is None:
@@ -92,6 +92,10 @@ def compare(
             error.message = f"in the scenario {show(name)}, {error.message}"
             raise
     return _compared(results, reprice, {*request.product.model_fields, *request.written})
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def _on_basis(request: Request, name: str, reprice: bool) -> tuple[Spec, str]:

@@ -167,3 +167,9 @@ def test_a_book_solved_for_a_target_is_not_repriced_unasked():
 def test_a_shock_to_interest_without_its_percent_sign_is_refused():
     with pytest.raises(ThieleError, match=r'moves the rate by 100%. Write "interest - 1%"'):
         sensitivities(endowment(), shocks="interest - 1")
+
+
+@pytest.mark.parametrize("keyword", ["shocks", "bases"])
+def test_a_number_is_no_scenario(keyword):
+    with pytest.raises(ThieleError, match=r'3 is not a shock|no basis "3"'):
+        sensitivities(endowment(), **{keyword: 3})

@@ -40,7 +40,8 @@ def test_check_writes_its_comparisons(command):
 def test_service_writes_its_table(command):
     run = command("service", "spec.toml", "--radix", 50, "--out", "table.json", "--format", "json")
     assert run.out == Path("table.json").read_text()
-    assert json.loads(run.out) == [{"age": 40, "exact": False, "in_service": 50, "to_dead": pytest.approx(5)}]
+    row = {"age": 40, "exact": False, "in_service": 50, "to_dead": pytest.approx(5)}
+    assert json.loads(run.out)["service_table"] == [row]
 
 
 @pytest.mark.parametrize("name", BOOK_COMMANDS)
