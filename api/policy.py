@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from math import comb
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, overload
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,9 +18,6 @@ from ..specs.model import Model
 from ..specs.tables import Floats
 from .cohort import Cohort, blaming
 from .request import Request
-
-if TYPE_CHECKING:
-    pass
 
 State = str | int
 Times = Sequence[float] | Floats

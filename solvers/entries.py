@@ -12,7 +12,7 @@ import numpy as np
 from ..specs.base import SAME_DATE
 from ..specs.expression import ENTERED, ENTRY, T, substitute
 from ..specs.model import Dates, Move, Stage
-from ..specs.tables import Floats, Indices
+from ..specs.tables import Flags, Floats, Indices
 from .cuts import at_start, date_cuts, jump_cuts, switches
 from .kinship import Ageing, Kinship
 from .links import BETWEEN, ROUNDS, Link
@@ -23,6 +23,8 @@ from .rules import gauss
 from .study import Starts, Study
 
 _LONGEST_STEP = 2.0
+_MOST_NODES = 11
+_MANY_ROUGH = 0.05  # of a grid's steps
 
 
 class Entry:
@@ -124,7 +126,7 @@ class Entry:
         mesh = Mesh.through(self._span, {None: Cuts(lane[inside], t[inside])})
         self._cuts = Cuts(mesh.lane, mesh.t)
         self.rule = gauss(5 if mesh.length.sum() < 0.1 * (len(mesh) - len(lanes)) else 8)
-        self.use(mesh.at_most(_LONGEST_STEP))
+        self._use(mesh.at_most(_LONGEST_STEP))
 
     def _shifted(self, cuts: Cuts, stays: Cuts) -> Cuts:
         """Each cut less each stay, where that is a time of entry. `stays` run from the lanes' starts."""
@@ -137,7 +139,18 @@ class Entry:
         owner, place = ranges(first, np.searchsorted(lengths, keys(lane, t - span.start[lane])) - first)
         return Cuts(lane[owner], t[owner] - lengths.imag[place.astype(np.intp)])
 
-    def use(self, grid: Mesh) -> None:
+    def add_nodes(self, rough: Flags) -> bool:
+        """If many steps are rough, gives each more nodes: splitting them would part lanes that can merge."""
+        if rough.sum() <= _MANY_ROUGH * len(self._steps) or len(self.rule) >= _MOST_NODES:
+            return False
+        self.rule = gauss(len(self.rule) + 3)
+        self._use(self.grid)
+        return True
+
+    def split(self, parts: Indices | int) -> None:
+        self._use(self.grid.split(np.where(self.grid.last, 1, parts)))
+
+    def _use(self, grid: Mesh) -> None:
         """Takes this grid, and lists the starts that it needs."""
         self.grid, self.values = grid, {}
         self._steps = np.flatnonzero(~grid.last)

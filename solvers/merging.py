@@ -1,91 +1,75 @@
-"""Lanes that need not be followed to the end, because another lane has the same future.
+"""Lanes that need not be followed to the end, because their future is that of others.
 
-Once a waiting period or a guarantee is over, the stay may matter only through the day of the period on which
-instalments fall. From then on, all who entered on that day of some period are alike.
+Once a block has settled, all who entered on the same day of some period are alike, but for the size to which
+their amounts have grown. A moment of order n is a polynomial of degree n in that size, so n + 1 lanes give
+it exactly for them all: that of the first to enter, and n made up with longer stays.
 """
 
-from collections.abc import Iterable, Sequence
-from math import gcd
+from dataclasses import replace
 
 import numpy as np
 
 from ..specs.base import SAME_DATE
-from ..specs.expression import ENTERED, ENTRY, ONE, SOLVED, ZERO, Expr, Motion, T, slope, substitute, walk
-from ..specs.model import Dates
-from ..specs.tables import Floats, Indices
-from .mesh import Lanes, keys
+from ..specs.tables import Flags, Floats, Indices
+from .mesh import Cuts, Lanes, keys
 from .points import Points
+from .settling import Settling
 
 _SAME_DAY = 2e-11  # years
+_MOST_MAGNIFIED = 1e4  # rounding, by the shares
 
 
-def merges(
-    exprs: Iterable[Expr], dates: Sequence[Dates], lanes: Lanes, points: Points, latest: Floats
-) -> tuple[Indices, Indices, Floats] | None:
-    """The lanes that can hand over, the lane that each joins, and when; no earlier than `latest`.
+def merged(
+    settling: Settling, lanes: Lanes, points: Points, latest: Floats, order: int
+) -> tuple[Lanes, Cuts, Cuts] | None:
+    """New lanes, in which some hand over, no earlier than `latest`; where they do; and what they join.
 
-    `exprs` are all the rates, amounts and factors of the block, and `points` are at the lanes' starts.
+    `points` are at the lanes' starts.
     """
-    stays, frequencies = _last_stays(exprs), []
-    for each in dates:
-        starting, ending = (_as_stay(time) for time in (each.start, each.end))
-        if stays is None or starting is None or ending is None:
-            return None
-        stays += [starting, ending]
-        if each.frequency and ENTRY in each.start.reads and ENTRY not in each.end.reads:
-            frequencies.append(each.frequency)
-    if stays is None or any(frequency != int(frequency) for frequency in frequencies):
+    settled = np.max([np.zeros(len(lanes)), *(points.full(stay) for stay in settling.stays)], axis=0)
+    when, leader = np.maximum(lanes.entered + settled, latest), _leaders(lanes, settling.frequency)
+    joins = (when >= lanes.start[leader]) & (when < np.minimum(lanes.end, lanes.end[leader]) - 2 * SAME_DATE)
+    joins &= leader != np.arange(len(lanes))
+    extra = 0 if settling.growth is None else order
+    growth = np.zeros(len(lanes)) if settling.growth is None else points.full(settling.growth)
+    later, span = lanes.entered - lanes.entered[leader], np.ones(len(lanes))
+    np.maximum.at(span, leader, later)
+    # Whole years apart, and no further than it takes amounts to double.
+    spacing = np.ceil(span[leader] / np.maximum(np.abs(growth) * span[leader] / np.log(2), 1))
+    shares, sound = _shares(-later, np.arange(extra + 1)[:, None] * spacing, growth)
+    joins &= sound
+    joins &= np.bincount(leader, joins)[leader] > 2 * extra  # too few do not repay the lanes made for them
+    if not len(joining := np.flatnonzero(joins)):
         return None
-    settled = np.max([np.zeros(len(lanes)), *(points.full(stay) for stay in stays)], axis=0)
-    period = 1 / gcd(*map(int, frequencies)) if frequencies else 0
-    day = np.round(lanes.entered % period / _SAME_DAY) if period else np.zeros(len(lanes))
+    leaders, kind = np.unique(leader[joining], return_inverse=True)
+    every = np.concatenate([np.arange(len(lanes)), *[leaders] * extra])
+    wider = Lanes(lanes.rows[every], lanes.start[every], lanes.end[every], lanes.entered[every])
+    wider.end[joining] = when[joining]
+    wider.entered[len(lanes) :] -= np.outer(np.arange(1, extra + 1), spacing[leaders]).ravel()
+    joined = [leaders[kind], *(len(lanes) + place * len(leaders) + kind for place in range(extra))]
+    return (
+        replace(wider, shares=shares[:, joining]),
+        Cuts(joining, when[joining]),
+        Cuts(np.concatenate(joined), np.tile(when[joining], extra + 1)),
+    )
+
+
+def _leaders(lanes: Lanes, frequency: int) -> Indices:
+    """For each lane, the first of its policy to enter on the same day of a period."""
+    day = np.round(lanes.entered % (1 / frequency) / _SAME_DAY) if frequency else np.zeros(len(lanes))
     order = np.argsort(lanes.entered, kind="stable")
     _, first, kind = np.unique(keys(lanes.rows, day)[order], return_index=True, return_inverse=True)
     leader = np.empty(len(lanes), dtype=np.intp)
     leader[order] = order[first[kind]]
-    when = np.maximum(lanes.entered + settled, latest)
-    running = (when >= lanes.start[leader]) & (
-        when < np.minimum(lanes.end, lanes.end[leader]) - 2 * SAME_DATE
-    )
-    joining = np.flatnonzero(running & (leader != np.arange(len(lanes))))
-    return (joining, leader[joining], when[joining]) if len(joining) else None
+    return leader
 
 
-def _as_stay(time: Expr) -> Expr | None:
-    """The stay at a time on the stay's clock, 0 for one on the policy's, and None for any other."""
-    if ENTRY not in time.reads:
-        return ZERO
-    return substitute(time, {ENTERED: ZERO}) if slope(time, ENTERED) is ONE else None
-
-
-def _last_stays(exprs: Iterable[Expr]) -> list[Expr] | None:
-    """Lengths of stay past which the expressions no longer depend on it; None if they may for ever."""
-    crossings: dict[Expr, Expr | None] = {}
-
-    def into(expr: Expr) -> Sequence[Expr]:
-        crossings[expr] = _crossing(expr) if ENTRY in expr.reads else ZERO
-        return expr.operands if crossings[expr] is None else ()
-
-    for part in walk(exprs, into):
-        if crossings[part] is None and (part is ENTERED or part.op in SOLVED):
-            return None
-    return [stay for stay in dict.fromkeys(crossings.values()) if stay is not None]
-
-
-def _crossing(expr: Expr) -> Expr | None:
-    """For a comparison of the stay with something fixed, or a cap on it: the stay at which they meet."""
-    if expr.op not in ("less", "equal", "min"):
-        return None
-    # Whole years of stay meet a level within a year of when the stay itself does.
-    sides = [arg.args[0] if arg.op == "floor" else arg for arg in expr.args]
-    gap = sides[0] - sides[1]
-    rise, fall = (found.constant if (found := slope(gap, time)) else None for time in (T, ENTERED))
-    if not rise or fall != -rise:
-        return None
-    if expr.op == "min" and expr.args[rise > 0].motion != Motion.FIXED:
-        return None
-    at_arrival = substitute(gap, {T: ZERO, ENTERED: ZERO})
-    floors = [arg for arg in expr.args if arg.op == "floor"]
-    if at_arrival.motion != Motion.FIXED or (floors and all(arg.motion != Motion.FIXED for arg in expr.args)):
-        return None
-    return (2 * len(floors)) / abs(rise) - at_arrival / rise
+def _shares(own: Floats, others: Floats, growth: Floats) -> tuple[Floats, Flags]:
+    """Lagrange's weights for the sizes at stays longer by `others`, at that by `own`; and which are sound."""
+    with np.errstate(all="ignore"):
+        size, *sizes = (np.where(growth == 0, x, np.expm1(growth * x)) for x in (own, *others))
+        shares = np.ones(others.shape)
+        for one, other in np.argwhere(~np.eye(len(others), dtype=bool)):
+            shares[one] *= (size - sizes[other]) / (sizes[one] - sizes[other])
+        larger = np.exp(np.maximum(growth * (others - own), 0) * (len(others) - 1))
+        return shares, (np.abs(shares) * larger).sum(axis=0) < _MOST_MAGNIFIED

@@ -24,6 +24,7 @@ class Lanes:
     start: Floats
     end: Floats
     entered: Floats
+    shares: Floats | None = None  # by (lane joined, lane that hands over)
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -17,10 +17,11 @@ from .backward import Solution
 from .blocks import WITHIN, Block
 from .cuts import Reserves, at_start, date_cuts, jump_cuts, search, switches
 from .links import BETWEEN, Link
-from .merging import merges
+from .merging import merged
 from .mesh import Cuts, Lanes, Mesh, joined, keys
 from .points import Points
 from .rules import MIDPOINT, Rule, radau
+from .settling import Settling
 from .steps import Steps
 from .study import Starts, Study
 
@@ -105,6 +106,7 @@ class Part:
         self._cuts: dict[Hashable, Cuts] = {}
         if self.block.timed and len(lanes) > 1 and not study.model.reads_reserve:
             lanes = self._merge(lanes, points, lane)
+            points = at_start(study.policies, lanes)
         self.lanes = lanes
         self.doubt = np.zeros(len(lanes))  # the least weight of a step's error, against the likeliest step's
         dates = block_dates(self.models, self.block) + [Dates(T * 0, 2.0 * count) for count in periods]
@@ -118,17 +120,27 @@ class Part:
             self._cuts["marks"], self.mark_places = mark_cuts(study.marks, lanes)
 
     def _merge(self, lanes: Lanes, points: Points, lane: Indices) -> Lanes:
-        """Ends each lane that can join another where it does."""
-        dates, latest = block_dates(self.models, self.block), lanes.start.copy()
+        """Ends each lane that can join others where it does."""
+        latest = lanes.start.copy()
         np.maximum.at(latest, lane, self.starts.t)
-        exprs = [e for m in self.models for state in self.block.states for e in m.paid_or_moved[state]]
-        if (found := merges(exprs, dates, lanes, points, latest)) is None:
+        settling = Settling.of(*self._rates_and_amounts(), block_dates(self.models, self.block))
+        if settling is None or (found := merged(settling, lanes, points, latest, self.study.order)) is None:
             return lanes
-        joining, joined, when = found
-        self._cuts |= {"joining": Cuts(joining, when), "joined": Cuts(joined, when)}
-        end = lanes.end.copy()
-        end[joining] = when
-        return replace(lanes, end=end)
+        lanes, self._cuts["joining"], self._cuts["joined"] = found
+        return lanes
+
+    def _rates_and_amounts(self) -> tuple[list[Expr], list[Expr]]:
+        """A factor counts as an amount on the way out, but within the block it compounds as a rate does."""
+        rates, amounts, states = [], [], set(self.block.states)
+        for model in self.models:
+            for move in (move for move in model.moves if states & set(move.sources.tolist())):
+                within = (self.study.graph.routes(self.block, move) == WITHIN).any()
+                rates += [move.rate, *[move.factor] * bool(within)]
+                amounts += [move.factor]
+            claims = [claim for claim in model.claims if states & set(claim_states(claim))]
+            rates += [claim.paid for claim in claims]
+            amounts += [each.amount for each in (*claims, *(d for d in model.dues if d.state in states))]
+        return rates, amounts
 
     def _last_due(self) -> Expr:
         """A guarantee, say, need not be followed past its end."""

@@ -60,7 +60,7 @@ def project(
         if (halvings := halvings + 1) > 6:
             raise inaccurate()
         for entry in system.entered:
-            entry.use(entry.grid.split(np.where(entry.grid.last, 1, 2)))
+            entry.split(2)
         system.assemble()
         before, found = found, _forward(system, starting, periods, reserves)
         pairs = zip(astuple(before), astuple(found), strict=True)

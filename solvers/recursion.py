@@ -7,6 +7,7 @@ Arrays are by (state, column, point).
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -72,13 +73,18 @@ def _scan(matrices: Floats, sources: Floats) -> Floats:
     return x
 
 
-class Chain:
-    """`last` marks the points that end a lane. Nothing follows them, unless they are the first of `joins`:
-    those go on with the last stage of the second, in lanes that join no other."""
+class Joins(NamedTuple):
+    """The `ends` of some lanes go on with the last stage of other points, in lanes that join no other."""
 
-    def __init__(
-        self, stages: Sequence[Map], last: Flags, states: int, joins: tuple[Indices, Indices] | None
-    ) -> None:
+    ends: Indices
+    joined: Indices  # by (lane joined, end)
+    shares: Floats
+
+
+class Chain:
+    """`last` marks the points that end a lane. Nothing follows them, unless they are in `joins`."""
+
+    def __init__(self, stages: Sequence[Map], last: Flags, states: int, joins: Joins | None) -> None:
         self.joins = joins
         self.stages = stages
         self.last = last
@@ -119,8 +125,8 @@ class Chain:
         values = self._lanes_backward(sources, columns)
         if self.joins is None:
             return values
-        ends, joined = self.joins
-        handed = values[-2][..., joined]
+        ends, joined, shares = self.joins
+        handed = (values[-2][..., joined] * shares).sum(axis=-2)
         closing = np.zeros_like(values[-1]) if sources[-1] is None else sources[-1].copy()
         closing[..., ends] += handed
         values = self._lanes_backward([*sources[:-1], closing], columns)
@@ -150,9 +156,10 @@ class Chain:
         masses = self._lanes_forward(arrivals, columns)
         if self.joins is None:
             return masses
-        ends, joined = self.joins
+        ends, joined, shares = self.joins
         handed = np.zeros_like(masses[-1]) if arrivals[-1] is None else arrivals[-1].copy()
-        np.add.at(np.moveaxis(handed, -1, 0), joined, np.moveaxis(masses[-1][..., ends], -1, 0))
+        passing = masses[-1][..., None, ends] * shares
+        np.add.at(handed.transpose(2, 0, 1), joined, passing.transpose(2, 3, 0, 1))
         return self._lanes_forward([*arrivals[:-1], handed], columns)
 
     def _lanes_forward(self, arrivals: Sequence[Floats | None], columns: int) -> list[Floats]:

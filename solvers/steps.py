@@ -14,7 +14,7 @@ from .cuts import Reserves
 from .forces import link_forces
 from .links import BETWEEN, ROUNDS, Fault, Frame, Link, Site, Term, cause_of
 from .mesh import Mesh
-from .recursion import Chain, Map
+from .recursion import Chain, Joins, Map
 from .rounds import link_round, round_map
 from .rules import MIDPOINT, Rule
 
@@ -140,7 +140,8 @@ class Steps(Frame):
                 round_map(self, stage, power) if stage in ROUNDS else None for stage in Stage
             ]
             stages[BETWEEN] = None if self.rule is None else self.flow(power).across
-            marks = self.mesh.marks
-            joins = (marks["joining"], marks["joined"]) if "joined" in marks else None
+            marks, joins = self.mesh.marks, None
+            if (shares := self.mesh.lanes.shares) is not None:
+                joins = Joins(marks["joining"], marks["joined"].reshape(shares.shape), shares)
             self._chains[power] = Chain(stages, self.mesh.last, self.size, joins)
         return self._chains[power]

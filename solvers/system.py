@@ -149,6 +149,12 @@ class System:
             if not self.study.payments:
                 return values, rough
             steps, grids = self._errors(values)
+            finer = {
+                entry: refinement(entry.grid, errors, 3 * self.tolerance) for entry, errors in grids.items()
+            }
+            if any([entry.add_nodes(plan > 1) for entry, plan in finer.items()]):  # noqa: C419
+                self.assemble()
+                continue
             plans = {part: refinement(part.mesh, errors, self.tolerance) for part, errors in steps.items()}
             rough[:] = False
             for part, plan in plans.items():
@@ -163,13 +169,10 @@ class System:
                 continue
             if any([self._doubt(part) for part in self.parts]):  # noqa: C419
                 continue
-            finer = {
-                entry: refinement(entry.grid, errors, 3 * self.tolerance) for entry, errors in grids.items()
-            }
             if all((plan == 1).all() for plan in finer.values()):
                 return values, rough
             for entry, plan in finer.items():
-                entry.use(entry.grid.split(np.minimum(plan, 4)))
+                entry.split(np.minimum(plan, 4))
             self.assemble()
         raise inaccurate()
 

@@ -121,23 +121,12 @@ class Model:
     @cached_property
     def by_state(self) -> list[set[Expr]]:
         """For each state, the expressions that are read there."""
-        found = [set(exprs) for exprs in self.paid_or_moved]
-        for move in self.moves:
-            for state in set(move.sources.tolist()):
-                found[state].update(_times(move.dates))
-        for due in self.dues:
-            found[due.state].update(_times(due.dates))
-        return found
-
-    @cached_property
-    def paid_or_moved(self) -> list[set[Expr]]:
-        """Those but for the ones that only lay out dates."""
         found: list[set[Expr]] = [set() for _ in self.states]
         for move in self.moves:
             for state in set(move.sources.tolist()):
-                found[state].update((move.rate, move.factor))
+                found[state].update((move.rate, move.factor, *_times(move.dates)))
         for due in self.dues:
-            found[due.state].add(due.amount)
+            found[due.state].update((due.amount, *_times(due.dates)))
         for claim in self.claims:
             for state in claim_states(claim):
                 found[state].update((claim.amount, claim.paid))

@@ -37,7 +37,7 @@ def variance_to_come(
     # The grids of entry times were refined for the whole variance. Halving shows whether they suit its parts.
     for _ in range(5):
         for entry in system.entered:
-            entry.use(entry.grid.split(np.where(entry.grid.last, 1, 2)))
+            entry.split(2)
         system.assemble()
         system.solve()
         before, found = found, carried()

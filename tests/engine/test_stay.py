@@ -166,5 +166,5 @@ def test_following_settled_stays_together_changes_nothing(monkeypatch, payment):
         return [found.reserve(), found.moment(3), found.probability(3, "n"), *later, *found.cashflows()["p0"]]
 
     together = figures()
-    monkeypatch.setattr(part, "merges", lambda *_: None)
+    monkeypatch.setattr(part, "merged", lambda *_: None)
     assert together == pytest.approx(figures(), rel=1e-9)
