@@ -13,6 +13,7 @@ from ..specs.model import Stage, claim_states
 from ..specs.tables import Flags, Floats, Indices
 from .links import BETWEEN, Link, Term
 from .points import Points
+from .recursion import times
 from .steps import Steps
 from .study import Study
 
@@ -37,18 +38,27 @@ def fault_terms(steps: Steps, column: int) -> Iterator[Term]:
 class Solution:
     """`values[stage]` is by (state, column, point), before that stage; the last is at the step's end."""
 
-    def __init__(self, study: Study, steps: Steps, on_entry: OnEntry) -> None:
-        self.study = study
-        self.steps = steps
+    def __init__(
+        self, study: Study, steps: Steps, on_entry: OnEntry, beside: "Solution | None" = None
+    ) -> None:
+        """With `beside`, each step is taken from that solution's value at its end, so errors stay local."""
+        self.study, self.steps, self._beside = study, steps, beside
         self._entered = {id(link): on_entry(link) for link in steps.links if link.entering >= 0}
-        paid = steps.terms
-        if study.pooled:
-            paid = [term._replace(column=study.signs.index(study.model.signs[term.column])) for term in paid]
+        paid = [term._replace(column=study.column(term.column)) for term in steps.terms]
         self._terms = [*paid, *fault_terms(steps, study.fault), *self._exit_terms()]
         sources = self._collect(self._terms, study.width, 1)
-        if study.window is not None:
+        if study.window is not None and beside is None:
             self._add_tail(sources, study.window)
-        self.values = steps.chain().backward(sources, study.width)
+        self.values = self._backward(sources, slice(0, study.width), 1)
+
+    def _backward(self, sources: list[Floats | None], columns: slice, power: int) -> list[Floats]:
+        if self._beside is None:
+            return self.steps.chain(power).backward(sources, columns.stop - columns.start)
+        values = [each[:, columns] for each in self._beside.values]
+        values[BETWEEN] = times(self.steps.flow(power).across, values[-1])
+        if (source := sources[BETWEEN]) is not None:
+            values[BETWEEN] += source
+        return values
 
     def _exit_terms(self) -> Iterator[Term]:
         for link in self.steps.links:
@@ -63,7 +73,7 @@ class Solution:
         """What each stage adds to the value at its start."""
         steps = self.steps
         sources: list[Floats | None] = [None] * len(Stage)
-        for term in terms:
+        for term in (term for term in terms if self._beside is None or term.stage == BETWEEN):
             if (source := sources[term.stage]) is None:
                 source = sources[term.stage] = np.zeros((steps.size, columns, len(steps.mesh)))
             if term.stage == BETWEEN:
@@ -139,7 +149,7 @@ class Solution:
         after = {1: [*self.net[1:-1], self.net_at_nodes]} if self.study.order > 1 else {}
         for order in range(2, self.study.order + 1):
             terms = list(self._moment_terms(order, after))
-            moments = self.steps.chain(order).backward(self._collect(terms, 1, order), 1)
+            moments = self._backward(self._collect(terms, 1, order), self.study.of_order(order), order)
             self.values = [np.concatenate(pair, axis=1) for pair in zip(self.values, moments, strict=True)]
             if order < self.study.order:
                 at_nodes = self._at_nodes(moments[-1][:, 0], terms, {0: 1.0}, order)

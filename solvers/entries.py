@@ -216,17 +216,14 @@ class Entry:
                 link.reader += csr_array((np.ones(len(exact)), (exact, dated[exact])), shape)
         return link.reader
 
-    def values_at(self, link: Link, mesh: Mesh, basis: str) -> Floats:
+    def values_at(self, link: Link, mesh: Mesh, basis: str, columns: list[int]) -> Floats:
         """By column, at the link's points."""
-        columns = self.study.moment(self.study.order) + 1
-        found = np.zeros((columns, link.rate.size))
-        for column, values in enumerate(self.values.get(basis, ())):
-            if values.any():
-                found[column] = self._reader(link, mesh) @ values
-        found = found.reshape(columns, *link.rate.shape)
-        if self.kin.offset.any():
-            for column, power in enumerate(self.study.powers):
-                found[column] *= self.kin.scale[mesh.rows[link.site.at]] ** power
+        found = np.zeros((len(columns), *link.rate.shape))
+        for there, column in zip(found, columns, strict=True) if basis in self.values else ():
+            if (values := self.values[basis][column]).any():
+                there[:] = (self._reader(link, mesh) @ values).reshape(there.shape)
+                if self.kin.offset.any():
+                    there *= self.kin.scale[mesh.rows[link.site.at]] ** self.study.powers[column]
         return found
 
     def arrivals(self, link: Link, mesh: Mesh, masses: Floats, power: int) -> Floats:

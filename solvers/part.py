@@ -33,7 +33,7 @@ class Exit(Protocol):
     """A state in another block, as seen by those who enter it."""
 
     def cuts(self, lanes: Lanes) -> Cuts: ...
-    def values_at(self, link: Link, mesh: Mesh, basis: str) -> Floats: ...
+    def values_at(self, link: Link, mesh: Mesh, basis: str, columns: list[int]) -> Floats: ...
 
 
 def block_dates(models: Iterable[Model], block: Block) -> list[Dates]:
@@ -70,7 +70,8 @@ def mark_cuts(marks: Floats, lanes: Lanes) -> tuple[Cuts, Indices]:
 
 class Part:
     def __init__(self, study: Study, block: Block, starts: Starts, exits: "Callable[[int], Exit]") -> None:
-        self.study, self.block, self.starts, self.exits = study, block, starts, exits
+        self.study, self.block, self.starts, self.exits = study.within(block), block, starts, exits
+        self._width = len(study.columns)
         self.models = study.model.family
         self.states = np.searchsorted(block.states, starts.state)
         self.reads_reserve = RESERVE in {
@@ -190,12 +191,25 @@ class Part:
             }
         return self._steps[which]
 
-    def solve(self, which: int = FINE, settled: bool = False) -> dict[str, Solution]:
-        """By basis. Unless `settled`, the coarse rule reads the fine one's reserves: its errors are local."""
-        if self.reads_reserve and (settled or which == FINE):
-            solutions = self._settle_reserves(which)
-        else:
-            solutions = self._sweep(which, self._reserves if self.reads_reserve else None)
+    def solve(self, which: int = FINE) -> dict[str, Solution]:
+        """By basis."""
+        solutions = self._settle_reserves(which) if self.reads_reserve else self._sweep(which, None)
+        for solution in solutions.values():
+            solution.add_moments()
+        return solutions
+
+    def coarse_steps(self) -> dict[str, Steps]:
+        """By basis, reading the fine rule's reserves."""
+        for steps in self.steps(COARSE).values() if self.reads_reserve else ():
+            steps.price(self._reserves)
+        return self.steps(COARSE)
+
+    def check(self, fine: dict[str, Solution]) -> dict[str, Solution]:
+        """Each of the fine rule's steps, taken again by the coarse one."""
+        solutions = {
+            basis: Solution(self.study, steps, partial(self._on_entry, basis), fine[basis])
+            for basis, steps in self.coarse_steps().items()
+        }
         for solution in solutions.values():
             solution.add_moments()
         return solutions
@@ -209,7 +223,7 @@ class Part:
         return solutions
 
     def _on_entry(self, basis: str, link: Link) -> Floats:
-        return self.exits(link.entering).values_at(link, self.mesh, basis)
+        return self.exits(link.entering).values_at(link, self.mesh, basis, self.study.columns)
 
     def _settle_reserves(self, which: int) -> dict[str, Solution]:
         """Amounts that read reserves are worked out from the last sweep's, until these stop changing."""
@@ -265,12 +279,13 @@ class Part:
         return bool(new)
 
     def at_starts(self, solution: Solution) -> Floats:
-        """By (column, start)."""
+        """By (column of the whole study, start)."""
         points = self.mesh.marks["starts"]
-        found = np.empty((solution.values[0].shape[1], len(self.starts)))
+        found = np.zeros((self._width, len(self.starts)))
         for stage in np.flatnonzero(np.bincount(self.starts.stage)):
             chosen = self.starts.stage == stage
-            found[:, chosen] = solution.values[stage][self.states[chosen], :, points[chosen]].T
+            values = solution.values[stage][self.states[chosen], :, points[chosen]]
+            found[np.ix_(self.study.columns, chosen)] = values.T
         return found
 
     def carry(self, masses: Floats, power: int) -> list[Floats]:

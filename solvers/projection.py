@@ -13,7 +13,7 @@ from .blocks import Graph
 from .links import BETWEEN, Term
 from .mesh import Lanes, keys
 from .opening import Opening
-from .part import COARSE, Part, occupancy
+from .part import Part, occupancy
 from .points import Points
 from .recursion import times
 from .steps import Steps
@@ -110,7 +110,7 @@ def _reserves(system: System, carried: dict[Part, list[Floats]], periods: "_Peri
     study, total = system.study, np.zeros(periods.count)
     for part, masses in carried.items():
         points = part.mesh.marks["marks"]
-        net = study.net(system.solutions[part][basis].values[Stage.ADVANCE][..., points], axis=1)
+        net = part.study.net(system.solutions[part][basis].values[Stage.ADVANCE][..., points], axis=1)
         held, rows = (masses[Stage.ADVANCE][:, points] * net).sum(axis=0), part.mesh.rows[points]
         held = _undiscounted(study, held, rows, periods.marks[rows, part.mark_places], basis)
         total += np.bincount(part.mark_places, held, periods.count)
@@ -195,9 +195,7 @@ def _forward(system: System, starting: Floats, periods: _Periods, reserves: bool
 def _errors(part: Part, masses: list[Floats], found: Projection) -> Floats:
     """For each step, how far the two rules part, relative to the whole."""
     basis = part.study.model.basis
-    if part.reads_reserve:
-        part.solve(COARSE)
-    fine, coarse = part.steps()[basis], part.steps(COARSE)[basis]
+    fine, coarse = part.steps()[basis], part.coarse_steps()[basis]
     gap = (fine.flow().across - coarse.flow().across).swapaxes(0, 1)
     errors: Floats = np.abs(times(gap, masses[BETWEEN][:, None])).sum(axis=(0, 1))
     errors = np.maximum(errors - 1e-14 * np.abs(masses[BETWEEN]).sum(axis=0), 0)

@@ -98,9 +98,15 @@ class Chain:
             whole = _apply(stage, whole)
         return whole
 
-    def _ranks(self) -> Iterator[Indices]:
-        """The last point of every lane, then the one before, and so on."""
-        points = np.flatnonzero(self.last)
+    @cached_property
+    def _joining(self) -> Flags:
+        """The points of the lanes that hand over."""
+        assert self.joins is not None
+        lane = np.cumsum(self.last) - self.last
+        return np.isin(lane, lane[self.joins.ends])
+
+    def _ranks(self, points: Indices) -> Iterator[Indices]:
+        """These last points of lanes, then those before them, and so on."""
         while len(points):
             yield points
             points = points[points > 0] - 1
@@ -122,33 +128,39 @@ class Chain:
         return [wide[id(values)] for values in narrow]
 
     def _backward(self, sources: Sequence[Floats | None], columns: int) -> list[Floats]:
-        values = self._lanes_backward(sources, columns)
-        if self.joins is None:
-            return values
-        ends, joined, shares = self.joins
-        handed = (values[-2][..., joined] * shares).sum(axis=-2)
-        closing = np.zeros_like(values[-1]) if sources[-1] is None else sources[-1].copy()
-        closing[..., ends] += handed
-        values = self._lanes_backward([*sources[:-1], closing], columns)
-        values[-1][..., ends] = handed
-        return values
-
-    def _lanes_backward(self, sources: Sequence[Floats | None], columns: int) -> list[Floats]:
         def through(x: Floats, points: Indices | slice) -> list[Floats]:
             values = [x]
             for stage, source in zip(reversed(self.stages), reversed(sources), strict=True):
-                values.append(
-                    _plus(_apply(stage, values[-1], points), None if source is None else source[..., points])
-                )
+                passed = _apply(stage, values[-1], points)
+                if source is not None:
+                    passed = np.add(passed, source[..., points], out=None if stage is None else passed)
+                values.append(passed)
             return values[::-1]
 
         following = np.zeros((self.states, columns, len(self.last)))
-        if self.states <= FEW_STATES:
-            following[..., :-1] = _scan(self._whole, through(following, slice(None))[0])[..., 1:]
-        else:
-            for points in self._ranks():
-                following[..., points - 1] = through(following[..., points] * ~self.last[points], points)[0]
-        following[..., self.last] = 0
+        own = through(following, slice(None))[0].copy() if self.states <= FEW_STATES else None
+
+        def follow(points: Indices | slice) -> None:
+            """Fills `following` along whole lanes, from what it holds at their ends."""
+            if own is not None:
+                before = _scan(self._whole[..., points], own[..., points])
+                inner = np.flatnonzero(~self.last[points])
+                following[..., np.arange(len(self.last))[points][inner]] = before[..., inner + 1]
+                return
+            for rank in self._ranks(np.arange(len(self.last))[points][self.last[points]]):
+                inner = ~self.last[rank - 1]
+                following[..., rank[inner] - 1] = through(following[..., rank], rank)[0][..., inner]
+
+        if self.joins is None:
+            follow(slice(None))
+            return through(following, slice(None))
+        ends, joined, shares = self.joins
+        follow(np.flatnonzero(~self._joining))
+        handed = through(following[..., joined.ravel()], joined.ravel())[-2]
+        following[..., ends] = (handed.reshape(*handed.shape[:2], *shares.shape) * shares).sum(axis=-2)
+        if own is not None:
+            own[..., ends] = through(following[..., ends], ends)[0]
+        follow(np.flatnonzero(self._joining))
         return through(following, slice(None))
 
     def forward(self, arrivals: Sequence[Floats | None], columns: int) -> list[Floats]:
@@ -175,6 +187,6 @@ class Chain:
             passed = through(coming, slice(None))[-1] * ~self.last
             coming[..., 1:] = _scan(self._whole.swapaxes(0, 1)[..., ::-1], passed[..., ::-1])[..., :0:-1]
         else:
-            for points in reversed(list(self._ranks())[1:]):
+            for points in reversed(list(self._ranks(np.flatnonzero(self.last)))[1:]):
                 coming[..., points + 1] = through(coming[..., points], points)[-1]
         return through(coming, slice(None))

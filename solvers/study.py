@@ -1,14 +1,14 @@
 """What is asked of the solver: values from given times and states, up to a horizon."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
 
 from ..specs.evaluation import Policies
-from ..specs.model import Model, Stage
+from ..specs.model import Model, Stage, claim_states
 from ..specs.tables import Flags, Floats, Indices
-from .blocks import Graph
+from .blocks import Block, Graph
 
 TOLERANCE = 1e-10  # of the largest present value: a tenth of what is promised
 
@@ -58,9 +58,31 @@ class Study:
     marks: Floats | None = None  # by policy, further times at which to cut
     tolerance: float = TOLERANCE
     pooled: bool = False  # whether all the payments of one sign share a column
+    held: tuple[int, ...] | None = None  # the payments that have a column, if not all
+
+    def within(self, block: Block) -> Self:
+        """With no column for a payment that cannot follow the block."""
+        if self.pooled or not self.graph.timed.any():
+            return self
+        ahead, models = self.graph.reach[list(block.states)].any(axis=0), self.graph.models
+        held = {due.payment for model in models for due in model.dues if ahead[due.state]}
+        held |= {c.payment for model in models for c in model.claims if ahead[claim_states(c)].any()}
+        return replace(self, held=tuple(sorted(held)))
+
+    @property
+    def columns(self) -> list[int]:
+        """The place of each column among those of the whole study."""
+        if self.held is None:
+            return list(range(self.moment(self.order) + 1))
+        return [*self.held, *replace(self, held=None).columns[len(self.model.signs) :]]
+
+    def column(self, payment: int) -> int:
+        return self.signs.index(self.model.signs[payment]) if self.pooled else self.columns.index(payment)
 
     @property
     def signs(self) -> tuple[float, ...]:
+        if self.held is not None:
+            return tuple(self.model.signs[payment] for payment in self.held)
         return tuple(dict.fromkeys(self.model.signs)) if self.pooled else self.model.signs
 
     @property
@@ -89,6 +111,9 @@ class Study:
 
     def moment(self, order: int) -> int:
         return self.width + order - 2
+
+    def of_order(self, order: int) -> slice:
+        return slice(0, self.payments) if order == 1 else slice(self.moment(order), self.moment(order) + 1)
 
     @property
     def powers(self) -> list[int]:

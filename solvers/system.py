@@ -179,15 +179,13 @@ class System:
     def _errors(self, values: Floats) -> tuple[dict[Part, Floats], dict[Entry, Floats]]:
         """Each step's share, in meshes and grids, of the relative error at the starts."""
         study = self.study
-        checked = {part: part.solve(COARSE) for part in self.parts if len(part.rules) > 1}
+        checked = {part: part.check(self.solutions[part]) for part in self.parts if len(part.rules) > 1}
         steps = {part: np.zeros(len(part.mesh)) for part in checked}
         grids = {entry: np.zeros(len(entry.grid)) for entry in self.entered}
         # A policy that meets a missing value has no figure to be accurate about.
         size = np.abs(values[: study.payments]).max(axis=0) * (np.abs(values[study.fault]) <= NEGLIGIBLE)
         for order in range(1, study.order + 1) if steps or grids else ():
-            columns = (
-                slice(study.payments) if order == 1 else slice(study.moment(order), study.moment(order) + 1)
-            )
+            columns = study.of_order(order)
             scale = size
             if order > 1:  # an odd moment may be near 0, and so may the variance
                 spread = np.maximum(np.sqrt(np.abs(values[study.moment(2)])), 1e-3 * size)
@@ -201,7 +199,7 @@ class System:
                     most = np.maximum.reduceat(mass, np.flatnonzero(np.roll(mesh.last, 1)))
                     mass = np.maximum(mass, (most * part.doubt)[mesh.lane])
                 for basis, fine in self.solutions[part].items():
-                    steps[part] += (_local_error(fine, coarse[basis], columns, order) * mass).sum(axis=0)
+                    steps[part] += (_local_error(fine, coarse[basis], order) * mass).sum(axis=0)
             for entry in grids:
                 for found in entry.values.values():
                     grids[entry] += entry.errors(found[columns], arrived[entry])
@@ -216,7 +214,7 @@ class System:
             return False
         basis, payments = self.study.model.basis, self.study.payments
         fine = part.at_starts(self.solutions[part][basis])
-        gap = np.abs(fine - part.at_starts(part.solve(COARSE, settled=True)[basis]))[:payments].max(axis=0)
+        gap = np.abs(fine - part.at_starts(part.solve(COARSE)[basis]))[:payments].max(axis=0)
         size = np.abs(fine[:payments]).max(axis=0)
         if self.entries:  # late entries are worth little, and need only be right beside the early ones
             size = np.full_like(size, size.max())
@@ -285,15 +283,15 @@ class System:
                 yield earliest[row][1] if row in earliest else inaccurate()
 
 
-def _local_error(fine: Solution, coarse: Solution, columns: slice, order: int) -> Floats:
+def _local_error(fine: Solution, coarse: Solution, order: int) -> Floats:
     """By (state, step): how far the two rules part within that step, beyond rounding."""
-    start, end = (fine.values[stage][:, columns] for stage in (BETWEEN, -1))
-    gaps = [start - coarse.values[BETWEEN][:, columns], end - coarse.values[-1][:, columns]]
-    across = fine.steps.flow(order).across
-    rounding = (2e-13 if fine.steps.model.reads_reserve else 4e-15) * (
-        np.abs(start) + times(np.abs(across), np.abs(end))
-    )
-    error: Floats = np.maximum(np.abs(gaps[0] - times(across, gaps[1])) - rounding, 0).max(axis=1)
+    columns, across = fine.study.of_order(order), np.abs(fine.steps.flow(order).across)
+    slack = 2e-13 if fine.steps.model.reads_reserve else 4e-15
+    error = np.zeros(across.shape[1:])
+    for column in range(columns.start, columns.stop):
+        start, end = (fine.values[stage][:, column] for stage in (BETWEEN, -1))
+        rounding = slack * (np.abs(start) + times(across, np.abs(end[:, None]))[:, 0])
+        np.maximum(error, np.abs(start - coarse.values[BETWEEN][:, column]) - rounding, out=error)
     return error
 
 

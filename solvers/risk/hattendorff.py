@@ -26,7 +26,7 @@ def variance_to_come(
             0
         ].items():
             at = part.mesh.marks["marks"]
-            variances = system.solutions[part][model.basis].values[Stage.ADVANCE][:, study.moment(2), at]
+            variances = system.solutions[part][model.basis].values[Stage.ADVANCE][:, part.study.moment(2), at]
             there = (masses[Stage.ADVANCE][:, at] * variances).sum(axis=0)
             found += np.bincount(part.mark_places, there, len(marks))
         return found
