@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..specs.base import SAME_DATE
-from ..specs.expression import ENTERED, ENTRY, T, substitute
+from ..specs.expression import ENTERED, ENTRY, T, reads, substitute
 from ..specs.model import Dates, Move, Stage
 from ..specs.tables import Flags, Floats, Indices
 from .cuts import at_start, date_cuts, jump_cuts, switches
@@ -46,6 +46,7 @@ class Entry:
         exprs |= {
             e for m in entering for e in ((m.dates.start, m.dates.end) if m.dates else (m.rate, m.until))
         }
+        exprs |= {move.rate for move in entering if ageing}  # they show between which ages anyone enters
         extras = [] if study.marks is None else [study.marks[:, 0], study.marks[:, -1]]
         extras += [] if study.window is None else [study.window]
         alike = Kinship.alike(policies, exprs, earliest, study.horizon, *extras)
@@ -90,7 +91,13 @@ class Entry:
                 force = Points.along(policies, lanes, mesh.lane, nodes, mesh.inside).full(move.rate)
                 acting = (force != 0).any(axis=0) & ~mesh.last
                 ends += [Cuts(mesh.lane[acting], t[acting]) for t in (mesh.t, mesh.t + mesh.length)]
-            elif move not in self._dated:
+            elif move in self._dated:
+                continue
+            elif move.dates and ENTRY not in reads([move.rate, move.dates.start, move.dates.end]):
+                lane, t = date_cuts(move.dates, points, lanes)
+                acting = Points.along(policies, lanes, lane, t).full(move.rate) != 0
+                ends += [Cuts(lane[acting], t[acting])]
+            else:
                 until = lanes.end if ENTRY in move.until.reads else points.full(move.until)
                 ends += [
                     Cuts(every, lanes.start),

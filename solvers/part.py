@@ -27,6 +27,7 @@ from .study import Starts, Study
 
 FINE, COARSE = 0, 1  # the rule that gives the figures, and the one that they are checked against
 _MOST_SWEEPS = 1500
+_MOST_KEPT = 100_000  # points, past which the coarse rule's steps are worked out again if needed
 
 
 class Exit(Protocol):
@@ -140,7 +141,8 @@ class Part:
                 amounts += [move.factor]
             claims = [claim for claim in model.claims if states & set(claim_states(claim))]
             rates += [claim.paid for claim in claims]
-            amounts += [each.amount for each in (*claims, *(d for d in model.dues if d.state in states))]
+            amounts += [claim.amount for claim in claims]
+            amounts += [due.amount for due in model.dues if due.state in states]
         return rates, amounts
 
     def _last_due(self) -> Expr:
@@ -171,7 +173,8 @@ class Part:
         )
 
     def split(self, parts: Indices) -> None:
-        self.mesh, self._steps = self.mesh.split(parts), {}
+        if (parts > 1).any():
+            self.mesh, self._steps = self.mesh.split(parts), {}
 
     def steps(self, which: int = FINE) -> dict[str, Steps]:
         """By basis."""
@@ -210,6 +213,8 @@ class Part:
             basis: Solution(self.study, steps, partial(self._on_entry, basis), fine[basis])
             for basis, steps in self.coarse_steps().items()
         }
+        if len(self.mesh) > _MOST_KEPT:
+            del self._steps[COARSE]
         for solution in solutions.values():
             solution.add_moments()
         return solutions

@@ -102,7 +102,7 @@ class Chain:
     def _joining(self) -> Flags:
         """The points of the lanes that hand over."""
         assert self.joins is not None
-        lane = np.cumsum(self.last) - self.last
+        lane: Indices = np.cumsum(self.last) - self.last
         return np.isin(lane, lane[self.joins.ends])
 
     def _ranks(self, points: Indices) -> Iterator[Indices]:
@@ -148,8 +148,8 @@ class Chain:
                 following[..., np.arange(len(self.last))[points][inner]] = before[..., inner + 1]
                 return
             for rank in self._ranks(np.arange(len(self.last))[points][self.last[points]]):
-                inner = ~self.last[rank - 1]
-                following[..., rank[inner] - 1] = through(following[..., rank], rank)[0][..., inner]
+                later = rank[~self.last[rank - 1]]
+                following[..., later - 1] = through(following[..., later], later)[0]
 
         if self.joins is None:
             follow(slice(None))

@@ -45,6 +45,8 @@ class Steps(Frame):
         for stage in ROUNDS:
             link_round(self, [move for move in moves if move.stage == stage], stage)
         self.price(None)
+        if None in self.sites and not model.reads_reserve:  # its workings are most of a large mesh's memory
+            self.sites[None].points.known.clear()
 
     @property
     def faults(self) -> list[Fault]:

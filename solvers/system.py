@@ -179,7 +179,7 @@ class System:
     def _errors(self, values: Floats) -> tuple[dict[Part, Floats], dict[Entry, Floats]]:
         """Each step's share, in meshes and grids, of the relative error at the starts."""
         study = self.study
-        checked = {part: part.check(self.solutions[part]) for part in self.parts if len(part.rules) > 1}
+        checked = {part: self._local_errors(part) for part in self.parts if len(part.rules) > 1}
         steps = {part: np.zeros(len(part.mesh)) for part in checked}
         grids = {entry: np.zeros(len(entry.grid)) for entry in self.entered}
         # A policy that meets a missing value has no figure to be accurate about.
@@ -192,18 +192,23 @@ class System:
                 scale = np.maximum(np.abs(values[columns][0]), spread**order) * (size > 0)
             weights = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 1e-250)
             masses, arrived = self.carry(weights, order, 1e-2)
-            for part, coarse in checked.items():
+            for part, errors in checked.items():
                 mass = np.abs(masses[part][BETWEEN])
                 if part.reads_reserve:  # any state's reserve may be read, however unlikely the state
                     mass, mesh = mass.sum(axis=0), part.mesh
                     most = np.maximum.reduceat(mass, np.flatnonzero(np.roll(mesh.last, 1)))
                     mass = np.maximum(mass, (most * part.doubt)[mesh.lane])
-                for basis, fine in self.solutions[part].items():
-                    steps[part] += (_local_error(fine, coarse[basis], order) * mass).sum(axis=0)
+                steps[part] += (errors[order - 1] * mass).sum(axis=0)
             for entry in grids:
                 for found in entry.values.values():
                     grids[entry] += entry.errors(found[columns], arrived[entry])
         return steps, grids
+
+    def _local_errors(self, part: Part) -> Floats:
+        """By (order - 1, state, step), over all bases."""
+        fine, orders = self.solutions[part], range(1, self.study.order + 1)
+        coarse = part.check(fine)
+        return np.array([sum(_local_error(fine[b], coarse[b], order) for b in fine) for order in orders])
 
     def _doubt(self, part: Part) -> bool:
         """Whether the two rules part at the starts by more than their steps explain; if so, more will count.
@@ -260,6 +265,8 @@ class System:
 
     def causes(self, chosen: Indices) -> Iterator[ThieleError]:
         """For each of these starts, the earliest missing value that it meets."""
+        if not len(chosen):
+            return
         # Lanes of different policies are apart unless they share entries, so one pass serves them all.
         together = not self.entries and len(np.unique(self.starts.rows[chosen])) == len(chosen)
         for group in [chosen] if together else chosen[:, None]:

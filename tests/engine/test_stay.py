@@ -146,6 +146,10 @@ def test_policies_of_different_ages_are_worth_the_same_alone_as_together(mortali
         {"frequency": "continuous", "amount": "max(stay, 1.2)"},
         {"frequency": 4, "end": 1.5, "amount": "min(2 - stay, 1)"},
         {"at": 0.7, "amount": "entered < 2"},
+        {"frequency": 2, "amount": "2 + 1.3 ** (ceil(stay) - 1)"},
+        {"frequency": "continuous", "amount": "exp(-0.2 * stay) * (1 + t)"},
+        {"frequency": 1, "amount": "entered + floor(2 * stay)"},
+        {"frequency": 2, "amount": "stay * 1.3 ** stay"},
     ],
 )
 def test_following_settled_stays_together_changes_nothing(monkeypatch, payment):
@@ -168,3 +172,38 @@ def test_following_settled_stays_together_changes_nothing(monkeypatch, payment):
     together = figures()
     monkeypatch.setattr(part, "merged", lambda *_: None)
     assert together == pytest.approx(figures(), rel=1e-9)
+
+
+@pytest.mark.parametrize("rise", [0.04, 0, -0.1])
+def test_a_lifelong_pension_that_rises_on_its_own_anniversaries(rise):
+    """Rates by year of age and monthly instalments cut the times of entry at every month."""
+    mortality = {
+        "q": [1 - exp(-0.3)] * 80,
+        "from_age": 40,
+        "fractional": "constant-force",
+        "beyond": "repeat",
+    }
+    pension = {"state": "s", "clock": "stay", "frequency": 12, "amount": "12 * (1 + rise) ** floor(stay)"}
+    moves = [SICKEN | {"end": 30}, {"move": "s -> d", "rate": mortality}]
+    policy = {"term": "life", "entry_age": 40.3, "rise": rise}
+    found = value(pension, transitions=moves, states="asd", interest=INTEREST, policy=policy)
+    month = np.arange(3000)
+    paid = np.cumsum((1 + rise) ** (month // 12) * np.exp(-0.03 * month / 12))
+    dying = np.exp(-0.3 * month / 12) * (1 - exp(-0.3 / 12))
+    for order in (1, 2):
+        force = 0.2 + 0.03 * order
+        expected = 0.2 / force * (1 - exp(-30 * force)) * (dying @ paid**order)
+        assert found.moment(order) == pytest.approx(expected, rel=1e-9)
+
+
+def test_lives_of_many_ages_may_enter_on_dates_at_some_ages_only():
+    share = "0.3 if age >= opens and age < 62 else 0"
+    moves = [{"move": "a -> s", "probability": share, "frequency": 1, "end": 12}, leaving(0.2)]
+    pension = {"state": "s", "clock": "stay", "amount": "1 + floor(stay)"}
+    written = spec(pension, transitions=moves, states="asd", policy={"term": "life", "entry_age": 55})
+    ages, opens = np.linspace(54, 62, 41), np.resize([59, 57.5, 60], 41)
+    book = thiele.value_portfolio(written, pl.DataFrame({"entry_age": ages, "opens": opens}))
+    reached = ages[:, None] + np.arange(1, 13) + 1e-9
+    chances = ((reached >= opens[:, None]) & (reached < 62)).sum(axis=1)
+    expected = (1 - 0.7**chances) / (1 - exp(-0.2)) ** 2
+    assert book.policies["reserve"].to_list() == pytest.approx(expected, rel=1e-9)
