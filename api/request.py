@@ -1,10 +1,12 @@
 """A spec with the fields that replace its own, up to the point where policies part ways."""
 
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..registry.calendar import Calendar, is_date_field
+from ..registry.declarations import declarations
 from ..registry.doubts import doubts
 from ..registry.fields import Columns, Fields, settle
 from ..registry.plugins import default_registry
@@ -31,12 +33,18 @@ class Request:
         self, columns: Columns | None = None, dates: Callable[[str], Column | None] | None = None
     ) -> Calendar:
         declared = self.product.model_fields
-        ages = [name for name in (*declared, *self.written) if name.endswith("_entry_age")]
-        lives = {name.removesuffix("_entry_age") for name in ages} | {
-            t.life for t in self.spec.transitions if t.life
-        }
         defaults = {n: f.default for n, f in declared.items() if is_date_field(n) and f.default is not None}
-        return Calendar(defaults | self.written, self.keywords, columns, dates or (lambda _: None), lives)
+        written = defaults | self.written
+        return Calendar(written, self.keywords, columns, dates or (lambda _: None), self._lives())
+
+    def _lives(self) -> set[str]:
+        """The words that may name a further life, whose date of birth a column can then give."""
+        declared = declarations(self.product)
+        names = (*declared, *self.written, *self.spec.portfolio.columns)
+        lives = {found[1] for name in names if (found := re.fullmatch("(.+)_(entry_age|birth_date)", name))}
+        lists = [self.written.get(name) for name, field in declared.items() if field.takes_list]
+        listed = {word for words in lists if words for word in re.findall(r"\w+", str(words))}
+        return lives | listed | {t.life for t in self.spec.transitions if t.life}
 
     def fields(self, written: Mapping[str, Any], columns: Columns | None = None, row: int = 0) -> Fields:
         return Fields(self.product, settle(self.product, written, columns), columns, row)

@@ -47,6 +47,10 @@ class Declaration:
         return str in self._members
 
     @cached_property
+    def takes_list(self) -> bool:
+        return any(get_origin(member) in (tuple, list) for member in self._members)
+
+    @cached_property
     def words(self) -> list[str]:
         return [member for member in self._members if isinstance(member, str)]
 

@@ -186,7 +186,7 @@ class Fields:
         if plain(str(cell)) == "solve":
             return SOLVE
         if declared is None:
-            return cell
+            return {"true": 1.0, "false": 0.0}.get(str(cell).casefold(), cell)
         if (word := declared.spelt(str(cell))) is None:
             allowed = "".join(f' or "{word}"' for word in declared.words)
             raise ThieleError(f"{show(cell)} should be a number{allowed}. Correct the cell.")

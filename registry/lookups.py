@@ -1,6 +1,5 @@
 """Look-up tables, called by their keys."""
 
-import re
 from collections.abc import Collection, Sequence
 from itertools import product
 from math import prod
@@ -14,7 +13,7 @@ from ..specs.product import usual_sex
 from ..specs.tables import Floats, LookupRows
 from .fields import RowFault
 from .names import NamedTable
-from .operators import Text, Value, as_number, number, same_text
+from .operators import Text, Value, as_number, is_about_sex, number, same_text
 from .scope import Scope
 
 _MOST_CELLS = 20_000_000
@@ -87,7 +86,7 @@ def spellings(wanted: float | str, keys: Collection[str], about: str) -> list[st
         return [key for key in keys if as_number(key) == wanted]
     same = [key for key in keys if key.strip().casefold() == wanted.strip().casefold()]
     all_sexes = all(usual_sex(key) in ("male", "female") for key in keys)
-    if re.search("(?i)sex|gender", about) or (not same and (all_sexes or len(wanted) > 1)):
+    if is_about_sex(about) or (not same and (all_sexes or len(wanted) > 1)):
         return [key for key in keys if same_text(key, wanted)]
     return same
 

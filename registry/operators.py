@@ -1,5 +1,6 @@
 """The formula language's operators and functions, on numbers and on text."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
@@ -41,9 +42,16 @@ def number(value: Value, key: str | None = None) -> Expr:
     )
 
 
-def same_text(one: str, other: str) -> bool:
-    """Whatever the case, and in any usual spelling of a sex."""
-    return usual_sex(one.strip().casefold()) == usual_sex(other.strip().casefold())
+def is_about_sex(names: str) -> bool:
+    return re.search("(?i)sex|gender", names) is not None
+
+
+def same_text(one: str, other: str, about: str = "sex") -> bool:
+    """Whatever the case, and in any usual spelling of a sex; but "W" is "F" only if `about` names one."""
+    one, other = one.strip().casefold(), other.strip().casefold()
+    if len(one) == len(other) == 1 and not is_about_sex(about):
+        return one == other
+    return usual_sex(one) == usual_sex(other)
 
 
 def as_number(text: str) -> float | None:
@@ -61,7 +69,7 @@ _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div", "**": "pow"}
 def operate(symbol: str, operands: Sequence[Syntax], resolve: Callable[[Syntax], Value]) -> Value:
     """Resolves only the operands that can matter, so a field is needed only where it is read."""
     if symbol in COMPARISONS:
-        return _compare(symbol, resolve(operands[0]), resolve(operands[1]))
+        return compare(symbol, resolve(operands[0]), resolve(operands[1]))
     first = number(resolve(operands[0]))
     if symbol in _ARITHMETIC:
         return apply(_ARITHMETIC[symbol], first, number(resolve(operands[1])))
@@ -80,7 +88,7 @@ def operate(symbol: str, operands: Sequence[Syntax], resolve: Callable[[Syntax],
     return ops.choose(holds, second, 0) if symbol == "and" else ops.choose(holds, 1, second)
 
 
-def _compare(symbol: str, left: Value, right: Value) -> Expr:
+def compare(symbol: str, left: Value, right: Value) -> Expr:
     if symbol in ("==", "!="):
         same = _same(left, right)
         return same if symbol == "==" else 1 - same
@@ -99,7 +107,7 @@ def _same(left: Value, right: Value) -> Expr:
                 if word.name:
                     continue
                 raise ThieleError(f"{one.name} is never {show(word.text)}. {known}")
-        return const(same_text(left.text, right.text))
+        return const(same_text(left.text, right.text, f"{left.name} {right.name}"))
     if isinstance(left, Expr) and isinstance(right, Expr):
         return ops.equal(left, right)
     text, other = (left, right) if isinstance(left, Text) else (right, left)

@@ -163,7 +163,7 @@ class _Form:
             # The force fixes each year's probability, and the assumption spreads it within the year.
             start = years.of_age() if self.scope.fields.given(years.age_field) else years.of_duration()
             running = replace(context, time=T, ending=False)
-            force = self._force(running, replace(years, context=running))
+            force = _in_stay(self._force(running, replace(years, context=running)), T)
             return self._as_probability(apply("exits", start, start + 1, data=(force, ZERO)), start, context)
         length = ONE
         table = rate_table(self.scope, rate, self.key) if rate.form == "table" else None
@@ -176,6 +176,7 @@ class _Form:
             )
         else:
             (figure, start), holds = self._written(context, years), "q"
+            figure = _in_stay(figure, start)
         factor = self._factor(context, start)
         if holds == "force":
             self._refuse("fractional", True, "probabilities")
@@ -229,7 +230,7 @@ class _Form:
             scale = self.scope.quantity(written, key, running)
             if start is not None:
                 steps = {part: part for part in walk([scale]) if part.motion < Motion.SMOOTH}
-                scale = substitute(scale, steps | {T: start})
+                scale = _in_stay(substitute(scale, steps | {T: start}), start)
             factor *= ops.require(
                 scale, 1 - ops.exceeds(0, scale), key, "", scale, " is negative. Use 0 or more."
             )
@@ -307,6 +308,12 @@ class _Form:
         fixed |= {name: scope.constant(bound[name], f"{key}.{name}") for name in varying}
         age = scope.entry_age(context) + context.time
         return apply("call", age, ops.floor(age), data=_Intensity(validate(law, fixed, key)))
+
+
+def _in_stay(expr: Expr, time: Expr) -> Expr:
+    """A year may begin before the stay does, and the stay is then read as 0."""
+    stay = time - ENTERED
+    return substitute(expr, {stay: ops.greatest(stay, 0)}) if ENTRY in expr.reads else expr
 
 
 @dataclass(frozen=True, eq=False)

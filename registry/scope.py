@@ -14,7 +14,7 @@ from ..specs.contract import Contract
 from ..specs.errors import ThieleError, at_key, show, suggest
 from ..specs.evaluation import Evaluator, Policies
 from ..specs.expression import ENTERED, ENTRY, RESERVE, TIME, ZERO, Expr, T, const, field
-from ..specs.formula import Call, Name, Operation, Syntax, names_in, parse
+from ..specs.formula import COMPARISONS, Call, Name, Operation, Syntax, names_in, parse
 from ..specs.product import usual_sex
 from .declarations import Declaration, Use
 from .fields import Fields, RowFault, Unknown, Written
@@ -28,7 +28,7 @@ from .names import (
     meanings,
     unknown_name,
 )
-from .operators import Text, Value, call_function, number, operate
+from .operators import Text, Value, as_number, call_function, compare, number, operate
 from .resources import Resources
 
 POLICY_ONLY = ("duration", "state", "state_duration", "count")
@@ -72,6 +72,7 @@ class Scope:
         self.shifts_read: set[Expr] = set()
         self.doubts: list[ThieleError] = []
         self._known: dict[Hashable, Value] = {}
+        self._worded: dict[tuple[Value, str], str] = {}  # fields that are formulas, by value and spelling
         self._open: list[str] = []
         self._terms = 0
         for name in fields.settings:
@@ -240,7 +241,10 @@ class Scope:
         ):
             words = suggest(source, declared.words, "Words")
             raise ThieleError(f"{show(source)} is not a number, a field or a known word. {words}", key=key)
-        return self.value(source, key, context)
+        value = self.value(source, key, context)
+        if isinstance(source, str) and isinstance(value, Expr) and as_number(source) is None:
+            self._worded[value, source.strip().casefold()] = name
+        return value
 
     def _is_text(self, source: str, name: str) -> bool:
         try:
@@ -280,9 +284,23 @@ class Scope:
                 return self._name(name, None, key, context)
             case Call(name, arguments):
                 return self._name(name, [self._tree(part, key, context) for part in arguments], key, context)
+            case Operation(symbol, operands) if symbol in COMPARISONS:
+                left, right = (self._tree(part, key, context) for part in operands)
+                self._refuse_unquoted(left, right)
+                self._refuse_unquoted(right, left)
+                return compare(symbol, left, right)
             case Operation(symbol, operands):
                 return operate(symbol, operands, lambda part: self._tree(part, key, context))
         return Text(tree) if isinstance(tree, str) else const(tree)
+
+    def _refuse_unquoted(self, value: Value, word: Value) -> None:
+        """A field such as "18-30" is a formula, so it would never equal the text that was meant."""
+        if isinstance(word, Text) and (name := self._worded.get((value, word.text.casefold()))):
+            raise ThieleError(
+                f"{show(word.text)} is read as a formula, but compared with text. "
+                f"Write {name} = \"'{word.text}'\".",
+                key=f"policy.{name}",
+            )
 
     def _name(self, name: str, arguments: list[Value] | None, key: str, context: Context) -> Value:
         from .accounts import balance

@@ -129,7 +129,10 @@ class Flow:
         weights = weights.swapaxes(0, 1)
         across = across.swapaxes(0, 1) if self.edges else np.eye(self.states)[:, :, None] * across
         if len(self.abrupt):
-            across[..., self.abrupt] = last = times(across[..., self.abrupt], self._last_instant)
+            before, instant = across[..., self.abrupt], self._last_instant
+            last = times(before, instant)
+            # An emptied state keeps no one: a remnant would be a value that no refinement settles.
+            across[..., self.abrupt] = times(before, np.where(np.abs(instant) < INSTANT, 0, instant))
             weights[:, :, -1][..., self.abrupt] = INSTANT * (last if self.edges else last.sum(axis=0))
         return across, weights
 

@@ -277,3 +277,17 @@ def test_each_row_may_have_its_own_age_basis():
     book = thiele.value_portfolio(spec, policies, valuation_date="2020-01-01")
     assert (book.policies["pv_death"] / (MU * annuity(10))).to_list() == pytest.approx([39.75, 39, 40])
     assert [cause.split()[1] for cause in book.rejected["cause"]] == ['"next"', "3"]
+
+
+@pytest.mark.parametrize("layout", [{}, {"columns": {"child_birth_date": "born"}}])
+def test_any_listed_life_may_have_its_date_of_birth_in_a_column(layout):
+    policy = {"entry_age": 40, "other_lives": ["child"], "entry_date": "2020-01-01", "term": 10}
+    spec = {
+        "product": "joint-life",
+        "policy": policy | {"maturity_benefit": 1, "premium": 0},
+        "basis": {"interest": 0, "mortality": {"law": "de-moivre", "omega": 100}},
+        "portfolio": layout,
+    }
+    rows = pl.DataFrame({"born" if layout else "child_birth_date": ["2010-01-01", "2000-01-01"]})
+    found = thiele.value_portfolio(spec, rows).policies["reserve"].to_list()
+    assert found == pytest.approx([50 / 60 * 80 / 90, 50 / 60 * 70 / 80], rel=1e-9)

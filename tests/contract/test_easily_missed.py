@@ -2,6 +2,7 @@
 
 from math import exp, log, pi, sqrt
 
+import polars as pl
 import pytest
 from short_specs import FLOW, PREMIUM, text
 
@@ -149,3 +150,65 @@ def test_a_column_named_q_is_not_taken_beside_others_that_could_be_rates(folder)
     basis = {"interest": 0, "mortality": {"table": "rates.csv"}}
     with pytest.raises(thiele.ThieleError, match="several columns could be meant"):
         thiele.value({"product": "term", "basis": basis}, entry_age=60, term=1, sum_assured=1)
+
+
+@pytest.mark.parametrize(
+    ("rate", "first", "second"),
+    [
+        ('q = [0.1, 0.1], from_age = 60, scale = "1 + exp(-stay)"', 0.2, 0.1 * (1 + exp(-0.5))),
+        ('q = "0.1 * (1 + exp(-stay))"', 0.2, 0.1 * (1 + exp(-0.5))),
+        ('q = "0.2 + 0.1 * floor(stay)"', 0.2, 0.2),
+        (
+            'force = "0.1 + 0.2 * stay", fractional = "uniform"',
+            1 - exp(-0.1 - 0.1 * 0.5**2),
+            1 - exp(-0.1 - 0.1 * (1.5**2 - 0.5**2)),
+        ),
+    ],
+)
+def test_a_year_that_began_before_the_stay_reads_it_as_zero(rate, first, second):
+    v = value(
+        top='states = ["a", "d", "x"]',
+        policy='entry_age = 60\nduration = 0.5\nstate = "d"\nstate_duration = 0',
+        term="2",
+        pay='on = "d -> x"',
+        more=f'[[transition]]\nmove = "d -> x"\nrate = {{ {rate} }}',
+    )
+    assert v.probability(2, "d") == close((1 - first) / (1 - first / 2) * (1 - second))
+
+
+@pytest.mark.parametrize("word", ["18-30", "term"])
+def test_text_that_reads_as_a_formula_is_not_quietly_unequal(word):
+    amount = f"\"1 if band == '{word}' else 2\""
+    with pytest.raises(thiele.ThieleError, match=f"policy.band.*Write band = \"'{word}'\""):
+        value(policy=f'band = "{word}"', amount=amount)
+    v = value(policy=f"band = \"'{word}'\"", amount=amount)
+    assert v.reserve() == close((1 - exp(-0.6)) / 3)
+
+
+@pytest.mark.parametrize(
+    ("name", "held", "same"), [("plan", "W", 0), ("plan", "f", 1), ("gender", "W", 1), ("kind", "woman", 1)]
+)
+def test_w_is_f_only_as_a_sex(name, held, same):
+    v = value(policy=f'{name} = "{held}"', amount=f"\"1 + ({name} == 'F')\"")
+    assert v.reserve() == close((1 + same) * (1 - exp(-0.6)) / 3)
+
+
+@pytest.mark.parametrize("test", ["smoker", "smoker == 'true'", "smoker == 1"])
+def test_a_column_of_true_and_false_reads_as_in_a_spec(test):
+    spec = thiele.loads(text(policy="smoker = false", amount=f'"2 if {test} else 1"'))
+    for cells in (["TRUE", "false"], [True, False]):
+        book = thiele.value_portfolio(spec, pl.DataFrame({"smoker": cells}))
+        assert book.policies["reserve"].to_list() == close([n * (1 - exp(-0.6)) / 3 for n in (2, 1)])
+
+
+@pytest.mark.parametrize("term", ["2", "3"])
+@pytest.mark.parametrize(
+    "mortality", ["{ q = [0.1, 1], from_age = 40 }", '{ law = "de-moivre", omega = 42, alpha = 0.5 }']
+)
+def test_a_payment_that_no_one_lives_to_is_worth_nothing(mortality, term):
+    assert value(mortality=mortality, term=term, pay='state = "a"\nat = "term"').reserve() == 0
+
+
+def test_an_amount_that_cancels_over_time_is_worth_nothing():
+    v = value(interest="0", mortality="{ force = 0 }", term="1", pay=FLOW, amount='"t - 0.5"')
+    assert v.reserve() == close(0)
