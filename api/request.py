@@ -43,7 +43,8 @@ class Request:
         names = (*declared, *self.written, *self.spec.portfolio.columns)
         lives = {found[1] for name in names if (found := re.fullmatch("(.+)_(entry_age|birth_date)", name))}
         lists = [self.written.get(name) for name, field in declared.items() if field.takes_list]
-        listed = {word for words in lists if words for word in re.findall(r"\w+", str(words))}
+        items = [item for given in lists for item in (given if isinstance(given, list | tuple) else [given])]
+        listed = {word for item in items if isinstance(item, str) for word in re.findall(r"\w+", item)}
         return lives | listed | {t.life for t in self.spec.transitions if t.life}
 
     def fields(self, written: Mapping[str, Any], columns: Columns | None = None, row: int = 0) -> Fields:
