@@ -216,11 +216,16 @@ class Tally:
 
     def _warn_of_trailer(self) -> None:
         """A trailer or a total may fill every column that is read, and differ only in its id."""
-        numbered = [bool(re.search(r"\d", each)) for each in self.last_ids]
-        if len(numbered) > 2 and all(numbered[:-1]) and not numbered[-1]:
+        if len(self.last_ids) < 3:
+            return
+        *others, last = self.last_ids
+        unnumbered = not re.search(r"\d", last) and all(re.search(r"\d", each) for each in others)
+        # Mainframes close a file with the highest key, which a run of real ids would have led up to.
+        highest = re.fullmatch("9{3,}", last) and not others[-1].startswith(last[:-1])
+        if unnumbered or highest:
             warnings.warn(
                 f"{self.shelf.file.name}: the last row is valued as a policy, though its {self.shelf.id}, "
-                f"{show(self.last_ids[-1])}, is unlike the others. If it is a trailer or a total, remove it.",
+                f"{show(last)}, is unlike the others. If it is a trailer or a total, remove it.",
                 ThieleWarning,
                 stacklevel=2,
             )
