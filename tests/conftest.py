@@ -11,6 +11,8 @@ from hypothesis import HealthCheck, settings
 
 from thiele.cli import main
 from thiele.registry import plugins
+from thiele.registry.reading import reader
+from thiele.solvers.compiled import values as compiled
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
@@ -36,6 +38,13 @@ def own_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("THIELE_CACHE", str(tmp_path_factory.mktemp("kernels")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def own_memory():
+    """What a process remembers must not let one test's outcome depend on those before it."""
+    reader._remembered.clear()
+    compiled._spent.clear()
 
 
 @pytest.fixture
