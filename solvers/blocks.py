@@ -11,7 +11,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..specs.expression import ENTRY, Expr, reads
+from ..specs.expression import ENTRY, RESERVE, Expr, reads
 from ..specs.model import Model, Move, claim_states
 from ..specs.tables import Flags
 
@@ -55,6 +55,16 @@ class Graph:
             ahead = self.reach[:, self.timed]
             members = self.live & ~self.timed & (ahead == ahead[state]).all(axis=1)
         return Block(tuple(np.flatnonzero(members).tolist()), bool(self.timed[state]))
+
+    def payments_after(self, states: Sequence[int]) -> tuple[int, ...]:
+        """The payments that can be made in these states or later."""
+        ahead = np.asarray(self.reach[list(states)].any(axis=0))
+        found = {due.payment for model in self.models for due in model.dues if ahead[due.state]}
+        found |= {c.payment for model in self.models for c in model.claims if ahead[claim_states(c)].any()}
+        return tuple(sorted(found))
+
+    def reads_reserve(self, block: Block) -> bool:
+        return RESERVE in reads(self.expressions(block.states))
 
     def routes(self, block: Block, move: Move) -> "np.typing.NDArray[np.intp]":
         """For each edge of a move out of the block: WITHIN it, to an INERT state, or the state entered."""

@@ -239,14 +239,26 @@ class Entry:
         found: Floats = scaled.ravel() @ self._reader(link, mesh)
         return found
 
-    def errors(self, values: Floats, masses: Floats) -> Floats:
-        """For each step of the grid, how far the polynomial may be from `values`, times the mass entering."""
+    def on_dates(self, stage: Stage) -> tuple[Cuts, Indices]:
+        """The dates on which a round of moves can arrive, and the start for each."""
+        points = np.flatnonzero(self._on_date[stage] >= 0)
+        return Cuts(self._dates.lane[points], self._dates.t[points]), self._on_date[stage, points]
+
+    def by_step(self, values: Floats) -> Floats:
+        """From a last axis of starts, to one of the grid's steps and one of their nodes."""
         size, count = len(self.rule), len(self._steps)
-        at_nodes = values[..., : size * count].reshape(len(values), count, size)
+        return values[..., : size * count].reshape(*values.shape[:-1], count, size)
+
+    def roughness(self, values: Floats) -> Floats:
+        """For each step of the grid, how far the polynomial may be from `values`."""
+        at_nodes = self.by_step(values)
         highest = np.abs(at_nodes @ self.rule.to_legendre[-2:].T) @ np.array([0.01, 1.0])
-        highest = np.maximum(highest - 1e-12 * np.abs(at_nodes).max(axis=2, initial=0), 0).max(
-            axis=0, initial=0
-        )
+        rounding = 1e-12 * np.abs(at_nodes).max(axis=2, initial=0)
+        found: Floats = np.maximum(highest - rounding, 0).max(axis=0, initial=0)
+        return found
+
+    def errors(self, values: Floats, masses: Floats) -> Floats:
+        """For each point of the grid, its step's roughness times the mass entering."""
         errors = np.zeros(len(self.grid))
-        errors[self._steps] = highest * np.abs(masses[: size * count]).reshape(count, size).sum(axis=1)
+        errors[self._steps] = self.roughness(values) * np.abs(self.by_step(masses)).sum(axis=1)
         return errors

@@ -41,6 +41,20 @@ class Values:
         self.errors.update({int(asked[place]): error for place, error in part.errors.items()})
 
 
+def horizons(model: Model, policies: Policies, latest: Floats) -> tuple[Floats, Floats]:
+    """When each policy ends, which may be never, and the first horizon to try."""
+    fixed = Points(policies)
+    term, last_due = fixed.full(model.term), fixed.full(model.last_due)
+    for expr, values in ((model.term, term), (model.last_due, last_due)):
+        if np.isnan(values).any():
+            cause = fixed.why_missing(expr, (int(np.isnan(values).argmax()),))
+            raise cause or ThieleError("a time is not a number. Check the formulas of term, at and end.")
+    span = 100.0 if model.youngest is None else np.maximum(_OLDEST - fixed.full(model.youngest) - latest, 8)
+    guess = np.ceil(np.fmax(latest + span, fixed.full(model.last_named) + 8))
+    end = np.minimum(term, last_due)
+    return end, np.where(np.isfinite(end), end, guess)
+
+
 class Batch:
     """Policies few enough to solve at once."""
 
@@ -70,27 +84,12 @@ class Batch:
             payments, central, horizon, np.bincount(opening.question, moved, len(questions)) > 0, errors
         )
 
-    def _horizons(self, latest: Floats) -> tuple[Floats, Floats]:
-        """When each policy ends, which may be never, and the first horizon to try."""
-        model, fixed = self.model, Points(self.policies)
-        term, last_due = fixed.full(model.term), fixed.full(model.last_due)
-        for expr, values in ((model.term, term), (model.last_due, last_due)):
-            if np.isnan(values).any():
-                cause = fixed.why_missing(expr, (int(np.isnan(values).argmax()),))
-                raise cause or ThieleError("a time is not a number. Check the formulas of term, at and end.")
-        span = (
-            100.0 if model.youngest is None else np.maximum(_OLDEST - fixed.full(model.youngest) - latest, 8)
-        )
-        guess = np.ceil(np.fmax(latest + span, fixed.full(model.last_named) + 8))
-        end = np.minimum(term, last_due)
-        return end, np.where(np.isfinite(end), end, guess)
-
     def _to_horizon(self, starts: Starts, discount: Floats) -> tuple[Floats, Floats, dict[int, ThieleError]]:
         """The discounted payments and moments at the starts, with horizons far enough for them to settle."""
         size, payments = self.policies.size, len(self.model.payments)
         latest = np.zeros(size)
         np.maximum.at(latest, starts.rows, starts.t)
-        end, horizon = self._horizons(latest)
+        end, horizon = horizons(self.model, self.policies, latest)
         found = np.full((payments + self.order - 1, len(starts)), np.nan)
         tails = np.full(len(starts), np.inf)
         errors: dict[int, ThieleError] = {}

@@ -119,3 +119,12 @@ class Ageing:
         offset, discount = age - age[leaders[kind]], self.model.discount
         own = Points(policies, np.arange(policies.size), np.zeros(policies.size)).full(discount)
         return Kinship(leaders, kind, offset, own / Points(policies, leaders[kind], offset).full(discount))
+
+
+def kinds(graph: Graph, policies: Policies, latest: Floats, states: Indices) -> Indices:
+    """A number for each policy, the same for those that share the values of states that read the stay."""
+    ageing = Ageing(graph, policies)
+    if ageing.states[graph.timed].all() and not graph.timed[states].any():
+        return ageing.kinship().kind
+    later = np.flatnonzero(graph.reach[graph.timed].any(axis=0)).tolist()
+    return Kinship.alike(policies, graph.expressions(later), latest).kind

@@ -75,9 +75,7 @@ class Part:
         self._width = len(study.columns)
         self.models = study.model.family
         self.states = np.searchsorted(block.states, starts.state)
-        self.reads_reserve = RESERVE in {
-            name for e in study.graph.expressions(block.states) for name in e.reads
-        }
+        self.reads_reserve = study.graph.reads_reserve(block)
         self._running = list(dict.fromkeys(e for model in self.models for e in _between_dates(model, block)))
         self._switches = switches(self._running)
         self._reserves: Reserves = lambda expr, points: points.full(expr.args[0]) * 0.0

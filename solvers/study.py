@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from ..specs.evaluation import Policies
-from ..specs.model import Model, Stage, claim_states
+from ..specs.model import Model, Stage
 from ..specs.tables import Flags, Floats, Indices
 from .blocks import Block, Graph
 
@@ -64,10 +64,7 @@ class Study:
         """With no column for a payment that cannot follow the block."""
         if self.pooled or not self.graph.timed.any():
             return self
-        ahead, models = np.asarray(self.graph.reach[list(block.states)].any(axis=0)), self.graph.models
-        held = {due.payment for model in models for due in model.dues if ahead[due.state]}
-        held |= {c.payment for model in models for c in model.claims if ahead[claim_states(c)].any()}
-        return replace(self, held=tuple(sorted(held)))
+        return replace(self, held=self.graph.payments_after(block.states))
 
     @property
     def columns(self) -> list[int]:

@@ -5,26 +5,21 @@ estimates the error of the coarser one; the figures come from the finer.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from ..specs import limits
-from ..specs.base import SAME_DATE
 from ..specs.errors import ThieleError
-from ..specs.model import Move
 from ..specs.tables import Flags, Floats, Indices
 from .backward import Solution, fault_terms
-from .blocks import Block
 from .entries import Entry
-from .kinship import Ageing
+from .layout import Layout
 from .links import BETWEEN
 from .mesh import Mesh
 from .part import COARSE, FINE, Part, occupancy
 from .recursion import times
 from .study import Starts, Study
 
-TOLERANCE_WITH_RETURNS = 3e-8  # where a state that reads the stay can be entered again
 NEGLIGIBLE = 1e-12  # a chance of meeting a missing value that is no chance
 MOST_ROUNDS = 70
 _MOST_RETURNS = 2000
@@ -39,79 +34,19 @@ def inaccurate(near: float | None = None) -> ThieleError:
     )
 
 
-class System:
+class System(Layout):
     def __init__(self, study: Study, starts: Starts) -> None:
-        self.study, self.starts = study, starts
-        graph = study.graph
-        due = graph.live[starts.state] & (starts.t <= study.horizon[starts.rows] + SAME_DATE)
-        self._asked: dict[Block, Flags] = {}
-        for state in np.flatnonzero(np.bincount(starts.state[due])).tolist():
-            block = graph.block(state)
-            self._asked[block] = self._asked.get(block, False) | (due & (starts.state == state))
-        self.entries = self._entries()
-        order = list(self.entries)
-        self.returns = any(
-            order.index(state) >= place
-            for place, entry in enumerate(self.entries.values())
-            for _, state in graph.exits(entry.block)
-        )
-        self.tolerance = TOLERANCE_WITH_RETURNS if self.returns else study.tolerance
-        for shifted in (True, False)[: 1 + self.returns]:
-            for entry in self.entries.values():
-                entry.lay_grid(
-                    [self.entries[state] for state in {s for _, s in graph.exits(entry.block)}], shifted
-                )
+        super().__init__(study, starts)
         self.assemble()
-
-    def _entries(self) -> dict[int, Entry]:
-        """The states that are entered from another block, those that lead to fewest first."""
-        graph = self.study.graph
-        entering: dict[int, list[Move]] = {}
-        waiting, seen = list(self._asked), set(self._asked)
-        while waiting:
-            for move, state in graph.exits(waiting.pop()):
-                entering.setdefault(state, []).append(move)
-                waiting += {graph.block(state)} - seen
-                seen.add(graph.block(state))
-        earliest = self.study.horizon.copy()
-        if entering:
-            np.minimum.at(earliest, self.starts.rows, self.starts.t)
-            if self.study.model.reads_reserve:
-                earliest = np.floor(earliest)
-        order = sorted(entering, key=lambda state: graph.reach[state].sum())
-        study, shared = self.study, None
-        if (
-            entering
-            and study.policies.size > 1
-            and study.marks is None
-            and study.window is not None
-            and study.window.all()
-        ):
-            ageing = Ageing(graph, study.policies)
-            if ageing.states[order].any():
-                shared = ageing, (kin := ageing.kinship())
-                # A leader is followed over all the ages of its kind.
-                horizon = study.horizon.copy()
-                np.maximum.at(horizon, kin.leaders[kin.kind], study.horizon + kin.offset)
-                np.minimum.at(earliest, kin.leaders[kin.kind], earliest + kin.offset)
-                study = self.study = replace(study, horizon=horizon)
-        return {
-            state: Entry(
-                study,
-                state,
-                entering[state],
-                earliest,
-                shared if shared and shared[0].states[state] else None,
-            )
-            for state in order
-        }
 
     def assemble(self) -> None:
         exits = self.entries.__getitem__
         self.entered = {
             e: Part(self.study, e.block, e.starts, exits) for e in self.entries.values() if len(e.starts)
         }
-        self.asked = [(c, Part(self.study, b, self.starts.select(c), exits)) for b, c in self._asked.items()]
+        self.asked = [
+            (c, Part(self.study, b, self.starts.select(c), exits)) for b, c in self.starts_in.items()
+        ]
         self.parts = [*self.entered.values(), *(part for _, part in self.asked)]
 
     def solve(self) -> Floats:

@@ -12,7 +12,7 @@ from ..specs.tables import Indices
 from .blocks import Graph
 from .compiled import compiled_values
 from .horizon import Batch, Values
-from .kinship import Ageing, Kinship
+from .kinship import Kinship, kinds
 from .prices import with_prices
 from .sharing import shared_values
 from .study import TOLERANCE, Starts
@@ -80,12 +80,9 @@ def _runs(graph: Graph, policies: Policies, questions: Starts) -> tuple[Indices,
     """An order of the policies, and the bounds of the runs in it that share values on entering states."""
     if not graph.timed.any() or policies.size < 2:
         return np.arange(policies.size), np.arange(policies.size + 1)
-    later = np.flatnonzero(graph.reach[graph.timed].any(axis=0)).tolist()
     latest = np.zeros(policies.size)
     np.maximum.at(latest, questions.rows, questions.t)
-    ageing = Ageing(graph, policies)
-    by_age = ageing.states[graph.timed].all() and not graph.timed[questions.state].any()
-    kind = (ageing.kinship() if by_age else Kinship.alike(policies, graph.expressions(later), latest)).kind
+    kind = kinds(graph, policies, latest, questions.state)
     # States before those that go by age are still solved for each age, which bounds a run too.
     aged = Kinship.alike(policies, [graph.models[0].youngest or ZERO], latest).kind
     rows = np.lexsort((aged, kind))
