@@ -16,7 +16,7 @@ from .points import Points
 
 # Within a step of a year or less. Those beside the ends show whether the formula turns just inside them.
 _SAMPLES = np.array([0, 1e-5, *np.arange(1, 8) / 8, 1 - 1e-5, 1])[:, None]
-_BELL = np.array([-40.0, -9, -1])
+BELL = np.array([-40.0, -9, -1])
 
 Reserves = Callable[[Expr, Points], Floats]
 
@@ -67,7 +67,7 @@ def switches(exprs: Iterable[Expr]) -> list[tuple[Expr, Expr]]:
             driver = expr.args[1]
         elif expr.op == "exp" and any(_is_square(part) for part in walk(expr.args, _parts)):
             # A bell may be narrow enough to lie between the nodes, so it is cut on its way up and down.
-            found.append((position(_BELL, expr.args[0]), expr.args[0]))
+            found.append((position(BELL, expr.args[0]), expr.args[0]))
         if driver is not None and driver.motion == Motion.SMOOTH:
             found.append((expr, driver))
     return found

@@ -7,16 +7,22 @@ from .formulas import Formulas
 
 
 class Calendar:
-    """The dates from `begin` to `horizon`. One that falls on `begin` counts only if it is `in_advance`."""
+    """The dates from `begin` to `horizon`. One on `begin` counts only if `in_advance` or `opens`."""
 
     def __init__(
-        self, formulas: Formulas, dates: Dates, in_advance: bool, begin: Vector, horizon: Vector
+        self,
+        formulas: Formulas,
+        dates: Dates,
+        in_advance: bool,
+        begin: Vector,
+        horizon: Vector,
+        opens: bool = False,
     ) -> None:
         code = formulas.code
         self.dates, self.in_advance = dates, in_advance
         self.start, end = formulas.fixed(dates.start), formulas.fixed(dates.end)
         self.missing = self.start.missing_or(end)
-        low, high = begin + (-SAME_DATE if in_advance else SAME_DATE), horizon + SAME_DATE
+        low, high = begin + (-SAME_DATE if in_advance or opens else SAME_DATE), horizon + SAME_DATE
         # Whole periods have the numbers up to `final`. After them may come one odd date.
         first, self.final, odd = code.vector(0.0), code.vector(-1.0), self.start
         if dates.frequency is not None:
@@ -31,7 +37,7 @@ class Calendar:
                 begins = self.start + whole / frequency
                 broken = (whole >= 0.0) & (end - begins > SAME_DATE)
                 odd = broken.pick(begins + dates.offset * (end - begins), MISSING)
-        self.number = Variable(code, first)
+        self.first, self.number = first, Variable(code, first)
         self.odd = Variable(code, ((odd >= low) & (odd <= high)).pick(odd, INFINITY))
         self.next = Variable(code, self._upcoming())
 
@@ -62,4 +68,27 @@ class Calendar:
     def pass_dates(self, falls: Mask, count: Vector | float = 1.0) -> None:
         self.odd.set_where(falls & ~self.regular(), INFINITY)
         self.number.value += falls.pick(count)
+        self.next.value = self._upcoming()
+
+
+class Countdown(Calendar):
+    """The same dates, the latest first."""
+
+    def __init__(self, formulas: Formulas, dates: Dates, begin: Vector, horizon: Vector) -> None:
+        super().__init__(formulas, dates, True, begin, horizon)
+        self.number.value = self.final
+        self.next.value = self._upcoming()
+
+    def _upcoming(self) -> Vector:
+        number, odd = self.number.value, self.odd.value
+        if self.dates.frequency is None:
+            return (odd < INFINITY).pick(odd, -INFINITY)
+        return (odd < INFINITY).pick(odd, (number >= self.first).pick(self.date(number), -INFINITY))
+
+    def falls(self, t: Vector) -> Mask:
+        return self.next.value >= t - SAME_DATE
+
+    def pass_dates(self, falls: Mask, count: Vector | float = 1.0) -> None:
+        self.number.value -= (falls & ~(self.odd.value < INFINITY)).pick(count)
+        self.odd.set_where(falls, INFINITY)
         self.next.value = self._upcoming()

@@ -84,6 +84,10 @@ class Vector:
     def floor(self) -> "Vector":
         return self.builtin("floor")
 
+    def whole(self) -> str:
+        """As integers, for places in an array. It must not be missing."""
+        return self.code.let(f"fptosi {REAL} {self.name} to {WHOLE}")
+
     def times_plus(self, factor: "Number", term: "Number") -> "Vector":
         return self.builtin("fmuladd", factor, term)
 
@@ -132,6 +136,7 @@ class Code:
         self.declared: dict[str, str] = {}
         self._numbers = count()
         self.always, self.never = Mask(self, "splat (i1 true)"), Mask(self, "zeroinitializer")
+        self.lanes = Vector(self, f"<{', '.join(f'double {lane}.0' for lane in range(WIDTH))}>")
 
     def do(self, instruction: str) -> None:
         self.lines.append(instruction)

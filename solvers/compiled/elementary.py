@@ -12,7 +12,7 @@ _BITS_OF_SHIFT = 0x4338000000000000
 _BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 
 
-def _polynomial(x: Vector, coefficients: Sequence[Number]) -> Vector:
+def polynomial(x: Vector, coefficients: Sequence[Number]) -> Vector:
     """In pairs (Estrin's scheme), so that few operations wait for each other."""
     while len(coefficients) > 1:
         pairs = [x.times_plus(b, a) for a, b in zip(coefficients[::2], coefficients[1::2], strict=False)]
@@ -30,7 +30,7 @@ def _exponential(x: Vector, less: float) -> Vector:
     shifted = x.times_plus(1 / _LOG_2, _SHIFT + 1023)
     k = shifted - (_SHIFT + 1023)
     r = k.times_plus(-_LOG_2_TAIL, k.times_plus(-_LOG_2_HEAD, x))
-    rise = (r * r).times_plus(_polynomial(r, [1 / factorial(n) for n in range(2, 14)]), r)
+    rise = (r * r).times_plus(polynomial(r, [1 / factorial(n) for n in range(2, 14)]), r)
     bits = code.let(f"shl {WHOLE} {_whole(shifted)}, splat (i64 52)")
     scale = code.real(f"bitcast {WHOLE} {bits} to {REAL}")
     return (x < -708.0).pick(0.0 - less, (x > 709.0).pick(INFINITY, scale.times_plus(rise, scale - less)))
@@ -56,7 +56,7 @@ def _logarithm(x: Vector, less_one: Vector | None) -> Vector:
     if less_one is not None:
         f = k.equals(0.0).pick(less_one, f)
     s = f / (f + 2.0)
-    found = k.times_plus(_LOG_2, s * _polynomial(s * s, [2 / (2 * n + 1) for n in range(10)]))
+    found = k.times_plus(_LOG_2, s * polynomial(s * s, [2 / (2 * n + 1) for n in range(10)]))
     return (x > 2.3e-308).pick((x < INFINITY).pick(found, x), x.equals(0.0).pick(-INFINITY, MISSING))
 
 

@@ -1,4 +1,4 @@
-"""A model's moves and payments, between states numbered among those that can lead to a payment."""
+"""The moves and payments of one block of a model, between states numbered within it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,7 +7,8 @@ import numpy as np
 
 from ...specs.expression import Expr, T, substitute
 from ...specs.model import Claim, Dates, Model, Move, Stage, claim_states
-from ..blocks import Graph
+from ..blocks import Block, Graph
+from .arrivals import on_entry
 from .code import Uncompilable
 from .flow import Forces
 from .ledger import OUTSIDE, Edge, Payment
@@ -36,32 +37,35 @@ class DatedMove:
 
 
 class Events:
-    def __init__(self, model: Model) -> None:
-        if model.reads_reserve or sum(len(move.sources) for move in model.moves) > _MOST_EDGES:
-            raise Uncompilable
-        graph = Graph([model])
-        if graph.timed.any() or not graph.live.any():
-            raise Uncompilable
-        self.model = model
-        self.states: list[int] = np.flatnonzero(graph.live).tolist()
+    """Values have a column for each of `payments`. If others follow the block, one more holds their error."""
+
+    def __init__(self, model: Model, graph: Graph, block: Block) -> None:
+        self.model, self.graph, self.block = model, graph, block
+        self.states = block.states
+        self.payments = graph.payments_after(block.states)
+        self.has_exits = bool(graph.exits(block))
         self._numbers = {state: number for number, state in enumerate(self.states)}
-        ends = [([due.state], due.until) for due in model.dues]
-        ends += [(claim_states(claim), claim.until) for claim in model.claims]
-        # By state, the times until which the payments that it can lead to are due.
-        self.until = [[end for paid, end in ends if graph.reach[state, paid].any()] for state in self.states]
+        moves = [move for move in model.moves if np.isin(move.sources, block.states).any()]
+        if sum(len(move.sources) for move in moves) > _MOST_EDGES:
+            raise Uncompilable
         self.forces = Forces([], [])
         self.dues: list[DatedDue] = []
         self.moves: list[DatedMove] = []
-        self.staying = [(self._numbers[c.state], self._claim(c)) for c in model.claims if c.move is None]
-        for due in model.dues:
-            state, payment = self._numbers[due.state], Payment(due.payment, due.amount * model.discount)
+        self.staying = [
+            (self._numbers[c.state], self._claim(c))
+            for c in model.claims
+            if c.move is None and c.state in self._numbers
+        ]
+        self._ends = [([due.state], due.until) for due in model.dues]
+        self._ends += [(claim_states(claim), claim.until) for claim in model.claims]
+        for due in (due for due in model.dues if due.state in self._numbers):
+            state = self._numbers[due.state]
+            payment = Payment(self.payments.index(due.payment), due.amount * model.discount)
             if due.dates is None:
                 self.forces.dues.append((state, payment))
             else:
                 self.dues.append(DatedDue(due.stage, due.dates, state, payment))
-        for move in model.moves:
-            if len(move.sources) > 1 and any(other.turn != "probability" for other in model.moves):
-                raise Uncompilable
+        for move in moves:
             if move.dates is None and (move.weights != 1).any():
                 raise Uncompilable
             for source in sorted(self._numbers.keys() & set(move.sources.tolist())):
@@ -72,15 +76,40 @@ class Events:
                     listed = float(move.weights[move.sources == source].sum())
                     self.moves.append(DatedMove(move, move.dates, self._numbers[source], edges, listed))
 
+    @property
+    def width(self) -> int:
+        return len(self.payments) + self.has_exits
+
+    def until(self, state: int) -> list[Expr]:
+        """The times until which the payments and ways out that a state can lead to here are due."""
+        ahead = self.graph.reach[self.states[state]] & np.isin(range(len(self.model.states)), self.states)
+        return list(dict.fromkeys(end for states, end in self._ends if ahead[states].any()))
+
     def _claim(self, claim: Claim) -> Payment:
-        return Payment(claim.payment, claim.amount * substitute(self.model.discount, {T: claim.paid}))
+        discount = substitute(self.model.discount, {T: claim.paid})
+        return Payment(self.payments.index(claim.payment), claim.amount * discount)
 
     def _edges(self, move: Move, source: int) -> Iterator[tuple[float, Edge]]:
+        routes = self.graph.routes(self.block, move)
         for place in np.flatnonzero((move.sources == source) & (move.targets != source)):
             paid = (c for c in self.model.claims if c.move is move and (c.edges is None or c.edges[place]))
-            target = self._numbers.get(int(move.targets[place]), OUTSIDE)
-            edge = Edge(self._numbers[source], target, move.rate, move.factor, tuple(map(self._claim, paid)))
+            claims, target = (
+                list(map(self._claim, paid)),
+                self._numbers.get(int(move.targets[place]), OUTSIDE),
+            )
+            if (entered := int(routes[place])) >= 0:
+                claims, target = claims + self._on_entry(move, entered), OUTSIDE
+                self._ends.append(([source], move.until))
+            edge = Edge(self._numbers[source], target, move.rate, move.factor, tuple(claims))
             yield float(move.weights[place]), edge
+
+    def _on_entry(self, move: Move, state: int) -> list[Payment]:
+        """All that follows in another block counts as a claim on the way there."""
+        later = self.graph.payments_after(self.graph.block(state).states)
+        values = on_entry(self.model.basis, state, move.stage, len(later))
+        columns = [(self.payments.index(p), values[later.index(p)]) for p in self.graph.payments_after([state])]
+        columns.append((len(self.payments), values[-1]))
+        return [Payment(column, move.factor * value) for column, value in columns]
 
     def calendars(self) -> list[tuple[Dates, bool]]:
         """Each set of dates, with whether it is for payments in advance."""

@@ -1,28 +1,25 @@
-"""Kolmogorov's forward equations between dates, by Dormand and Prince's explicit method of order 8."""
+"""Kolmogorov's forward equations between dates."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from ...specs.base import SAME_DATE
 from ...specs.expression import Expr
-from ...specs.tables import Floats
-from .code import MISSING, REAL, Code, Mask, Variable, Vector
+from . import dormand
+from .code import MISSING, Mask, Variable, Vector
+from .dormand import Rates
 from .formulas import Formulas, Reading
 from .intervals import LONGEST, Interval
 from .ledger import Edge, Ledger, Payment
-from .stretches import Form
 
 _STEPS = 50.0  # that share the tolerance
 _SMALL_MASS = 1e-3  # a smaller mass is held to the error allowed in this one
 _NO_MASS = 1e-30
-_STIFFEST = 2.0  # force times step, up to which a mass decays as it should
+STIFFEST = 2.0  # force times step, up to which a mass decays as it should
 _SUDDEN = 1e6  # a force that may empty its state at once
 _SHORTEST = 1e-8  # years
-
-Rates = Callable[[Expr], Vector]
 
 
 @dataclass(frozen=True)
@@ -35,23 +32,9 @@ class Forces:
         return list(dict.fromkeys(found + [due.amount for _, due in self.dues]))
 
 
-@cache
-def _tableau() -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    from scipy.integrate import DOP853
-
-    return tuple(getattr(DOP853, name) for name in ("A", "B", "C", "E5", "E3"))
-
-
 def sound_force(force: Vector) -> Vector:
     """Rounding may leave a force that starts at 0 just below it."""
     return (force >= -1e-13).pick(force.at_most(1e30), MISSING)
-
-
-def _combine(code: Code, weights: Iterable[float], values: Iterable[Vector]) -> Vector:
-    total = code.vector(0.0)
-    for weight, value in zip(weights, values, strict=False):
-        total = value.times_plus(float(weight), total) if weight else total
-    return total
 
 
 class Flow:
@@ -86,22 +69,21 @@ class Flow:
         with code.when(going & (fastest > _SUDDEN)):
             self._empty(interval, first, leaving, room, going)
         fastest = code.largest(self._leaving(first))
-        wanted = self.step.value.at_most(interval.longest).at_most(_STIFFEST / fastest)
+        wanted = self.step.value.at_most(interval.longest).at_most(STIFFEST / fastest)
         whole = room <= wanted.times_plus(1 + 1e-6, SAME_DATE)
         length = whole.pick(room, wanted)
-        excess = self._advance(self._at_nodes(interval, first, length), length, going)
+        nodes = dormand.at_nodes(interval, self.forces.expressions(), first, length)
+        excess = self._advance(nodes, length, going)
         taken = going & (excess <= 1.0)
         t.set_where(taken, (whole & arrives).pick(target, start + length))
-        root = excess.builtin("sqrt").builtin("sqrt").builtin("sqrt")
-        proposed = length * (excess < 1e5).pick((0.8 / root).at_most(5.0), 0.2)
+        proposed = dormand.next_length(length, excess)
         # A step that a date cut short says nothing against a longer one.
         proposed = (taken & whole).pick(proposed.at_least(self.step.value), proposed)
         self.step.set_where(going, proposed.at_most(LONGEST))
         t.set_where(going & (~(proposed >= _SHORTEST) | room.missing()), MISSING)
 
     def _rates(self, read: Reading) -> Rates:
-        values = {expr: read(expr) for expr in self.forces.expressions()}
-        return values.__getitem__
+        return dormand.rates(read, self.forces.expressions())
 
     def _leaving(self, rates: Rates) -> list[Vector]:
         """The total force out of each state that anyone is in."""
@@ -111,28 +93,6 @@ class Flow:
             )
             for state, mass in enumerate(self.ledger.mass)
         ]
-
-    def _at_nodes(self, interval: Interval, first: Rates, length: Vector) -> list[Rates]:
-        code, nodes = self.code, _tableau()[2][1:]
-        tables = self.formulas.tables
-        for place, node in enumerate(nodes):
-            tables.number(node, ("node", place))
-        moving = [expr for expr in self.forces.expressions() if interval.form(expr) != Form.LEVEL]
-        rooms = {expr: code.room(REAL, len(nodes)) for expr in moving}
-
-        def address(expr: Expr, node: int | str) -> str:
-            return code.let(f"getelementptr {REAL}, ptr {rooms[expr]}, i64 {node}")
-
-        with code.counting(len(nodes)) as turn:
-            slot = code.let(f"add i64 {turn}, {tables.slot(('node', 0))}")
-            read = interval.at(length * code.spread("%numbers", slot))
-            for expr in moving:
-                code.do(f"store {REAL} {read(expr).name}, ptr {address(expr, turn)}")
-
-        def at(node: int) -> Rates:
-            return lambda e: code.real(f"load {REAL}, ptr {address(e, node)}") if e in rooms else first(e)
-
-        return [first, *map(at, range(len(nodes)))]
 
     def _change(self, rates: Rates, mass: list[Vector]) -> list[Vector]:
         """The derivative of each state's mass, then of each present value."""
@@ -150,20 +110,8 @@ class Flow:
     def _advance(self, nodes: list[Rates], length: Vector, going: Mask) -> Vector:
         """Takes the step where it is accurate. Gives its error as a multiple of what is allowed."""
         code, states = self.code, self.states
-        matrix, weights, _, fifth, third = _tableau()
         before = [entry.value for entry in self.ledger.entries]
-        slopes: list[list[Vector]] = [[] for _ in before]
-        for row, rates in zip(matrix, nodes, strict=True):
-            mass = [_combine(code, row, slopes[s]).times_plus(length, before[s]) for s in range(states)]
-            for found, slope in zip(slopes, self._change(rates, mass), strict=True):
-                found.append(slope)
-        after = [
-            _combine(code, weights, k).times_plus(length, x) for x, k in zip(before, slopes, strict=True)
-        ]
-        errors = []
-        for found in slopes:  # Hairer's blend of the two embedded estimates
-            high, low = _combine(code, fifth, found), _combine(code, 0.1 * third, found)
-            errors.append(high.weighs(length * high / (high * high + low * low + 1e-300).builtin("sqrt")))
+        after, errors = dormand.step(nodes, self._change, before, states, length)
         size = code.largest(after[states:]) + 1e-300
         scales = [abs(x).at_least(_SMALL_MASS) for x in before[:states]] + [size] * (len(before) - states)
         excess = code.total(e / scale for e, scale in zip(errors, scales, strict=True)) * (
@@ -184,7 +132,7 @@ class Flow:
 
     def _doubts(self, nodes: list[Rates], length: Vector) -> list[Vector]:
         """Earlier errors flow as the masses do. Only their size matters, so the midpoint rule will do."""
-        middle = int(np.abs(_tableau()[2] - 0.5).argmin())
+        middle = int(np.abs(dormand.tableau()[2] - 0.5).argmin())
         before = [entry.value for entry in self.doubt.entries]
         early = self._change(nodes[0], before[: self.states])
         mass = [early[s].times_plus(length * 0.5, before[s]) for s in range(self.states)]

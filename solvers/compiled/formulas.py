@@ -5,13 +5,15 @@ from functools import reduce
 from operator import add, mul, sub, truediv
 
 from ...specs.base import SAME_DATE
-from ...specs.expression import ENTRY, JUMPING, RESERVE, TIME, Expr, T
+from ...specs.expression import ENTRY, JUMPING, RESERVE, SOLVED, TIME, Expr, T
 from .code import MISSING, Code, Mask, Uncompilable, Vector
-from .elementary import exp, expm1, ln, log1p
+from .elementary import exp, expm1, ln, log1p, polynomial
+from .intensities import coefficients
 from .memory import Memory
-from .tables import Tables
+from .stored import Records
+from .tables import Found, Tables
 
-_ROUNDED_OTHERWISE = frozenset({"exp", "expm1", "log", "log1p", "pow", "exits", "integral"})
+_ROUNDED_OTHERWISE = SOLVED | {"exp", "expm1", "log", "log1p", "pow", "call", "balance"}
 _TIE = 1e-13  # relative; so near a jump, NumPy's rounding might fall on the other side
 _PLAIN: dict[str, Callable[..., Vector]] = {
     "add": add,
@@ -38,6 +40,8 @@ def only_explains(expr: Expr) -> bool:
 
 
 def operands(expr: Expr) -> tuple[Expr, ...]:
+    if expr.op == "call":
+        return *expr.args, *coefficients(expr)
     return expr.args[:1] if only_explains(expr) else expr.operands
 
 
@@ -56,15 +60,15 @@ class Formulas:
         self._inexact: dict[Expr, bool] = {}
 
     def fixed(self, expr: Expr) -> Vector:
-        if expr.reads & {TIME, ENTRY, RESERVE}:
+        if expr.reads & {TIME, RESERVE}:
             raise Uncompilable
         if expr.op == "const":
             return self.tables.number(expr.data, expr)
         if expr not in self._fixed:
             with self.code.writing(self.code.prologue):
                 self._fixed[expr] = (
-                    self._column(expr.data)
-                    if expr.op == "field"
+                    self._column(expr.data or ENTRY)
+                    if expr.op in ("field", "entered")
                     else self.compute(expr, [self.fixed(arg) for arg in operands(expr)], self.code.always)
                 )
         return self._fixed[expr]
@@ -83,7 +87,15 @@ class Formulas:
         slack = SAME_DATE if expr.op == "index" else expr.data
         return self.tables.number(slack, ("slack", slack))
 
+    def search(self, index: Expr, x: Vector) -> Found:
+        if isinstance(index.data, Records):
+            return self.tables.record(
+                x, self.fixed(index.args[1]), self.fixed(index.args[2]), index.data.length
+            )
+        return self.tables.search(index.data, x)
+
     def compute(self, expr: Expr, args: list[Vector], needed: Mask, inexact: bool = False) -> Vector:
+        from . import accounts
         from .spans import exits, integral
 
         if only_explains(expr):
@@ -91,19 +103,27 @@ class Formulas:
         if expr.op in _PLAIN:
             return _PLAIN[expr.op](*args)
         if expr.op in JUMPING:
-            value, tie = self._jump(expr, args[0], args[-1])
+            value, tie = self.jump(expr, args[0], args[-1])
             return tie.pick(MISSING, value) if inexact or any(map(self.inexact, expr.args)) else value
         if expr.op == "pow":
             return _power(args[0], args[1], expr.args[1].constant)
         if expr.op == "take":
             return self.tables.take(expr.data.values, args)
+        if expr.op == "cell":
+            return self.tables.cell(args[0], expr.data)
+        if expr.op == "call":
+            return polynomial((args[0] - args[1]).times_plus(2.0, -1.0), args[2:])
+        if expr.op == "account":
+            if expr.data.frequency is None:
+                return accounts.continuously(self, expr.data, args[0], needed)
+            return accounts.by_instalments(self, expr.data, expr.data.frequency, args[0], needed)
         if expr.op == "exits":
             return exits(self, expr, args[0], args[1], needed)[0]
         if expr.op == "integral":
             return integral(self, expr, args[1], needed)
         raise Uncompilable
 
-    def _jump(self, expr: Expr, x: Vector, y: Vector) -> tuple[Vector, Mask]:
+    def jump(self, expr: Expr, x: Vector, y: Vector) -> tuple[Vector, Mask]:
         """The value, and whether rounding could change it."""
         slack, blur = self.slack(expr), abs(x) * _TIE
         if expr.op == "less":
@@ -115,7 +135,7 @@ class Formulas:
         reached = x + slack
         if expr.op == "floor":
             return reached.floor(), abs(reached - (reached + 0.5).floor()) < blur
-        index, low, high = self.tables.search(expr.data, reached)
+        index, low, high = self.search(expr, reached)
         tie = (reached - low < blur) | (high - reached < blur)
         return (abs(low - x) <= slack).pick(index, MISSING) if expr.data.exact else index, tie
 

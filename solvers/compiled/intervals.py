@@ -3,8 +3,10 @@
 from collections.abc import Iterable
 
 from ...specs.base import SAME_DATE
-from ...specs.expression import Expr, Motion, T, substitute, walk
-from .code import MISSING, Mask, Uncompilable, Variable, Vector
+from ...specs.expression import Expr, Motion, T, apply, substitute, walk
+from ...specs.operations import exceeds
+from ..cuts import BELL
+from .code import MISSING, Mask, Number, Uncompilable, Variable, Vector
 from .formulas import Formulas, Reading, flag, operands
 from .stretches import Form, Stretch, driver, sides
 
@@ -24,11 +26,14 @@ def _is_square(expr: Expr) -> bool:
 
 
 class Interval(Stretch):
-    def __init__(self, formulas: Formulas, t: Vector, exprs: Iterable[Expr], needed: Mask) -> None:
+    def __init__(
+        self, formulas: Formulas, t: Vector, exprs: Iterable[Expr], needed: Mask, pace: Number = 1.0
+    ) -> None:
+        """With a `pace` of -1, time runs backward."""
         self.longest = LONGEST
         self._first_side: dict[Expr, Mask] = {}
         self._watched: list[tuple[Expr, Vector, Vector]] = []  # each with its driver's range
-        super().__init__(formulas, t, formulas.code.vector(1.0), exprs, needed)
+        super().__init__(formulas, t, formulas.code.vector(pace), exprs, needed)
 
     def at(self, distance: Vector) -> Reading:
         return _Further(self, distance)
@@ -76,10 +81,18 @@ class Interval(Stretch):
             if self.form(integrand) == Form.LEVEL and given == Form.LINE:
                 self.slopes[expr] = self.start(integrand) * self.slopes(expr.args[1])
                 return Form.LINE
+        elif expr.op == "account":  # it bends where its change jumps
+            change = substitute(expr.data.change, {T: expr.args[0]})
+            for part in walk([change], operands):
+                if expr.data.balance not in part.reads:
+                    self.form(part)
         elif expr.op in ("exits", "take"):
             raise Uncompilable
         if expr.op in ("exp", "pow") and any(map(_is_square, walk(expr.args[-1:]))):
-            raise Uncompilable  # a bell, which may be narrower than any step
+            # A bell may be narrower than any step, so it is cut on its way up and down.
+            exponent = expr.args[0] if expr.op == "exp" else expr.args[1] * apply("log", expr.args[0])
+            for level in BELL:
+                self.form(exceeds(exponent, level))
         if not self._tame(expr, given):
             self.longest = _CAREFUL
         return Form.CURVE
@@ -90,7 +103,7 @@ class Interval(Stretch):
             return given == Form.LINE and (expr.op == "exp" or self.form(expr.args[0]) == Form.LEVEL)
         if expr.op in ("div", "ratio"):
             return self.form(expr.args[1]) != Form.CURVE
-        return expr.op in ("add", "sub", "mul", "if", "require")
+        return expr.op in ("add", "sub", "mul", "if", "require", "call")
 
     def curve(self, expr: Expr, read: Reading) -> Vector:
         if expr in self._first_side:

@@ -1,4 +1,4 @@
-"""The kernel's loop: each lane goes forward through its own policy's dates, gathering present values."""
+"""The forward kernel's loop: each lane goes forward through its policy's dates, gathering present values."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,7 @@ from ...specs.expression import NEVER
 from ...specs.model import Stage
 from .calendar import Calendar
 from .code import INFINITY, MISSING, Mask, Variable, Vector
+from .columns import Columns
 from .events import Events
 from .flow import Flow
 from .formulas import Formulas
@@ -17,14 +18,23 @@ from .runs import Run
 _MOST_TURNS = 30_000.0
 _LONGEST_RUN = 24.0  # dates
 _DISTANT = 5_000.0  # years, within which "life" must have ended
-_FADING, _FADED = (
-    1e-15,
-    1e-19,
-)  # masses. What is paid from the first on must not count; the second ends "life"
+_FADING = 1e-15  # a mass, from which on what is paid must not count
+_FADED = 1e-19  # a mass that ends "life"
+
+
+def write_march(formulas: Formulas, events: Events, columns: Columns) -> None:
+    """The outputs are the columns of the values, then the horizon."""
+    stage = columns.read("<stage>") if events.block.timed else None
+    march = March(formulas, events, columns.read("<t>"), columns.read("<state>"), stage)
+    for output, value in enumerate(march.present_values()):
+        columns.put(output, value)
 
 
 class March:
-    def __init__(self, formulas: Formulas, events: Events, asked: Vector, state: Vector) -> None:
+    def __init__(
+        self, formulas: Formulas, events: Events, asked: Vector, state: Vector, stage: Vector | None
+    ) -> None:
+        """Without a `stage`, lives start where the reserve is read."""
         self.formulas, self.events, self.asked = formulas, events, asked
         code = self.code = formulas.code
         model = events.model
@@ -32,25 +42,40 @@ class March:
         term, last_due = formulas.fixed(model.term), formulas.fixed(model.last_due)
         self.endless = term.at_most(last_due).equals(INFINITY)
         self.horizon = self.endless.pick(begin + _DISTANT, term.at_most(last_due))
-        self.calendars = [Calendar(formulas, *each, begin, self.horizon) for each in events.calendars()]
+        opens = stage is not None
+        self.calendars = [
+            Calendar(formulas, *each, begin, self.horizon, opens) for each in events.calendars()
+        ]
         missing = code.either([term.missing_or(last_due), *(each.missing for each in self.calendars)])
         self.t = Variable(code, missing.pick(MISSING, begin))
-        self.in_force = (begin <= self.horizon + SAME_DATE) & code.either(
+        in_force = (begin <= self.horizon + SAME_DATE) & code.either(
             state.equals(float(each)) for each in events.states
         )
-        mass = [(self.in_force & state.equals(float(each))).pick(1.0) for each in events.states]
-        self.ledger = Ledger(code, [*mass], len(model.payments))
+        mass = [(in_force & state.equals(float(each))).pick(1.0) for each in events.states]
+        self.ledger = Ledger(code, [*mass], events.width)
         self.ledgers = [self.ledger]
         self.flow = None
         if events.forces.expressions():
-            self.ledgers.append(Ledger(code, [0.0] * len(mass), len(model.payments)))
+            self.ledgers.append(Ledger(code, [0.0] * len(mass), events.width))
             self.flow = Flow(formulas, events.forces, *self.ledgers)
+        if stage is not None:
+            self._date(False, code.always, lambda date: self._open(date, stage))
+
+    def _open(self, date: Date, stage: Vector) -> None:
+        """One who has just arrived by a dated move takes part in the rest of that date."""
+
+        def reached(each: Stage) -> Date:
+            falls = {dates: mask & (stage <= float(each)) for dates, mask in date.falls.items()}
+            return Date(self.events, date.read, falls, self.ledgers)
+
+        reached(Stage.SINGLE_MOVES).move(Stage.SINGLE_MOVES)
+        reached(Stage.ARREARS).pay(Stage.ARREARS)
 
     def present_values(self) -> list[Vector]:
         """As at the time asked about, all missing where any is in doubt; then the horizon."""
         code, ledger = self.code, self.ledger
         frequency = max((each.dates.frequency or 0 for each in self.calendars), default=0)
-        turns, fading = Variable(code, 0.0), Variable(code, 0.0)
+        turns, fading, faint = (Variable(code, 0.0) for _ in range(3))
         late = [Variable(code, 0.0) for _ in ledger.paid]  # the values when the mass began to fade
         named = self.formulas.fixed(self.events.model.last_named)
         spent = self._last_due()
@@ -63,6 +88,7 @@ class March:
                 for before, paid in zip(late, ledger.paid, strict=True):
                     before.set_where(fading.value.equals(0.0), paid.value)
                 fading.value += (mass < _FADING).pick(1.0)
+                faint.set_where((mass < _FADING) & (mass > 0.0), 1.0)
             over = self.endless & (mass < _FADED) & (t > named) & (fading.value > 2.0)
             owed = code.either(each.falls(t) for each in self.calendars if each.in_advance)
             going = (mass > 0.0) & ~over & ((t < self.horizon - SAME_DATE) | owed)
@@ -82,7 +108,7 @@ class March:
         done &= code.total(abs(each.value) for other in self.ledgers for each in other.entries) < 1e130
         done &= tail.times_plus(10.0, doubt) <= size * self.formulas.tolerance
         # Lives too few to follow are dropped, which is safe only beside some payment that counts.
-        done &= (size > 0.0) | fading.value.equals(0.0) | ~self.in_force
+        done &= (size > 0.0) | faint.value.equals(0.0)
         discount = self.formulas.at(self.asked, code.always)(self.events.model.discount)
         done &= (discount > 1e-200) & (discount < 1e200)
         scale = done.pick(1.0 / discount, MISSING)
@@ -91,9 +117,9 @@ class March:
     def _last_due(self) -> dict[int, Vector]:
         """When nothing more can be paid from a state, for those that can be spent before the term is over."""
         found = {}
-        for state, ends in enumerate(self.events.until):
-            if NEVER not in ends and self.events.model.term not in ends:
-                times = [self.formulas.fixed(end) for end in dict.fromkeys(ends)]
+        for state in range(len(self.events.states)):
+            if NEVER not in (ends := self.events.until(state)) and self.events.model.term not in ends:
+                times = [self.formulas.fixed(end) for end in ends]
                 unknown = self.code.either(time.missing() for time in times)
                 found[state] = unknown.pick(INFINITY, self.code.largest(times) + 2 * SAME_DATE)
         return found

@@ -14,6 +14,16 @@ class Memory:
     def __init__(self, code: Code) -> None:
         self.code, self.size = code, 0
 
+    def zeros(self, vectors: int) -> int:
+        """The place of so many vectors, which are set to 0 for each batch."""
+        code, first = self.code, self.size
+        self.size += vectors * WIDTH
+        with code.writing(code.prologue), code.counting(vectors) as turn:
+            start = code.let(f"getelementptr double, ptr %memory, i64 {first}")
+            place = code.let(f"getelementptr [{WIDTH} x double], ptr {start}, i64 {turn}")
+            code.do(f"store {REAL} zeroinitializer, ptr {place}, align 8")
+        return first
+
     @contextmanager
     def unless_known(self, inputs: Sequence[Vector], outputs: Sequence[Variable]) -> Iterator[None]:
         """A block that sets `outputs` from `inputs` alone, which must not all be missing.

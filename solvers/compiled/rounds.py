@@ -6,9 +6,11 @@ from ...specs.model import Dates, Stage
 from .code import MISSING, Mask, Vector
 from .events import ROUNDS, DatedMove, Events
 from .formulas import Reading
-from .ledger import Ledger
+from .ledger import Edge, Ledger, Payment
 
 _SHARE_SLACK = 1e-12
+
+Shares = tuple[list[tuple[Vector, Edge]], Vector]  # the share that takes each edge, and that which is left
 
 
 class Date:
@@ -31,7 +33,7 @@ class Date:
         """All that comes before the reserve is read."""
         self.pay(Stage.BEFORE_MOVES)
         for stage in ROUNDS:
-            self._round(stage)
+            self.move(stage)
         self.pay(Stage.ARREARS)
 
     def _moves(self, stage: Stage, state: int) -> list[DatedMove]:
@@ -40,30 +42,43 @@ class Date:
     def _any_falls(self, stage: Stage, state: int) -> Mask:
         return self.code.either(self.falls[move.dates] for move in self._moves(stage, state))
 
-    def _round(self, stage: Stage) -> None:
-        states = len(self.events.states)
-        shares = {s: self._shares(moves) for s in range(states) if (moves := self._moves(stage, s))}
+    def staying(self, stage: Stage, state: int) -> list[tuple[Mask, Payment]]:
+        """The claims of those who stay put, which are paid in the date's last round."""
+        last = self._any_falls(stage, state)
+        if stage != ROUNDS[-1]:
+            last &= ~self._any_falls(ROUNDS[-1], state)
+        return [(last, claim) for source, claim in self.events.staying if source == state]
+
+    def shares(self, stage: Stage) -> dict[int, Shares]:
+        """By the states that the round has moves out of."""
+        states = range(len(self.events.states))
+        found = {state: self._shares(moves) for state in states if (moves := self._moves(stage, state))}
+        moves = [move for move in self.events.moves if move.move.stage == stage]
+        matrices = [self.falls[move.dates] for move in moves if len(move.move.sources) > 1]
+        rates = [self.falls[move.dates] for move in moves if move.move.turn != "probability"]
+        if matrices and rates:  # on one date they may be an error
+            clash = self.code.either(matrices) & self.code.either(rates)
+            found = {state: (taken, clash.pick(MISSING, left)) for state, (taken, left) in found.items()}
+        return found
+
+    def move(self, stage: Stage) -> None:
+        states, shares = len(self.events.states), self.shares(stage)
         for ledger in self.ledgers:
             gains: list[tuple[int, Vector]] = []
             for state, (taken, left) in shares.items():
                 mass = ledger.mass[state].value
-                for move, share in taken:
-                    for place, (weight, edge) in enumerate(move.edges):
-                        moving = mass.weighs(self._weighted(share, weight, (move.move, state, place)))
-                        gains += edge.gains(moving, self.read, states)
+                for share, edge in taken:
+                    gains += edge.gains(mass.weighs(share), self.read, states)
                 ledger.mass[state].value = staying = mass.weighs(left)
-                for claim in (claim for source, claim in self.events.staying if source == state):
-                    last = self._any_falls(stage, state)  # they are paid in the date's last round
-                    if stage != ROUNDS[-1]:
-                        last &= ~self._any_falls(ROUNDS[-1], state)
-                    gains.append((states + claim.number, last.pick(staying).weighs(self.read(claim.amount))))
+                for paid, claim in self.staying(stage, state):
+                    gains.append((states + claim.number, paid.pick(staying).weighs(self.read(claim.amount))))
             for entry, gain in gains:
                 ledger.entries[entry].value += gain
 
     def _weighted(self, share: Vector, weight: float, owner: tuple[object, ...]) -> Vector:
         return share if weight == 1 else share * self.read.formulas.tables.number(weight, owner)
 
-    def _shares(self, moves: list[DatedMove]) -> tuple[list[tuple[DatedMove, Vector]], Vector]:
+    def _shares(self, moves: list[DatedMove]) -> Shares:
         """Dependent rates take their shares; other rates take turns on those left; then probabilities."""
         code, taken = self.code, []
         left, sound = code.vector(1.0), code.always
@@ -75,7 +90,8 @@ class Date:
                 if turn != "rate":
                     claimed.append(self._weighted(share, move.listed, (move.move, move.source, "listed")))
                 share *= left if turn == "rate" else pool
-                taken.append((move, share))
+                for place, (weight, edge) in enumerate(move.edges):
+                    taken.append((self._weighted(share, weight, (move.move, move.source, place)), edge))
                 moving = sum(weight for weight, _ in move.edges)
                 left -= self._weighted(share, moving, (move.move, move.source, "moving"))
             if claimed:

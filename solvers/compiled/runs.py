@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 
-from ...specs.expression import ENTRY, RESERVE, TIME, Expr, Motion, T, field, slope, walk
+from ...specs.expression import TIME, Expr, Motion, T, field, slope, walk
+from .accounts import balance_names
 from .code import INFINITY, MISSING, Mask, Variable, Vector
 from .elementary import exp, ln
 from .formulas import Formulas, Reading, operands
@@ -75,7 +76,7 @@ class _Kept:
         code = formulas.code
         with code.writing(code.prologue):
             self.value, self.change, self.reach, self.date = (Variable(code, MISSING) for _ in range(4))
-        fields = [formulas.fixed(field(name)) for name in sorted(expr.reads - {TIME, ENTRY, RESERVE})]
+        fields = [formulas.fixed(field(name)) for name in sorted(expr.reads - {TIME} - balance_names(expr))]
         with (
             code.when(needed & ~((abs(self.date.value - t) < _BLUR) & (self.reach.value >= 0.0))),
             formulas.memory.unless_known(

@@ -100,7 +100,7 @@ class Stretch(ABC):
         if expr.op == "floor":
             return x.floor(), x.floor(), x.floor() + 1.0
         if expr.op == "index":
-            return self.formulas.tables.search(expr.data, x)
+            return self.formulas.search(expr, x)
         below = x < 0.0
         return below.pick(1.0), below.pick(-INFINITY), below.pick(0.0, INFINITY)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...specs.expression import Axis
 from ...specs.tables import Floats
-from .code import INFINITY, MISSING, REAL, WHOLE, Code, Vector
+from .code import INFINITY, MISSING, Code, Variable, Vector
 
 
 class Found(NamedTuple):
@@ -45,8 +45,22 @@ class Tables:
         return self._places[key]
 
     def _read(self, place: Vector) -> Vector:
-        whole = self.code.let(f"fptosi {REAL} {place.name} to {WHOLE}")
-        return Vector(self.code, self.code.gather("%cells", whole))
+        return Vector(self.code, self.code.gather("%cells", place.whole()))
+
+    def cell(self, address: Vector, place: int) -> Vector:
+        return self._read((address > 0.0).pick(address + float(place)))
+
+    def record(self, x: Vector, first: Vector, count: Vector, length: int) -> Found:
+        code = self.code
+        address, left = Variable(code, first), Variable(code, count)
+        with code.loop() as go_on:
+            go_on(left.value > 1.0)
+            half = (left.value * 0.5).floor()
+            further = half.times_plus(float(length), address.value)
+            address.set_where(self._read(further) <= x, further)
+            left.value -= half
+        found = address.value
+        return Found(x.missing().pick(MISSING, found), self._read(found), self._read(found + float(length)))
 
     def take(self, values: Floats, indices: list[Vector]) -> Vector:
         first, inside, within = self._place(values), self.code.always, self.code.vector(0.0)

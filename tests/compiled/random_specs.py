@@ -39,6 +39,19 @@ INTERESTS = [
 ]
 CURVE = "maturity,spot\n0.5,0.01\n1,0.015\n2,0.02\n3.25,0.018\n7,0.03\n12,0.031\n"
 PAID = ["immediately", "end-of-year", "start-of-month", "middle-of-quarter", "end-of-month"]
+RATES_BY_STAY = [
+    {"force": "0.8 * level * exp(-stay)"},
+    {"force": "0.5 if stay < 1 else 0.1 * level"},
+    {"q": [0.3, 0.2, 0.1], "clock": "stay", "beyond": "repeat", "fractional": "constant-force"},
+]
+SHARES_OF_RESERVE = [
+    "0.9 * reserve",
+    "max(reserve + size, 0)",
+    "max(-reserve, 2 * size)",
+    "size if reserve > -size else 0.1 * size",
+    "reserve * min(t / 5, 1)",
+]
+CHANGES = ["size", "size * 1.03 ** t - 0.01 * fund", "size - min(0.02 * fund, 60)", "size - 1e-6 * fund ** 2"]
 
 
 def _rate(pick, stepped):
@@ -117,6 +130,58 @@ def random_spec(pick):
     }
 
 
+def _read_the_stay(pick, spec):
+    for transition in spec["transition"]:
+        if transition["move"][0] != "a" and "at" not in transition and pick.random() < 0.5:
+            transition.pop("probability", None)
+            transition["rate"] = pick.choice(RATES_BY_STAY)
+        if transition["move"][0] != "a" and pick.random() < 0.3:
+            transition["keep_stay"] = True
+    on_its_clock = pick.choice(
+        [
+            {"frequency": "continuous", "start": 0.25, "end": "2 * level"},
+            {"frequency": 4},
+            {"frequency": 2, "timing": "arrears", "end": 3},
+            {"at": pick.choice([0, 1])},
+        ]
+    )
+    state = pick.choice(["b", "b", ["b", "c"], ["b", "dead"]])
+    amount = pick.choice(["size", "size * 1.03 ** floor(stay)", "size * 1.02 ** entered"])
+    spec["payment"].append({"name": "own", "state": state, "amount": amount, "clock": "stay"} | on_its_clock)
+
+
+def _read_a_reserve(pick, spec):
+    named = pick.choice(["reserve", "reserve", "reserve('pricing')"])
+    if "pricing" in named:
+        spec["bases"] = {"pricing": {"interest": "1.5%"}}
+    amount = pick.choice(SHARES_OF_RESERVE).replace("reserve", named)
+    move = pick.choice(spec["transition"])
+    claim = {"name": "surrender", "on": move["move"], "amount": amount, "paid": pick.choice([*PAID, *PAID[:2]])}
+    spec["payment"].append(claim)
+    if pick.random() < 0.3:
+        spec["transition"][1]["factor"] = f"min(abs({named}) / (5 * size), 1)"
+
+
+def _read_an_account(pick, spec):
+    fund = {"opening": "size", "growth": pick.choice(["4%", "0.01 * level * policy_year"])}
+    fund |= {"change": pick.choice(CHANGES), "frequency": pick.choice([12, 1, "continuous"])}
+    fund |= {"timing": "arrears"} if fund["frequency"] == 12 and pick.random() < 0.5 else {}
+    spec["accounts"] = {"fund": fund | pick.choice([{}, {"end": 5}])}
+    amount = pick.choice(["fund", "max(fund, 2 * size)"])
+    spec["payment"].append({"name": "units", "on": pick.choice(["a -> dead", "a -> b"]), "amount": amount})
+
+
+READERS = {"stay": _read_the_stay, "reserve": _read_a_reserve, "account": _read_an_account}
+
+
+def spec_that_reads(pick, what):
+    """`what` lists keys of `READERS`."""
+    spec = random_spec(pick)
+    for each in what:
+        READERS[each](pick, spec)
+    return spec
+
+
 def random_book(seed, size):
     """Whole and monthly times, which fall on dates and jumps, mixed with times that fall between."""
     draw = np.random.default_rng(seed)
@@ -132,6 +197,7 @@ def random_book(seed, size):
             "term": term,
             "duration": np.minimum(times(-2, 7), term),
             "state": draw.choice(["a", "a", "a", "b"], size),
+            "state_duration": times(0, 1.5),
             "factor": np.ones(size),
             "level": times(0.6, 2),
             "size": draw.uniform(200, 2000, size),

@@ -198,7 +198,7 @@ def test_a_spec_valued_again_is_written_out_again_only_if_it_has_changed(monkeyp
     from thiele.solvers.compiled import source
 
     written, write = [], source.write_kernel
-    monkeypatch.setattr(source, "write_kernel", lambda model: written.append(model) or write(model))
+    monkeypatch.setattr(source, "write_kernel", lambda *given: written.append(given) or write(*given))
     monkeypatch.setenv("THIELE_COMPILE", "always")
     counts = []
     for q, interest in [(0.0123, 0.04), (0.0123, 0.04), (0.0124, 0.04), (0.0124, 0.05)]:
