@@ -127,11 +127,7 @@ class _Batch(Layout):
                 guess = self.returns and turn < len(self.entries)
                 found = {basis: Arrivals(entry, basis, x, guess) for basis, x in self._values(entry).items()}
                 for basis, now in found.items() if self.returns else ():
-                    change = np.abs(now.values - self.arrivals[state][basis].values)[:-1].max(
-                        axis=0, initial=0
-                    )
-                    largest = now.largest[entry.kin.kind[entry.starts.rows]]
-                    settled &= not guess and bool((change <= self.tolerance / 3 * largest).all())
+                    settled &= not guess and now.is_like(self.arrivals[state][basis], self.tolerance / 3)
                 self.arrivals[state] = found
             if settled:
                 return
