@@ -118,16 +118,17 @@ class _Batch(Layout):
     def _enter(self) -> None:
         """Finds the values on entering each state; over and over, if one can be entered again."""
         graph = self.kernels.graph
-        for state, entry in self.entries.items() if self.returns else ():
+        guesses = len(self.entries) if self.returns and not self.arrivals else 0  # a coarser grid's will do
+        for state, entry in self.entries.items() if guesses else ():
             nothing = np.zeros((len(graph.payments_after(entry.block.states)) + 1, len(entry.starts)))
             self.arrivals[state] = {m.basis: Arrivals(entry, m.basis, nothing, True) for m in graph.models}
         for turn in range(_MOST_RETURNS):
             settled = True
             for state, entry in self.entries.items():
-                guess = self.returns and turn < len(self.entries)
+                guess = turn < guesses
                 found = {basis: Arrivals(entry, basis, x, guess) for basis, x in self._values(entry).items()}
                 for basis, now in found.items() if self.returns else ():
-                    settled &= not guess and now.is_like(self.arrivals[state][basis], self.tolerance / 3)
+                    settled &= turn > guesses and now.is_like(self.arrivals[state][basis], self.tolerance)
                 self.arrivals[state] = found
             if settled:
                 return

@@ -17,6 +17,7 @@ Kernel = Callable[[int, int, int, int, int, int], None]
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5, ctypes.c_int64)
 _OLDEST_LLVM = 20
 _MOST_FILES = 500
+_SHORT = 3500  # lines. All of the optimiser gains a tenth at most and doubles the wait, so longer texts get less
 _lock = threading.Lock()
 _loaded: dict[str, tuple[Kernel, object]] = {}  # each with the engine that owns its memory
 
@@ -111,7 +112,15 @@ def _compile(text: str) -> bytes:
     options = llvm.create_pipeline_tuning_options(speed_level=2)
     options.loop_vectorization = options.slp_vectorization = options.loop_unrolling = False
     builder = llvm.create_pass_builder(target, options)
-    builder.getModulePassManager().run(module, builder)
+    if text.count("\n") <= _SHORT:
+        passes = builder.getModulePassManager()
+    else:
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_instruction_combine_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_dead_code_elimination_pass()
+    passes.run(module, builder)
     return bytes(target.emit_object(module))
 
 
