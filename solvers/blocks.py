@@ -7,7 +7,7 @@ states to which it hands its stay on; the rest of the graph sees only its value 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -27,8 +27,9 @@ class Block:
 class Graph:
     """`models` are one contract on several bases. States that never lead to a payment are left out."""
 
-    def __init__(self, models: Sequence[Model], every_state: bool = False) -> None:
-        self.models, self.every_state = models, every_state
+    def __init__(self, models: Sequence[Model], every_state: bool = False, parted: bool = True) -> None:
+        """Unless `parted`, a state that reads no stay is solved with all such that it leads to directly."""
+        self.models, self.every_state, self.parted = models, every_state, parted
         size = len(models[0].states)
         self.moves = models[0].moves
         self.reach = _closure(size, self.moves)
@@ -48,9 +49,15 @@ class Graph:
     def expressions(self, states: Iterable[int]) -> set[Expr]:
         return {expr for state in states for model in self.models for expr in model.by_state[state]}
 
+    @cached_property
+    def _untimed_reach(self) -> Flags:
+        return _closure(len(self.live), self.moves, ~self.timed)
+
     def block(self, state: int) -> Block:
         if self.timed[state]:
             members = self._kept[state] & self.timed
+        elif not self.parted:
+            members = self._untimed_reach[state] & self.live
         else:  # those with the same timed states ahead cannot be parted by one
             ahead = self.reach[:, self.timed]
             members = self.live & ~self.timed & (ahead == ahead[state]).all(axis=1)
@@ -84,11 +91,12 @@ class Graph:
         return found
 
 
-def _closure(size: int, moves: Iterable[Move]) -> Flags:
-    """Whether each state can lead to each."""
+def _closure(size: int, moves: Iterable[Move], through: Flags | bool = True) -> Flags:
+    """Whether each state can lead to each, entering only those `through` which it may go."""
     reach = np.eye(size, dtype=np.float32)
     for move in moves:
         reach[move.sources, move.targets] = 1
+    reach *= through
     while ((further := np.minimum(reach @ reach, 1)) != reach).any():
         reach = further
     flags: Flags = reach > 0

@@ -34,8 +34,12 @@ class Kinship:
 
 
 def _distinct(columns: list[Floats]) -> tuple[Indices, Indices]:
-    _, first, kind = np.unique(np.column_stack(columns), axis=0, return_index=True, return_inverse=True)
-    return first, kind.ravel()
+    order = np.lexsort(columns[::-1])
+    rows = np.array(columns, dtype=float)[:, order]
+    same = (rows[:, 1:] == rows[:, :-1]) | (np.isnan(rows[:, 1:]) & np.isnan(rows[:, :-1]))
+    new, kind = np.append(True, ~same.all(axis=0))[: len(order)], np.empty(len(order), dtype=np.intp)
+    kind[order] = np.cumsum(new) - 1
+    return order[new], kind
 
 
 class Ageing:

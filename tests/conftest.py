@@ -1,5 +1,6 @@
 """What every test shares: seeded property tests, a registry of its own, and the command."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from hypothesis import HealthCheck, settings
 from thiele.cli import main
 from thiele.registry import plugins
 from thiele.registry.reading import reader
+from thiele.solvers.compiled import machine
 from thiele.solvers.compiled import values as compiled
 
 settings.register_profile(
@@ -41,10 +43,12 @@ def own_cache(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def own_memory():
+def own_memory(own_cache):
     """What a process remembers must not let one test's outcome depend on those before it."""
     reader._remembered.clear()
     compiled._spent.clear()
+    machine._loaded.clear()
+    shutil.rmtree(Path(os.environ["THIELE_CACHE"], "kernels"), ignore_errors=True)
 
 
 @pytest.fixture

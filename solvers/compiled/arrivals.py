@@ -101,7 +101,9 @@ class Arrivals:
         """In its errors too, which must have reached every state that leads here."""
         allowed = tolerance * self.largest[self.entry.kin.kind[self.entry.starts.rows]]
         (*ours, error), (*theirs, other_error) = self.values, other.values
-        alike = (np.abs(error - other_error) <= allowed + 0.01 * error) | (np.isnan(error) & np.isnan(other_error))
+        alike = (np.abs(error - other_error) <= allowed + 0.01 * error) | (
+            np.isnan(error) & np.isnan(other_error)
+        )
         return bool(alike.all() and (np.abs(np.subtract(ours, theirs)) <= allowed).all())
 
     def add_to(self, cells: list[Floats], fields: dict[str, Floats]) -> None:

@@ -107,7 +107,9 @@ class Events:
         """All that follows in another block counts as a claim on the way there."""
         later = self.graph.payments_after(self.graph.block(state).states)
         values = on_entry(self.model.basis, state, move.stage, len(later))
-        columns = [(self.payments.index(p), values[later.index(p)]) for p in self.graph.payments_after([state])]
+        columns = [
+            (self.payments.index(p), values[later.index(p)]) for p in self.graph.payments_after([state])
+        ]
         columns.append((len(self.payments), values[-1]))
         return [Payment(column, move.factor * value) for column, value in columns]
 

@@ -20,9 +20,7 @@ from .likeness import likeness
 if TYPE_CHECKING:
     from .source import Source
 
-Written = dict[
-    tuple[Block, str | None], "Source | None"
-]  # by block and basis; backward, there is no one basis
+Written = dict[tuple[Block, str | None, bool], "Source | None"]
 
 _TASK = 131_072  # lanes: enough to find whole batches that are alike, and few enough to stay in cache
 _MOST_RECENT = 16
@@ -47,17 +45,18 @@ class Kernels:
         return self.graph.reads_reserve(block) or (entered and not block.timed)
 
     def source(self, block: Block, basis: str | None) -> "Source":
+        """Forward on the basis; without one, backward on them all."""
         from . import source
         from .events import Events
 
-        if (block, basis) not in (sources := _sources(self.model)):
+        if (key := (block, basis, self.graph.parted)) not in (sources := _sources(self.model)):
             models = [model for model in self.graph.models if basis in (None, model.basis)]
             try:
                 family = [Events(model, self.graph, block) for model in models]
-                sources[block, basis] = source.write_kernel(family, basis is None)
+                sources[key] = source.write_kernel(family, basis is None)
             except (Uncompilable, RecursionError):
-                sources[block, basis] = None
-        if (found := sources[block, basis]) is None:
+                sources[key] = None
+        if (found := sources[key]) is None:
             raise Uncompilable
         return found
 

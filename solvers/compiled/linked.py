@@ -6,12 +6,14 @@ import numpy as np
 
 from ...specs.errors import ThieleError
 from ...specs.evaluation import Policies
+from ...specs.expression import ZERO
 from ...specs.tables import Flags, Floats, Indices
 from ..blocks import Block
 from ..entries import Entry
 from ..horizon import horizons
 from ..kinship import kinds
 from ..layout import Layout
+from ..mesh import too_many_steps
 from ..points import Points
 from ..study import Starts, Study
 from .arrivals import NODES, Arrivals
@@ -20,6 +22,7 @@ from .lanes import Lanes
 
 _BATCH_STARTS = 200_000  # of the entries
 _BATCH_POLICIES = 30_000
+_MOST_YEARS = 40_000  # that the grids of a batch span, with some 60 starts in each
 _FEWEST = 16  # policies, below which a batch that fails is not halved again
 _REFINEMENTS = 3
 _FEW_ROUGH = 0.01  # of a batch, which NumPy values sooner than the grids are refined
@@ -32,13 +35,13 @@ def linked_values(kernels: Kernels, policies: Policies, starts: Starts) -> Float
     kind = np.arange(policies.size)
     if kernels.graph.timed.any():
         kind = kinds(kernels.graph, policies, np.maximum(starts.t, 0), starts.state)
-    rows = np.argsort(kind, kind="stable")
+    rows = np.lexsort((Points(policies).full(kernels.model.youngest or ZERO), kind))
     begins = np.diff(kind[rows], prepend=-1) != 0
     begins[::_BATCH_POLICIES] = True
     runs = np.append(np.flatnonzero(begins), policies.size)
 
     def value(chosen: Indices) -> int:
-        """Halves the policies to find one that spoils the rest. Gives the work done."""
+        """Halves the policies if they are too many, or to find one that spoils the rest. Gives the work done."""
         own = replace(starts.select(chosen), rows=np.arange(len(chosen)))
         try:
             batch = _Batch(kernels, policies.select(chosen), own)
@@ -69,6 +72,13 @@ class _Batch(Layout):
         super().__init__(study, replace(questions, t=latest))
         self.kernels = Kernels(kernels.model, kernels.graph, max(self.tolerance / 30, kernels.tolerance))
         self.arrivals: dict[int, dict[str, Arrivals]] = {}
+
+    def _entries(self) -> dict[int, Entry]:
+        entries = super()._entries()
+        years = sum((entry.lanes.end - entry.lanes.start).sum() for entry in entries.values())
+        if years > _MOST_YEARS and self.policies.size > _FEWEST:
+            raise too_many_steps()
+        return entries
 
     def settle(self) -> Floats:
         for _ in range(_REFINEMENTS):

@@ -9,7 +9,7 @@ from ...specs.evaluation import Policies
 from ...specs.model import Model, Stage
 from ...specs.tables import Flags, Floats
 from ..blocks import Graph
-from ..kinship import kinds
+from ..kinship import Kinship, kinds
 from ..opening import Opening
 from ..study import TOLERANCE, Starts
 from . import machine
@@ -19,6 +19,7 @@ from .lanes import Lanes, ends
 
 _FEWEST = 20  # policies, below which the question is not worth asking
 _QUICK = 0.05  # seconds, in which not even a kept kernel can be written out and loaded
+_SHARERS = 100  # policies, who repay a table of the values on entering a state
 _spent: dict[int, float] = {}
 
 
@@ -35,12 +36,14 @@ def compiled_values(
         raise ThieleError(f'THIELE_COMPILE is {show(choice)}. Set it to "auto", "always" or "never".')
     if choice == "never" or len(starts) < (_FEWEST if choice == "auto" else 1):
         return None
-    kernels = Kernels(model, graph := Graph(model.family), tolerance)
+    graph = Graph(model.family)
     try:
         seconds = _numpy_seconds(graph, policies, starts) if choice == "auto" else np.inf
-        if seconds < _QUICK or machine.compiler() is None or not graph.live.any():
-            return None
         simple = not graph.timed.any() and not model.reads_reserve
+        if seconds < _QUICK * (1 if simple else 5) or machine.compiler() is None or not graph.live.any():
+            return None
+        graph = graph if _shared(graph, policies, starts) else Graph([model], parted=False)
+        kernels = Kernels(model, graph, tolerance)
         texts = kernels.texts([int(graph.live.argmax())] if simple else np.unique(starts.state).tolist())
         if choice == "auto" and not _pays(texts, seconds):
             return None
@@ -52,6 +55,17 @@ def compiled_values(
     if not done.all():
         payments[:, ~done], horizon[~done] = 0, 0
     return payments, done, horizon
+
+
+def _shared(graph: Graph, policies: Policies, starts: Starts) -> bool:
+    """Whether later states that read no stay are best solved apart, once for many policies."""
+    if not graph.timed.any() or graph.models[0].reads_reserve:
+        return True
+    first = [state for start in np.unique(starts.state).tolist() for state in graph.block(start).states]
+    later = np.setdiff1d(np.flatnonzero(graph.live & ~graph.timed), first).tolist()
+    exprs = graph.expressions(later) | {move.rate for move in graph.moves if move.targets[0] in later}
+    alike = Kinship.alike(policies, exprs | {graph.models[0].discount}, starts.t)
+    return not later or len(alike.leaders) * _SHARERS < policies.size
 
 
 def _in_one_block(kernels: Kernels, policies: Policies, starts: Starts) -> tuple[Floats, Floats]:
@@ -90,7 +104,7 @@ def _pays(texts: set[str], seconds: float) -> bool:
     """Counts what NumPy has already spent on such models, as a book may come in many small parts."""
     key = hash(frozenset(texts))
     _spent[key] = _spent.get(key, 0) + seconds
-    return _spent[key] > sum(0.05 + 1.2e-4 * text.count("\n") for text in texts if not machine.is_ready(text))
+    return _spent[key] > sum(0.05 + 1e-4 * text.count("\n") for text in texts if not machine.is_ready(text))
 
 
 def _plain(model: Model, policies: Policies, starts: Starts) -> Flags:

@@ -156,7 +156,12 @@ def _read_a_reserve(pick, spec):
         spec["bases"] = {"pricing": {"interest": "1.5%"}}
     amount = pick.choice(SHARES_OF_RESERVE).replace("reserve", named)
     move = pick.choice(spec["transition"])
-    claim = {"name": "surrender", "on": move["move"], "amount": amount, "paid": pick.choice([*PAID, *PAID[:2]])}
+    claim = {
+        "name": "surrender",
+        "on": move["move"],
+        "amount": amount,
+        "paid": pick.choice([*PAID, *PAID[:2]]),
+    }
     spec["payment"].append(claim)
     if pick.random() < 0.3:
         spec["transition"][1]["factor"] = f"min(abs({named}) / (5 * size), 1)"
