@@ -14,7 +14,7 @@ from ..specs.model import Dates, Model, Stage, claim_states
 from ..specs.operations import greatest
 from ..specs.tables import Floats, Indices
 from .backward import Solution
-from .blocks import WITHIN, Block
+from .blocks import WITHIN, Block, Graph
 from .cuts import Reserves, at_start, date_cuts, jump_cuts, search, switches
 from .links import BETWEEN, Link
 from .merging import merged
@@ -58,6 +58,21 @@ def _between_dates(model: Model, block: Block) -> list[Expr]:
                 else [claim.amount * model.discount]
             )
     return found
+
+
+def settling_of(graph: Graph, block: Block) -> Settling | None:
+    """A factor counts as an amount on the way out, but within the block it compounds as a rate does."""
+    rates, amounts, states = [], [], set(block.states)
+    for model in graph.models:
+        for move in (move for move in model.moves if states & set(move.sources.tolist())):
+            within = (graph.routes(block, move) == WITHIN).any()
+            rates += [move.rate, *[move.factor] * bool(within)]
+            amounts += [move.factor]
+        claims = [claim for claim in model.claims if states & set(claim_states(claim))]
+        rates += [claim.paid for claim in claims]
+        amounts += [claim.amount for claim in claims]
+        amounts += [due.amount for due in model.dues if due.state in states]
+    return Settling.of(rates, amounts, block_dates(graph.models, block))
 
 
 def mark_cuts(marks: Floats, lanes: Lanes) -> tuple[Cuts, Indices]:
@@ -123,25 +138,11 @@ class Part:
         """Ends each lane that can join others where it does."""
         latest = lanes.start.copy()
         np.maximum.at(latest, lane, self.starts.t)
-        settling = Settling.of(*self._rates_and_amounts(), block_dates(self.models, self.block))
+        settling = settling_of(self.study.graph, self.block)
         if settling is None or (found := merged(settling, lanes, points, latest, self.study.order)) is None:
             return lanes
         lanes, self._cuts["joining"], self._cuts["joined"] = found
         return lanes
-
-    def _rates_and_amounts(self) -> tuple[list[Expr], list[Expr]]:
-        """A factor counts as an amount on the way out, but within the block it compounds as a rate does."""
-        rates, amounts, states = [], [], set(self.block.states)
-        for model in self.models:
-            for move in (move for move in model.moves if states & set(move.sources.tolist())):
-                within = (self.study.graph.routes(self.block, move) == WITHIN).any()
-                rates += [move.rate, *[move.factor] * bool(within)]
-                amounts += [move.factor]
-            claims = [claim for claim in model.claims if states & set(claim_states(claim))]
-            rates += [claim.paid for claim in claims]
-            amounts += [claim.amount for claim in claims]
-            amounts += [due.amount for due in model.dues if due.state in states]
-        return rates, amounts
 
     def _last_due(self) -> Expr:
         """A guarantee, say, need not be followed past its end."""

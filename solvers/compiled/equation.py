@@ -1,7 +1,7 @@
 """Steps of a differential equation whose formulas read its own unknowns, as an amount may read a reserve.
 
-Whatever reads no unknown is followed as between any dates. A switch that reads one is held on its first branch
-through the step, and a step that runs past its turn is taken again, only as far as that.
+Whatever reads no unknown is followed as between any dates. A step that runs past the turn of a switch that
+does read one is taken again, only as far as that.
 """
 
 from abc import ABC, abstractmethod
@@ -86,7 +86,7 @@ class Equation(ABC):
         # A step that was cut short says nothing against a longer one.
         proposed = (accurate & (length < wanted)).pick(proposed.at_least(self.step.value), proposed)
         self.step.set_where(going, proposed.at_most(LONGEST))
-        self._turn.set_where(going, (accurate & ~taken).pick(turn, INFINITY))
+        self._turn.set_where(going, taken.pick(INFINITY, turn))
         t.set_where(going & (~(proposed >= _SHORTEST) | room.missing()), MISSING)
 
     def _step(self, nodes: list[Rates], length: Vector) -> tuple[list[Vector], Vector, Vector]:
@@ -120,7 +120,7 @@ def _hides_an_unknown(expr: Expr) -> bool:
 
 
 class _Stage(Reading):
-    """Formulas at one stage of a step, on the branches that they take at its `first`."""
+    """Formulas at one stage of a step, with each jump held as it is at the `first`."""
 
     def __init__(
         self, equation: Equation, parts: Rates, values: list[Vector], first: "_Stage | None"
@@ -134,18 +134,11 @@ class _Stage(Reading):
     def work_out(self, expr: Expr) -> Vector:
         if expr.op in UNKNOWNS:
             return self.equation.unknown(expr, self.parts, self.values)
-        if expr.op in BENDING:
-            x, y = sides(expr, self)
-            return x.missing_or(y).pick(MISSING, self._first_side(expr).pick(x, y))
         if expr.op in JUMPING:
             if self.first is not self:
                 return self.first(expr)
             return self.formulas.jump(expr, self(expr.args[0]), self(expr.args[-1]))[0]
         return super().work_out(expr)
-
-    def _first_side(self, expr: Expr) -> Mask:
-        gap = driver(expr, self.first)
-        return gap < 0.0 if expr.op == "min" else gap >= 0.0
 
     def margins(self, expr: Expr) -> list[Vector]:
         """How far the switch is from turning either way; below 0 if it has."""

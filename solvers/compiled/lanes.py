@@ -73,7 +73,7 @@ class Lanes:
             years = (end[rows[part]] if np.ndim(end) else end) - np.maximum(t[part], 0)
             return _in_step(years, t[part], None if ages is None else ages[part])
 
-        self.kernels.run(source, rows, {**fields, **own}, cells, in_step)
+        self.kernels.run(source, rows, dict([*fields.items(), *own.items()]), cells, in_step)
 
     def forward(self, starts: Starts, basis: str) -> tuple[Floats, Floats]:
         """The values, each as at its own time; and the horizons."""
@@ -84,7 +84,7 @@ class Lanes:
         return found[:-1], found[-1]
 
     def backward(self, starts: Starts, patient: bool) -> tuple[dict[str, Floats], Floats]:
-        """The discounted values by basis, and the horizons. If `patient`, "life" is lengthened until they settle."""
+        """The discounted values by basis, and the horizons. If `patient`, "life" may be doubled."""
         model, t = self.kernels.model, np.maximum(starts.t, 0)
         latest = np.zeros(self.policies.size)
         np.maximum.at(latest, starts.rows, t)

@@ -41,7 +41,7 @@ def linked_values(kernels: Kernels, policies: Policies, starts: Starts) -> Float
     runs = np.append(np.flatnonzero(begins), policies.size)
 
     def value(chosen: Indices) -> int:
-        """Halves the policies if they are too many, or to find one that spoils the rest. Gives the work done."""
+        """Halves the policies if they are too many, or if one spoils the rest. Gives the work done."""
         own = replace(starts.select(chosen), rows=np.arange(len(chosen)))
         try:
             batch = _Batch(kernels, policies.select(chosen), own)
@@ -109,7 +109,10 @@ class _Batch(Layout):
                 values[-1] = np.maximum(values[-1], share * np.abs(values[:-1]).max(axis=0))
             else:
                 values, horizon = lanes.forward(starts, model.basis)
-            found[np.ix_(lanes.payments, chosen)], error[chosen] = values[:-1], values[-1]
+            found[np.ix_(np.array(lanes.payments), np.flatnonzero(chosen))], error[chosen] = (
+                values[:-1],
+                values[-1],
+            )
             self._lasts(starts.rows, horizon)
         allowed = 3 * self.tolerance * np.abs(found).max(axis=0)
         return np.where(error <= allowed, np.vstack([found, self.horizon]), np.nan), error > allowed

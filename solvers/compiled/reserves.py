@@ -92,8 +92,8 @@ class Reserves:
         for reserve, diary in self.diaries.items():
             diary.note(t, falls[diary.dates, True], self.net(reserve, now), self.of(reserve, now))
         for reserve in self.read:
-            diary = self.diaries.get(reserve)
-            read.known[reserve] = self.net(reserve, now) if diary is None else diary.at(read(reserve.args[0]))
+            kept = self.diaries.get(reserve)
+            read.known[reserve] = self.net(reserve, now) if kept is None else kept.at(read(reserve.args[0]))
         self._pay(Stage.ARREARS, read, falls)
         found[Stage.ARREARS] = self.now()
         closing = {dates: mask for (dates, in_advance), mask in falls.items() if not in_advance}

@@ -9,7 +9,7 @@ from .intervals import Interval
 from .ledger import Edge
 from .reserves import Place, Reserves
 
-_STEPS = 200.0  # that share the tolerance
+_STEPS = 500.0  # that share the tolerance
 _SMALL = 1e-6  # of a basis's largest value. A state that is worth less is held to the error allowed in that
 _INSTANT = 1e20  # a force that empties its state at once
 _AT_A_POLE, _NEAR_A_POLE = 1e-11, 1e-6  # years
@@ -88,7 +88,7 @@ class ThieleFlow(Equation):
             self._empty(instant, nodes[-1])
 
     def _empty(self, emptied: dict[tuple[str, int], Mask], parts: Rates) -> None:
-        """A state that everyone leaves at once is worth what lies beyond it, unless that reads its own value."""
+        """A state that everyone leaves at once is worth what lies beyond it, unless that reads itself."""
         code, entries = self.code, self.reserves.entries
         for (basis, state, _), entry in entries.items():
             if (basis, state) in emptied:

@@ -1,4 +1,4 @@
-"""Whether compiling pays, and the values that it gives."""
+"""Present values by compiled kernels, for the policies that they can vouch for."""
 
 import os
 
@@ -9,18 +9,16 @@ from ...specs.evaluation import Policies
 from ...specs.model import Model, Stage
 from ...specs.tables import Flags, Floats
 from ..blocks import Graph
-from ..kinship import Kinship, kinds
+from ..kinship import Kinship
 from ..opening import Opening
 from ..study import TOLERANCE, Starts
 from . import machine
 from .code import Uncompilable
+from .costs import FEWEST, pays, seconds_saved
 from .kernels import Kernels
-from .lanes import Lanes, ends
+from .lanes import Lanes
 
-_FEWEST = 20  # policies, below which the question is not worth asking
-_QUICK = 0.05  # seconds, in which not even a kept kernel can be written out and loaded
 _SHARERS = 100  # policies, who repay a table of the values on entering a state
-_spent: dict[int, float] = {}
 
 
 def compiled_values(
@@ -34,18 +32,18 @@ def compiled_values(
     choice = os.environ.get("THIELE_COMPILE") or "auto"
     if choice not in ("auto", "always", "never"):
         raise ThieleError(f'THIELE_COMPILE is {show(choice)}. Set it to "auto", "always" or "never".')
-    if choice == "never" or len(starts) < (_FEWEST if choice == "auto" else 1):
+    if choice == "never" or len(starts) < (FEWEST if choice == "auto" else 1):
         return None
     graph = Graph(model.family)
+    simple = not graph.timed.any() and not model.reads_reserve
     try:
-        seconds = _numpy_seconds(graph, policies, starts) if choice == "auto" else np.inf
-        simple = not graph.timed.any() and not model.reads_reserve
-        if seconds < _QUICK * (1 if simple else 5) or machine.compiler() is None or not graph.live.any():
+        seconds = seconds_saved(graph, policies, starts) if choice == "auto" else np.inf
+        if not seconds or machine.compiler() is None or not graph.live.any():
             return None
         graph = graph if _shared(graph, policies, starts) else Graph([model], parted=False)
         kernels = Kernels(model, graph, tolerance)
         texts = kernels.texts([int(graph.live.argmax())] if simple else np.unique(starts.state).tolist())
-        if choice == "auto" and not _pays(texts, seconds):
+        if choice == "auto" and not pays(texts, seconds):
             return None
         plain = _plain(model, policies, starts)
         payments, horizon = (_in_one_block if simple else _in_blocks)(kernels, policies, starts)
@@ -84,27 +82,6 @@ def _in_blocks(kernels: Kernels, policies: Policies, starts: Starts) -> tuple[Fl
 
     found = linked_values(kernels, policies, starts)
     return found[:-1], found[-1]
-
-
-def _numpy_seconds(graph: Graph, policies: Policies, starts: Starts) -> float:
-    """Roughly. Only its ratio to the compiler's time matters, which varies little between machines."""
-    model, some = graph.models[0], starts.select(np.arange(0, len(starts), len(starts) // 1000 + 1))
-    years = ends(model, policies.select(some.rows)) - np.maximum(some.t, 0)
-    dates = [move.dates for move in model.moves] + [due.dates for due in model.dues]
-    frequency = max([1.0, *(each.frequency or 0 for each in dates if each)])
-    steps = (1 + np.fmax(years, 0).mean()) * frequency
-    each = 1.5e-6 * steps * max(dates.count(None), 1) * (5 * len(graph.models) if model.reads_reserve else 1)
-    if not graph.timed.any():
-        return float(each * len(starts))
-    distinct = kinds(graph, policies, np.maximum(starts.t, 0), starts.state).max() + 1
-    return float(each * (len(starts) / 10 + 20 * distinct))
-
-
-def _pays(texts: set[str], seconds: float) -> bool:
-    """Counts what NumPy has already spent on such models, as a book may come in many small parts."""
-    key = hash(frozenset(texts))
-    _spent[key] = _spent.get(key, 0) + seconds
-    return _spent[key] > sum(0.05 + 1e-4 * text.count("\n") for text in texts if not machine.is_ready(text))
 
 
 def _plain(model: Model, policies: Policies, starts: Starts) -> Flags:

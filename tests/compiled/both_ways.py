@@ -23,7 +23,8 @@ class Both:
         return (np.abs(ours - theirs).max(axis=1) / np.maximum(np.abs(theirs).max(axis=1), 1e-300)).max()
 
 
-def both_ways(spec, policies):
+def compiled_way(spec, policies):
+    """The book, and the share of its solves that kernels made."""
     flags, real = [], values.compiled_values
 
     def watched(model, cohort, starts, *rest):
@@ -31,8 +32,12 @@ def both_ways(spec, policies):
         flags.extend(np.zeros(len(starts)) if found is None else found[1])
         return found
 
+    with patch.dict(os.environ, THIELE_COMPILE="always"), patch.object(values, "compiled_values", watched):
+        return thiele.value_portfolio(spec, policies), float(np.mean(flags))
+
+
+def both_ways(spec, policies):
     with patch.dict(os.environ, THIELE_COMPILE="never"):
         plain = thiele.value_portfolio(spec, policies)
-    with patch.dict(os.environ, THIELE_COMPILE="always"), patch.object(values, "compiled_values", watched):
-        compiled = thiele.value_portfolio(spec, policies)
-    return Both(compiled, plain, float(np.mean(flags)))
+    compiled, done = compiled_way(spec, policies)
+    return Both(compiled, plain, done)

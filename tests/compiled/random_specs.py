@@ -182,6 +182,8 @@ READERS = {"stay": _read_the_stay, "reserve": _read_a_reserve, "account": _read_
 def spec_that_reads(pick, what):
     """`what` lists keys of `READERS`."""
     spec = random_spec(pick)
+    for payment in spec["payment"]:  # a jump at every cent would cut the grids of entry very fine
+        payment["amount"] = payment["amount"].replace(AMOUNTS[5], AMOUNTS[1])
     for each in what:
         READERS[each](pick, spec)
     return spec

@@ -1,6 +1,7 @@
 """The compiled path gives NumPy's figures, and leaves to NumPy what it cannot vouch for."""
 
 import random
+from math import erf, pi, sqrt
 
 import numpy as np
 import polars as pl
@@ -9,32 +10,12 @@ from both_ways import both_ways
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from random_specs import CURVE, random_book, random_spec
+from small_specs import AGES, ANNUITY, COVER, dying, general
 
 import thiele
 
 pytest.importorskip("llvmlite")
 pytestmark = pytest.mark.filterwarnings("ignore:.*no transition leads to")
-
-AGES = pl.DataFrame({"entry_age": np.linspace(30.1, 69.3, 40)})
-
-
-def general(transitions, payments, interest="4%", **policy):
-    return {
-        "product": "multi-state",
-        "states": ["a", "b", "dead"],
-        "policy": policy,
-        "basis": {"interest": interest},
-        "transition": transitions,
-        "payment": [{"name": f"p{place}"} | payment for place, payment in enumerate(payments)],
-    }
-
-
-def dying(rate, **keys):
-    return [{"move": "a -> dead", "rate": rate} | keys]
-
-
-ANNUITY = {"state": "a", "amount": 1, "frequency": "continuous"}
-COVER = {"on": "a -> dead", "amount": 10}
 
 
 @settings(max_examples=12, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
@@ -170,9 +151,37 @@ def test_basic_term_agrees_with_a_loop_written_for_it(checkout, tmp_path, monkey
         assert ours[f"pv_{name}"].to_numpy() == pytest.approx(theirs[name].to_numpy(), rel=1e-10)
 
 
-def test_the_stay_falls_to_numpy():
-    both = both_ways(general(dying({"force": "0.01 * stay + 0.001 * age"}), [COVER], term=5), AGES.head(4))
-    assert (both.done, both.gap()) == (0, 0)
+def test_a_hump_in_mortality_has_the_closed_form():
+    hump = dying({"force": "0.05 * exp(-((age - 50) / 3) ** 2)"})
+    both = both_ways(general(hump, [{"state": "a", "amount": 1, "at": "term"}], 0, term=20), AGES)
+    hazard = [0.075 * sqrt(pi) * (erf((x - 30) / 3) - erf((x - 50) / 3)) for x in AGES["entry_age"]]
+    assert both.done > 0.9
+    assert both.compiled.policies["pv_p0"].to_numpy() == pytest.approx(np.exp(-np.array(hazard)), rel=1e-10)
+
+
+def test_a_law_in_python_is_compiled_where_it_is_smooth(own_registry):
+    class Kinked(thiele.Law):
+        name = "kinked"
+
+        def intensity(self, age):
+            return 1e-4 * np.exp(0.08 * age) + 0.01 * np.maximum(age - 70.5, 0)
+
+    thiele.register(Kinked)
+    both = both_ways(
+        general(dying({"law": "kinked"}), [{"state": "a", "amount": 1, "at": 10}], 0, term=10), AGES
+    )
+    age = AGES["entry_age"].to_numpy()
+    hazard = 1e-4 / 0.08 * np.exp(0.08 * age) * np.expm1(0.8) + 0.005 * np.maximum(age - 60.5, 0) ** 2
+    assert both.done == (age < 60).mean()
+    assert both.compiled.policies["pv_p0"].to_numpy() == pytest.approx(np.exp(-hazard), rel=1e-9)
+
+
+def test_a_matrix_beside_rates_on_other_dates():
+    matrix = {"matrix": [[0.8, 0.15, 0.05], [0.3, 0.6, 0.1], [0, 0, 1]], "frequency": 1}
+    transitions = [matrix, *dying({"q": "0.002 * age"}, frequency=1, timing="middle")]
+    both = both_ways(general(transitions, [{"state": "b", "amount": 1}, COVER], term=7), AGES)
+    assert both.gap() < 2e-10
+    assert both.done == 1
 
 
 @pytest.mark.parametrize("years", [10, 150], ids=["short", "more years than are remembered"])

@@ -1,0 +1,168 @@
+"""Kernels for contracts that read the stay, a reserve or an account."""
+
+import random
+import runpy
+
+import numpy as np
+import polars as pl
+import pytest
+from both_ways import both_ways, compiled_way
+from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import strategies as st
+from random_specs import CURVE, random_book, spec_that_reads
+from small_specs import AGES, ANNUITY, COVER, dying, general
+
+import thiele
+from thiele.solvers.compiled import linked, values
+
+pytest.importorskip("llvmlite")
+pytestmark = pytest.mark.filterwarnings("ignore:.*no transition leads to")
+
+FORCES = pl.DataFrame({"force": np.linspace(0.05, 0.4, 20)})
+FORCE = FORCES["force"].to_numpy()
+MATURITY = {"state": "a", "amount": 100, "at": "term"}
+
+
+def all_compiled(spec, policies):
+    book, done = compiled_way(spec, policies)
+    assert done == 1
+    return book.policies
+
+
+def flow(force, years):
+    return -np.expm1(-force * years) / force
+
+
+@pytest.mark.parametrize("what", ["stay", "reserve", "account", "stay reserve"])
+@settings(max_examples=4, phases=[Phase.generate], suppress_health_check=list(HealthCheck))
+@given(seed=st.integers(0, 10**6))
+def test_random_specs(folder, what, seed):
+    (folder / "curve.csv").write_text(CURVE)
+    book = random_book(seed, 6).with_columns(pl.col("term").clip(upper_bound=8))
+    both = both_ways(spec_that_reads(random.Random(seed), what.split()), book)
+    assert both.gap() < (1e-7 if "stay" in what else 1e-9)
+    assert both.done > 0.5
+
+
+def test_an_income_after_a_waiting_period():
+    moves = [{"move": "a -> b", "rate": {"force": "force"}}, {"move": "b -> dead", "rate": {"force": 0.3}}]
+    income = ANNUITY | {"state": "b", "clock": "stay", "start": 0.5, "end": 2}
+    found = all_compiled(
+        general([moves[0] | {"end": 5}, moves[1]], [income], {"force": 0.04}, term=9), FORCES
+    )
+    expected = FORCE * flow(FORCE + 0.04, 5) * np.exp(-0.34 * 0.5) * flow(0.34, 1.5)
+    assert found["pv_p0"].to_numpy() == pytest.approx(expected, rel=1e-10)
+
+
+def test_cash_flows_run_on_after_the_first_state_is_empty(monkeypatch):
+    monkeypatch.setenv("THIELE_COMPILE", "always")
+    moves = [{"move": "a -> b", "probability": 1, "at": 2}, {"move": "b -> dead", "rate": {"force": "force"}}]
+    spec = general(moves, [{"state": "b", "amount": 1, "clock": "stay"}], 0, term="life")
+    book, done = compiled_way(spec, FORCES.head(3))
+    assert done == 1
+    assert book.cashflows()["p0"].sum() == pytest.approx((-1 / np.expm1(-FORCE[:3])).sum(), rel=1e-9)
+
+
+def test_a_state_that_is_entered_again_and_again():
+    """Each sickness lasts a year at most and pays 1 as it begins, so their number is a renewal process."""
+    moves = [
+        {"move": "a -> b", "rate": {"force": "force"}},
+        {"move": "b -> a", "probability": 1, "at": "entered + 1"},
+    ]
+    grant = {"state": "b", "amount": 1, "clock": "stay", "at": 0}
+    found = all_compiled(general(moves, [grant], 0, term=2.5), FORCES)
+    first, second, third = FORCE * 2.5, FORCE * 1.5, FORCE * 0.5
+    expected = (
+        3 - np.exp(-first) - np.exp(-second) * (1 + second) - np.exp(-third) * (1 + third + third**2 / 2)
+    )
+    assert found["pv_p0"].to_numpy() == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_value_that_is_unknown_on_returning_is_not_taken_for_nothing():
+    """Going backward, `a` has no value, as its amount is missing at ages that nobody reaches."""
+    moves = [
+        {"move": "a -> b", "rate": {"force": 0.1}, "end": 3},
+        {"move": ["b -> c", "c -> a"], "rate": {"force": "0.5 * exp(-stay)"}, "end": 5},
+        {"move": ["a -> dead", "b -> dead", "c -> dead"], "rate": {"law": "sult"}},
+    ]
+    spec = general(moves, [ANNUITY | {"amount": "sqrt(124.5 - age)"}], term="life")
+    spec["states"].append("c")
+    spec["payment"].append({"name": "grant", "state": "b", "amount": 1, "clock": "stay", "at": 0})
+    assert both_ways(spec, AGES.head(2)).gap() < 1e-7
+
+
+@pytest.mark.parametrize("share", [0.3, 1])
+def test_paying_a_share_of_the_reserve_takes_that_share_off_the_force(share):
+    surrender = {"on": "a -> dead", "amount": f"{share} * reserve"}
+    spec = general(dying({"force": "force"}), [MATURITY, surrender], {"force": 0.04}, term=10)
+    expected = 100 * np.exp(-(0.04 + (1 - share) * FORCE) * 10)
+    assert all_compiled(spec, FORCES)["reserve"].to_numpy() == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("paid", ["end-of-year", "start-of-year"])
+def test_a_reserve_that_is_read_on_the_day_of_payment(paid):
+    surrender = {"on": "a -> dead", "amount": "0.5 * reserve", "paid": paid}
+    spec = general(dying({"force": "force"}), [MATURITY, surrender], "4%", term=10)
+    p = np.exp(-FORCE)
+    yearly = (p + (1 - p) / 2 if paid == "end-of-year" else p / (1 - (1 - p) / 2)) / 1.04
+    assert all_compiled(spec, FORCES)["reserve"].to_numpy() == pytest.approx(100 * yearly**10, rel=1e-10)
+
+
+def test_a_benefit_that_bends_where_the_reserve_passes_it():
+    """The reserve grows by interest alone until, going back, it falls to the 80 that is paid at least."""
+    death = {"on": "a -> dead", "amount": "max(reserve, 80)"}
+    spec = general(dying({"force": "force"}), [MATURITY, death], {"force": 0.04}, term=10)
+    early = 10 - np.log(100 / 80) / 0.04
+    expected = 80 * (FORCE * flow(FORCE + 0.04, early) + np.exp(-(FORCE + 0.04) * early))
+    assert all_compiled(spec, FORCES)["reserve"].to_numpy() == pytest.approx(expected, rel=1e-10)
+
+
+def test_a_benefit_that_jumps_where_the_reserve_passes_a_level():
+    death = {"on": "a -> dead", "amount": "reserve if reserve > 80 else 0"}
+    spec = general(dying({"force": "force"}), [MATURITY, death], {"force": 0.04}, term=10)
+    expected = 80 * np.exp(-(FORCE + 0.04) * (10 - np.log(100 / 80) / 0.04))
+    assert all_compiled(spec, FORCES)["reserve"].to_numpy() == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "mortality",
+    [
+        {"law": "sult"},
+        {"law": "de-moivre", "omega": 100},
+        {"q": [0.01] * 70 + [1], "from_age": 30},
+        {"q": [0.01] * 70 + [1], "from_age": 30, "fractional": "constant-force"},
+    ],
+    ids=["a law", "a limiting age", "certain death in the last year", "certain death at once"],
+)
+def test_lapses_that_are_paid_the_reserve_change_no_reserve_for_life(mortality):
+    lapses = [{"move": "a -> b", "rate": {"force": 0.03}, "end": 20}]
+    surrender = {"on": "a -> b", "amount": "reserve"}
+    found = all_compiled(general(dying(mortality) + lapses, [COVER, surrender], term="life"), AGES.head(3))
+    without = thiele.value_portfolio(general(dying(mortality), [COVER], term="life"), AGES.head(3)).policies
+    assert found["reserve"].to_numpy() == pytest.approx(without["reserve"].to_numpy(), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("change", "frequency", "expected"),
+    [
+        ("force", 12, FORCE / 12 * sum(1.05 ** (month / 12) for month in range(1, 121))),
+        ("(1 + force) / (1 + fund) - log(1.05) * fund", "continuous", np.sqrt(1 + 20 * (1 + FORCE)) - 1),
+    ],
+    ids=["instalments", "a change that reads the balance"],
+)
+def test_an_account(change, frequency, expected):
+    spec = general([], [MATURITY | {"amount": "fund"}], 0, term=10)
+    spec["accounts"] = {"fund": {"opening": 0, "growth": "5%", "change": change, "frequency": frequency}}
+    assert all_compiled(spec, FORCES)["reserve"].to_numpy() == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("sharers", [0, 100], ids=["later states apart", "together"])
+def test_a_scheme(checkout, monkeypatch, sharers):
+    monkeypatch.setattr(values, "_SHARERS", sharers)
+    monkeypatch.setattr(linked, "_BATCH_POLICIES", 3)
+    folder = checkout / "examples" / "pension-scheme"
+    members = pl.DataFrame(runpy.run_path(folder / "members.py")["members"](20)).filter(sex="male")
+    both = both_ways(thiele.load(folder / "scheme.toml"), members)
+    assert both.done == 1
+    assert both.gap() < 1e-9
+    assert both.compiled.totals == pytest.approx(both.plain.totals, rel=1e-9)
