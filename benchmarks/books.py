@@ -1,5 +1,6 @@
 """Freshly drawn policies, and the specs and assumptions by which they are valued."""
 
+import runpy
 import shutil
 import tomllib
 from importlib.resources import files
@@ -13,6 +14,7 @@ import polars as pl
 import thiele
 
 EXAMPLES = files("thiele.specs") / "examples"
+SCHEME = Path(__file__).parent.parent / "examples" / "pension-scheme"
 WORKBOOKS = Path(find_spec("lifelib").origin).parent / "libraries" / "basiclife" / "BasicTerm_ME"
 MONTHS = 36 + 240  # from the valuation date to the last month of cover
 
@@ -79,11 +81,12 @@ def disability_policies(size, seed):
     )
 
 
-def dated_spec():
+def dated_spec(options=None, rates_of_exit=None):
     """An endowment with monthly premiums, on a table of yearly rates, by dates of birth and entry."""
     rates = [1 - np.exp(-0.00022 - 2.7e-6 * 1.124 ** (age + 0.5)) for age in range(120)]
     policy = {"valuation_date": "2025-12-31", "premium_frequency": 12, "claims_paid": "immediately"}
     basis = {"interest": "3%", "mortality": {"q": [*map(float, rates), 1], "from_age": 0}}
+    policy, basis = policy | (options or {}), basis | (rates_of_exit or {})
     return thiele.load({"product": "endowment", "policy": policy, "basis": basis})
 
 
@@ -118,4 +121,27 @@ def couples(size, seed):
             "duration": draw.uniform(0, 15, size),
             "sum_assured": draw.uniform(10_000, 500_000, size),
         }
+    )
+
+
+def surrender_spec():
+    """The dated endowment, with lapses that are paid 90% of the reserve."""
+    return dated_spec({"surrender_share": "90%"}, {"lapse": {"force": 0.05}})
+
+
+def waiting_spec():
+    """An income after three months of each sickness, from which recovery slows as it goes on."""
+    spec = tomllib.loads((EXAMPLES / "disability.toml").read_text())
+    spec["policy"]["waiting_period"] = 0.25
+    spec["basis"]["recovery"] = {"force": "0.3 + 1.2 * exp(-stay)"}
+    return thiele.load(spec)
+
+
+def scheme_spec():
+    return thiele.load(SCHEME / "scheme.toml")
+
+
+def members(size, seed):
+    return pl.DataFrame(
+        runpy.run_path(SCHEME / "members.py")["members"](size, seed), infer_schema_length=None
     )

@@ -60,12 +60,12 @@ def _scipy(_):
     return Contest("SciPy's DOP853", 100_000, books.disability_spec(), books.disability_policies, value, 1000)
 
 
-def _uncompiled(spec, draw, _):
+def _uncompiled(spec, draw, _, size=100_000, sample=1000):
     def peer(policies):
         with patch.dict(os.environ, THIELE_COMPILE="never"):
             return _figures(thiele.value_portfolio(spec(), policies))
 
-    return Contest("Thiele without compiling", 100_000, spec(), draw, peer, 1000, warm_runs=1)
+    return Contest("Thiele without compiling", size, spec(), draw, peer, sample, warm_runs=1)
 
 
 CONTESTS = {
@@ -74,6 +74,10 @@ CONTESTS = {
     "disability": _scipy,
     "exact-dates": partial(_uncompiled, books.dated_spec, books.dated_policies),
     "couples": partial(_uncompiled, books.couples_spec, books.couples),
+    "surrenders": partial(_uncompiled, books.surrender_spec, books.dated_policies),
+    "waiting": partial(_uncompiled, books.waiting_spec, books.disability_policies, size=10_000),
+    # Members share work, so a sample would not scale up fairly.
+    "scheme": partial(_uncompiled, books.scheme_spec, books.members, sample=None),
 }
 
 
