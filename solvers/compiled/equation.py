@@ -62,10 +62,7 @@ class Equation(ABC):
         code, start = self.code, t.value
         interval = Interval(self.formulas, start, self.parts, going, pace)
         first = dormand.rates(interval.at(code.vector(0.0)), self.parts)
-        gap = abs(target - start)
-        smooth = interval.smooth_for(gap)
-        arrives = smooth >= gap - SAME_DATE
-        room = arrives.pick(gap, smooth)
+        room, arrives = interval.room(abs(target - start))
         leap, longest = self.prepare(interval, first, going)
         t.set_where(going, leap.times_plus(pace, start))
         going &= leap.equals(0.0)

@@ -61,9 +61,7 @@ class Flow:
         first = self._rates(interval.at(code.vector(0.0)))
         claims = [claim for edge in self.forces.edges for claim in edge.claims]
         self.notice((first(each.amount) for each in (*claims, *(due for _, due in self.forces.dues))), going)
-        smooth = interval.smooth_for(target - start)
-        arrives = smooth >= target - start - SAME_DATE
-        room = arrives.pick(target - start, smooth)
+        room, arrives = interval.room(target - start)
         leaving = self._leaving(first)
         fastest = code.largest(leaving)
         with code.when(going & (fastest > _SUDDEN)):

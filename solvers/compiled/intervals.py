@@ -116,6 +116,12 @@ class Interval(Stretch):
         reach = self.reach.at_least(SAME_DATE)
         return self._watch(reach.at_most(most + SAME_DATE).at_most(_WATCHED)) if self._watched else reach
 
+    def room(self, gap: Vector) -> tuple[Vector, Mask]:
+        """How much of a gap one step may cross, and whether that is all of it."""
+        smooth = self.smooth_for(gap)
+        arrives = smooth >= gap - SAME_DATE
+        return arrives.pick(gap, smooth), arrives
+
     def _margins(self, distance: Vector) -> list[Vector]:
         """How far within its range each curved driver lies, from either end."""
         read = self.at(distance)

@@ -102,7 +102,7 @@ class Lanes:
             size[:, asked] = np.abs(now[:, : len(self.payments)]).max(axis=1)
             added = np.abs(now - found[..., asked])[:, : len(self.payments)].max(axis=1)
             # Lives that are left at the horizon might be owed anything.
-            left = now[:, -2] / self._discounts(starts.select(asked))
+            left = now[:, -2] / np.array(list(self.discounts(starts.rows[asked], t[asked]).values()))
             left = np.where((size[:, asked] == 0) & (left > 1e-11), np.nan, left)
             tail[:, asked] = _TAIL_WINDOWS * added + 10 * left * size[:, asked]
             found[..., asked], further = now, horizon - latest
@@ -110,13 +110,14 @@ class Lanes:
         error = found[:, len(self.payments) : self.width].sum(axis=1) + found[:, -1] + tail
         values = np.concatenate([found[:, : len(self.payments)], error[:, None]], axis=1)
         values[..., ~(np.abs(values) < 1e130).all(axis=1).all(axis=0)] = np.nan
-        return dict(zip((m.basis for m in self.kernels.graph.models), values, strict=True)), horizon[
-            starts.rows
-        ]
+        bases = (each.basis for each in self.kernels.graph.models)
+        return dict(zip(bases, values, strict=True)), horizon[starts.rows]
 
-    def _discounts(self, starts: Starts) -> Floats:
-        points = Points(self.policies, starts.rows, np.maximum(starts.t, 0))
-        return np.array([points.full(model.discount) for model in self.kernels.graph.models])
+    def discounts(self, rows: Indices, t: Floats) -> dict[str, Floats]:
+        """By basis; missing where the time is too far off."""
+        points = Points(self.policies, rows, t)
+        found = {model.basis: points.full(model.discount) for model in self.kernels.graph.models}
+        return {basis: np.where((x > 1e-200) & (x < 1e200), x, np.nan) for basis, x in found.items()}
 
     def _to_horizon(self, starts: Starts, horizon: Floats, endless: Flags) -> Floats:
         """By (basis, the kernel's outputs, start). Starts share a lane unless their stays differ."""

@@ -102,17 +102,15 @@ class _Batch(Layout):
             lanes, starts = self._lanes(block), questions.select(chosen)
             if self.kernels.goes_backward(block, entered=False):
                 by_basis, horizon = lanes.backward(starts, patient=True)
-                values = by_basis[model.basis] / self._discount(model.basis, starts)
+                values = by_basis[model.basis] / lanes.discounts(starts.rows, starts.t)[model.basis]
                 # The errors of the bases that amounts read count too, each beside its own values.
                 sizes = {basis: np.abs(x[:-1]).max(axis=0) + 1e-300 for basis, x in by_basis.items()}
                 share = np.max([x[-1] / sizes[basis] for basis, x in by_basis.items()], axis=0)
                 values[-1] = np.maximum(values[-1], share * np.abs(values[:-1]).max(axis=0))
             else:
                 values, horizon = lanes.forward(starts, model.basis)
-            found[np.ix_(np.array(lanes.payments), np.flatnonzero(chosen))], error[chosen] = (
-                values[:-1],
-                values[-1],
-            )
+            found[np.array(lanes.payments)[:, None], starts.rows] = values[:-1]
+            error[chosen] = values[-1]
             self._lasts(starts.rows, horizon)
         allowed = 3 * self.tolerance * np.abs(found).max(axis=0)
         return np.where(error <= allowed, np.vstack([found, self.horizon]), np.nan), error > allowed
@@ -122,11 +120,6 @@ class _Batch(Layout):
         self.horizon[rows] = np.where(
             self.endless[rows], np.fmax(self.horizon[rows], horizon), self.horizon[rows]
         )
-
-    def _discount(self, basis: str, starts: Starts) -> Floats:
-        (model,) = (model for model in self.kernels.graph.models if model.basis == basis)
-        discount = Points(self.policies, starts.rows, starts.t).full(model.discount)
-        return np.where((discount > 1e-200) & (discount < 1e200), discount, np.nan)
 
     def _enter(self) -> None:
         """Finds the values on entering each state; over and over, if one can be entered again."""
@@ -157,9 +150,9 @@ class _Batch(Layout):
             found, horizon = lanes.backward(starts, patient=False)
         else:
             found = {}
-            for basis in reversed(bases):
+            for basis, discount in reversed(lanes.discounts(starts.rows, starts.t).items()):
                 values, horizon = lanes.forward(starts, basis)
-                found[basis] = values * self._discount(basis, starts)
+                found[basis] = values * discount
         latest = np.zeros(len(kin.leaders))
         np.fmax.at(latest, kin.kind[starts.rows], horizon)
         self._lasts(np.arange(self.policies.size), latest[kin.kind] - kin.offset)

@@ -80,7 +80,8 @@ def _in_one_block(kernels: Kernels, policies: Policies, starts: Starts) -> tuple
 def _in_blocks(kernels: Kernels, policies: Policies, starts: Starts) -> tuple[Floats, Floats]:
     from .linked import linked_values
 
-    found = linked_values(kernels, policies, starts)
+    with np.errstate(all="ignore"):  # what overflows is not done
+        found = linked_values(kernels, policies, starts)
     return found[:-1], found[-1]
 
 
