@@ -90,15 +90,16 @@ def _stamp(path: Path) -> object:
 
 
 class _Checked(Registry):
-    """The worker's own laws, each only if it is the caller's too."""
+    """The worker's own plugins, each only if it is the caller's too."""
 
     def __init__(self, suppliers: dict[tuple[str, str], Plugin]) -> None:
-        super().__init__()
-        self._theirs, self._ours = suppliers, _suppliers(default_registry())
+        own = default_registry()
+        vars(self).update(vars(own))
+        self._theirs, self._ours = suppliers, _suppliers(own)
 
     def law(self, name: str) -> type[Law]:
         self.require("law", name)
-        return default_registry().law(name)
+        return super().law(name)
 
     def require(self, noun: str, name: str) -> None:
         theirs, ours = self._theirs.get((noun, name)), self._ours.get((noun, name))

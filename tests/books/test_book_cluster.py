@@ -3,6 +3,7 @@
 import json
 import os
 import socket
+from importlib.resources import files
 from pathlib import Path
 
 import polars as pl
@@ -120,6 +121,19 @@ def test_a_worker_that_lacks_a_plugin_says_which(client, own_registry):
         message = f"worker at tcp://127.0.0.1.* lacks the {lacked} of the plugin test_book_cluster"
         with pytest.raises(thiele.ThieleError, match=message):
             thiele.value_portfolio(spec, "book.parquet", scheduler=client)
+
+
+EXAMPLES = sorted(
+    path for path in (files("thiele.specs") / "examples").iterdir() if path.stem != "basic-term"
+)
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
+def test_every_example_has_its_local_figures(client, example):
+    spec, policies = thiele.load(example), pl.DataFrame({"id": ["a", "b"], "count": [1, 3]})
+    solved = dict.fromkeys(thiele.value(spec).solved, "solve")
+    local = thiele.value_portfolio(spec, policies, **solved)
+    assert_same(thiele.value_portfolio(spec, policies, scheduler=client, **solved), local)
 
 
 def test_a_scheduler_that_is_not_there(monkeypatch):
