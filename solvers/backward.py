@@ -20,7 +20,7 @@ from .study import Study
 OnEntry = Callable[[Link], Floats]
 """The values, by column, on entering the state in another block that a link leads to."""
 
-_TAIL_WINDOWS = 30  # what lies beyond the horizon is taken for this many of the last window
+TAIL_WINDOWS = 30  # what lies beyond the horizon is taken for this many of the last window
 
 
 def fault_terms(steps: Steps, column: int) -> Iterator[Term]:
@@ -97,7 +97,7 @@ class Solution:
         points = Points.along(study.policies, mesh.lanes, mesh.lane[cut], mesh.t[cut])
         paying = self._still_paying(points, mesh.t[cut])
         closing[:, study.tail, cut] = (
-            paying * _TAIL_WINDOWS * np.bincount(mesh.lane, size * recent)[mesh.lane[cut]]
+            paying * TAIL_WINDOWS * np.bincount(mesh.lane, size * recent)[mesh.lane[cut]]
         )
         discount = points.full(self.steps.model.discount)
         closing[:, study.alive, cut] = paying * np.nan_to_num(discount, nan=1.0, posinf=1e150)

@@ -9,7 +9,7 @@ from .links import ROUNDS, Fault, Frame, Link, Site, cause_of
 from .points import Points
 from .recursion import FEW_STATES, Map, Shared
 
-_SHARE_SLACK = 1e-12
+SHARE_SLACK = 1e-12
 _TURNS = ("dependent", "rate", "probability")
 
 
@@ -27,7 +27,7 @@ def link_round(frame: Frame, moves: list[Move], stage: Stage) -> None:
             share = site.points.full(move.rate)
             sources = frame.numbers[move.sources]
             state = int(sources.max())  # only a matrix has several, and its shares are sound
-            if (wrong := ~((share >= 0) & (share <= 1 + _SHARE_SLACK))).any():
+            if (wrong := ~((share >= 0) & (share <= 1 + SHARE_SLACK))).any():
                 cause = cause_of(
                     site.points, move.rate, move.key, "the probability", "It must lie between 0 and 1."
                 )
@@ -49,7 +49,7 @@ def link_round(frame: Frame, moves: list[Move], stage: Stage) -> None:
                 claimed[source, site.at] += listed[source] * share
                 left[source, site.at] -= moving[source] * rate
                 taken[source, site.at] = 1
-        for source in np.flatnonzero((claimed > 1 + _SHARE_SLACK).any(axis=1)) if turn != "rate" else ():
+        for source in np.flatnonzero((claimed > 1 + SHARE_SLACK).any(axis=1)) if turn != "rate" else ():
             _refuse_excess(frame, stage, int(source), claimed[source], group)
     _link_staying(frame, stage, np.maximum(left, 0), taken > 0)
 
@@ -65,7 +65,7 @@ def _refuse_excess(frame: Frame, stage: Stage, state: int, total: Floats, group:
             key=key,
         )
 
-    frame.rate_faults.append(Fault(stage, state, slice(None), total > 1 + _SHARE_SLACK, cause))
+    frame.rate_faults.append(Fault(stage, state, slice(None), total > 1 + SHARE_SLACK, cause))
 
 
 def _link_staying(frame: Frame, stage: Stage, left: Floats, falls: Flags) -> None:
@@ -118,5 +118,5 @@ def _matrices(matrices: Floats, links: list[Link], leaving: Floats, arriving: Fl
         if link.targets[0] >= 0:
             matrices[link.sources, link.targets] += link.weights[:, None] * into
     states = range(len(matrices))
-    matrices[states, states] += np.where(staying < _SHARE_SLACK / 100, 0, staying)
+    matrices[states, states] += np.where(staying < SHARE_SLACK / 100, 0, staying)
     return matrices

@@ -14,7 +14,6 @@ from .flow import Forces
 from .ledger import OUTSIDE, Edge, Payment
 
 _MOST_EDGES = 200
-ROUNDS = (Stage.PERIODIC_MOVES, Stage.SINGLE_MOVES)
 
 
 @dataclass(frozen=True)

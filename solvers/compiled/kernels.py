@@ -37,8 +37,8 @@ def _sources(model: Model) -> Written:
 
 
 class Kernels:
-    def __init__(self, model: Model, graph: Graph, tolerance: float) -> None:
-        self.model, self.graph, self.tolerance = model, graph, tolerance
+    def __init__(self, graph: Graph, tolerance: float) -> None:
+        self.model, self.graph, self.tolerance = graph.models[0], graph, tolerance
 
     def goes_backward(self, block: Block, entered: bool) -> bool:
         """One backward pass serves every time of entry, unless each has a stay of its own."""

@@ -11,6 +11,7 @@ from ...specs.evaluation import Policies
 from ...specs.expression import ENTRY
 from ...specs.model import Model
 from ...specs.tables import Flags, Floats, Indices
+from ..backward import TAIL_WINDOWS
 from ..blocks import Block
 from ..horizon import horizons
 from ..points import Points
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from .arrivals import Arrivals
     from .source import Source
 
-_TAIL_WINDOWS = 30  # what lies beyond the horizon is taken for this many times what the last window added
 _WINDOW = 10.0  # years
 _DOUBLINGS = 3
 
@@ -104,7 +104,7 @@ class Lanes:
             # Lives that are left at the horizon might be owed anything.
             left = now[:, -2] / np.array(list(self.discounts(starts.rows[asked], t[asked]).values()))
             left = np.where((size[:, asked] == 0) & (left > 1e-11), np.nan, left)
-            tail[:, asked] = _TAIL_WINDOWS * added + 10 * left * size[:, asked]
+            tail[:, asked] = TAIL_WINDOWS * added + 10 * left * size[:, asked]
             found[..., asked], further = now, horizon - latest
             asked = asked[(tail[:, asked] > self.kernels.tolerance * size[:, asked]).any(axis=0)]
         error = found[:, len(self.payments) : self.width].sum(axis=1) + found[:, -1] + tail

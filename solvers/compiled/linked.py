@@ -70,7 +70,7 @@ class _Batch(Layout):
             kernels.model, kernels.graph, policies, self.horizon, window, tolerance=kernels.tolerance
         )
         super().__init__(study, replace(questions, t=latest))
-        self.kernels = Kernels(kernels.model, kernels.graph, max(self.tolerance / 30, kernels.tolerance))
+        self.kernels = Kernels(kernels.graph, max(self.tolerance / 30, kernels.tolerance))
         self.arrivals: dict[int, dict[str, Arrivals]] = {}
 
     def _entries(self) -> dict[int, Entry]:

@@ -17,9 +17,8 @@ Kernel = Callable[[int, int, int, int, int, int], None]
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5, ctypes.c_int64)
 _OLDEST_LLVM = 20
 _MOST_FILES = 500
-_SHORT = (
-    3500  # lines. All of the optimiser gains a tenth at most and doubles the wait, so longer texts get less
-)
+# The whole optimiser gains about a tenth and doubles the wait, so only a short text gets it.
+_SHORT = 3500  # lines
 _lock = threading.Lock()
 _loaded: dict[str, tuple[Kernel, object]] = {}  # each with the engine that owns its memory
 

@@ -33,9 +33,8 @@ class _Pass:
         horizon, self.begin = columns.read("<horizon>"), columns.read("<t>")
         self.reserves = reserves = Reserves(formulas, family, horizon, columns.read("<endless>") > 0.0)
         diaries = reserves.diaries.values()
-        for diary in (
-            diary for diary in diaries if not diary.ahead
-        ):  # its first date may come before the start
+        self.behind = [diary for diary in diaries if not diary.ahead]
+        for diary in self.behind:  # its first date may come before the start
             periods = float(diary.dates.frequency or 1)
             self.begin = self.begin.at_most((columns.read("<t>") * periods + SAME_DATE).floor() / periods)
         wanted = [each for events in family for each in events.calendars()] + [
@@ -74,9 +73,8 @@ class _Pass:
                 self.t.set_where(going, target)
             else:
                 self.flow.attempt(self.t, target, code.vector(-1.0), going)
-        diaries = [diary for diary in self.reserves.diaries.values() if not diary.ahead]
         # What the diaries hold is in doubt unless the pass came to its end.
-        return code.either((diary.changed.value > 0.0) | over.value.equals(0.0) for diary in diaries)
+        return code.either((diary.changed.value > 0.0) | over.value.equals(0.0) for diary in self.behind)
 
     def _date(self, t: Vector, going: Mask) -> None:
         code, reserves = self.code, self.reserves

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping
 
 from ...specs.expression import ONE, Expr, T, const, substitute, walk
 from ...specs.model import Dates, Stage
+from ..links import ROUNDS
 from .code import MISSING, WIDTH, Mask, Uncompilable, Variable, Vector
 from .dormand import Rates
-from .events import ROUNDS, Events
+from .events import Events
 from .formulas import Formulas, Reading
 from .ledger import Edge
 from .rounds import Date

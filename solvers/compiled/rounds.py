@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 
 from ...specs.model import Dates, Stage
+from ..links import ROUNDS
+from ..rounds import SHARE_SLACK
 from .code import MISSING, Mask, Vector
-from .events import ROUNDS, DatedMove, Events
+from .events import DatedMove, Events
 from .formulas import Reading
 from .ledger import Edge, Ledger, Payment
-
-_SHARE_SLACK = 1e-12
 
 Shares = tuple[list[tuple[Vector, Edge]], Vector]  # the share that takes each edge, and that which is left
 
@@ -86,7 +86,7 @@ class Date:
             pool, claimed = left, []
             for move in (move for move in moves if move.move.turn == turn):
                 share = self.falls[move.dates].pick(self.read(move.move.rate))
-                sound &= (share >= 0.0) & (share <= 1 + _SHARE_SLACK)
+                sound &= (share >= 0.0) & (share <= 1 + SHARE_SLACK)
                 if turn != "rate":
                     claimed.append(self._weighted(share, move.listed, (move.move, move.source, "listed")))
                 share *= left if turn == "rate" else pool
@@ -95,5 +95,5 @@ class Date:
                 moving = sum(weight for weight, _ in move.edges)
                 left -= self._weighted(share, moving, (move.move, move.source, "moving"))
             if claimed:
-                sound &= code.total(claimed) <= 1 + _SHARE_SLACK
-        return taken, sound.pick((left < _SHARE_SLACK / 100).pick(0.0, left), MISSING)
+                sound &= code.total(claimed) <= 1 + SHARE_SLACK
+        return taken, sound.pick((left < SHARE_SLACK / 100).pick(0.0, left), MISSING)

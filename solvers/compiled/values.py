@@ -41,7 +41,7 @@ def compiled_values(
         if not seconds or machine.compiler() is None or not graph.live.any():
             return None
         graph = graph if _shared(graph, policies, starts) else Graph([model], parted=False)
-        kernels = Kernels(model, graph, tolerance)
+        kernels = Kernels(graph, tolerance)
         texts = kernels.texts([int(graph.live.argmax())] if simple else np.unique(starts.state).tolist())
         if choice == "auto" and not pays(texts, seconds):
             return None
@@ -61,9 +61,11 @@ def _shared(graph: Graph, policies: Policies, starts: Starts) -> bool:
         return True
     first = [state for start in np.unique(starts.state).tolist() for state in graph.block(start).states]
     later = np.setdiff1d(np.flatnonzero(graph.live & ~graph.timed), first).tolist()
+    if not later:
+        return True
     exprs = graph.expressions(later) | {move.rate for move in graph.moves if move.targets[0] in later}
     alike = Kinship.alike(policies, exprs | {graph.models[0].discount}, starts.t)
-    return not later or len(alike.leaders) * _SHARERS < policies.size
+    return len(alike.leaders) * _SHARERS < policies.size
 
 
 def _in_one_block(kernels: Kernels, policies: Policies, starts: Starts) -> tuple[Floats, Floats]:
