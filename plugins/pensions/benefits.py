@@ -121,8 +121,12 @@ class DefinesBenefits(PaysPension, Accruing):
         for early in self.retirements:
             # A member whose own retirement age is no later has retired by then.
             at = AtAge(age=f"({early.age}) if ({early.age}) < retirement_age else retirement_age + 1")
-            rules.transitions.append(Transition(move=move, probability=early.share, at=at, factor=factor))
-        rules.transitions.append(Transition(move=move, probability=1, at=RETIREMENT, factor=factor))
+            rules.transitions.append(
+                Transition(move=move, probability=early.share, at=at, factor=factor, kind="retirement")
+            )
+        rules.transitions.append(
+            Transition(move=move, probability=1, at=RETIREMENT, factor=factor, kind="retirement")
+        )
 
     def add_death_in_service(self, rules: Rules, state: str, factor: str | None) -> None:
         """Add the deaths in service, which lead to `state` with this factor, and their lump sum."""
@@ -161,7 +165,9 @@ class DefinesBenefits(PaysPension, Accruing):
     def add_spouse_death(self, rules: Rules, state: str) -> None:
         """Add the death of a spouse who draws a pension in `state` after a death before retirement."""
         widowed = self.first_rate("spouse_mortality")
-        rules.transitions.append(Transition(move=f"{state} -> {DEAD}", rate=widowed, life="spouse"))
+        rules.transitions.append(
+            Transition(move=f"{state} -> {DEAD}", rate=widowed, life="spouse", kind="death")
+        )
 
 
 def early_factor(pension_age: str, age: str) -> str:

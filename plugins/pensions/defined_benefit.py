@@ -27,7 +27,7 @@ class DefinedBenefit(HasTranches):
         if state == ACTIVE:
             self.add_service(rules)
         if state == SPOUSE:
-            rules.transitions.append(Transition(move=f"{SPOUSE} -> {DEAD}", rate=widowed))
+            rules.transitions.append(Transition(move=f"{SPOUSE} -> {DEAD}", rate=widowed, kind="death"))
         if self.given("tranches"):
             self.add_tranches(rules)
         else:
@@ -81,7 +81,9 @@ class DefinedBenefit(HasTranches):
             late = "1 if retirement_age > normal_pension_age else 0"
             move = f"{DEFERRED} -> {RETIRED}"
             rules.transitions.append(
-                Transition(move=move, probability=late, at=RETIREMENT, factor=_SINCE_LEAVING)
+                Transition(
+                    move=move, probability=late, at=RETIREMENT, factor=_SINCE_LEAVING, kind="retirement"
+                )
             )
             pensions[move] = _SINCE_LEAVING
         self.add_death_in_service(rules, *self._on_early_death("accrued_pension"))
@@ -96,12 +98,13 @@ class DefinedBenefit(HasTranches):
         state, factor = self._on_early_death(revalued)
         death, last = f"{DEFERRED} -> {state}", AtAge(age="max(normal_pension_age, retirement_age)")
         rules.transitions += [
-            Transition(move=death, rate="mortality", end=last, factor=factor),
+            Transition(move=death, rate="mortality", end=last, factor=factor, kind="death"),
             Transition(
                 move=f"{DEFERRED} -> {RETIRED}",
                 probability=1,
                 at=AtAge(age="normal_pension_age"),
                 factor=revalued if in_service else None,
+                kind="retirement",
             ),
         ]
         if self.given("deferred_death_multiple"):

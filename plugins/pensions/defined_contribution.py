@@ -90,11 +90,15 @@ class DefinedContribution(PaysPension, Salaried):
         self.add_contributions(rules)
         for cause, state in (("death", DEAD), ("withdrawal", WITHDRAWN)):
             if self.add_exit(rules, cause, state):
-                rules.payments.append(Payment(name=cause, on=f"{ACTIVE} -> {state}", amount="balance"))
+                rules.payments.append(
+                    Payment(name=cause, on=f"{ACTIVE} -> {state}", amount="balance", investment=True)
+                )
 
     def _retire(self, rules: Rules, factor: str | None) -> None:
         rules.transitions.append(
-            Transition(move=f"{ACTIVE} -> {RETIRED}", probability=1, at=_RETIRES, factor=factor)
+            Transition(
+                move=f"{ACTIVE} -> {RETIRED}", probability=1, at=_RETIRES, factor=factor, kind="retirement"
+            )
         )
 
     def _add_annuity(self, rules: Rules) -> None:
@@ -135,9 +139,11 @@ class DefinedContribution(PaysPension, Salaried):
         )
         death = f"{RETIRED} -> {DEAD}"
         self._retire(rules, None)
-        rules.transitions.append(Transition(move=death, rate=self.first_rate("pensioner_mortality")))
+        rules.transitions.append(
+            Transition(move=death, rate=self.first_rate("pensioner_mortality"), kind="death")
+        )
         rules.payments += [
-            wanted.model_copy(update={"amount": amount}),
-            Payment(name="bequest", on=death, amount="balance - _drawn"),
+            wanted.model_copy(update={"amount": amount, "tags": (), "investment": True}),
+            Payment(name="bequest", on=death, amount="balance - _drawn", investment=True),
         ]
         rules.figures["pension"] = Figure(formula="drawdown_rate * projected_fund", total="sum")

@@ -149,6 +149,7 @@ class PaysPension(Scheme):
             "clock": "stay" if pension.clock.start is None else "policy",
             "start": pension.clock.start,
             "ordinary_interest": pension.waits,
+            "tags": "annuity",
         }
         return Payment(**keys | more)
 
@@ -175,9 +176,13 @@ class PaysPension(Scheme):
             self._add_last_death(rules, states[-1], mortality, None, clock, branch)
             if spouse:
                 rules.transitions += [
-                    Transition(move=f"{state} -> {survivor}", rate=mortality, keep_stay=kept),
+                    Transition(move=f"{state} -> {survivor}", rate=mortality, keep_stay=kept, kind="death"),
                     Transition(
-                        move=f"{state} -> {alone(state)}", rate=widowed, life="spouse", keep_stay=kept
+                        move=f"{state} -> {alone(state)}",
+                        rate=widowed,
+                        life="spouse",
+                        keep_stay=kept,
+                        kind="death",
                     ),
                 ]
         if spouse:
@@ -187,7 +192,9 @@ class PaysPension(Scheme):
             rules.require("married >= 0", "married is not a share. Give one from 0 to 1.")
         if self.given("guarantee"):
             ends = f"{clock.origin} + guarantee"
-            rules.transitions.append(Transition(move=f"{guaranteed} -> {DEAD}", probability=1, at=ends))
+            rules.transitions.append(
+                Transition(move=f"{guaranteed} -> {DEAD}", probability=1, at=ends, kind="expiry")
+            )
             states, end = [guaranteed, survivor][: 1 + spouse], "guarantee" if clock.start is None else ends
             rules.payments += [
                 self.instalments(
@@ -209,20 +216,22 @@ class PaysPension(Scheme):
         self, rules: Rules, state: str, rate: str, life: str | None, clock: PensionStart, branch: str
     ) -> None:
         if not self.given("guarantee"):
-            rules.transitions.append(Transition(move=f"{state} -> {DEAD}", rate=rate, life=life))
+            rules.transitions.append(
+                Transition(move=f"{state} -> {DEAD}", rate=rate, life=life, kind="death")
+            )
             return
         move = f"{state} -> {branch}{GUARANTEED}"
         if clock.start is not None:
             # A window is read on the member's clock. Inside the spouse's rate, `entry_age` is the spouse's.
             ends = f"{clock.start} + guarantee"
             rules.transitions += [
-                Transition(move=move, rate=rate, life=life, end=ends, keep_stay=bool(branch)),
-                Transition(move=f"{state} -> {DEAD}", rate=rate, life=life, start=ends),
+                Transition(move=move, rate=rate, life=life, end=ends, keep_stay=bool(branch), kind="death"),
+                Transition(move=f"{state} -> {DEAD}", rate=rate, life=life, start=ends, kind="death"),
             ]
             return
         early = Rate(force=f"{rate} if stay < guarantee else 0")
         late = Rate(force=f"0 if stay < guarantee else {rate}")
         rules.transitions += [
-            Transition(move=move, rate=early, life=life, keep_stay=True),
-            Transition(move=f"{state} -> {DEAD}", rate=late, life=life),
+            Transition(move=move, rate=early, life=life, keep_stay=True, kind="death"),
+            Transition(move=f"{state} -> {DEAD}", rate=late, life=life, kind="death"),
         ]

@@ -11,7 +11,7 @@ from ...specs.language.contract import Account, Check, Contract, Payment, Transi
 from ...specs.language.declarations import Use
 from ...specs.language.figures import Figure
 from ...specs.language.product import Age, PolicyView, Product
-from ..products.exits import counted_exits
+from ..products.exits import counted_exits, exit_kind
 
 ACTIVE, RETIRED, DEAD = "active", "retired", "dead"
 RETIREMENT = AtAge(age="retirement_age")
@@ -94,7 +94,9 @@ class Scheme(Product):
         }
         order = self.exit_order if self.given("exit_order") else None
         dates = {} if timing == "continuous" else years | {"competing": order == "competing"}
-        move = Transition(move=f"{ACTIVE} -> {state}", rate=rate, end=end, factor=factor, **dates)
+        move = Transition(
+            move=f"{ACTIVE} -> {state}", rate=rate, end=end, factor=factor, kind=exit_kind(cause), **dates
+        )
         # The rates of one date act in the order in which they are listed.
         is_first = cause == "death" and order == "deaths-first"
         rules.transitions.insert(0 if is_first else len(rules.transitions), move)

@@ -226,7 +226,9 @@ class HasTranches(DefinesBenefits):
             rules.states += [retired, alone(retired), branch + SURVIVOR, branch + GUARANTEED]
         move = f"{DEFERRED} -> {retired}"
         rules.transitions.append(
-            Transition(move=move, probability=1, at=AtAge(age=first_age), keep_stay=in_service)
+            Transition(
+                move=move, probability=1, at=AtAge(age=first_age), keep_stay=in_service, kind="retirement"
+            )
         )
         deaths = self._add_deaths_in_deferment(rules, tranches, in_service, AtAge(age=first_age))
         pensions = []
@@ -258,7 +260,9 @@ class HasTranches(DefinesBenefits):
     ) -> list[str]:
         """Add the deaths in deferment with any spouse's pension, and list their moves."""
         if not self.has_spouse("early_spouse_share"):
-            rules.transitions.append(Transition(move=f"{DEFERRED} -> {DEAD}", rate="mortality", end=end))
+            rules.transitions.append(
+                Transition(move=f"{DEFERRED} -> {DEAD}", rate="mortality", end=end, kind="death")
+            )
             return [f"{DEFERRED} -> {DEAD}"]
         # The spouse's pension depends on the days of leaving and of death, and a state knows only one day.
         # So each of n tranches takes one nth of the deaths, with n times its revaluation as their factor.
@@ -271,7 +275,9 @@ class HasTranches(DefinesBenefits):
             factor = f"{count} * married * early_spouse_share * {revalued} / {risen}"
             rate = Rate(force=f"mortality / {count}")
             rules.transitions.append(
-                Transition(move=moves[-1], rate=rate, end=end, factor=factor, keep_stay=in_service)
+                Transition(
+                    move=moves[-1], rate=rate, end=end, factor=factor, keep_stay=in_service, kind="death"
+                )
             )
             self.add_spouse_death(rules, state)
             deferred = tranche.accrued(left) if in_service else tranche.pension

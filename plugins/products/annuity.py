@@ -34,6 +34,7 @@ class PaysAnnuity(Deferrable):
             timing=None if self.frequency == "continuous" else "timing",
             start="deferral",
             before_moves=converts and self.in_arrears(),
+            tags="annuity",
         )
 
     def rises(self, benefit: str) -> tuple[str, str]:
@@ -104,10 +105,10 @@ class Annuity(LifeAnnuity):
         cover.states.append("guaranteed")
         cover.running_off.append("guaranteed")
         cover.transitions = [
-            Transition(move=DEATH, rate="mortality", end="deferral"),
-            Transition(move="alive -> guaranteed", rate="mortality", start="deferral", end=end),
-            Transition(move=DEATH, rate="mortality", start=end),
-            Transition(move="guaranteed -> dead", probability=1, at=end),
+            Transition(move=DEATH, rate="mortality", end="deferral", kind="death"),
+            Transition(move="alive -> guaranteed", rate="mortality", start="deferral", end=end, kind="death"),
+            Transition(move=DEATH, rate="mortality", start=end, kind="death"),
+            Transition(move="guaranteed -> dead", probability=1, at=end, kind="expiry"),
         ]
         annuity = self.instalments("annuity", ["alive", "guaranteed"], "annuity")
         # An instalment in arrears on the guarantee's last day is still guaranteed.

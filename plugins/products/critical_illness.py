@@ -31,8 +31,8 @@ class CriticalIllness(FollowsLoan):
         cover = Cover(
             states=["healthy", "ill", "dead"],
             transitions=[
-                Transition(move=_ILLNESS, rate="critical_illness"),
-                Transition(move=_DEATH, rate="mortality"),
+                Transition(move=_ILLNESS, rate="critical_illness", kind="disability"),
+                Transition(move=_DEATH, rate="mortality", kind="death"),
             ],
             payments=[self.lump_sum("illness", _ILLNESS, "sum_assured", start="deferral")],
             in_force=["healthy"],

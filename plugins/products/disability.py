@@ -62,10 +62,10 @@ class Disability(Insurance):
         cover = Cover(
             states=["healthy", "sick", "dead"],
             transitions=[
-                Transition(move=_SICKNESS, rate="sickness"),
-                Transition(move="sick -> healthy", rate="recovery"),
-                Transition(move="healthy -> dead", rate="mortality"),
-                Transition(move="sick -> dead", rate=sick_mortality),
+                Transition(move=_SICKNESS, rate="sickness", kind="disability"),
+                Transition(move="sick -> healthy", rate="recovery", kind="recovery"),
+                Transition(move="healthy -> dead", rate="mortality", kind="death"),
+                Transition(move="sick -> dead", rate=sick_mortality, kind="death"),
             ],
             payments=[],
             in_force=["healthy", "sick"],
@@ -117,6 +117,7 @@ class Disability(Insurance):
             amount=self._income_in_claim(),
             frequency="frequency",
             timing=None if continuous else "timing",
+            tags="annuity",
         )
         start = self._waiting()
         end = f"{start or 0} + benefit_period" if self.given("benefit_period") else None

@@ -4,6 +4,20 @@ from ...specs.errors import ThieleError
 from ...specs.language.basis import Rate
 from ...specs.language.product import Product
 
+# The usual names of causes that are a kind of move by another word.
+_KINDS = {
+    "surrender": "lapse",
+    "mortality": "death",
+    "ill_health": "disability",
+    "sickness": "disability",
+    "critical_illness": "disability",
+}
+
+
+def exit_kind(cause: str) -> str:
+    """The kind of the move by which a cause takes lives out: its own name, unless that is a usual synonym."""
+    return _KINDS.get(cause, cause)
+
 
 def counted_exits(product: Product, cause: str) -> Rate | None:
     """The dependent rate of a cause, if the basis counts its exits out of `survivors`."""

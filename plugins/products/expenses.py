@@ -59,7 +59,10 @@ class Expenses(Escalating):
         """Add a payment for each expense that is given. The premiums must be in the cover already."""
         expenses = [*self._premium_expenses(cover), *self._claim_expenses(cover)]
         if amount := self._cost("initial_expense"):
-            expenses.insert(0, Payment(name="initial_expense", state=cover.states[0], at=0, amount=amount))
+            first = cover.states[0]
+            expenses.insert(
+                0, Payment(name="initial_expense", state=first, at=0, amount=amount, tags="acquisition")
+            )
         if amount := self._cost("renewal_expense"):
             expenses.append(
                 Payment(
@@ -77,9 +80,19 @@ class Expenses(Escalating):
 
     def _premium_expenses(self, cover: Cover) -> list[Payment]:
         when = {"initial_expense_per_premium": "t < 1", "renewal_expense_per_premium": "t >= renewal_start"}
-        share = " + ".join(f"({name} if {due} else 0)" for name, due in when.items() if self.given(name))
-        premiums = [payment for payment in cover.payments if payment.kind == "premium"]
-        return [_beside(p, f"{p.name}_expense", f"({share}) * ({p.amount})") for p in premiums if share]
+        shares = {name: f"({name} if {due} else 0)" for name, due in when.items() if self.given(name)}
+        share, initial = " + ".join(shares.values()), shares.get("initial_expense_per_premium")
+        return [
+            _beside(
+                premium,
+                f"{premium.name}_expense",
+                f"({share}) * ({premium.amount})",
+                tags=("commission",),
+                acquisition=initial and f"{initial} * ({premium.amount})",
+            )
+            for premium in cover.payments
+            if premium.kind == "premium" and share
+        ]
 
     def _claim_expenses(self, cover: Cover) -> list[Payment]:
         expenses: list[Payment] = []
@@ -109,9 +122,11 @@ class Expenses(Escalating):
         return " + ".join(parts)
 
 
-def _beside(payment: Payment, name: str, amount: str) -> Payment:
-    """Another amount, due whenever `payment` is."""
-    return payment.model_copy(update={"name": name, "amount": amount})
+def _beside(payment: Payment, name: str, amount: str, **labels: object) -> Payment:
+    """Another amount, due whenever `payment` is. It has these `labels`, and none of the payment's."""
+    return payment.model_copy(
+        update={"name": name, "amount": amount, "tags": (), "investment": None, **labels}
+    )
 
 
 def _merged(claims: list[Payment]) -> list[Payment]:

@@ -83,9 +83,10 @@ class Insurance(PolicyholderOptions, Expenses):
     def add_maturity(self, cover: Cover) -> None:
         """Pay `maturity_benefit`, as it stands in the last policy year, to those in force at the term."""
         amount = self.escalated("maturity_benefit")
-        cover.payments.append(
-            Payment(name="maturity", state=cover.in_force, at="term", amount=amount, year_ending=True)
-        )
+        maturity = Payment(name="maturity", state=cover.in_force, at="term", amount=amount, year_ending=True)
+        # If an earlier exit pays nothing, the maturity is not repaid in any event.
+        is_repaid = any(payment.on for payment in cover.payments)
+        cover.payments.append(maturity.model_copy(update={"investment": True}) if is_repaid else maturity)
         cover.require("term < 1e9", 'a policy for "life" never matures. Give term in years.')
 
 

@@ -80,7 +80,9 @@ class SeveralLives(Product):
         for life in lives.names:
             whose = None if life == FIRST else life
             personal = self._first_in_basis(f"{life}_mortality")
-            yield Transition(move=lives.deaths(life, [everyone]), rate=personal or "mortality", life=whose)
+            yield Transition(
+                move=lives.deaths(life, [everyone]), rate=personal or "mortality", life=whose, kind="death"
+            )
             # A life with a table of its own keeps it, unless it has its own for bereavement too.
             later = (
                 self._first_in_basis(f"{life}_bereaved_mortality", personal or "bereaved_mortality")
@@ -88,9 +90,11 @@ class SeveralLives(Product):
             )
             # A scale on a table is read at the start of the year of age, which may be before the death.
             rate = Rate(force=f"{later} * bereavement_factor") if self.given("bereavement_factor") else later
-            yield Transition(move=lives.deaths(life, bereaved), rate=rate, life=whose)
+            yield Transition(move=lives.deaths(life, bereaved), rate=rate, life=whose, kind="death")
         if self.basis_has("common_shock"):
-            yield Transition(move=moves(lives.states(lives.living()), DEAD), rate="common_shock")
+            yield Transition(
+                move=moves(lives.states(lives.living()), DEAD), rate="common_shock", kind="death"
+            )
 
     def _first_in_basis(self, *names: str) -> str | None:
         return next((name for name in names if self.basis_has(name)), None)

@@ -5,7 +5,7 @@ from pydantic import ConfigDict, Field
 from ...specs.errors import ThieleError, show
 from ...specs.language.contract import Payment, Transition
 from .cover import Cover
-from .exits import counted_exits
+from .exits import counted_exits, exit_kind
 from .fields import Amount, Words
 from .insurance import Insurance
 
@@ -57,7 +57,7 @@ class MultiDecrement(Insurance):
         if list(dates) == ["timing"]:
             message = f"exits at any moment have no timing. Add {cause}_frequency, or remove this."
             raise ThieleError(message, key=f"policy.{cause}_timing")
-        return Transition(move=f"{ACTIVE} -> {cause}", rate=rate, **dates)
+        return Transition(move=f"{ACTIVE} -> {cause}", rate=rate, kind=exit_kind(cause), **dates)
 
     def _benefit(self, cause: str) -> Payment:
         paid = f"{cause}_paid" if self.given(f"{cause}_paid") else "claims_paid"

@@ -1,5 +1,7 @@
 """The policyholder's options: to lapse, and to stop paying for a smaller benefit."""
 
+from collections.abc import Iterator
+
 from pydantic import Field
 
 from ...specs.language.contract import Payment, Transition, ends
@@ -57,6 +59,7 @@ class PolicyholderOptions(Product):
                 rate="paid_up",
                 factor=self._paid_up_factor(twins[state]),
                 keep_stay=True,
+                kind="paid_up",
                 **self._exercised_before(premiums_end),
             )
             for state in cover.lapsing
@@ -82,13 +85,16 @@ class PolicyholderOptions(Product):
         lapses = moves(cover.lapsing, LAPSED)
         cover.states = [*cover.states, LAPSED]
         cover.transitions.append(
-            Transition(move=lapses, rate="lapse", **self._exercised_before(cover.lapses_end))
+            Transition(move=lapses, rate="lapse", kind="lapse", **self._exercised_before(cover.lapses_end))
         )
         if amount:
             paid = "surrender_paid" if self.given("surrender_paid") else "immediately"
             # The last date for lapses does not say when the right to surrender ends, which a floor must know.
             end = cover.lapses_end if self.exercised_on_dates() and cover.lapses_end != "term" else None
-            cover.payments.append(Payment(name="surrender", on=lapses, amount=amount, paid=paid, end=end))
+            surrender = Payment(
+                name="surrender", on=lapses, amount=amount, paid=paid, end=end, investment=True
+            )
+            cover.payments = [*_with_investment(cover, amount), surrender]
 
     def exercised_on_dates(self) -> bool:
         """Whether lapses and conversions fall at the ends of periods, and not at any moment."""
@@ -106,6 +112,19 @@ class PolicyholderOptions(Product):
             return "paid_up_factor"
         price = f"reserve('pricing', '{state}')"
         return f"max(reserve('pricing'), 0) / {price} if {price} > 0 else 0"
+
+
+def _with_investment(cover: Cover, surrender_value: str) -> Iterator[Payment]:
+    """Yield the payments, with the surrender value as the investment part of a claim that ends the policy."""
+    counted: set[str] = set()
+    for payment in cover.payments:
+        on = set(payment.on or ())
+        ends_policy = on and not any(ends(move)[1] in cover.in_force for move in on)
+        if ends_policy and payment.kind == "benefit" and payment.investment is None and not on & counted:
+            counted |= on
+            yield payment.model_copy(update={"investment": surrender_value})
+        else:
+            yield payment
 
 
 def _twin_moves(originals: tuple[str, ...] | None, twins: dict[str, str]) -> tuple[str, ...]:

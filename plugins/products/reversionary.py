@@ -87,7 +87,9 @@ class Reversionary(SeveralLives, LifeAnnuity):
         cover.running_off.append(both_dead)
         cover.transitions = [part for death in cover.transitions for part in _around_guarantee(death)]
         cover.transitions += [
-            Transition(move=f"{during} -> {after}", probability=1, at=_GUARANTEE_END, keep_stay=True)
+            Transition(
+                move=f"{during} -> {after}", probability=1, at=_GUARANTEE_END, keep_stay=True, kind="expiry"
+            )
             for after, during in _GUARANTEED.items()
         ]
         overlap = self.given("overlap") and self.overlap

@@ -17,7 +17,7 @@ def one_life() -> Cover:
     """A cover with the states alive and dead, joined by the rate `mortality`, and no benefits yet."""
     return Cover(
         states=["alive", "dead"],
-        transitions=[Transition(move=DEATH, rate="mortality")],
+        transitions=[Transition(move=DEATH, rate="mortality", kind="death")],
         payments=[],
         in_force=["alive"],
         paying=["alive"],

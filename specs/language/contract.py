@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
 from .. import limits
 from ..errors import show, suggest
-from .base import BadKey, Formula, Frozen, Names, Quantity, Time
+from .base import QUANTITY, BadKey, Formula, Frozen, Names, Quantity, Time
 from .basis import Entry, Lookup, RateOrName
 from .figures import FigureOrFormula
 from .matrices import Matrix
@@ -44,6 +44,14 @@ def _repeated(items: Iterable[Sequence[str]]) -> Sequence[str] | None:
 
 
 Moves = Annotated[Names, AfterValidator(_moves)]
+Part = Annotated[
+    bool | float | str | tuple[float | str, ...],
+    PlainValidator(
+        lambda part: part if isinstance(part, bool) else QUANTITY.validate_python(part),
+        json_schema_input_type=bool | float | str | list[float | str],
+    ),
+]
+"""A part of a payment's amount: a quantity, or true for all of it."""
 StateName = Annotated[str, BeforeValidator(lambda name: str(name) if type(name) is int else name)]
 
 
@@ -74,6 +82,9 @@ class Transition(_Scheduled):
     keep_stay: bool = Field(False, description="`stay` runs on through the move.")
     competing: bool = Field(
         False, description="With rate and frequency: it acts together with the others so marked, not in turn."
+    )
+    kind: str | None = Field(
+        None, min_length=1, description="What stresses know it by: death, lapse, disability or any word."
     )
 
     @model_validator(mode="after")
@@ -114,11 +125,21 @@ class Payment(_Scheduled):
     ordinary_interest: tuple[Time, Time] | None = Field(
         None, description="From the first time to the second it is discounted at `interest`, not its state's."
     )
+    tags: Names = Field((), description="Words by which stresses and accounts find it, such as annuity.")
+    investment: Part | None = Field(
+        None, description="The part of a benefit that is repaid in any event, or true for all of it."
+    )
+    acquisition: Part | None = Field(
+        None, description="The part of an expense that is an acquisition cost, if the tag would be too much."
+    )
 
     @model_validator(mode="after")
     def _keys_fit(self) -> Self:
         if self.name == "t":
             raise BadKey("name", '"t" is the time column of cash flows. Choose another name.')
+        for part, kind in (("investment", "benefit"), ("acquisition", "expense")):
+            if getattr(self, part) and self.kind != kind:
+                raise BadKey(part, f'this key goes with kind = "{kind}". Remove it, or change the kind.')
         if self.on is not None:
             self._refuse("on", "state", "at", "frequency", "timing", "before_moves", "ordinary_interest")
         elif not self.state:

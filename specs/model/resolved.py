@@ -60,6 +60,7 @@ class Move:
 
     Without `dates` it can happen at any moment. `priority` orders the moves of one date and stage. `factor`
     multiplies all later payments to those who move, and with `keep_stay` their stay runs on in the new state.
+    `kind` is the word by which stresses and analyses know it, such as "death"; "" if the spec gives none.
     """
 
     key: str
@@ -74,6 +75,7 @@ class Move:
     factor_key: str = ""
     keep_stay: bool = False
     until: Expr = NEVER  # it never acts after this time
+    kind: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +110,17 @@ class Claim:
     paid: Expr = T  # the date of payment
     periods: int = 0  # a year, from which `paid` is counted; 0 if it is paid at once
     until: Expr = NEVER  # it is never due after this time
+
+
+class PaymentLabel(NamedTuple):
+    """What a payment is: its `kind`, which is benefit, expense or premium, and its `tags`."""
+
+    kind: str
+    tags: tuple[str, ...] = ()
+
+    def matches(self, word: str) -> bool:
+        """Whether `word` is the payment's kind or one of its tags."""
+        return word == self.kind or word in self.tags
 
 
 class StateInterest(NamedTuple):
@@ -147,6 +160,7 @@ class Model:
     # The same contract on the bases whose reserves its amounts read.
     bases: Mapping[str, "Model"] = field(default_factory=dict)
     state_interest: StateInterest | None = None
+    labels: Mapping[str, PaymentLabel] = field(default_factory=dict)  # by the name of each payment
 
     @property
     def in_cash(self) -> "Model":

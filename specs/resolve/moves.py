@@ -57,7 +57,7 @@ def _plan(scope: Scope, key: str, item: Transition, reserves: ReserveReader) -> 
     if item.matrix is not None:
         assert dates is not None
         moves = matrix_moves(item.matrix, timing, reserves.states, stage, dates)
-        return [_PlannedMove(move, timing, None) for move in moves]
+        return [_PlannedMove(replace(move, kind=item.kind or ""), timing, None) for move in moves]
     context = Context(ending=True, life=item.life)
     rate, share = None, ZERO
     if item.rate is not None:
@@ -88,6 +88,7 @@ def _plan(scope: Scope, key: str, item: Transition, reserves: ReserveReader) -> 
             factor_key=f"{key}.factor",
             keep_stay=item.keep_stay,
             until=until,
+            kind=item.kind or "",
         )
         name, own_rate = move_name(*ends(written)), rate
         is_scaled = name in scope.meanings or scope.resources.varied.varies(scope.basis, name)

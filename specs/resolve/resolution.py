@@ -18,7 +18,7 @@ from ..language.product import Product
 from ..model import operations as ops
 from ..model.expression import ENTRY, NEVER, ONE, TIME, ZERO, Expr
 from ..model.reach import reached
-from ..model.resolved import Model
+from ..model.resolved import Model, PaymentLabel
 from .absent_rates import KeyedTransitions, transitions_on
 from .escalation import with_escalated_names
 from .factors import misread_riders, unknown_paid_up_factor
@@ -247,6 +247,7 @@ class Resolution:
             last_named=ops.greatest(0, *finite),
             youngest=ops.least(*map(scope.field, ages)) if ages else None,
             basis=scope.basis,
+            labels={payment.name: PaymentLabel(payment.kind, payment.tags) for _, payment in self.payments},
         )
 
     def basis_key(self, name: str | None) -> str:

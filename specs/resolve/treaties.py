@@ -70,6 +70,7 @@ class _TreatyResolver:
             claims=tuple(item for item in items if isinstance(item, Claim)),
             basis="<ceded>",
             bases={},
+            labels={},
         )
         if model.reads_reserve:
             model = replace(model, bases=self._bases(key))
