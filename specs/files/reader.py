@@ -61,7 +61,9 @@ class Reader:
 
     def curve(self, curve: Curve, folder: Path) -> CurvePoints:
         """The points of the curve that `curve` names, as decimals by maturity in years, with its spread."""
-        points = self._read(curve.curve, curve, folder, lambda s: read_curve(s, curve).points)
+        points = curve.curve
+        if not isinstance(points, CurvePoints):  # which a curve that was worked out, and not read, holds
+            points = self._read(curve.curve, curve, folder, lambda s: read_curve(s, curve).points)
         return with_spread(points, curve.spread)
 
     def lookup(self, lookup: Lookup, folder: Path) -> LookupRows:

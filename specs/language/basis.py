@@ -6,8 +6,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, field_validator, model_validator
 
-from ..errors import ThieleError, show, suggest
-from .base import QUANTITY, BadKey, Formula, Quantity, is_number
+from ..errors import ThieleError, suggest
+from .base import QUANTITY, BadKey, Formula, Quantity
+from .extrapolation import Beyond, DecimalRate, Extrapolation
 from .formula import parse
 from .sources import (
     ColumnOptions,
@@ -193,24 +194,21 @@ class Curve(ColumnOptions):
         None, description="0 if each row is labelled by the start of its period, and 1 if by the end."
     )
     between: Literal["flat-forward", "step"] = Field("flat-forward", description="Between maturities.")
-    beyond: Literal["repeat"] | None = Field(None, description="Hold the last forward rate past the end.")
-    spread: float = Field(0, description='Added to its rates as they are written, such as 0.005 or "0.5%".')
+    beyond: Beyond | None = Field(
+        None, description='Past the end: `"repeat"` holds the last forward rate, or a rule extrapolates.'
+    )
+    spread: DecimalRate = Field(0, description='Added to its rates as they are written, such as "0.5%".')
 
     @property
     def stated_holds(self) -> CurveHolds | None:
         """`holds` if the spec gives it, and otherwise None."""
         return self.holds if "holds" in self.model_fields_set else None
 
-    @field_validator("spread", mode="before", json_schema_input_type=float | str)
-    @classmethod
-    def _spread_as_decimal(cls, spread: Any) -> Any:
-        try:
-            decimal = parse(spread) if isinstance(spread, str) else spread
-        except ThieleError:
-            decimal = None
-        if not is_number(decimal) or not abs(decimal) < 1:  # type: ignore[arg-type]
-            raise ValueError(f'{show(spread)} is not a rate between -100% and 100%. Write 0.005 or "0.5%".')
-        return decimal
+    @model_validator(mode="after")
+    def _steps_are_not_extrapolated(self) -> Self:
+        if self.between == "step" and isinstance(self.beyond, Extrapolation):
+            raise BadKey("between", f"the {self.beyond.method} method gives no curve in steps. Remove it.")
+        return self
 
     @field_validator("column", mode="before")
     @classmethod

@@ -18,23 +18,20 @@ _HOW_OFTEN = {1: "annually", 2: "twice a year", 4: "quarterly", 12: "monthly", "
 def curve_log_index(curve: Curve, points: CurvePoints, elapsed: Expr, key: str, name: str) -> Expr:
     """Return the logarithm of what 1 grows to in `elapsed` years from the valuation date.
 
-    Beyond the last maturity it is missing, unless the curve repeats its last forward rate. The error then
-    names the basis entry `name` and its `key`.
+    Beyond the last maturity it is missing, unless the curve has a `beyond`, when the last forward rate of
+    `points` holds. The error names the basis entry `name` and its `key`.
     """
-    knots, logs = _log_discounts(points)
+    knots, logs = log_discounts(points)
     forwards = np.diff(logs) / np.diff(knots)
     last = float(knots[-1])
     # A claim counted from the start of its period may fall before the first knot, which then runs back.
     reached = greatest(elapsed, 0)
     if curve.between == "step":
-        spots = np.concatenate([forwards[:1], logs[1:] / knots[1:]])
-        if points.holds == "spot" and points.maturities[0] == 0:
-            spots[0] = _forces(points.values, points.compounding)[0]
-        within = take(spots, position(knots, reached)) * elapsed
+        within = take(step_forces(points), position(knots, reached)) * elapsed
     else:
         span = position(knots[:-1], reached)
         within = take(logs, span) + take(forwards, span) * (elapsed - take(knots, span))
-    if curve.beyond == "repeat":
+    if curve.beyond:
         return choose(less(elapsed, last), within, float(logs[-1]) + float(forwards[-1]) * (elapsed - last))
     return until_its_end(within, points, elapsed, key, name)
 
@@ -44,9 +41,9 @@ def curve_force(curve: Curve, points: CurvePoints, elapsed: Expr, key: str, name
 
     The first force also stands before the valuation date. Past the end it is as for `curve_log_index`.
     """
-    knots, logs = _log_discounts(points)
+    knots, logs = log_discounts(points)
     force = take(np.diff(logs) / np.diff(knots), position(knots[:-1], greatest(elapsed, 0)))
-    if curve.beyond == "repeat":
+    if curve.beyond:
         return force
     return until_its_end(force, points, elapsed, key, name)
 
@@ -66,7 +63,7 @@ def with_spread(points: CurvePoints, spread: float) -> CurvePoints:
     if not spread:
         return points
     if points.holds == "discount":
-        knots, logs = _log_discounts(points)
+        knots, logs = log_discounts(points)
         spots = np.expm1(logs[1:] / knots[1:])
         points = replace(points, maturities=knots[1:], values=spots, holds="spot", compounding=1)
     return replace(points, values=points.values + spread)
@@ -78,7 +75,7 @@ def limited_index(points: CurvePoints, floor: float, cap: float, years: float) -
     It runs for `years`, past the end of `points` at their last forward rate. Its growth over whole years is
     exact from any start, since a limited year's growth is a straight line between the maturities returned.
     """
-    knots, logs = _log_discounts(points)
+    knots, logs = log_discounts(points)
     forwards = np.diff(logs) / np.diff(knots)
     knots = np.concatenate([[-1], knots, [knots[-1] + years + 1]])
     logs = np.concatenate([[-forwards[0]], logs, [logs[-1] + forwards[-1] * (years + 1)]])
@@ -110,18 +107,36 @@ def curve_wording(points: CurvePoints) -> str:
     return f"{quoted} rates, compounded {_HOW_OFTEN[points.compounding]}"
 
 
+def step_forces(points: CurvePoints) -> Floats:
+    """Return the spot force that holds from each knot of `log_discounts`, where a curve goes in steps."""
+    knots, logs = log_discounts(points)
+    spots = logs[1:] / knots[1:]
+    quoted_at_0 = points.holds == "spot" and points.maturities[0] == 0
+    return np.concatenate([(_forces(points.values, points.compounding) if quoted_at_0 else spots)[:1], spots])
+
+
+def bond_cash_flows(maturity: float, par_yield: float, coupons_a_year: int) -> tuple[Floats, Floats]:
+    """Return the dates and amounts that a bond of 1 pays, counted back from maturity, the latest first."""
+    dates = np.arange(maturity, SAME_DATE, -1 / coupons_a_year)
+    coupons = (1 + par_yield / coupons_a_year) ** np.minimum(dates * coupons_a_year, 1) - 1
+    return dates, coupons + (dates == maturity)
+
+
 def _forces(rates: Floats, compounding: Compounding) -> Floats:
     """The force of interest that each nominal rate is equivalent to."""
     return rates if compounding == "continuous" else compounding * np.log1p(rates / compounding)
 
 
-def _log_discounts(points: CurvePoints) -> tuple[Floats, Floats]:
-    """Knots from 0, and minus the logarithm of the discount factor at each."""
+def log_discounts(points: CurvePoints) -> tuple[Floats, Floats]:
+    """Return knots from 0, and minus the logarithm of the discount factor at each.
+
+    The figures may be complex, so that a complex step gives the derivatives by them.
+    """
     holds, later = points.holds, points.maturities > 0
     maturities, values = points.maturities[later], points.values[later]
     if not len(maturities):
         raise ThieleError(f"{points.name} has no maturity above 0. Add one.")
-    if (wrong := values <= (0 if holds == "discount" else -1)).any():
+    if (wrong := values.real <= (0 if holds == "discount" else -1)).any():
         at = wrong.argmax()
         raise ThieleError(
             f"{points.name} has {show(values[at])} at maturity {show(maturities[at])}, which cannot be "
@@ -150,25 +165,29 @@ def _bootstrap(knots: Floats, yields: Floats, compounding: Compounding, name: st
     flat between the knots.
     """
     from scipy.optimize import brentq
-    from scipy.special import exprel
 
-    logs = np.zeros(len(knots))
+    logs = np.zeros(len(knots), dtype=np.result_type(yields, float))
 
-    def excess(log: float, at: int) -> float:
+    def excess(log: float, at: int) -> complex:
         logs[at] = log
         if compounding == "continuous":
-            annuity = np.diff(knots[: at + 1]) * np.exp(-logs[:at]) @ exprel(-np.diff(logs[: at + 1]))
-            return float(yields[at - 1] * annuity + np.exp(-log) - 1)
-        dates = np.arange(knots[at], SAME_DATE, -1 / compounding)
-        coupons = (1 + yields[at - 1] / compounding) ** np.minimum(dates * compounding, 1) - 1
-        return float(coupons @ np.exp(-np.interp(dates, knots[: at + 1], logs[: at + 1])) + np.exp(-log) - 1)
+            rises = np.diff(logs[: at + 1])
+            means = np.divide(-np.expm1(-rises), rises, out=np.ones_like(rises), where=rises != 0)
+            annuity = np.diff(knots[: at + 1]) * np.exp(-logs[:at]) @ means
+            return complex(yields[at - 1] * annuity + np.exp(-log) - 1)
+        dates, amounts = bond_cash_flows(knots[at], yields[at - 1], compounding)
+        return complex(amounts @ np.exp(-np.interp(dates, knots[: at + 1], logs[: at + 1])) - 1)
 
     for at in range(1, len(knots)):
-        low, high = logs[at - 1] - 20, logs[at - 1] + 50
-        if excess(low, at) * excess(high, at) > 0:
+        low, high = logs[at - 1].real - 20, logs[at - 1].real + 50
+        if excess(low, at).real * excess(high, at).real > 0:
             raise ThieleError(
                 f"no discount factor gives the par yield {show(yields[at - 1])} at maturity "
                 f"{show(knots[at])} in {name}. Check it and those before it."
             )
-        logs[at] = brentq(excess, low, high, args=(at,), xtol=1e-15)
+        root = brentq(lambda log, at: excess(log, at).real, low, high, args=(at,), xtol=1e-15)
+        if step := excess(root, at).imag:
+            # Under a complex step, the root moves so as to keep the price at par.
+            root -= 1j * step * 2e-5 / (excess(root + 1e-5, at) - excess(root - 1e-5, at)).real
+        logs[at] = root
     return logs[1:]

@@ -2,11 +2,15 @@
 
 from math import inf, log1p
 
+import numpy as np
+
 from ..errors import ThieleError, at_key
 from ..language.basis import Curve, Rate
+from ..language.extrapolation import Extrapolation
 from ..model import operations as ops
 from ..model.curves import curve_force, curve_log_index, limited_index, until_its_end
 from ..model.expression import ENTRY, SOLVER_OPS, Expr, T, apply, inner_expressions, walk
+from ..model.extrapolation import extrapolate
 from ..model.tables import CurvePoints
 from .names import BasisEntry
 from .operators import number
@@ -83,12 +87,26 @@ def reads_curve(scope: Scope, value: Expr) -> bool:
     return any(part.op == "take" and part.data in scope.curve_tables for part in parts)
 
 
-def _points(scope: Scope, named: BasisEntry, curve: Curve) -> CurvePoints:
+def quoted_points(scope: Scope, named: BasisEntry, curve: Curve) -> CurvePoints:
+    """The points of a basis entry's curve as its file has them, with its spread."""
     if named.options:
         raise ThieleError("a curve takes no options. Name the whole curve here.", key=named.options[0][0])
     points = scope.resources.read(named.key, lambda reader, folder: reader.curve(curve, folder))
     scope.resources.sources[named.key] = points.name
     return points
+
+
+def _points(scope: Scope, named: BasisEntry, curve: Curve) -> CurvePoints:
+    """The points that a valuation reads: those of the file, or of the whole curve if it is extrapolated."""
+    points = quoted_points(scope, named, curve)
+    if not isinstance(rule := curve.beyond, Extrapolation):
+        return points
+    return scope.resources.read(f"{named.key}.beyond", lambda *_: _extrapolated(points, rule))
+
+
+def _extrapolated(points: CurvePoints, rule: Extrapolation) -> CurvePoints:
+    whole = extrapolate(points, rule)
+    return CurvePoints(points.name, whole.knots[1:], np.exp(-whole.logs[1:]), "discount")
 
 
 def _noted(scope: Scope, from_curve: Expr) -> Expr:

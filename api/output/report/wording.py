@@ -12,9 +12,12 @@ from pydantic import BaseModel
 from ....specs.language.base import AtAge
 from ....specs.language.basis import Curve, Entry, Rate
 from ....specs.language.contract import PAID, Account, Payment, Transition
+from ....specs.language.extrapolation import Extrapolation
 from ....specs.language.spec import Spec
 from ....specs.language.writing import toml_key, toml_value
 from ....specs.model.curves import curve_wording
+from ....specs.model.extrapolation import extrapolate, extrapolation_wording
+from ....specs.model.tables import CurvePoints
 from ....specs.resolve.fields import Fields
 from ....specs.resolve.resources import Resources
 
@@ -45,6 +48,8 @@ def plain_data(value: Any) -> Any:
             return [plain_data(part) for part in value]
         case None | str() | Real() | date() | PathLike():
             return value
+        case CurvePoints():
+            return f"worked out from {value.name}"
     return plain_data(value.tolist()) if hasattr(value, "tolist") else f"a frame, SHA-256 {frame_hash(value)}"
 
 
@@ -71,13 +76,13 @@ def listed(names: Sequence[str]) -> str:
 def entry_conventions(name: str, entry: Entry, over: Sequence[Rate], key: str, resources: Resources) -> str:
     """Say how a basis entry is read. `over` are options that prevail over the entry's own."""
     if isinstance(entry, Curve):
-        beyond = "the last forward rate holds" if entry.beyond else "no rate"
         points = resources.read(key, lambda reader, folder: reader.curve(entry, folder))
         spread = f" plus a spread of {100 * entry.spread:g}%" if entry.spread else ""
-        return (
-            f"Holds {curve_wording(points)}{spread}, from the valuation date; "
-            f"{entry.between} between maturities; past its end, {beyond}."
-        )
+        holds = f"Holds {curve_wording(points)}{spread}, from the valuation date"
+        if isinstance(entry.beyond, Extrapolation):
+            return f"{holds}; {extrapolation_wording(entry.beyond, extrapolate(points, entry.beyond).alpha)}."
+        beyond = "the last forward rate holds" if entry.beyond else "no rate"
+        return f"{holds}; {entry.between} between maturities; past its end, {beyond}."
     if name == "interest":
         return "Force of interest." if isinstance(entry, Rate) else "Annual effective rate."
     if not isinstance(entry, Rate):

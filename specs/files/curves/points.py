@@ -57,7 +57,7 @@ def read_curve(source: OpenedFile, curve: Curve) -> CurveReading:
             "the forward rates are read as rates a year, but are small enough to be rates a month. If they "
             'are, convert them; if not, give unit = "decimal".'
         )
-    if points.continuation and curve.beyond:
+    if points.continuation and curve.beyond == "repeat":
         grid.warn(f'beyond = "repeat" holds the last forward rate, but {points.continuation}')
     if holds == "instantaneous" and years[0] > 0.26:
         grid.warn(
