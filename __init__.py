@@ -22,6 +22,7 @@ __all__ = [
     "ThieleWarning",
     "Transition",
     "Valuation",
+    "curve",
     "decrement_table",
     "dependent_rates",
     "estimate",
@@ -55,6 +56,7 @@ _MODULE_OF = {
     "ThieleWarning": ".specs.errors",
     "Transition": ".specs.language.contract",
     "Valuation": ".api.policy.valuation",
+    "curve": ".api.close.curves",
     "decrement_table": ".api.policy.decrements",
     "dependent_rates": ".api.policy.decrements",
     "estimate": ".api.estimation.estimate",
@@ -78,6 +80,7 @@ if _typing.TYPE_CHECKING:
     from .api.books.portfolio import Book, value_portfolio
     from .api.books.profits import portfolio_profit
     from .api.books.sensitivities import sensitivities
+    from .api.close.curves import curve
     from .api.estimation.estimate import estimate
     from .api.output.report.writing import report
     from .api.policy.decrements import decrement_table, dependent_rates, independent_rates

@@ -16,6 +16,7 @@ import typer
 
 from .. import ThieleError
 from .check import check
+from .curve import curve
 from .estimate import estimate
 from .expand import expand
 from .explain import explain
@@ -50,6 +51,7 @@ app = typer.Typer(
 for command in (
     *(value, new, expand, products, table, schema, report),
     *(explain, check, risk, reserves, profit, sensitivity, service, estimate),
+    curve,
 ):
     app.command()(naming_flags(command))
 

@@ -9,6 +9,7 @@ from thiele.api.catalogue.installed import FieldText, catalogue, fields_of
 from thiele.cli import app
 from thiele.specs.language.basis import Curve, Improvement, Lookup, Rate
 from thiele.specs.language.contract import Account, Check, Payment, Transition
+from thiele.specs.language.extrapolation import SmithWilson, Smoothed
 from thiele.specs.language.figures import Figure
 from thiele.specs.language.product import Product
 from thiele.specs.language.sources import ColumnOptions
@@ -23,6 +24,8 @@ PARTS = {
     "A rate": Rate,
     "An improvement": Improvement,
     "A curve": Curve,
+    "Smith-Wilson extrapolation": SmithWilson,
+    "Smoothed extrapolation": Smoothed,
     "`[tables]`": Lookup,
     "`[accounts]`": Account,
     "`[[check]]`": Check,

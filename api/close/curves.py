@@ -13,13 +13,14 @@ from ...specs.arrays import Floats
 from ...specs.errors import ThieleError, show
 from ...specs.language.spec import Spec
 from ...specs.load.basis_settings import is_basis_key, with_basis_settings
+from ...specs.load.loading import SpecSource, load
 from ...specs.model.expression import SAME_DATE
-from ...specs.model.extrapolation import YEARS
+from ...specs.model.extrapolation import YEARS, extrapolation_wording
 from ...specs.model.term_structure import BasisCurve
 from ...specs.resolve.basis_curves import basis_curve
 from ...specs.resolve.resources import Resources
+from ..output.content import ResultContent
 from ..policy.cohort import locate_errors
-from ..policy.loading import SpecSource, load
 
 if TYPE_CHECKING:
     import polars as pl
@@ -77,10 +78,16 @@ class YieldCurve:
         columns["discount"] = whole.discount(years)
         return pl.DataFrame(columns if basic is whole else columns | {"basic_spot": basic.spot(years)})
 
+    @property
+    def _description(self) -> str:
+        """Where the curve comes from and how it is extrapolated, in words."""
+        words, rule = f"From {self._built.whole.name}", self._built.rule
+        if rule is not None and self.alpha is not None:
+            words += f"; {extrapolation_wording(rule, self.alpha)}"
+        return words + ("." if self.llfr is None else f"; last liquid forward force {self.llfr:.5%}.")
+
     def __repr__(self) -> str:
-        parameters = {"alpha": self.alpha, "llfr": self.llfr}
-        shown = "".join(f", {name} {value:.6g}" for name, value in parameters.items() if value is not None)
-        return f"<YieldCurve from {self._built.whole.name}{shown}>"
+        return f"<YieldCurve: {self._description}>"
 
 
 def curve(
@@ -88,10 +95,10 @@ def curve(
 ) -> YieldCurve:
     """Give the curve that an entry of a spec's basis stands for, after any spread and extrapolation.
 
-    `name` is the entry, and `basis` picks one of the spec's `[bases]`. A keyword such as
-    `**{"basis.interest.spread": 0.005}` replaces a key of a basis.
+    The spec needs no product. `name` is the entry, and `basis` picks one of the spec's `[bases]`. A keyword
+    such as `**{"basis.interest.spread": 0.005}` replaces a key of a basis.
     """
-    loaded = load(spec)
+    loaded = load(spec, needs_product=False)
     for key in settings:
         if not is_basis_key(key):
             raise ThieleError(
@@ -99,6 +106,17 @@ def curve(
             )
     with locate_errors(loaded):
         return YieldCurve(Resources(with_basis_settings(loaded, settings), default_registry()), name, basis)
+
+
+def content_of(built: YieldCurve) -> ResultContent:
+    """Give a curve as the content of a file."""
+    summary = {"alpha": built.alpha, "llfr": built.llfr}
+    return ResultContent(
+        summary,
+        lambda: {**summary, "table": built.table.to_dicts()},
+        lambda: built.table,
+        lambda: {"Curve": built.table},
+    )
 
 
 def _maturities(written: ArrayLike) -> Floats:

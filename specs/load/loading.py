@@ -20,14 +20,15 @@ MoreFaults = Callable[[Mapping[str, Any]], Iterable[ThieleError]]
 """What else is wrong with the data of a spec that has been found invalid."""
 
 
-def load(source: SpecSource, more_faults: MoreFaults = lambda _: ()) -> Spec:
+def load(source: SpecSource, more_faults: MoreFaults = lambda _: (), needs_product: bool = True) -> Spec:
     """The validated spec in a TOML file or a mapping, with its includes. A `Spec` is returned as it is.
 
     If the spec is invalid, the errors that `more_faults` finds in its data are reported with the first.
+    Without `needs_product` the source may be a basis alone, whose product is then "".
     """
     if isinstance(source, Spec):
         return source
-    reader = _SpecReader(more_faults)
+    reader = _SpecReader(more_faults, needs_product)
     if isinstance(source, Mapping):
         return reader.spec(source, None)
     if not isinstance(source, str | os.PathLike):
@@ -52,7 +53,8 @@ def loads(text: str, more_faults: MoreFaults = lambda _: ()) -> Spec:
 class _SpecReader:
     """Reads one spec and the files that it includes, each of them once."""
 
-    def __init__(self, more_faults: MoreFaults) -> None:
+    def __init__(self, more_faults: MoreFaults, needs_product: bool = True) -> None:
+        self.defaults = {} if needs_product else {"product": ""}
         self.more_faults = more_faults
         self.merged = MergedSpec()
         self.texts: dict[Path | None, str] = {}
@@ -63,7 +65,7 @@ class _SpecReader:
         self.merge(data, path, [] if path is None else [path])
         origins = self.merged.origins()
         try:
-            spec = validate(Spec, self.merged.data)
+            spec = validate(Spec, {**self.defaults, **self.merged.data})
         except ThieleError as error:
             faults = together([error, *self.more_faults(self.merged.data)])
             raise locate(origins, faults, self.texts) from None
