@@ -9,9 +9,10 @@ from typing import TextIO
 
 from .. import ThieleError
 from ..api.display.notes import shortened
+from ..api.display.plain_text import columns as columns
+from ..api.display.plain_text import printable as printable
 from .progress import clock
 
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _NOTE_WIDTH = 80
 
 
@@ -52,22 +53,6 @@ def tell_notes(notes: Iterable[str], in_full: bool = False) -> None:
 def _silence(stream: TextIO) -> None:
     # Python flushes again on leaving, and would complain then.
     os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-
-
-def printable(text: str) -> str:
-    """Users' text with the characters that a terminal would obey written out."""
-    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
-
-
-def columns(rows: Iterable[Sequence[str]], *, left: int = 1, indent: str = "  ") -> str:
-    """Aligned columns: the first `left` of them to the left, the rest to the right. Nothing is cut short."""
-    cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = (
-        "  ".join(cell.ljust(widths[i]) if i < left else cell.rjust(widths[i]) for i, cell in enumerate(row))
-        for row in cells
-    )
-    return "\n".join((indent + line).rstrip() for line in lines)
 
 
 def decimals(figures: Iterable[float]) -> int:

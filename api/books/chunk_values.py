@@ -1,8 +1,8 @@
 """The valuation of one chunk of a policy file, whether in this process or on a cluster's worker."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,12 +25,21 @@ if TYPE_CHECKING:
     import polars as pl
 
 
+ChunkAnalysis = Callable[[SpecsByLabel, Chunk], Any]
+"""Further work on a valued chunk. It and its answer must pickle, since it runs on a cluster's workers too.
+
+It finds the rows that have failed so far in `Chunk.valid`. Any more that it rejects are left out of the
+chunk's totals, but not out of its cash flows.
+"""
+
+
 @dataclass(frozen=True)
 class BookOutputs:
     """What a run is to give beside each policy's figures. `flows` is None if no cash flows are wanted."""
 
     by: tuple[str, ...] = ()  # columns, as the file spells them
     flows: FlowRequest | None = None
+    analysis: ChunkAnalysis | None = None
 
 
 @dataclass
@@ -56,6 +65,7 @@ class ChunkResults:
     ended: int = 0  # policies whose term ran out before the valuation date
     unnamed: int = 0  # policies whose id is empty
     stats: RunStats | None = None  # of a worker; a local run keeps one record for all its chunks
+    analysed: Any = None  # the answer of the run's analysis, if it has one
 
 
 GROUP_SIZE = "policies"
@@ -74,6 +84,8 @@ def value_chunk(
     for label, (places, cohort) in zip(chunk.labels, chunk.cohorts, strict=True):
         with locate_errors(specs.lines[label].request.spec), working_on("values", label):
             valuer.add(label, places, cohort)
+    if outputs.analysis is not None:
+        valuer.results.analysed = outputs.analysis(specs, chunk)
     results, valid = valuer.results, chunk.valid
     if held is not None:
         held.add(chunk, [(label, each.select(valid[each.places])) for label, each in valuer.cohorts])

@@ -4,7 +4,7 @@ import json
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from ..display.tables import split_totals
 from ..policy.ceded import Reinsurance, ceded_names
@@ -35,6 +35,8 @@ class ResultContent:
     # Where the rows are too many to hold: they, and the lists that end the document or, under "", are it.
     batches: "Iterable[pl.DataFrame] | None" = None
     lists: "Mapping[str, Iterable[pl.DataFrame]]" = field(default_factory=dict)
+    # By a file's ending, what writes a format that the result lays out itself.
+    writers: Mapping[str, Callable[[BinaryIO], None]] = field(default_factory=dict)
 
     def in_batches(self) -> "Iterable[pl.DataFrame]":
         """Give the rows as frames, each of which fits in memory."""

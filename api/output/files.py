@@ -20,11 +20,16 @@ from .workbook import write_workbook
 
 def write_files(files: Mapping[Path, ResultContent], inputs: Iterable[Path]) -> None:
     """Write each content in the format of its path's ending. If one fails, none replaces an earlier file."""
-    check_targets(list(files), inputs)
+    for path, content in files.items():
+        _check_ending(path, list({**_WRITERS, **content.writers}))
+    check_targets(list(files), inputs, [path.suffix.lower() for path in files])
     with ExitStack() as drafts:
         for path, content in files.items():
             file = drafts.enter_context(replacing(path))
-            _WRITERS[path.suffix.lower()](content, file)
+            if (ending := path.suffix.lower()) in content.writers:
+                content.writers[ending](file)
+            else:
+                _WRITERS[ending](content, file)
             file.flush()
             os.fsync(file.fileno())  # a full disk may show only now
 
@@ -44,14 +49,18 @@ def check_targets(
             )
         if any(_same_file(path, other) for other in targets[:number]):
             raise ThieleError("two results would go to this file. Give each its own.", file=path)
-        if path.suffix.lower() not in endings:
-            raise ThieleError(f"the ending gives the format. Use one of {', '.join(endings)}.", file=path)
+        _check_ending(path, endings)
         if not os.path.isdir(path.parent):
             raise ThieleError(f'there is no folder "{path.parent}". Make it first.', file=path)
         if os.path.exists(path) and not os.path.isfile(path):
             raise ThieleError("this is not a file that can be replaced. Choose another name.", file=path)
         if path.suffix.lower() == ".xlsx" and find_spec("xlsxwriter") is None:
             raise ThieleError("a workbook needs XlsxWriter. Run: pip install XlsxWriter", file=path)
+
+
+def _check_ending(path: Path, endings: Sequence[str]) -> None:
+    if path.suffix.lower() not in endings:
+        raise ThieleError(f"the ending gives the format. Use one of {', '.join(endings)}.", file=path)
 
 
 def _same_file(one: Path, other: Path) -> bool:

@@ -22,11 +22,16 @@ class Recorded(Protocol):
     def inputs(self) -> list[Path]: ...
 
 
-def software(plugin: Plugin) -> dict[str, str]:
-    """Name the version of Thiele, and the plugin that supplied the product."""
+def engine_version() -> str:
+    """Name the version of Thiele, as in "thiele 1.2.0"."""
     from importlib.metadata import version
 
-    return {"Version": f"thiele {version('thiele')}", "Plugin": str(plugin)}
+    return f"thiele {version('thiele')}"
+
+
+def software(plugin: Plugin) -> dict[str, str]:
+    """Name the version of Thiele, and the plugin that supplied the product."""
+    return {"Version": engine_version(), "Plugin": str(plugin)}
 
 
 def file_hashes(paths: Iterable[Path]) -> dict[str, str]:

@@ -39,9 +39,7 @@ def write_workbook(sheets: "Mapping[str, pl.DataFrame]", file: BinaryIO) -> None
     import xlsxwriter  # type: ignore[import-untyped]
 
     for rows in sheets.values():
-        for most, count, what in ((SHEET_ROWS, rows.height, "rows"), (_COLUMNS, rows.width, "columns")):
-            if count > most:
-                raise ThieleError(f"a sheet holds {most:,} {what}, not {count:,}. Write .csv or .parquet.")
+        check_fits(rows)
     buffer = BytesIO()
     workbook = xlsxwriter.Workbook(buffer, {"in_memory": True})
     styles = _Styles(workbook)
@@ -72,7 +70,7 @@ class _Sheet:
         sheet = self.sheet
         for position, column in enumerate(rows.iter_columns()):
             numeric = column.dtype.is_numeric()
-            self._text(0, position, column.name, self.styles.right if numeric else self.styles.left)
+            write_text(self.sheet, 0, position, column.name, self.styles.right if numeric else self.styles.left)
             width = (self._numbers if numeric else self._texts)(position, column)
             # With room for a filter's button.
             sheet.set_column(position, position, min(_WIDEST, max(width, len(column.name) + 2, 6) + 2))
@@ -101,16 +99,23 @@ class _Sheet:
     def _texts(self, position: int, column: "pl.Series") -> int:
         known = [(row, str(cell)) for row, cell in enumerate(column, 1) if cell is not None]
         for row, text in known:
-            self._text(row, position, text, self.styles.wrapped if len(text) > _WIDEST else self.styles.text)
+            write_text(self.sheet, row, position, text, self.styles.wrapped if len(text) > _WIDEST else self.styles.text)
         return max((len(text) for _, text in known), default=0)
 
-    def _text(self, row: int, position: int, text: str, style: Any) -> None:
-        if len(text) > _CHARACTERS:
-            raise ThieleError(
-                f"a cell holds {_CHARACTERS:,} characters, not {len(text):,}. Write .csv or .parquet."
-            )
-        # Never plain write(), which takes "=1+1" for a formula. And write_string takes "<r>...</r>" for XML.
-        if text.startswith("<r>"):
-            self.sheet.write_rich_string(row, position, text[0], text[1], text[2:], style)
-        else:
-            self.sheet.write_string(row, position, text, style)
+
+def write_text(sheet: Any, row: int, column: int, text: str, style: Any) -> None:
+    """Write a cell of an XlsxWriter sheet that stays text, whatever it looks like."""
+    if len(text) > _CHARACTERS:
+        raise ThieleError(f"a cell holds {_CHARACTERS:,} characters, not {len(text):,}. Write .csv or .parquet.")
+    # Never plain write(), which takes "=1+1" for a formula. And write_string takes "<r>...</r>" for XML.
+    if text.startswith("<r>"):
+        sheet.write_rich_string(row, column, text[0], text[1], text[2:], style)
+    else:
+        sheet.write_string(row, column, text, style)
+
+
+def check_fits(rows: "pl.DataFrame") -> None:
+    """Refuse a frame that is too large for a sheet."""
+    for most, count, what in ((SHEET_ROWS, rows.height, "rows"), (_COLUMNS, rows.width, "columns")):
+        if count > most:
+            raise ThieleError(f"a sheet holds {most:,} {what}, not {count:,}. Write .csv or .parquet.")

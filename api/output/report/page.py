@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from xml.etree.ElementTree import Element
 
-from ...display import drawing
 from ...display.charts import Chart
 from ...display.markup import Child, aside, element, html, table
 from ...display.notes import RoutineNote, shortened
@@ -28,8 +27,8 @@ class Provenance:
 class Page:
     """A report that is being put together, section by section."""
 
-    def __init__(self, product: str, subject: str) -> None:
-        self.title = f"Valuation: {product}"
+    def __init__(self, title: str, subject: str) -> None:
+        self.title = title
         self.parts = [element("header", element("h1", self.title), element("p", subject))]
         self._charts = 0
 
@@ -53,6 +52,8 @@ class Page:
 
     def chart(self, chart: Chart) -> Element:
         """Draw a chart with its title, legend and note, to be placed in a section."""
+        from ...display import drawing  # it loads matplotlib, which a page without charts does not need
+
         self._charts += 1
         picture = drawing.svg(chart, f"chart{self._charts}")
         picture.set("class", "chart")
@@ -86,13 +87,13 @@ class Page:
             f"Assumptions{whose}",
             *first,
             aside("Where the policies differ, each variant has a row.") if len(assumed.plans) > 1 else None,
-            *_listing("Policy", ("Field", "Value", "From", "Meaning"), assumed.fields(from_file), "lclt"),
-            *_listing("Basis", ("Name", "Value", "Conventions", "Source"), assumed.basis(), "lctt"),
-            *_listing("Moves", ("Move", "Rate", "When"), assumed.moves(), "tct"),
-            *_listing("Payments", ("Name", "Kind", "Amount", "When"), assumed.payments(), "llct"),
-            *_listing("Treaties, in order", ("Name", "Kind", "Terms"), assumed.treaties(), "llc"),
-            *_listing("Definitions", ("Name", "Kind", "Definition"), assumed.definitions(), "llc"),
-            *_listing("Conventions", ("Topic", "Rule"), assumed.conventions(), "lt"),
+            *listing("Policy", ("Field", "Value", "From", "Meaning"), assumed.fields(from_file), "lclt"),
+            *listing("Basis", ("Name", "Value", "Conventions", "Source"), assumed.basis(), "lctt"),
+            *listing("Moves", ("Move", "Rate", "When"), assumed.moves(), "tct"),
+            *listing("Payments", ("Name", "Kind", "Amount", "When"), assumed.payments(), "llct"),
+            *listing("Treaties, in order", ("Name", "Kind", "Terms"), assumed.treaties(), "llc"),
+            *listing("Definitions", ("Name", "Kind", "Definition"), assumed.definitions(), "llc"),
+            *listing("Conventions", ("Topic", "Rule"), assumed.conventions(), "lt"),
         )
 
     def finish(self, record: Provenance) -> str:
@@ -101,8 +102,12 @@ class Page:
         self.section(
             "Record",
             element("p", f"Made with {version}. The product is supplied by {plugin}."),
-            *_listing("Inputs", ("Input", "SHA-256"), list(record.hashes.items()), "tc"),
+            *listing("Inputs", ("Input", "SHA-256"), list(record.hashes.items()), "tc"),
         )
+        return self.html()
+
+    def html(self) -> str:
+        """Give the HTML of the whole page as it stands."""
         head = element(
             "head",
             element("meta", charset="utf-8"),
@@ -131,7 +136,7 @@ def _figure(title: str, picture: Element, legend: Element | None, note: str) -> 
     return element("figure", element("figcaption", title), named, legend, aside(note) if note else None)
 
 
-def _listing(heading: str, header: Sequence[str], rows: Sequence[ListingRow], layout: str) -> list[Element]:
+def listing(heading: str, header: Sequence[str], rows: Sequence[ListingRow], layout: str) -> list[Element]:
     """Make a table under a subheading, without its empty columns. With no rows there is neither."""
     if not rows:
         return []

@@ -58,7 +58,21 @@ code.short { white-space: nowrap; }
 code.long { display: inline-block; min-width: 12em; }
 .pair .word { display: inline; overflow-wrap: anywhere; }
 section:last-of-type code { white-space: nowrap; }
+.result table { width: auto; min-width: min(100%, 34rem); }
+.result .word { max-width: 28em; }
+.result th.n .word { max-width: 9em; }
+.waterfall { margin: 0; padding: 0; font-size: .93em; break-inside: avoid; }
+.waterfall li { display: grid; grid-template-columns: 17em 9em 1fr; gap: 0 1.2em; align-items: center;
+  padding: .25em 0; border-bottom: 1px solid var(--wash); }
+.waterfall .total { font-weight: 600; }
+.waterfall .track { position: relative; height: 1.15em; }
+.waterfall i { position: absolute; height: 100%; min-width: 1px; background: var(--soft); }
+.waterfall .rise { background: var(--blue); }
+.waterfall .fall { background: #e69f00; }
 @media screen and (max-width: 44rem) {
+  .waterfall li { grid-template-columns: 1fr auto; }
+  .waterfall .track { grid-column: 1 / -1; height: .7em; }
+  .result .l .word { min-width: min(100%, 9em); max-width: 14em; }
   body { padding: 1.2rem 1rem; }
   .pair { grid-template-columns: 1fr; }
   .numbers .word { max-width: 8em; }

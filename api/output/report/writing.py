@@ -19,6 +19,7 @@ from ...policy.loading import SpecSource
 from ...policy.valuation import Valuation
 from ..files import check_targets, replacing
 from ..provenance import file_hashes, software
+from ..recorded_warnings import recorded_warnings
 from .wording import frame_hash, left_out, plain_data, source_of
 
 _ENDINGS = (".html", ".htm")
@@ -77,7 +78,7 @@ def write_report(
 
     need_book(policies, by=by or None, spec_column=spec_column or None, reserve_floor=floor)
     in_file = isinstance(policies, str | PathLike)
-    with _recorded_warnings() as caught:
+    with recorded_warnings() as warned:
         specs, requests = load_specs(source, spec_column), {}
         # Before the work, so that a slip does not cost a long run.
         check_targets([out], [Path(policies)] if in_file else [], _ENDINGS, specs.values())
@@ -91,11 +92,11 @@ def write_report(
         with locate_errors(specs[""]) if spec_column is None else nullcontext():
             if policies is None:
                 valuation = Valuation(requests[""])
-                page, done = policy_page(valuation, subject, _texts(caught)), ReportNotes(valuation.notes, "")
+                page, done = policy_page(valuation, subject, warned()), ReportNotes(valuation.notes, "")
                 plugin, inputs = valuation.plugin, valuation.inputs
             else:
                 book = ValuedBook(requests, policies, spec_column, by)
-                page, summary = book_page(book, subject, _texts(caught)), book.outcome
+                page, summary = book_page(book, subject, warned()), book.outcome
                 done = ReportNotes(
                     summary.notes, left_out(summary.rejected, summary.valued) if summary.rejected else ""
                 )
@@ -119,21 +120,3 @@ def _python_hashes(sources: Any, specs: Mapping[str, Spec]) -> dict[str, str]:
             name = f"The spec for {label}" if label else "The spec"
             hashes[f"{name}, as given in Python"] = hashlib.sha256(text).hexdigest()
     return hashes
-
-
-@contextmanager
-def _recorded_warnings() -> Iterator[list[warnings.WarningMessage]]:
-    """Collect warnings for the page, and then pass them on to the caller as usual."""
-    caught: list[warnings.WarningMessage] = []
-    try:
-        with warnings.catch_warnings(record=True, action="always", category=ThieleWarning) as caught:
-            yield caught
-    finally:
-        for warning in {str(warning.message): warning for warning in caught}.values():
-            warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
-
-
-def _texts(caught: list[warnings.WarningMessage]) -> list[str]:
-    return list(
-        dict.fromkeys(str(warning.message) for warning in caught if warning.category is ThieleWarning)
-    )

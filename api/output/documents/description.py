@@ -1,0 +1,186 @@
+"""The plain description of a result, from which it is written in every format."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+from ...display.markup import years
+from ...display.precision import amount, decimals_for
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from ...display.charts import Chart
+
+NumberStyle = Literal["money", "count", "rate", "years", "number"]
+"""How a number is shown. A "rate" is a percentage, and a "number" has decimals that suit its own size."""
+
+_WITHOUT_CENTS_FROM = 100_000
+
+
+class Headline(NamedTuple):
+    """One of the few figures that a result opens with, under a label in words."""
+
+    label: str
+    value: float | str | None
+    style: NumberStyle = "money"
+
+
+class WaterfallStep(NamedTuple):
+    """A bar of a waterfall. A total stands on zero, and any other bar starts where the one before ended."""
+
+    label: str
+    amount: float
+    is_total: bool = False
+
+
+@dataclass(frozen=True)
+class Waterfall:
+    """A chart of the steps that lead from one amount of money to another."""
+
+    title: str
+    steps: Sequence[WaterfallStep]
+    note: str = ""
+
+    def spans(self) -> list[tuple[float, float]]:
+        """Give the level at which each bar starts, and the level at which it ends."""
+        spans, level = [], 0.0
+        for step in self.steps:
+            start = 0.0 if step.is_total else level
+            level = start + step.amount
+            spans.append((start, level))
+        return spans
+
+
+@dataclass(frozen=True)
+class ResultTable:
+    """A table of a result, whose `title` also names its sheet in a workbook.
+
+    `labels` has the heading of each column in words; a column without one is headed by its name, with spaces
+    for underscores. `styles` says how a column's numbers are shown: without one, floats are money and
+    integers are counts. `totals` are the positions of the rows that are set apart, where -1 is the last.
+    A table that is `workbook_only`, such as one with a row for each policy, is left out of text and pages.
+    """
+
+    title: str
+    rows: "pl.DataFrame"
+    labels: Mapping[str, str] = field(default_factory=dict)
+    styles: Mapping[str, NumberStyle] = field(default_factory=dict)
+    totals: Collection[int] = ()
+    note: str = ""
+    workbook_only: bool = False
+
+    @property
+    def headings(self) -> list[str]:
+        """The heading of each column, in words."""
+        return [self.labels.get(name, in_words(name)) for name in self.rows.columns]
+
+    @property
+    def total_rows(self) -> set[int]:
+        """The positions of the rows of totals, counted from the first row."""
+        return {row % self.rows.height for row in self.totals} if self.rows.height else set()
+
+    def style(self, name: str) -> NumberStyle | None:
+        """Give the style of the column `name`, or None if it holds no numbers."""
+        kind = self.rows.schema[name]
+        return self.styles.get(name, "money" if kind.is_float() else "count") if kind.is_numeric() else None
+
+    def cells(self, money_places: int, most_rows: int) -> list[list[str]]:
+        """Write the first `most_rows` rows as text, with so many decimals for money."""
+        columns = []
+        for column in self.rows.head(most_rows):
+            style = self.style(column.name)
+            places = decimals_of(style, column.drop_nulls(), money_places) if style else 0
+            columns.append([written(cell, style, places) for cell in column])
+        return [list(row) for row in zip(*columns, strict=True)]
+
+
+@dataclass(frozen=True)
+class ResultDocument:
+    """All that is shown or written of a result.
+
+    `subject` is a sentence that says what was valued, and on what basis. `data` is what JSON holds beside the
+    valuation date, warnings and notes: plain data under stable keys, in which a frame becomes a list of rows.
+    `rows` is what CSV and Parquet hold; with None, that is the first table. `inputs` are the files that were
+    read, which are listed with their checksums and never written over. `sources` has the origin of each law
+    or table, by its key in the spec. A page draws `charts` only if matplotlib is installed.
+    """
+
+    title: str
+    valuation_date: date | None = None
+    subject: str = ""
+    headlines: Sequence[Headline] = ()
+    tables: Sequence[ResultTable] = ()
+    waterfalls: Sequence[Waterfall] = ()
+    charts: "Sequence[Chart]" = ()
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    data: Mapping[str, Any] = field(default_factory=dict)
+    rows: "pl.DataFrame | None" = None
+    inputs: Sequence[Path] = ()
+    sources: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def heading(self) -> str:
+        """The title, with the valuation date if there is one."""
+        return f"{self.title} at {long_date(self.valuation_date)}" if self.valuation_date else self.title
+
+    @property
+    def shown_tables(self) -> list[ResultTable]:
+        """The tables that text and pages show."""
+        return [table for table in self.tables if not table.workbook_only]
+
+    def money_places(self) -> int:
+        """Choose one number of decimals for all the money in the result. Large amounts have none."""
+        amounts = [
+            line.value for line in self.headlines if line.style == "money" and not isinstance(line.value, str)
+        ]
+        amounts += [step.amount for waterfall in self.waterfalls for step in waterfall.steps]
+        for table in self.shown_tables:
+            money = [name for name in table.rows.columns if table.style(name) == "money"]
+            amounts += [figure for name in money for figure in table.rows[name]]
+        largest = max((abs(figure) for figure in amounts if figure and figure == figure), default=0.0)
+        return 0 if largest >= _WITHOUT_CENTS_FROM else 2 if largest >= 10 else decimals_for([largest])
+
+    def headline_texts(self) -> list[tuple[str, str]]:
+        """Give each headline's label, with its value written out."""
+        money_places, texts = self.money_places(), []
+        for label, value, style in self.headlines:
+            places = 0 if value is None or isinstance(value, str) else decimals_of(style, [value], money_places)
+            texts.append((label, written(value, style, places)))
+        return texts
+
+
+def in_words(name: str) -> str:
+    """Turn a key such as "new_business" into a label such as "New business"."""
+    words = name.replace("_", " ").strip() or name
+    return words[:1].upper() + words[1:]
+
+
+def long_date(day: date) -> str:
+    """Write a date as 31 December 2025."""
+    return f"{day.day} {day:%B %Y}"
+
+
+def decimals_of(style: NumberStyle, figures: Iterable[float], money_places: int) -> int:
+    """Choose the decimals for a column of figures. A rate's are those of its percentage."""
+    if style == "count":  # an expected number need not be whole
+        return 0 if all(figure != figure or abs(figure - round(figure, 0)) < 1e-9 for figure in figures) else 2
+    if style == "number":
+        return decimals_for(figures)
+    return {"money": money_places, "rate": 3, "years": 4}[style]
+
+
+def written(value: object, style: NumberStyle | None, places: int) -> str:
+    """Write a cell as text. None and NaN are blank."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if style is None or not isinstance(value, int | float):
+        return "" if value is None else str(value)
+    if value != value:
+        return ""
+    if style == "years":
+        return years(value)
+    return f"{amount(100 * value, places)}%" if style == "rate" else amount(value, places)

@@ -1,0 +1,82 @@
+"""Writing a result that has described itself, to a file of any format or to a notebook."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from datetime import date
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from ....specs.errors import ThieleError, show
+from ....specs.language.spec import Spec
+from ..content import ResultContent
+from ..files import check_targets, write_files
+from .description import ResultDocument
+from .page import as_page, for_notebook
+from .sheets import write_document_workbook
+from .text import as_text
+
+ENDINGS = (".csv", ".json", ".parquet", ".xlsx", ".html", ".htm")
+
+
+class WritableResult(ABC):
+    """A result that prints as tables, shows in a notebook and can be written to files."""
+
+    @abstractmethod
+    def _document(self) -> ResultDocument:
+        """Describe the result."""
+
+    def write(self, *paths: str | PathLike[str]) -> None:
+        """Write the result to each path, in the format of its ending: .xlsx, .html, .json, .csv or .parquet.
+
+        If one of the files cannot be written, none replaces an earlier file.
+        """
+        if not paths or not all(isinstance(path, str | PathLike) for path in paths):
+            raise ThieleError(f'{show(list(paths))} names no file. Give a path, such as "results.xlsx".')
+        document = self._document()
+        content = content_of(document)
+        write_files({Path(path): content for path in paths}, document.inputs)
+
+    def __str__(self) -> str:
+        return as_text(self._document())
+
+    def _repr_html_(self) -> str:
+        return for_notebook(self._document())
+
+
+def check_document_targets(targets: Iterable[Path], inputs: Iterable[Path], specs: Iterable[Spec]) -> None:
+    """Refuse, before a long run, paths that a document cannot be written to or that are among its inputs."""
+    check_targets(list(targets), inputs, ENDINGS, specs)
+
+
+def content_of(document: ResultDocument) -> ResultContent:
+    """Give a document as the content of a file, in any of the formats in `ENDINGS`."""
+
+    def as_data() -> object:
+        closing = {"warnings": document.warnings, "notes": document.notes}
+        return _plain({"valuation_date": document.valuation_date, **document.data, **closing})
+
+    def write_page(file: BinaryIO) -> None:
+        file.write(as_page(document).encode())
+
+    writers = {".xlsx": partial(write_document_workbook, document), ".html": write_page, ".htm": write_page}
+    return ResultContent(
+        {}, as_data, lambda: document.tables[0].rows if document.rows is None else document.rows, dict, writers=writers
+    )
+
+
+def _plain(value: Any) -> Any:
+    """Reduce a value to what JSON can hold. A figure that is not finite becomes null."""
+    if hasattr(value, "to_dicts"):
+        return _plain(value.to_dicts())
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): _plain(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(part) for part in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value.isoformat() if isinstance(value, date) else value
