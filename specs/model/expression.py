@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import limits
 from ..errors import ThieleError
-from .operators import OPERATORS, Operator
+from .operators import OPERATORS, InputTable, Operator
 from .operators import SAME_DATE as SAME_DATE
 
 SHARE_SLACK = 1e-12
@@ -41,7 +41,7 @@ class MissingReason:
 
 @dataclass(frozen=True)
 class NamedNumber:
-    """What a "parameter" holds: the `name` of an assumption, and its `value` in this model."""
+    """What a "parameter" or an "input" holds: the `name` of an assumption, and its `value` in this model."""
 
     name: str
     value: float
@@ -179,7 +179,7 @@ def apply(op: str, *operands: Expr | float, data: Hashable = None) -> Expr:
         inner = [] if op == "reserve" else inner_expressions(data)
         return node(op, args, data, {RESERVE} if op == "reserve" else reads(inner) - {TIME})
     value = np.nan  # a missing value keeps its form, which tells why it is missing
-    if op != "require" and all(arg.constant is not None for arg in args):
+    if op != "require" and not isinstance(data, InputTable) and all(arg.constant is not None for arg in args):
         with np.errstate(all="ignore"):
             value = float(OPERATORS[op].compute(data, [np.float64(arg.constant) for arg in args]))
     if np.isnan(value):

@@ -31,6 +31,13 @@ class Table:
     values: Floats
 
 
+@dataclass(frozen=True, eq=False)
+class InputTable(Table):
+    """A table by whose cells derivatives are taken. A look-up in it is never folded to a constant."""
+
+    name: str
+
+
 @dataclass(frozen=True)
 class Operator:
     """The rules of one operator.
@@ -120,6 +127,7 @@ _QUOTIENT = Operator(np.divide, linear_in=((0,),), neutral=(None, 1), in_dates=T
 OPERATORS: dict[str, Operator] = {
     **dict.fromkeys(("const", "field", "t", "entered"), Operator(in_dates=True)),
     "parameter": Operator(lambda named: np.float64(named.value), takes_data=True, in_dates=True),
+    "input": Operator(lambda named: np.float64(named.value), takes_data=True, in_dates=True),
     "add": Operator(np.add, linear_in=((0, 1),), neutral=(0, 0), in_dates=True),
     "sub": Operator(np.subtract, linear_in=((0, 1),), neutral=(None, 0), in_dates=True),
     "mul": Operator(np.multiply, linear_in=((0,), (1,)), neutral=(1, 1), in_dates=True),

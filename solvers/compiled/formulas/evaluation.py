@@ -119,7 +119,9 @@ class Formulas:
         if expr.op == "pow":
             return _power(args[0], args[1], expr.args[1].constant)
         if expr.op == "take":
-            return self.tables.take(expr.data.values, args)
+            return self.tables.take(expr.data, args)
+        if expr.op == "input":
+            return self.tables.input_number(expr.data)
         if expr.op == "cell":
             return self.tables.cell(args[0], expr.data)
         if expr.op == "call":

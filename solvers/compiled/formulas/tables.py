@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ....specs.arrays import Floats
-from ....specs.model.operators import Axis
+from ....specs.model.expression import NamedNumber
+from ....specs.model.operators import Axis, InputTable, Table
 from ..llvm.builder import CELLS, INFINITY, MISSING, NUMBERS, Builder, Variable, Vector
 
 
@@ -19,7 +20,11 @@ class KeyRange(NamedTuple):
 
 
 class Tables:
-    """The constants (`numbers`) and tables (`cells`) of one kernel, gathered as its code is written."""
+    """The constants (`numbers`) and tables (`cells`) of one kernel, gathered as its code is written.
+
+    `input_numbers` has the place of each input among the numbers, and `input_tables` that of each input
+    table's first cell.
+    """
 
     def __init__(self, code: Builder) -> None:
         self.code = code
@@ -27,6 +32,8 @@ class Tables:
         self.cells: list[Floats] = [np.array([np.nan])]  # what a look-up outside its table reads
         self._loaded: dict[Hashable, Vector] = {}
         self._places: dict[bytes, int] = {}
+        self.input_numbers: dict[NamedNumber, int] = {}
+        self.input_tables: dict[InputTable, int] = {}
 
     def number(self, value: float, owner: Hashable) -> Vector:
         """A constant, in every lane.
@@ -40,6 +47,11 @@ class Tables:
             self.numbers.append(value)
         return self._loaded[owner]
 
+    def input_number(self, named: NamedNumber) -> Vector:
+        """An input by which derivatives may be taken, in every lane."""
+        self.input_numbers.setdefault(named, len(self.numbers))
+        return self.number(named.value, named)
+
     def sequence(self, values: Iterable[float]) -> int:
         """Add numbers that a loop reads in turn. Gives the place of the first in the array of numbers."""
         first = len(self.numbers)
@@ -52,6 +64,15 @@ class Tables:
             self._places[key] = sum(map(len, self.cells))
             self.cells.append(cells)
         return self._places[key]
+
+    def _place_of_table(self, table: Table) -> int:
+        """An input table shares its cells with no other, since each has derivatives of its own."""
+        if not isinstance(table, InputTable):
+            return self._place(table.values)
+        if table not in self.input_tables:
+            self.input_tables[table] = sum(map(len, self.cells))
+            self.cells.append(table.values.ravel())
+        return self.input_tables[table]
 
     def _read(self, place: Vector) -> Vector:
         return Vector(self.code, self.code.gather(CELLS, place.whole()))
@@ -75,9 +96,10 @@ class Tables:
             x.missing().where(MISSING, start), self._read(start), self._read(start + float(length))
         )
 
-    def take(self, values: Floats, indices: list[Vector]) -> Vector:
-        """The cell of an array at whole indices; missing outside it."""
-        first, inside, within = self._place(values), self.code.always, self.code.vector(0.0)
+    def take(self, table: Table, indices: list[Vector]) -> Vector:
+        """The cell of a table at whole indices; missing outside it."""
+        first, values = self._place_of_table(table), table.values
+        inside, within = self.code.always, self.code.vector(0.0)
         for axis, (index, length) in enumerate(zip(indices, values.shape, strict=True)):
             size = self.number(length, (first, values.shape, axis))
             inside &= (index >= 0.0) & (index < size)
