@@ -1,10 +1,9 @@
 """Plain text for the terminal. Nothing in it is read as markup."""
 
 import os
-import re
 import sys
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import TextIO
 
 from .. import ThieleError

@@ -24,9 +24,9 @@ _SAME_PERIOD = 0.01  # years, by which a period that is given may differ from th
 class DatedBook:
     """The specs and the policies of one valuation.
 
-    `specs` are by the label that `spec_column` gives each row, and a lone spec has the label "". `policies` is
-    a file or a frame. `scheduler` is a Dask client or its address, or None to work in this process. `basis`
-    names a basis, or is None for the main one, and `fields` replace those of the specs.
+    `specs` are by the label that `spec_column` gives each row, and a lone spec has the label "". `policies`
+    is a file or a frame. `scheduler` is a Dask client or its address, or None to work in this process.
+    `basis` names a basis, or is None for the main one, and `fields` replace those of the specs.
     """
 
     specs: Mapping[str, Spec]
@@ -38,7 +38,12 @@ class DatedBook:
 
     @classmethod
     def of_pair(
-        cls, pair: object, name: str, spec_column: str | None = None, scheduler: Any = None, basis: str | None = None
+        cls,
+        pair: object,
+        name: str,
+        spec_column: str | None = None,
+        scheduler: Any = None,
+        basis: str | None = None,
     ) -> Self:
         """Load a pair of a spec and its policies, as `value_portfolio` takes them. Errors blame `name`."""
         if not isinstance(pair, tuple | list) or len(pair) != 2 or pair[1] is None:

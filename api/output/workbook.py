@@ -70,7 +70,9 @@ class _Sheet:
         sheet = self.sheet
         for position, column in enumerate(rows.iter_columns()):
             numeric = column.dtype.is_numeric()
-            write_text(self.sheet, 0, position, column.name, self.styles.right if numeric else self.styles.left)
+            write_text(
+                self.sheet, 0, position, column.name, self.styles.right if numeric else self.styles.left
+            )
             width = (self._numbers if numeric else self._texts)(position, column)
             # With room for a filter's button.
             sheet.set_column(position, position, min(_WIDEST, max(width, len(column.name) + 2, 6) + 2))
@@ -99,14 +101,22 @@ class _Sheet:
     def _texts(self, position: int, column: "pl.Series") -> int:
         known = [(row, str(cell)) for row, cell in enumerate(column, 1) if cell is not None]
         for row, text in known:
-            write_text(self.sheet, row, position, text, self.styles.wrapped if len(text) > _WIDEST else self.styles.text)
+            write_text(
+                self.sheet,
+                row,
+                position,
+                text,
+                self.styles.wrapped if len(text) > _WIDEST else self.styles.text,
+            )
         return max((len(text) for _, text in known), default=0)
 
 
 def write_text(sheet: Any, row: int, column: int, text: str, style: Any) -> None:
     """Write a cell of an XlsxWriter sheet that stays text, whatever it looks like."""
     if len(text) > _CHARACTERS:
-        raise ThieleError(f"a cell holds {_CHARACTERS:,} characters, not {len(text):,}. Write .csv or .parquet.")
+        raise ThieleError(
+            f"a cell holds {_CHARACTERS:,} characters, not {len(text):,}. Write .csv or .parquet."
+        )
     # Never plain write(), which takes "=1+1" for a formula. And write_string takes "<r>...</r>" for XML.
     if text.startswith("<r>"):
         sheet.write_rich_string(row, column, text[0], text[1], text[2:], style)

@@ -29,7 +29,7 @@ TODAY = field("<today>")
 
 
 class PeriodSums(NamedTuple):
-    """Expected sums for each group by (column, period), and by position the errors of the policies left out."""
+    """Each group's expected sums by (column, period), and by position the errors of policies left out."""
 
     groups: dict[int, Floats]
     errors: dict[int, ThieleError]
@@ -47,7 +47,7 @@ class PeriodFlows(NamedTuple):
 
 
 def ends_its_period(model: Model, item: PaymentItem) -> Expr:
-    """Give an expression that is 1 if a payment that is due on a closing date belongs to the period that ends."""
+    """Give an expression that is 1 if a payment on a closing date belongs to the period that ends."""
     if may_end_a_period(item):
         return ONE
     if is_single(item) and model.signs[item.payment] > 0:
@@ -72,8 +72,9 @@ def sums_by_period(
     """Add up any columns of a model's payments by group and by period of `length` years, in one projection.
 
     There is a query, a weight and a whole number of a group for each policy. The sums are undiscounted unless
-    a column discounts its own amounts, as `discounted` makes it do. Where states have their own interest, give
-    `model.in_cash` for cash or `model.at_one_rate` for present values. A group that pays nothing may be absent.
+    a column discounts its own amounts, as `discounted` makes it do. Where states have their own interest,
+    give `model.in_cash` for cash or `model.at_one_rate` for present values. A group that pays nothing may be
+    absent.
     """
     elapsed = (T - TODAY) / length
     on_closing_date = ops.equal(ops.floor(elapsed), ops.ceil(elapsed))

@@ -148,7 +148,9 @@ class ResultDocument:
         """Give each headline's label, with its value written out."""
         money_places, texts = self.money_places(), []
         for label, value, style in self.headlines:
-            places = 0 if value is None or isinstance(value, str) else decimals_of(style, [value], money_places)
+            places = (
+                0 if value is None or isinstance(value, str) else decimals_of(style, [value], money_places)
+            )
             texts.append((label, written(value, style, places)))
         return texts
 
@@ -167,7 +169,9 @@ def long_date(day: date) -> str:
 def decimals_of(style: NumberStyle, figures: Iterable[float], money_places: int) -> int:
     """Choose the decimals for a column of figures. A rate's are those of its percentage."""
     if style == "count":  # an expected number need not be whole
-        return 0 if all(figure != figure or abs(figure - round(figure, 0)) < 1e-9 for figure in figures) else 2
+        return (
+            0 if all(figure != figure or abs(figure - round(figure, 0)) < 1e-9 for figure in figures) else 2
+        )
     if style == "number":
         return decimals_for(figures)
     return {"money": money_places, "rate": 3, "years": 4}[style]

@@ -61,7 +61,9 @@ def _table(shown: ResultTable, money_places: int, most_rows: int) -> list[Elemen
     is_text = [shown.style(name) is None for name in shown.rows.columns]
     cells = shown.cells(money_places, most_rows)
     is_prose = [any(len(row[place]) > 60 for row in cells) for place in range(len(is_text))]
-    layout = "".join("t" if prose else "l" if text else "n" for text, prose in zip(is_text, is_prose, strict=True))
+    layout = "".join(
+        "t" if prose else "l" if text else "n" for text, prose in zip(is_text, is_prose, strict=True)
+    )
     made = table(shown.headings, cells, layout)
     made.set("class", f"{made.get('class')} result")
     totals = shown.total_rows

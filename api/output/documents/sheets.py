@@ -83,7 +83,13 @@ class _WorkbookWriter:
         return sheet
 
     def _cell(
-        self, sheet: Any, at: tuple[int, int], value: object, style: NumberStyle | None, places: int, **look: object
+        self,
+        sheet: Any,
+        at: tuple[int, int],
+        value: object,
+        style: NumberStyle | None,
+        places: int,
+        **look: object,
     ) -> None:
         if isinstance(value, date):
             sheet.write_datetime(*at, value, self._format(num_format="d mmmm yyyy", **look))
@@ -93,7 +99,9 @@ class _WorkbookWriter:
             write_text(sheet, *at, text, self._format(**kind, **look))
         elif math.isfinite(value):
             pattern = f"#,##0.{'0' * places}".rstrip(".") + "%" * (style == "rate")
-            sheet.write_number(*at, value, self._format(num_format="General" if style == "years" else pattern, **look))
+            sheet.write_number(
+                *at, value, self._format(num_format="General" if style == "years" else pattern, **look)
+            )
 
     def _paragraph(self, sheet: Any, row: int, text: str, **look: object) -> int:
         """Write text across the summary's columns, and give the next row."""
@@ -104,7 +112,7 @@ class _WorkbookWriter:
         return row + 1
 
     def summary(self, document: ResultDocument) -> None:
-        """Add the first sheet: the date, warnings, headline figures, the first table if it is small, and notes."""
+        """Add the first sheet: the date, warnings, headline figures, a small first table and notes."""
         sheet = self._sheet("Summary")
         sheet.hide_gridlines(2)
         for column, width in enumerate(_SUMMARY_WIDTHS):
@@ -117,7 +125,11 @@ class _WorkbookWriter:
         dated = [("Valuation date", document.valuation_date, None)] if document.valuation_date else []
         for label, value, style in (*dated, *document.headlines):
             row += 1
-            places = decimals_of(style, [value], self.money_places) if style and isinstance(value, int | float) else 0
+            places = (
+                decimals_of(style, [value], self.money_places)
+                if style and isinstance(value, int | float)
+                else 0
+            )
             self._cell(sheet, (row, 0), label, None, 0)
             self._cell(sheet, (row, 1), value, style, places, bold=True, align="right")
         row += 2
@@ -131,7 +143,7 @@ class _WorkbookWriter:
             row = self._paragraph(sheet, row, note, font_color="#57626D")
 
     def _rows(self, sheet: Any, top: int, table: ResultTable) -> list[int]:
-        """Write a table's headings in the row `top` and its rows below. Give the width that each column needs."""
+        """Write a table with its headings in the row `top`, and give the width that each column needs."""
         widths, totals = [], table.total_rows
         for place, (heading, column) in enumerate(zip(table.headings, table.rows, strict=True)):
             style, cells = table.style(column.name), column.to_list()
@@ -168,7 +180,10 @@ class _WorkbookWriter:
             low, high = sorted(span)
             unseen = max(low, 0) + min(high, 0)
             parts.append((*step[:2], unseen, max(high, 0) - max(low, 0), min(low, 0) - min(high, 0)))
-        schema = {"step": pl.String, **dict.fromkeys(("amount", "start", "above_zero", "below_zero"), pl.Float64)}
+        schema = {
+            "step": pl.String,
+            **dict.fromkeys(("amount", "start", "above_zero", "below_zero"), pl.Float64),
+        }
         totals = [row for row, step in enumerate(steps) if step.is_total]
         rows = pl.DataFrame(parts, schema=schema, orient="row")
         sheet = self.table_sheet(ResultTable("Waterfall", rows, totals=totals))

@@ -63,7 +63,11 @@ def content_of(document: ResultDocument) -> ResultContent:
 
     writers = {".xlsx": partial(write_document_workbook, document), ".html": write_page, ".htm": write_page}
     return ResultContent(
-        {}, as_data, lambda: document.tables[0].rows if document.rows is None else document.rows, dict, writers=writers
+        {},
+        as_data,
+        lambda: document.tables[0].rows if document.rows is None else document.rows,
+        dict,
+        writers=writers,
     )
 
 

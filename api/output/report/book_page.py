@@ -99,7 +99,9 @@ def _natural_group(run: BookRun) -> str | None:
 def book_page(book: ValuedBook, subject: str, warnings: list[str]) -> Page:
     """Lay out the page of a book. `subject` is the sentence that names its specs and basis."""
     summary, column = book.outcome, book.run.specs.spec_column
-    page = Page(f"Valuation: {summary.product}", f"The policies in {Path(book.run.file.name).name}. {subject}")
+    page = Page(
+        f"Valuation: {summary.product}", f"The policies in {Path(book.run.file.name).name}. {subject}"
+    )
     reinsurance, ceded = summary.reinsurance, ceded_names(summary.reinsurance)
     reserve, (values, figures) = summary.totals["reserve"], split_totals(summary.totals, ceded)
     places = decimals_for([reserve, *values.values()])

@@ -24,7 +24,10 @@ _BANDS = (
 
 def policy_page(valuation: Valuation, subject: str, warnings: list[str]) -> Page:
     """Lay out the page of one policy. `subject` is the sentence that names its spec and basis."""
-    page = Page(f"Valuation: {valuation.product}", f"One policy, {valued_on(valuation.duration, valuation.state)}. {subject}")
+    page = Page(
+        f"Valuation: {valuation.product}",
+        f"One policy, {valued_on(valuation.duration, valuation.state)}. {subject}",
+    )
     assumed = Assumptions(valuation._request, [valuation._plan], valuation.sources)
     values, reserve, figures = valuation.present_values, valuation.reserve(), valuation.figures
     tiles = [(f"{name} (solved)", lone_figure(x)) for name, x in valuation.solved.items()]

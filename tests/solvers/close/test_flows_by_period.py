@@ -16,15 +16,17 @@ def projected(spec, rows, length):
     [chunk] = chunks_of(spec, pl.DataFrame(rows))
     [(_, cohort)] = chunk.cohorts
     size, model = cohort.policies.size, cohort.plan.model
-    flows, errors = flows_by_period(model, cohort.policies, cohort.today(), np.full(size, 2.0), np.arange(size), length)
+    flows, errors = flows_by_period(
+        model, cohort.policies, cohort.today(), np.full(size, 2.0), np.arange(size), length
+    )
     assert not errors
     return model.payments, flows
 
 
-@pytest.mark.parametrize("engine", ["reference", "compiled"])
+@pytest.mark.parametrize("engine", ["never", "always"])
 @pytest.mark.parametrize("length", [1, 0.25])
 def test_claims_and_the_maturity_fall_in_the_period_that_ends(monkeypatch, engine, length):
-    monkeypatch.setenv("THIELE_ENGINE", engine)
+    monkeypatch.setenv("THIELE_COMPILE", engine)
     spec = {
         "product": "endowment",
         "policy": {"entry_age": 40, "term": 5, "sum_assured": 1000, "premium": 120, "premium_frequency": 12},

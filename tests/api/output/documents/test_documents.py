@@ -23,7 +23,12 @@ from thiele.api.output.documents.writing import WritableResult
 
 AWKWARD = ["=1+1", "<script>alert(1)</script>", "<r>x</r>", "a\x1b[2Jb"]
 ROWS = pl.DataFrame(
-    {"group_name": ["A", "Total"], "lives": [3, 1200], "pv": [1234567.891, None], "yield": [0.0325, float("nan")]}
+    {
+        "group_name": ["A", "Total"],
+        "lives": [3, 1200],
+        "pv": [1234567.891, None],
+        "yield": [0.0325, float("nan")],
+    }
 )
 STEPS = [("Opening", 100.0, True), ("Up", 20.0), ("Down", -150.0), ("Closing", -30.0, True)]
 DOCUMENT = ResultDocument(
@@ -88,7 +93,9 @@ def test_every_format_holds_the_figures(folder):
 def test_users_text_stays_text(folder, text):
     table = ResultTable(text, pl.DataFrame({text: [text]}), {text: text})
     waterfall = Waterfall(text, [WaterfallStep(text, 1.0)])
-    result = Described(title=text, tables=[table, table], waterfalls=[waterfall], warnings=[text], notes=[text])
+    result = Described(
+        title=text, tables=[table, table], waterfalls=[waterfall], warnings=[text], notes=[text]
+    )
     result.write("r.html", "r.xlsx", "r.csv")
     for shown in (Path("r.html").read_text(), result._repr_html_()):
         assert "<script" not in shown
@@ -113,4 +120,9 @@ def test_the_axis_leaves_out_zero_only_where_changes_would_be_lost():
         steps = [WaterfallStep("", opening, True), WaterfallStep("", change)]
         return axis_range(Waterfall("", steps))
 
-    assert [axis(1000, 8), axis(-1000, 8), axis(10, 40), axis(0, 0)] == [(998, 1008), (-1000, -990), (0, 50), (0, 1)]
+    assert [axis(1000, 8), axis(-1000, 8), axis(10, 40), axis(0, 0)] == [
+        (998, 1008),
+        (-1000, -990),
+        (0, 50),
+        (0, 1),
+    ]
