@@ -11,6 +11,7 @@ from thiele.specs.language.basis import Curve, Improvement, Lookup, Rate
 from thiele.specs.language.contract import Account, Check, Payment, Transition
 from thiele.specs.language.extrapolation import SmithWilson, Smoothed
 from thiele.specs.language.figures import Figure
+from thiele.specs.language.ifrs17 import Ifrs17Terms
 from thiele.specs.language.product import Product
 from thiele.specs.language.sources import ColumnOptions
 from thiele.specs.language.spec import PortfolioLayout
@@ -32,6 +33,7 @@ PARTS = {
     "`[figures]`": Figure,
     "`[[treaty]]`": Treaty,
     "`[portfolio]`": PortfolioLayout,
+    "`[ifrs17]`": Ifrs17Terms,
 }
 
 

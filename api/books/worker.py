@@ -65,6 +65,7 @@ class _BookJob:
     options: FileOptions
     spec_column: str | None
     outputs: BookOutputs
+    request_type: type[FlooredRequest]  # a subclass may resolve more of each plan, and so read more columns
 
 
 def pack_job(run: BookRun) -> PackedJob:
@@ -78,6 +79,9 @@ def pack_job(run: BookRun) -> PackedJob:
         {label: request.resources._read for label, request in run.requests.items()},
         _suppliers(default_registry()),
         *(run.file.detached(), path, path and _stamp(path), run.options, run.specs.spec_column, run.outputs),
+        next(
+            (type(each) for each in run.requests.values() if isinstance(each, FlooredRequest)), FlooredRequest
+        ),
     )
     return PackedJob(uuid4().hex, pickle.dumps(job))
 
@@ -139,7 +143,7 @@ class _OpenJob:
         self.order, registry, requests = job, _MatchingRegistry(job.suppliers), {}
         for label, (spec, basis, fields, floor) in job.requests.items():
             registry.require("product", spec.product)
-            request = requests[label] = FlooredRequest(spec, basis, fields, floor)
+            request = requests[label] = job.request_type(spec, basis, fields, floor)
             request.resources = _SentResources(spec, registry)
             request.resources._read = job.tables[label]
         self.specs = SpecsByLabel(requests, job.file, job.spec_column)

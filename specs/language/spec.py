@@ -11,6 +11,7 @@ from ..errors import ThieleError, shorten, show, together
 from .base import Formula, Names
 from .basis import Entry
 from .contract import Terms
+from .ifrs17 import Ifrs17Terms
 from .lines import line_of
 from .sources import FileOptions
 from .treaty import Treaty
@@ -52,6 +53,7 @@ class Spec(Terms):
     bases: dict[str, dict[str, Entry]] = {}
     treaties: tuple[Treaty, ...] = Field((), alias="treaty")
     portfolio: PortfolioLayout = PortfolioLayout()
+    ifrs17: Ifrs17Terms | None = None
 
     # By key, the file that it was read from and its key there; "" stands for the spec's own file.
     _origins: dict[str, Origin] = PrivateAttr(default_factory=dict)

@@ -118,7 +118,8 @@ def _defined(prefix: str, terms: Terms) -> Iterator[tuple[str, Meaning]]:
 
 # Keys whose text is never a formula or the name of a field.
 _NOT_FORMULAS = frozenset(
-    {"name", "kind", "state", "states", "move", "on", "message", "law", "table", "curve", "file", "keys"}
+    {"approach", "premium_variance", "coverage_states", "risk_adjustment"}
+    | {"name", "kind", "state", "states", "move", "on", "message", "law", "table", "curve", "file", "keys"}
     | {"value", "column", "sheet", "where", "product", "portfolio", "policy", "escalations", "tags"}
 )
 

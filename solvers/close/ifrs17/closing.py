@@ -51,5 +51,9 @@ def carried_in(
         if group.method.held and "loss_component" not in balances[name]:
             covered = [each for each in group.method.covers if each in groups]
             share = share_recovered(data[name], [data[each] for each in covered])
-            groups[name] = replace(group, loss_component=-share * sum(groups[n].loss_component for n in covered))
-    return groups, {name: replace(own, joining=Estimate()) if name in groups else own for name, own in data.items()}
+            groups[name] = replace(
+                group, loss_component=-share * sum(groups[n].loss_component for n in covered)
+            )
+    return groups, {
+        name: replace(own, joining=Estimate()) if name in groups else own for name, own in data.items()
+    }

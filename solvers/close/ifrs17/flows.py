@@ -55,7 +55,9 @@ class Flows:
         in_arrears: bool = False,
     ) -> Self:
         """Make the flows of one item from arrays that broadcast together. Amounts of 0 are dropped."""
-        amounts, *times = np.broadcast_arrays(*(np.array(x, float, ndmin=1) for x in (amount, start, end, paid)))
+        amounts, *times = np.broadcast_arrays(
+            *(np.array(x, float, ndmin=1) for x in (amount, start, end, paid))
+        )
         kept = amounts != 0
         size = int(kept.sum())
         starts, ends, dates = (time[kept] for time in times)

@@ -18,7 +18,9 @@ def close_with_margin(period: Period, recovery: Recovery) -> GroupClose:
 
     m.new_pv, m.new_ra = joining.pv, joining.ra
     arising = m.new_pv + m.new_ra
-    m.new_loss = recovery.new_loss if method.held else _loss_from(arising, opening.csm, opening.loss_component)
+    m.new_loss = (
+        recovery.new_loss if method.held else _loss_from(arising, opening.csm, opening.loss_component)
+    )
     m.new_csm = m.new_loss - arising
     if not variable_fee:
         m.csm_accretion = _interest(period, opening.csm, m.new_csm)

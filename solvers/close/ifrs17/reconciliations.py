@@ -52,7 +52,11 @@ def by_component(close: GroupClose) -> Lines:
         "losses": (pv * lost, ra * lost, recovered),
         "csm_release": (0, 0, -m.csm_release),
         "ra_release": (0, -m.ra_release, 0),
-        "experience": (m.experience - m.premium_experience, closing.outstanding_ra - opening.outstanding_ra, 0),
+        "experience": (
+            m.experience - m.premium_experience,
+            closing.outstanding_ra - opening.outstanding_ra,
+            0,
+        ),
         "finance": (m.finance_expense - m.csm_accretion, 0, m.csm_accretion),
         "premiums": (m.premium, 0, 0),
         "acquisition_paid": (-m.acquisition, 0, 0),
