@@ -9,7 +9,7 @@ from contextlib import nullcontext
 from typing import NamedTuple
 
 from ...specs.model import operations as ops
-from ...specs.model.expression import ONE, SHARE_SLACK, TIME, Expr, T
+from ...specs.model.expression import ONE, SHARE_SLACK, TIME, Expr
 from ...specs.model.resolved import Stage
 from ..common.mesh_transitions import ROUNDS
 from ..common.move_order import turns
@@ -17,7 +17,7 @@ from ..common.tolerances import NOBODY_LEFT
 from ..lowering.actions import Amount, Edge, Pay, StagedDates, Transfer
 from ..lowering.causes import Cause
 from ..lowering.step_plan import StepPlan
-from .formulas.cached import CachedValues
+from .formulas.cached import values_within
 from .formulas.evaluation import FormulaValues, ReadFormula
 from .formulas.survivors import StepSurvival
 from .llvm.builder import MISSING, Mask, Variable, Vector
@@ -88,17 +88,11 @@ class Date:
                 e: Variable(self.code, 0.0) for e in exprs if TIME in e.reads and e not in self.values.known
             }
             with self.code.when(self.falls[calendar], likely=False):
-                rare = self._within(self.falls[calendar])
+                rare = values_within(self.values, self.falls[calendar])
                 for expr, variable in kept.items():
                     variable.value = rare(expr)
             self._readers[calendar] = lambda expr: kept[expr].value if expr in kept else self.values(expr)
         return self._readers[calendar]
-
-    def _within(self, needed: Mask) -> CachedValues:
-        """The formulas, for a block of code that may be skipped and so must keep its workings to itself."""
-        values = CachedValues(self.values.formulas, self.values(T), needed)
-        values.known.update(self.values.known)
-        return values
 
     def pays(self, stage: Stage) -> Iterator[tuple[Pay, Mask, ReadFormula]]:
         """Yield each payment of a stage, with the lanes in which it is due and the reader of its amount.
@@ -109,7 +103,7 @@ class Date:
         for calendar in dict.fromkeys(pay.calendar for pay in pays):
             falls, rare = self.falls[calendar], calendar.dates.frequency != self.plan.frequency
             with self.code.when(falls, likely=False) if rare else nullcontext():
-                read = self._within(falls) if rare else self.values
+                read = values_within(self.values, falls) if rare else self.values
                 yield from ((pay, falls, read) for pay in pays if pay.calendar == calendar)
 
     def any_falls(self, stage: Stage, state: int | None = None) -> Mask:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
 from functools import partial
 
-from ...specs.model.expression import NEVER, SAME_DATE
+from ...specs.model.expression import NEVER, SAME_DATE, T
 from ...specs.model.resolved import Stage
 from ..common.mesh_transitions import ROUNDS
 from ..common.tolerances import FADED_MASS, FADING_MASS, KERNEL_OVERFLOW, NEAR_UNDERFLOW
@@ -16,6 +16,7 @@ from .equations.kolmogorov import KolmogorovEquation
 from .equations.running_totals import ForwardValues, edge_gains
 from .formulas.cached import CachedValues
 from .formulas.evaluation import Formulas, FormulaValues
+from .formulas.period_ends import PeriodEndDiscounts
 from .formulas.runs import NoRun, Progression, Run, RunValues
 from .formulas.survivors import KeptHazard
 from .llvm.builder import INFINITY, MISSING, Mask, MaskVariable, Variable, Vector
@@ -63,6 +64,11 @@ class _Forward:
         if between is not None:  # the estimated errors are carried as the values are
             self.carried.append(errors := ForwardValues(code, [0.0] * len(mass), width))
             self.equation = KolmogorovEquation(formulas, between, self.values, errors)
+        self.discount_at_start = formulas.at(self.asked, code.always)(plan.model.discount)
+        self.period_ends = None
+        if between is None and plan.frequency > 1 and (paid := plan.discounts_at_period_ends()):
+            self.period_ends = PeriodEndDiscounts(formulas, paid, self.asked, self.discount_at_start)
+        formulas.horizon = self.horizon
         self.steps = Variable(code, 0.0)
         self.most_steps = MOST_STEPS + (0 if cash_flows is None else 2 * cash_flows.rows)
 
@@ -103,7 +109,7 @@ class _Forward:
         done &= code.total(abs(x.value) for each in self.carried for x in each.entries) < KERNEL_OVERFLOW
         # Lives too few to follow are dropped, which is safe only beside some payment that counts.
         done &= (error <= size * self.formulas.tolerance) & ((size > 0.0) | dropped.value.equals(0.0))
-        discount = self.formulas.at(self.asked, code.always)(self.plan.model.discount)
+        discount = self.discount_at_start
         done &= (discount > NEAR_UNDERFLOW) & (discount < 1 / NEAR_UNDERFLOW)
         if self.cash_flows is not None:
             done = self.cash_flows.finish(turn, done, self._net())
@@ -156,6 +162,11 @@ class _Forward:
         moving = going & (target > start + SAME_DATE)
         self.steps.value += 1.0
         inside, hazards = CachedValues(self.formulas, (start + target) * 0.5, moving), []
+        on_date = None
+        if self.period_ends is not None:  # the claims between the dates may need the next one's discount
+            on_date = CachedValues(self.formulas, end := moving.where(target, start), going)
+            for values in (inside, on_date):
+                self.period_ends.serve_step(values, end, on_date(self.plan.model.discount))
         if self.equation is None:
             for cause in self.plan.causes:
                 hazards.append(KeptHazard(self.formulas, cause.hazard))
@@ -168,7 +179,9 @@ class _Forward:
         falls = self.schedule.pass_dates(self.t.value, going)
         if acting := self.plan.acting_calendars():
             with code.when(needed := code.either(falls[calendar] for calendar in acting)):
-                self._act(on_date := CachedValues(self.formulas, self.t.value, needed), falls, needed)
+                on_date = on_date or CachedValues(self.formulas, self.t.value, needed)
+                self._act(on_date, falls, needed)
+                self._pass_date(on_date, needed)
                 if self.equation is None and self.cash_flows is None and self.plan.frequency > 1:
                     with suppress(NoRun), code.writing(code.lines):
                         self._run(going, falls, on_date, inside, hazards)
@@ -189,19 +202,28 @@ class _Forward:
         with code.either_way(active & ~(most >= 2.0)) as otherwise:
             otherwise()
             regular.value = active
-        self.formulas.before_run.value = regular.value
+        # The first date is seldom like the rest, but the second most often begins a run.
+        self.formulas.before_run.value = regular.value | (active & self.steps.value.equals(1.0))
         with code.when(regular.value):
             period = self.formulas.tables.number(1 / frequency, "period")
             begins, middle, ends = (Progression(period.fma(share, t), period) for share in (0.0, 0.5, 1.0))
             repeated = {c: mask & active for c, mask in falls.items() if c.dates.frequency == frequency}
             run = Run(self.formulas, active, most)
             with run.loop():
-                within = RunValues(run, inside, middle)
+                within, at_end = RunValues(run, inside, middle), RunValues(run, on_date, ends)
+                if self.period_ends is not None:
+                    for values in (within, at_end):
+                        self.period_ends.serve_run(values, begins, ends, at_end(self.plan.model.discount))
                 for cause, hazard in zip(self.plan.causes, hazards, strict=True):
                     self._apply(cause_round(cause, run.survival(hazard, begins, ends), within, active))
-                self._act(RunValues(run, on_date, ends), repeated, active)
+                self._act(at_end, repeated, active)
+                self._pass_date(at_end, active)
             self.t.value = self.schedule.skip(t, frequency, active.where(run.taken.value))
             self.steps.value += run.taken.value
+
+    def _pass_date(self, values: FormulaValues, needed: Mask) -> None:
+        if self.period_ends is not None:
+            self.period_ends.pass_date(values(T), values(self.plan.model.discount), needed)
 
     def _act(self, values: FormulaValues, falls: Mapping[StagedDates, Mask], needed: Mask) -> None:
         date = Date(self.plan, values, falls, cash=self.cash_flows is not None)

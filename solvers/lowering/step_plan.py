@@ -104,6 +104,12 @@ class StepPlan:
             *(self.integrate.expressions() if self.integrate else ()),
         ]
 
+    def discounts_at_period_ends(self) -> dict[Expr, Expr]:
+        """The discount factors of claims that are settled as often as the dates recur, each with its date."""
+        dates = (c.paid for c in self.model.claims if c.periods == self.frequency and c.paid is not T)
+        factors = {substitute(self.model.discount, {T: paid}): paid for paid in dates}
+        return {factor: paid for factor, paid in factors.items() if factor is not self.model.discount}
+
     def until(self, state: int) -> list[Expr]:
         """The last times of the payments, and of the ways out of the block, that a state can lead to."""
         ahead = self.graph.reach[self.states[state]] & np.isin(range(len(self.model.states)), self.states)

@@ -34,7 +34,8 @@ class _DatePiece(Piece):
         return Shape.LEVEL
 
     def bend(self, expr: Expr, given: Shape) -> Shape:
-        self.limit(self.bend_line(expr, _PAST_THE_JUMP)[1])
+        # A date that falls on the bend begins the next piece, which a run from that date needs.
+        self.limit(self.bend_line(expr, _PAST_THE_JUMP)[1] - _PAST_THE_JUMP / 2)
         return Shape.LINE
 
     def other(self, expr: Expr, given: Shape) -> Shape:
@@ -67,6 +68,7 @@ class _Refills:
 
     def __init__(self, formulas: Formulas, t: Vector, needed: Mask, direction: int) -> None:
         self.formulas, self.code, self.needed, self.direction = formulas, formulas.code, needed, direction
+        self.horizon = formulas.horizon  # on the clock
         self.clock = t if direction > 0 else -t
         self._test, self._refills = self.code.gap(), Lines()
 
@@ -133,7 +135,7 @@ class _Refills:
             first, single = turn.value.equals(0.0), split.value >= high.value
             restart = self._outside(low, high) & ~(first & (clock >= low.value))
             spent = ((clock > split.value) | single) & (high.value < INFINITY)
-            advance = self.needed & first & ~restart & spent
+            advance = self.needed & ~restart & spent
             start = advance.where(high.value + _PAST_THE_JUMP, clock)
             fresh, end = self._piece(expr, start, restart | advance)
             for current, following, part in zip(
@@ -144,7 +146,10 @@ class _Refills:
                 current.value = restart.where(part, advance.where(following.value, current.value))
                 following.set_where(restart | advance, part)
             turn.value += 1.0
-            go_on(first & self._outside(low, high))
+            # Lanes that jump together can take a run twice as long if they all move on once more.
+            spent = ((clock > split.value) | (split.value >= high.value)) & (high.value < self.horizon)
+            again = self.code.unanimous(spent & self.formulas.before_run.value, self.needed)
+            go_on(first & (self._outside(low, high) | again))
 
 
 def _moving_operands(expr: Expr) -> list[Expr]:
@@ -223,6 +228,7 @@ class CachedValues(FormulaValues):
         if count not in self._by_count:
             reading = self(count) if rising else -self(count)
             self._by_count[count] = CachedValues(self.formulas, reading, self.needed, self.direction)
+            self._by_count[count]._refills.horizon = self.formulas.code.vector(INFINITY)
         self.counted[expr] = clock, self._by_count[count], formula
         return self._by_count[count](formula)
 
@@ -236,3 +242,10 @@ class CachedValues(FormulaValues):
                 else self.formulas.compute(expr, [self._exactly(arg) for arg in operands(expr)], self.needed)
             )
         return self._exact[expr]
+
+
+def values_within(values: FormulaValues, needed: Mask) -> CachedValues:
+    """The same formulas, for a block of code that may be skipped and so must keep its workings to itself."""
+    inner = CachedValues(values.formulas, values(T), needed)
+    inner.known.update(values.known)
+    return inner

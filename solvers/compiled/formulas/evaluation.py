@@ -9,7 +9,7 @@ from ...common.tolerances import ROUNDING_TIE
 from ...lowering.actions import Uncompilable
 from ...lowering.runtime_tables import RecordAxis
 from ...lowering.shapes import only_explains, operands
-from ..llvm.builder import MISSING, Builder, Mask, MaskVariable, Vector
+from ..llvm.builder import INFINITY, MISSING, Builder, Mask, MaskVariable, Vector
 from ..llvm.elementary import exp, expm1, ln, log1p, polynomial
 from ..llvm.scratch import Scratch
 from .tables import KeyRange, Tables
@@ -65,6 +65,7 @@ class Formulas:
         self.tolerance = self.tables.number(0.0, "tolerance")  # the first number, which each run sets
         with code.writing(code.prologue):  # the lanes that are likely to take a run of steps after this one
             self.before_run = MaskVariable(code, code.never)
+        self.horizon = code.vector(INFINITY)  # past which no piece of a formula is worth having in hand
         self._fixed: dict[Expr, Vector] = {}
         self._inexact: dict[Expr, bool] = {}
 
@@ -158,13 +159,14 @@ class FormulaValues:
 
     def __init__(self, formulas: Formulas, known: dict[Expr, Vector], needed: Mask) -> None:
         self.formulas, self.known, self.needed = formulas, known, needed
+        self.shortcuts: dict[Expr, ReadFormula] = {}  # cheaper ways to some expressions than `work_out`
 
     def __call__(self, expr: Expr) -> Vector:
         """The value of an expression at this time."""
         if TIME not in expr.reads:
             return self.formulas.fixed(expr)
         if expr not in self.known:
-            self.known[expr] = self.work_out(expr)
+            self.known[expr] = self.shortcuts.get(expr, self.work_out)(expr)
         return self.known[expr]
 
     def work_out(self, expr: Expr) -> Vector:

@@ -68,7 +68,7 @@ class Run:
         """End the run before a clock leaves a range. For use `beforehand`."""
         step = self.code.vector(0.0) if clock.step is None else clock.step
         self.require((clock.first >= low) & (clock.first <= high) & (step >= 0.0))
-        self._last.value = self._last.value.at_most((high - _ROUNDING - clock.first) / step)
+        self._last.value = self._last.value.at_most((high - _ROUNDING - clock.first) * (1.0 / step))
 
     def value(self, progression: Progression) -> Vector:
         """Its value on the current step."""
@@ -89,19 +89,32 @@ class Run:
         with self.beforehand():
             for end in (begins, ends):
                 self.keep_within(end, kept.quick_from.value, kept.quick_until.value)
+        if kept.lines and begins.step is not None and ends.step is not None and not kept.hazard.is_uniform:
+            leaving = self._under_level_forces(kept, begins.first, ends.first, begins.step, ends.step)
+            return StepSurvival(leaving, 1.0 - leaving)
         gain = kept.quick(self.value(begins), self.value(ends))
         if kept.hazard.is_uniform:
             leaving = self.active.where(gain.at_least(0.0))
             return StepSurvival(leaving, 1.0 - leaving)
-        if not kept.lines or begins.step is None or ends.step is None:
-            staying, change = exp_and_expm1(self.active.where(-gain).at_most(0.0))
-            return StepSurvival(-change, staying)
+        staying, change = exp_and_expm1(self.active.where(-gain).at_most(0.0))
+        return StepSurvival(-change, staying)
+
+    def _under_level_forces(
+        self, kept: KeptHazard, begins: Vector, ends: Vector, step: Vector, step_of_end: Vector
+    ) -> Vector:
+        """The share that leaves: one before the force jumps, one in the step where it does, and one after."""
         with self.beforehand():
-            force = self.code.largest(slope.value for _, slope in kept.lines)
-            self.require(force * (ends.first - begins.first) <= SMALL_EXPONENT)
-            self.require(ends.step <= begins.step + _ROUNDING)
-        leaving = self.active.where(-small_expm1(-gain).at_most(0.0))
-        return StepSurvival(leaving, 1.0 - leaving)
+            span, forces = ends - begins, [slope.value for _, slope in kept.lines]
+            self.require(
+                (abs(step_of_end - step) <= _ROUNDING / 100) & (span <= step + _ROUNDING) & (step > 0.0)
+            )
+            self.require(self.code.largest(forces) * span <= SMALL_EXPONENT)
+            crossing = ((kept.split.value - begins) * (1.0 / step)).floor()
+            earlier = (kept.split.value - crossing.fma(step, begins)).at_most(span)
+            gains = [forces[0] * span, forces[0].fma(earlier, forces[1] * (span - earlier)), forces[1] * span]
+            before, across, after = (self.active.where(-small_expm1(-gain).at_most(0.0)) for gain in gains)
+        taken = self.taken.value
+        return (taken < crossing).where(before, (taken > crossing).where(after, across))
 
 
 class RunValues(FormulaValues):
@@ -125,7 +138,7 @@ class RunValues(FormulaValues):
             values, formula_of_count = self._on_clock_of_count(expr)
             return values(formula_of_count)
         if (hazard := self.kept.hazards.get(expr)) is not None:
-            return self.run.survival(hazard, *map(self._needed_progression, expr.args)).leaving
+            return self.run.survival(hazard, *map(self.needed_progression, expr.args)).leaving
         if expr.op == "exp":
             return self._exponential(expr.args[0])
         if expr.op == "pow" and shape_on_dates(expr.args[0]) == Shape.LEVEL:
@@ -157,10 +170,11 @@ class RunValues(FormulaValues):
     def _on_clock_of_count(self, expr: Expr) -> "tuple[RunValues, Expr]":
         clock, kept, formula = self.kept.counted[expr]
         if clock not in self._by_count:
-            self._by_count[clock] = RunValues(self.run, kept, self._needed_progression(clock))
+            self._by_count[clock] = RunValues(self.run, kept, self.needed_progression(clock))
         return self._by_count[clock], formula
 
-    def _needed_progression(self, expr: Expr) -> Progression:
+    def needed_progression(self, expr: Expr) -> Progression:
+        """The formula as an arithmetic progression. Raises `NoRun` if it is none."""
         if (progression := self._progression(expr)) is None:
             raise NoRun
         return progression

@@ -117,7 +117,11 @@ class KeptHazard:
             after_low = reached.value >= self.low.value - SAME_DATE
             covered = after_low & (last <= self.usable.value + SAME_DATE)
             short = needed & ~covered & (staying.value > 0.0) & ~reached.value.missing_or(last)
-            go_on((short | (early & turns.value.equals(0.0))) & (turns.value < _MOST_PIECES))
+            # Lanes whose pieces end together can take a run twice as long if they all move on once more.
+            spent = (reached.value >= self.split.value - SAME_DATE) & after_low & covered
+            spent &= self.formulas.before_run.value & (self.high.value < self.formulas.horizon - SAME_DATE)
+            ahead = (early & turns.value.equals(0.0)) | (code.unanimous(spent, needed) & (turns.value < 2.0))
+            go_on((short | ahead) & (turns.value < _MOST_PIECES))
             turns.value += 1.0
             inside = after_low & (reached.value <= self.high.value + SAME_DATE)
             with code.when(crossing := short & inside & (reached.value < self.split.value - SAME_DATE)):

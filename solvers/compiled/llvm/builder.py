@@ -273,6 +273,11 @@ class Builder:
         """The name of a single flag that is set if no lane of the mask is true."""
         return self.let(f"xor i1 {mask.anywhere()}, true")
 
+    def unanimous(self, mask: Mask, among: Mask) -> Mask:
+        """The lanes `among` if the mask is true in every one of them, and otherwise none."""
+        dissent = (among & ~mask).anywhere()
+        return Mask(self, self.let(f"select i1 {dissent}, {FLAG} {self.never.name}, {FLAG} {among.name}"))
+
     def allocate(self, kind: str, size: int = 1) -> str:
         """The address of room on the stack for so many values of a type."""
         with self.writing(self.entry):
