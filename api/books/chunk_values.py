@@ -159,7 +159,7 @@ class _ChunkValuer:
         """Value a cohort of the spec `label`, whose policies are at the positions `places` in the chunk."""
         plan, today = cohort.plan, cohort.today()
         factor = cohort.fixed(plan.factor)
-        weights, projector = cohort.fixed(plan.count) * factor, self.projector
+        weights, projector = cohort.fixed(plan.count * plan.factor), self.projector
         weighted = WeightedPolicies(places, plan.model, cohort.policies, today, weights, plan.treaties)
         flows = None
         self.cohorts.append((label, weighted))

@@ -109,4 +109,5 @@ def _detached(cohort: WeightedPolicies, frame: "pl.DataFrame") -> WeightedPolici
 
     fields = {name: own(values) for name, values in cohort.policies.fields.items()}
     queries = replace(cohort.queries, t=own(cohort.queries.t), entered=own(cohort.queries.entered))
-    return replace(cohort, policies=Policies(cohort.policies.size, fields), queries=queries)
+    policies = Policies(cohort.policies.size, fields)
+    return replace(cohort, policies=policies, queries=queries, weights=own(cohort.weights))

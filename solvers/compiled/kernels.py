@@ -18,7 +18,7 @@ from ..lowering.step_plan import StepPlan
 from .fingerprint import fingerprint
 from .llvm import jit
 from .llvm.builder import WIDTH
-from .llvm.columns import ROWS
+from .llvm.columns import OFTEN_EQUAL, ROWS, stride_name
 from .source import KernelSource, write_kernel
 
 Task = TypeVar("Task")
@@ -67,6 +67,11 @@ class KernelCall:
         cells: Sequence[Floats] = (),
     ) -> None:
         self.source, self._kernel, given = source, jit.load(source.text), {**arrays, ROWS: rows}
+        for name in OFTEN_EQUAL:
+            is_repeated = name in given and given[name].strides == (0,)
+            given[stride_name(name)] = [0 if is_repeated else 1]
+            if is_repeated:
+                given[name] = given[name][:1]
         self._arrays = {
             name: np.ascontiguousarray(given[name], np.int64 if name == ROWS else float)
             for name in source.columns

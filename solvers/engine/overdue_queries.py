@@ -24,7 +24,7 @@ class OverdueQueries:
 
     def __init__(self, model: Model, policies: Policies, queries: Queries, solve: PresentValueSolver) -> None:
         size = len(queries)
-        self.model, self.starts, self.factor = model, queries, np.ones(size)
+        self.model, self.starts, self.factor = model, queries, np.broadcast_to(1.0, size)
         self.moved: Flags = np.zeros(size, dtype=bool)
         self.unresolved: Flags = np.zeros(size, dtype=bool)
         self._claims: list[OverdueClaim] = []
@@ -41,6 +41,7 @@ class OverdueQueries:
         state, entered = queries.state.copy(), queries.entered.astype(float)
         state[rows], entered[rows] = overdue.starts.state[chosen], overdue.starts.entered[chosen]
         self.starts = replace(queries, state=state, entered=entered)
+        self.factor = np.ones(size)
         self.factor[rows] = (overdue.chance * overdue.factor)[chosen]
         discount = MeshEvaluator(policies, rows, queries.t[rows]).full(model.discount)
         with np.errstate(all="ignore"):  # a kernel does not vouch for a policy that it cannot discount

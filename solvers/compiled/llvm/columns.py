@@ -8,8 +8,15 @@ BY_LANE = frozenset(
     | {"<first arrival>", "<arrival slots>"}
 )
 """The inputs that have a number for each lane. Any other is a field, with a number for each policy."""
+OFTEN_EQUAL = frozenset({"<state>", "<stage>", ENTRY})
+"""The inputs that may be given as one number for all lanes, which spares a large book an array each."""
 ROWS = "<rows>"
 """The input that has each lane's policy."""
+
+
+def stride_name(name: str) -> str:
+    """The input that goes with one of `OFTEN_EQUAL`. It holds 0 if that is one number, and otherwise 1."""
+    return f"<stride of {name}>"
 
 
 class KernelArrays:
@@ -37,6 +44,9 @@ class KernelArrays:
             self._scattered.append(address := self.address(name))
             with self.code.writing(self.code.prologue):
                 places = self._lanes if name in BY_LANE else self._rows
+                if name in OFTEN_EQUAL:
+                    stride = self.code.spread(self.address(stride_name(name)), 0).whole()
+                    places = self.code.let(f"mul {WHOLE} {places}, {stride}")
                 self._read[name] = Vector(self.code, self.code.gather(address, places))
         return self._read[name]
 
