@@ -21,6 +21,7 @@ __all__ = [
     "ThieleError",
     "ThieleWarning",
     "Transition",
+    "Update",
     "Valuation",
     "curve",
     "decrement_table",
@@ -42,6 +43,7 @@ __all__ = [
 
 _MODULE_OF = {
     "Account": ".specs.language.contract",
+    "Update": ".specs.language.updates",
     "Book": ".api.books.portfolio",
     "Check": ".specs.language.contract",
     "Contract": ".specs.language.contract",
@@ -98,6 +100,7 @@ if _typing.TYPE_CHECKING:
     from .specs.language.law import Law
     from .specs.language.product import Product
     from .specs.language.spec import Spec
+    from .specs.language.updates import Update
 
     __version__: str
 else:

@@ -16,6 +16,7 @@ from thiele.specs.language.product import Product
 from thiele.specs.language.sources import ColumnOptions
 from thiele.specs.language.spec import PortfolioLayout
 from thiele.specs.language.treaty import Treaty
+from thiele.specs.language.updates import Update
 
 PAGE = Path(__file__).with_suffix(".md")
 PARTS = {
@@ -29,6 +30,7 @@ PARTS = {
     "Smoothed extrapolation": Smoothed,
     "`[tables]`": Lookup,
     "`[accounts]`": Account,
+    "`[[update]]`": Update,
     "`[[check]]`": Check,
     "`[figures]`": Figure,
     "`[[treaty]]`": Treaty,

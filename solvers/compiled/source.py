@@ -9,12 +9,13 @@ from ...specs.arrays import Floats
 from ..lowering.actions import Uncompilable
 from ..lowering.step_plan import StepPlan
 from .backward import write_backward
-from .equations.accounts import account_balance
+from .equations.accounts import CarriedNumbers, continuous_units
 from .equations.span_integrals import exits, integral
-from .formulas.evaluation import Formulas
+from .formulas.evaluation import Formulas, OperatorWriter
 from .forward import write_forward
 from .llvm.builder import BATCHES, Builder, Lines
 from .llvm.columns import KernelArrays
+from .nested_values import nested_value
 
 _MOST_LINES = 40_000  # the time to compile grows faster than the text
 
@@ -45,7 +46,13 @@ def write_kernel(plans: Sequence[StepPlan], backward: bool, frequency: float | N
     code, body = Builder(), Lines()
     with code.counting(BATCHES) as batch:
         arrays = KernelArrays(code, batch)
-        solvers = {"account": account_balance, "exits": exits, "integral": integral}
+        solvers: dict[str, OperatorWriter] = {
+            "account": CarriedNumbers(),
+            "continuous_account": continuous_units,
+            "pv": nested_value,
+            "exits": exits,
+            "integral": integral,
+        }
         formulas = Formulas(code, arrays.read, solvers, -1 if backward else 1)
         with code.writing(body):
             if backward:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...specs.model.evaluation import Policies
-from ...specs.model.expression import TimeDependence, walk
+from ...specs.model.expression import ONE, Expr, TimeDependence, field, slope, walk
 from ...specs.model.resolved import Model
 from ..common.horizons import approximate_ends
 from ..common.problem import Queries
@@ -35,6 +35,16 @@ def _steps(model: Model, policies: Policies, starts: Queries, periods: float | N
     return float((1 + np.fmax(years, 0).mean()) * frequency)
 
 
+def _feeds_back(part: Expr) -> bool:
+    """Whether this is an account whose changes read a balance."""
+    if part.op == "continuous_account":
+        return part.data.balance in part.data.change.reads
+    if part.op != "account":
+        return False
+    carried, steps = part.data.system
+    return len(carried) > 1 or any(slope(step.values[0], field(carried[0].name)) is not ONE for step in steps)
+
+
 def reference_seconds(graph: StateGraph, policies: Policies, starts: Queries, periods: float | None) -> float:
     """Estimate the seconds that NumPy would need, or 0 if a few policies would not repay a look for kernels.
 
@@ -48,8 +58,10 @@ def reference_seconds(graph: StateGraph, policies: Policies, starts: Queries, pe
         distinct = entry_groups(graph, policies, np.maximum(starts.t, 0), starts.state).max() + 1
         solves = 0.1 * solves + 20 * distinct
     seconds = solves * (_STEP + _PART * varying)
-    if any(part.op == "account" and part.data.balance in part.data.change.reads for part in parts):
+    if any(map(_feeds_back, parts)):
         seconds += _INSTALMENT + _INSTALMENT_OF_POLICY * len(starts)
+    if any(part.op == "pv" for part in parts):
+        seconds *= 2
     if model.reads_reserve:  # NumPy sweeps until the reserves settle
         seconds *= 1.5 * len(graph.models)
     seconds *= _steps(model, policies, starts, periods) * (3 if periods else 1)

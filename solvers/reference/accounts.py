@@ -1,4 +1,4 @@
-"""The balances of accounts whose changes come in instalments, or depend on the balance in no simple way."""
+"""The numbers that accounts carry: step by step on their dates, or by a differential equation."""
 
 from typing import Any
 
@@ -6,69 +6,117 @@ import numpy as np
 
 from ...specs.arrays import Floats, Indices
 from ...specs.errors import ThieleError
+from ...specs.model.accounts import STEP_ORDER, AccountRule, AccountSystem, ContinuousRule
 from ...specs.model.evaluation import Policies
-from ...specs.model.expression import SAME_DATE, ZERO, Expr, field, slope, substitute
-from ...specs.model.resolved import AccountRule
+from ...specs.model.expression import SAME_DATE, Expr, walk
 from ..common.cuts import evaluator_at_starts, jump_cuts, switches
 from ..common.evaluator import MeshEvaluator
-from ..common.mesh import Mesh, TimeSpans, integer_ranges
+from ..common.mesh import Mesh, TimeSpans
 from ..common.tolerances import ACCOUNT_ATOL, ACCOUNT_RTOL, NEGLIGIBLE_AMOUNT
 
 
-def balances(
-    expr: Expr, policies: Policies, rows: Indices, entered: Floats, argument: Floats
+def carried_numbers(
+    expr: Expr, policies: Policies, rows: Indices, entered: Floats, count: Floats
 ) -> tuple[Floats, ThieleError | None]:
-    """Return an account's balance for each of the policies `rows`, and the cause of the first that is NaN.
+    """Return an "account" for the policies `rows` after `count` steps, and the cause of the first NaN.
 
-    `argument` is the number of instalments made, or the time for an account that changes continuously. A
-    balance does not depend on `entered`.
+    It does not depend on `entered`.
     """
     rule: AccountRule = expr.data
-    known = np.isfinite(argument)
-    if rule.frequency is None:
-        return _continuous(rule, policies, rows, np.where(known, argument, np.nan))
-    counts = np.where(known, argument, 0).astype(np.intp)
-    most = int(counts.max(initial=0))
-    table, cause = policies.known.get(rule, (np.zeros((0, 0)), None))
-    if len(table) <= most:
-        table, cause = policies.known[rule] = _instalments(rule, rule.frequency, policies, most)
-    return np.where(known, table[counts, rows], np.nan), cause
+    known = np.isfinite(count)
+    made = np.where(known, count, 0).astype(np.intp)
+    most, history = int(made.max(initial=0)), policies.known.get(rule.system)
+    if history is None or history.length < most:
+        history = policies.known[rule.system] = _History(rule.system, policies, most)
+    values = history.numbers[made, rule.place, rows]
+    missing = np.flatnonzero(np.isnan(values))[:1].tolist()
+    cause = history.cause(int(made[missing[0]]), rule.place, int(rows[missing[0]])) if missing else None
+    return np.where(known, values, np.nan), cause
 
 
-def _instalments(
-    rule: AccountRule, frequency: float, policies: Policies, count: int
-) -> tuple[Floats, ThieleError | None]:
-    """Return the balance by (instalments made, policy), and the cause of the first that is NaN."""
-    fixed, rows = MeshEvaluator(policies), np.arange(policies.size)
-    dates = fixed.full(rule.first) + integer_ranges(np.zeros(1), np.array([count]))[1][:, None] / frequency
-    table = np.empty((count + 1, policies.size))
-    table[0] = fixed.full(rule.opening)
+class _History:
+    """The first `length` steps of a system, for each policy.
 
-    def on_date(made: int) -> MeshEvaluator:
-        return MeshEvaluator(policies.with_field(rule.balance, table[made]), rows, dates[made])
+    `numbers` is by (steps made, carried number, policy). `dates` and `steps` are by (turn, policy), and have
+    the date and the index of the step that is made in each turn; the index is -1 once there are no more.
+    """
 
-    if (rise := slope(rule.change, field(rule.balance))) is None:
-        for made in range(count):
-            table[made + 1] = table[made] + on_date(made).full(rule.change)
-    else:
-        evaluator = MeshEvaluator(policies, rows, dates)
-        kept, added = (
-            1 + evaluator.full(rise),
-            evaluator.full(substitute(rule.change, {field(rule.balance): ZERO})),
+    def __init__(self, system: AccountSystem, policies: Policies, length: int) -> None:
+        self.system, self.length = system, length
+        self.policies = Policies(policies.size, policies.fields)  # not the owner's cache, which holds this
+        fixed = MeshEvaluator(policies)
+        self.dates, self.steps = self._calendar(fixed)
+        self.numbers = np.empty((length + 1, len(system.carried), policies.size))
+        self.numbers[0] = [fixed.full(carried.opening) for carried in system.carried]
+        self._causes: dict[tuple[int, int, int], ThieleError | None] = {}
+        inputs = [self._inputs(number, policies) for number in range(len(system.steps))]
+        for turn in range(length):
+            self.numbers[turn + 1] = self.numbers[turn]
+            for number, step in enumerate(system.steps):
+                if (due := self.steps[turn] == number).any():
+                    evaluator = self._before(turn, slice(None))
+                    evaluator.known.update({part: values[turn] for part, values in inputs[number].items()})
+                    evaluator.policies.known.update(evaluator.known)
+                    for after, value in zip(self.numbers[turn + 1], step.values, strict=True):
+                        np.copyto(after, evaluator(value), where=due)
+
+    def _calendar(self, fixed: MeshEvaluator) -> tuple[Floats, Indices]:
+        """Merge the dates of all the steps into the order in which they are made."""
+        steps, earlier = self.system.steps, np.arange(self.length)[:, None]
+        dates = np.concatenate(
+            [
+                np.where(earlier < fixed.full(s.count), fixed.full(s.first) + earlier / s.frequency, np.inf)
+                for s in steps
+            ]
         )
-        for made in range(count):
-            table[made + 1] = table[made] * kept[made] + added[made]
-    if not np.isnan(table).any():
-        return table, None
-    made, row = (int(place) for place in np.argwhere(np.isnan(table))[0])
-    return table, on_date(made - 1).why_missing(rule.change, (row,)) if made else fixed.why_missing(
-        rule.opening, (row,)
-    )
+        numbers = np.repeat(np.arange(len(steps)), self.length)
+        order = np.argsort(dates + STEP_ORDER * numbers[:, None], axis=0, kind="stable")[: self.length]
+        dates = np.take_along_axis(dates, order, axis=0)
+        return np.where(np.isfinite(dates), dates, np.nan), np.where(np.isfinite(dates), numbers[order], -1)
+
+    def _inputs(self, number: int, policies: Policies) -> dict[Expr, Floats]:
+        """The parts of a step that read no carried number, by (turn, policy). All turns are found at once."""
+        names, (turns, rows) = self.system.names, np.nonzero(self.steps == number)
+        parts = walk(self.system.steps[number].values, lambda e: e.operands if e.reads & names else ())
+        evaluator, inputs = MeshEvaluator(policies, rows, self.dates[turns, rows]), {}
+        for part in parts if len(rows) else ():
+            if part.reads and not part.reads & names:
+                inputs[part] = np.full(self.dates.shape, np.nan)
+                inputs[part][turns, rows] = evaluator.full(part)
+        return inputs
+
+    def _before(self, turn: int, rows: slice) -> MeshEvaluator:
+        """An evaluator for some policies on the date of a turn, with the carried numbers as they stand."""
+        fields = {name: values[rows] for name, values in self.policies.fields.items()}
+        fields |= {each.name: self.numbers[turn, n, rows] for n, each in enumerate(self.system.carried)}
+        dates = self.dates[turn, rows]
+        return MeshEvaluator(Policies(len(dates), fields), np.arange(len(dates)), dates)
+
+    def cause(self, made: int, place: int, row: int) -> ThieleError | None:
+        """Return the reason why a policy's carried number is missing after so many steps, if one is known."""
+        if (made, place, row) not in self._causes:
+            self._causes[made, place, row] = self._trace(made, place, row)
+        return self._causes[made, place, row]
+
+    def _trace(self, made: int, place: int, row: int) -> ThieleError | None:
+        """Go back to the step at which a missing number first arose from numbers that were all known."""
+        carried = self.system.carried
+        while len(known := np.flatnonzero(~np.isnan(self.numbers[:made, place, row]))):
+            made = int(known[-1])
+            value = self.system.steps[self.steps[made, row]].values[place]
+            missing = np.flatnonzero(np.isnan(self.numbers[made, :, row])).tolist()
+            if not (sources := [n for n in missing if carried[n].name in value.reads]):
+                return self._before(made, slice(row, row + 1)).why_missing(value, (0,))
+            place = sources[0]
+        return MeshEvaluator(self.policies).why_missing(carried[place].opening, (row,))
 
 
-def _continuous(
-    rule: AccountRule, policies: Policies, rows: Indices, t: Floats
+def continuous_units(
+    expr: Expr, policies: Policies, rows: Indices, entered: Floats, t: Floats
 ) -> tuple[Floats, ThieleError | None]:
+    """Return a "continuous_account" for the policies `rows` at `t`, and the cause of the first NaN."""
+    rule: ContinuousRule = expr.data
+    t = np.where(np.isfinite(t), t, np.nan)
     values, cause = np.full(len(t), np.nan), None
     for row in np.unique(rows).tolist():
         if (rule, row) not in policies.known:
@@ -82,7 +130,7 @@ def _continuous(
 class _BalancePath:
     """One policy's balance, integrated from cut to cut as far as it has been asked for."""
 
-    def __init__(self, rule: AccountRule, policy: Policies) -> None:
+    def __init__(self, rule: ContinuousRule, policy: Policies) -> None:
         self.rule, self.policy = rule, policy
         fixed = MeshEvaluator(policy)
         self.times, self.balance = [fixed.at(rule.first, (0,))], fixed.at(rule.opening, (0,))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...specs.arrays import Floats, Indices
 from ...specs.model.evaluation import Policies
-from ...specs.model.expression import ENTRY, RESERVE, Expr, reads
+from ...specs.model.expression import ENTRY, RESERVE, Enclosure, Expr, reads
 from ...specs.model.resolved import Dates, Model
 from ..common.cuts import date_cuts, jump_cuts, switches
 from ..common.evaluator import MeshEvaluator
@@ -52,7 +52,11 @@ class LifeEvaluator:
 
         class OwnPoints(MeshEvaluator):
             def solved(self, expr: Expr) -> Floats:
-                return super().solved(expr) if expr.op == "account" else evaluator._solved(expr, self)
+                return (
+                    super().solved(expr)
+                    if isinstance(expr.data, Enclosure)
+                    else evaluator._solved(expr, self)
+                )
 
         self._points = OwnPoints
 

@@ -11,6 +11,7 @@ from .base import QUANTITY, BadKey, Formula, Frozen, Names, Quantity, Time
 from .basis import Entry, Lookup, RateOrName
 from .figures import FigureOrFormula
 from .matrices import Matrix
+from .updates import Update
 
 ANY_STATE = "*"
 TIMINGS = ("advance", "arrears", "middle")
@@ -152,7 +153,7 @@ class Payment(_Scheduled):
 
 
 class Account(Frozen):
-    """A deterministic balance, such as a pension pot or a unit fund."""
+    """A balance that is the same in every state, such as a pension pot or a unit fund."""
 
     opening: Formula = Field(0, description="The balance on the valuation date.")
     growth: Quantity = Field(0, description="Annual effective rate.")
@@ -188,6 +189,7 @@ class Terms(Frozen):
     formulas: dict[str, Quantity] = {}
     tables: dict[str, Lookup] = {}
     accounts: dict[str, Account] = {}
+    updates: tuple[Update, ...] = Field((), alias="update")
     basis: dict[str, Entry] = {}
     figures: dict[str, FigureOrFormula] = {}
     state_interest: dict[str, str] = Field(

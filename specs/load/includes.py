@@ -7,7 +7,13 @@ from typing import Any
 from ..errors import ThieleError, show
 from ..language.spec import Origin
 
-_LISTS = {"transition": "transitions", "payment": "payments", "check": "checks", "treaty": "treaties"}
+_LISTS = {
+    "transition": "transitions",
+    "payment": "payments",
+    "update": "updates",
+    "check": "checks",
+    "treaty": "treaties",
+}
 _BY_FIELD = ("portfolio.columns", "portfolio.codes")
 _DATES = ("at", "start", "end")
 

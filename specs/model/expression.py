@@ -6,7 +6,7 @@ Equal expressions are one object, so they are compared by identity and evaluated
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -117,6 +117,17 @@ class Expr:
         return self.args[:2] if self.op == "require" else self.args
 
 
+@runtime_checkable
+class Enclosure(Protocol):
+    """The data of an operator that holds expressions with names of their own, as an account's rule does."""
+
+    def expressions(self) -> Iterator[Expr]:
+        """Yield the expressions that it holds."""
+
+    def local_names(self) -> frozenset[str]:
+        """Return the names in their `reads` that mean nothing outside it."""
+
+
 _interned: WeakValueDictionary[Hashable, Expr] = WeakValueDictionary()
 
 
@@ -176,8 +187,7 @@ def apply(op: str, *operands: Expr | float, data: Hashable = None) -> Expr:
     """Return `op` applied to the operands, with constants folded and neutral operands dropped."""
     args = tuple(const(operand) for operand in operands)
     if op in SOLVER_OPS:
-        inner = [] if op == "reserve" else inner_expressions(data)
-        return node(op, args, data, {RESERVE} if op == "reserve" else reads(inner) - {TIME})
+        return node(op, args, data, {RESERVE} if op == "reserve" else _read_within(data))
     value = np.nan  # a missing value keeps its form, which tells why it is missing
     if op != "require" and not isinstance(data, InputTable) and all(arg.constant is not None for arg in args):
         with np.errstate(all="ignore"):
@@ -192,8 +202,20 @@ def apply(op: str, *operands: Expr | float, data: Hashable = None) -> Expr:
 
 
 def inner_expressions(data: Any) -> list[Expr]:
-    """Return the expressions in the data of an "integral", "exits" or "account"."""
-    return [part for part in data if isinstance(part, Expr)]
+    """Return the expressions in the data of one of the `SOLVER_OPS`."""
+    return [
+        part
+        for part in (data.expressions() if isinstance(data, Enclosure) else data)
+        if isinstance(part, Expr)
+    ]
+
+
+def _read_within(data: Any) -> frozenset[str]:
+    """Return what those expressions read from outside them. They have a time of their own."""
+    return reads(inner_expressions(data)) - {
+        TIME,
+        *(data.local_names() if isinstance(data, Enclosure) else ()),
+    }
 
 
 def _simplified(op: str, args: tuple[Expr, ...]) -> Expr | None:

@@ -147,5 +147,7 @@ OPERATORS: dict[str, Operator] = {
     "take": Operator(_take, takes_data=True),
     "call": Operator(_call, takes_data=True),
     # All of these but "reserve" hold, as their data, expressions in a time of their own.
-    **dict.fromkeys(("reserve", "integral", "exits", "account"), Operator(by_solver=True)),
+    **dict.fromkeys(
+        ("reserve", "integral", "exits", "account", "continuous_account", "pv"), Operator(by_solver=True)
+    ),
 }

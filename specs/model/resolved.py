@@ -40,20 +40,6 @@ class Dates:
     broken: bool = False  # whether a last, shorter period has a date too
 
 
-class AccountRule(NamedTuple):
-    """What an "account" expression holds: a balance, net of growth, that `change` adds to.
-
-    With a `frequency` the expression's argument counts the instalments, of which the first is at `first`.
-    Without, `change` is a year's worth from `first` on, and the argument is the time.
-    """
-
-    opening: Expr
-    change: Expr
-    balance: str  # the field by which `change` reads the balance
-    first: Expr
-    frequency: float | None
-
-
 @dataclass(frozen=True, eq=False)
 class Move:
     """Transitions from `sources` to `targets`, at `weights` times `rate`. Only a matrix has several edges.

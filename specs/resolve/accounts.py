@@ -1,94 +1,79 @@
-"""Accounts: deterministic balances that formulas read.
+"""Reading an account's balance in a formula.
 
-A balance is held as units, whose price is the growth since the valuation date. On a date it is read as the
-reserve is: after instalments in arrears and before those in advance.
+On a date a balance is read as the reserve is: after the changes and updates in arrears, and before those in
+advance. So everything that happens on one date sees the same balance.
 """
 
 from ..errors import ThieleError
 from ..model import operations as ops
-from ..model.expression import ENTRY, ZERO, Expr, T, apply, field, reads, slope, substitute
-from ..model.resolved import AccountRule, Dates
+from ..model.expression import ZERO, Expr, T, apply, field, substitute, walk
+from .account_links import updated_together
+from .account_systems import UPDATED, SystemBuilder, carried_names
 from .names import NamedAccount
 from .operators import Value, number
 from .scope import Context, Scope
-from .timing import Schedule
+
+# Relative. It is far above the rounding of a balance, and far below any difference that a contract means.
+_SAME_AMOUNT = 1e-10
 
 
 def balance(
     scope: Scope, name: str, named: NamedAccount, arguments: list[Value] | None, context: Context
 ) -> Expr:
     """Resolve an account's balance at the time in `arguments`, or at the context's time if that is None."""
+    if scope.hides_accounts:
+        return field(UPDATED + name + ">")
     if (present := dict(context.balances).get(name)) is not None:
-        if arguments is not None:
+        is_updated = name in _updated(scope)
+        if arguments is None and (context.time is T or not scope.updates):
+            return present
+        if is_updated:
+            raise ThieleError(
+                f"an update, or an account that works with one, can read only the present balance of {name}. "
+                "To keep an earlier balance, assign it to another account."
+            )
+        if carried_names([present]):
             raise ThieleError(f"an account's change can read only its present balance. Write {name}.")
-        return present
     if arguments is not None and len(arguments) != 1:
         raise ThieleError(f"{name} is given {len(arguments)} values. Write {name}, or {name}(time).")
     time, now = context.time if arguments is None else number(arguments[0]), scope.valuation_time()
-    with scope.resolving(name, named.key):
-        amount = substitute(_BalanceBuilder(scope, name, named).at_t(), {T: time})
+    amount = substitute(_at_t(scope, name), {T: time})
     too_early = (f"{name} is read at t = ", time, ", before it opens on the valuation date. Read it later.")
     return ops.require(amount, ops.at_most(now, time), named.key, *too_early)
 
 
-class _BalanceBuilder:
-    """Builds the expression for one account's balance at `t`."""
+def _updated(scope: Scope) -> list[str]:
+    return updated_together(scope) if scope.updates else []
 
-    def __init__(self, scope: Scope, name: str, named: NamedAccount) -> None:
-        self.scope, self.name, self.key, self.account = scope, name, named.key, named.account
-        self.timing = Schedule(scope, named.account, named.key)
-        self.now = scope.valuation_time()
-        self.units = field(f"<{name}>")
-        opening = scope.time(named.account.opening, f"{self.key}.opening")
-        if scope.at_entry and opening is not ZERO:
-            known = ops.greatest(ops.equal(scope.field("duration"), 0), ops.equal(opening, 0))
-            way_out = '"solve" is at entry, but this balance is on a later valuation date. Let duration be 0.'
-            opening = ops.require(opening, known, f"{self.key}.opening", way_out)
-        self.opening = opening
-        growth = scope.quantity(named.account.growth, key := f"{self.key}.growth")
-        growth = ops.require(growth, ops.exceeds(growth, -1), key, "", growth, " must be above -100%.")
-        self.force = apply("log1p", growth)
 
-    def _price(self, force: Expr) -> Expr:
-        return apply("exp", ops.integral(force, self.now, T))
-
-    def _change(self, present: Expr, ending: bool) -> Expr:
-        context = Context(ending=ending, balances=((self.name, present),))
-        change = self.scope.quantity(self.account.change, f"{self.key}.change", context)
-        if ENTRY in reads([change, self.force, self.opening, self.timing.start, self.timing.end]):
-            raise ThieleError(
-                "an account is the same in every state, so it cannot read the stay.", key=self.key
+def _at_t(scope: Scope, name: str) -> Expr:
+    """The balance at `T`. The accounts that work together are all resolved when the first is read."""
+    if (name, "balance") not in scope.resolved:
+        members = _updated(scope)
+        with scope.resolving_account(name):
+            builder = (
+                SystemBuilder(scope, members, scope.updates)
+                if name in members
+                else SystemBuilder(scope, [name], ())
             )
-        return change
-
-    def at_t(self) -> Expr:
-        frequency, price = self.timing.frequency(), self._price(self.force)
-        if frequency is None:
-            return self._continuous(price)
-        dates, timing = self.timing.instalments(frequency)
-        change = self._change(price * self.units, ending=timing == "arrears") / (price * frequency)
-        if change is ZERO:
-            return price * self.opening
-        made = _instalments(dates, frequency, ops.greatest(self.now, 0))
-        first = dates.start + (made + dates.offset) / frequency
-        rule = AccountRule(self.opening, change, self.units.data, first, frequency)
-        return price * apply("account", ops.greatest(_instalments(dates, frequency, T) - made, 0), data=rule)
-
-    def _continuous(self, price: Expr) -> Expr:
-        running = ops.less(ops.greatest(self.timing.start, 0), T) * ops.at_most(T, self.timing.end)
-        change = ops.choose(running, self._change(self.units, ending=False))
-        if (share := slope(change, self.units)) is not None:  # a share of the balance is only more growth
-            price = self._price(self.force + share)
-            return price * (
-                self.opening + ops.integral(substitute(change, {self.units: ZERO}) / price, self.now, T)
-            )
-        change = ops.choose(running, self._change(price * self.units, ending=False)) / price
-        return price * apply(
-            "account", T, data=AccountRule(self.opening, change, self.units.data, self.now, None)
-        )
+            scope.resolved.update({(member, "balance"): at_t for member, at_t in builder.balances().items()})
+    return number(scope.resolved[name, "balance"])
 
 
-def _instalments(dates: Dates, frequency: float, time: Expr) -> Expr:
-    """Count the instalments that have been made when the reserve is read at `time`."""
-    periods = (ops.least(time, dates.end) - dates.start) * frequency
-    return ops.greatest(ops.floor(periods) if dates.on_end else ops.ceil(periods - dates.offset), 0)
+def without_rounding(left: Value, right: Value) -> tuple[Value, Value]:
+    """Return two sides that compare as these do, except that they are equal if only rounding parts them.
+
+    After `base = max(base, fund)` the two balances may differ in the last digit, since each has its own
+    growth, and that must not decide `fund < base`. Only comparisons of updated accounts are affected.
+    """
+    if not isinstance(left, Expr) or not isinstance(right, Expr) or ZERO in (left, right):
+        return left, right
+    names = {
+        name
+        for part in walk([left, right])
+        for name in (part.data.local_names() if part.op == "account" else ())
+    }
+    if not any(name.startswith(UPDATED) for name in (*names, *left.reads, *right.reads)):
+        return left, right
+    allowed = _SAME_AMOUNT * ops.least(apply("abs", left), apply("abs", right))
+    return ops.exceeds(left - right, allowed), ops.exceeds(right - left, allowed)

@@ -13,7 +13,7 @@ from ..language.basis import Curve, Rate
 from ..language.formula import COMPARISONS, Call, Name, Operation, Syntax
 from ..model import operations as ops
 from ..model.expression import ENTERED, ENTRY, NEVER, Expr, const
-from .accounts import balance
+from .accounts import balance, without_rounding
 from .increases import IncreaseCall, usage
 from .indices import curve_rate
 from .lookups import look_up
@@ -21,6 +21,7 @@ from .names import (
     FUNCTIONS,
     FUNCTIONS_THAT_GIVE_WAY,
     ON_VALUATION_DATE,
+    PRESENT_VALUE,
     PRODUCT_KEY,
     RUNNING,
     BasisEntry,
@@ -30,6 +31,7 @@ from .names import (
 )
 from .operators import TextValue, Value, call_function, compare, number, operate
 from .rates import resolve_rate
+from .reserves import PV_USAGE, present_value
 from .scope import POLICY_ONLY, Context, Scope
 
 
@@ -47,6 +49,9 @@ def resolve_syntax(scope: Scope, tree: Syntax, key: str, context: Context) -> Va
         case Call(name, arguments) if name in FUNCTIONS_THAT_GIVE_WAY and not _is_redefined(scope, name, key):
             if name == ON_VALUATION_DATE:
                 return _on_valuation_date(scope, arguments, key, context)
+            if name == PRESENT_VALUE:
+                values = [resolve_syntax(scope, node, key, context) for node in arguments]
+                return present_value(scope, values, context)
             return IncreaseCall(
                 scope, arguments, key, context, lambda node, inner: resolve_syntax(scope, node, key, inner)
             ).value(name)
@@ -58,7 +63,7 @@ def resolve_syntax(scope: Scope, tree: Syntax, key: str, context: Context) -> Va
             left, right = (resolve_syntax(scope, node, key, context) for node in operands)
             _refuse_unquoted(scope, left, right)
             _refuse_unquoted(scope, right, left)
-            return compare(symbol, left, right)
+            return compare(symbol, *(without_rounding(left, right) if scope.updates else (left, right)))
         case Operation(symbol, operands):
             return operate(symbol, operands, lambda node: resolve_syntax(scope, node, key, context))
     return TextValue(tree) if isinstance(tree, str) else const(tree)
@@ -105,7 +110,9 @@ def _name(scope: Scope, name: str, arguments: list[Value] | None, key: str, cont
         return call_function(name, [number(argument) for argument in arguments or ()])
     if name == "reserve":
         if context.reserve is None:
-            raise ThieleError("only a payment's amount or a move's factor can read reserve. Remove it.")
+            raise ThieleError(
+                "only a payment's amount, a move's factor or an update can read reserve. Remove it."
+            )
         return context.reserve(scope, arguments or ())
     if isinstance(meaning, NamedTable):
         call = Context(bound=tuple(("", argument) for argument in arguments or ()))
@@ -132,7 +139,7 @@ def _named_field(scope: Scope, name: str, context: Context) -> Value:
             "For a running value, write t or stay."
         )
     if name in FUNCTIONS_THAT_GIVE_WAY and not scope.fields.has(name):
-        written = f"{name}(1.03 ** t)" if name == ON_VALUATION_DATE else usage(name)
+        written = {ON_VALUATION_DATE: f"{name}(1.03 ** t)", PRESENT_VALUE: PV_USAGE}.get(name) or usage(name)
         raise ThieleError(f"{name} is a function. Write {written}.")
     if name == "entry_age":
         return scope.entry_age(context)

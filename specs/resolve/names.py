@@ -14,13 +14,15 @@ from ..language.contract import Account, Contract, Terms
 from ..language.formula import KEYWORDS, names_in, parse
 from ..language.product import Product
 from ..language.spec import Spec
+from ..language.updates import Update
 
 RUNNING = ("t", "age", "year", "policy_year", "valuation_time", "elapsed", "stay", "entered", "reserve")
 FUNCTIONS = ("min", "max", "abs", "exp", "log", "sqrt", "floor", "ceil", "round")
-ON_VALUATION_DATE = "on_valuation_date"
+ON_VALUATION_DATE, PRESENT_VALUE = "on_valuation_date", "pv"
 # Each is a function unless the spec defines the name. Those with an underscore serve the products' checks.
 FUNCTIONS_THAT_GIVE_WAY = (
     ON_VALUATION_DATE,
+    PRESENT_VALUE,
     *("index", "index_linked", "compounded", "revalued", "_varies", "_reads_curve"),
 )
 PRODUCT_KEY = "product: "  # starts the key of whatever a product supplied
@@ -131,6 +133,10 @@ def mentions(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[str
             yield from ((name, join_key("", path)) for name in names_in(parse(value)))
         except ThieleError:
             return
+    elif isinstance(value, Update):
+        for place, (_, formula) in enumerate(value.assignments):
+            yield from mentions(formula, (*path, "set", place))
+        yield from mentions({name: child for name, child in value if name != "set"}, path)
     elif isinstance(value, BaseModel):
         for name, child in value:
             if name not in _NOT_FORMULAS and child is not None:
@@ -152,6 +158,15 @@ def fields_read(spec: Spec, contract: Contract, written: Mapping[str, Any]) -> s
     personal = {"entry_age", "birth_date", "sex"}
     personal |= {name for name, key in mentions([spec, contract]) if key.endswith(".by")}
     return names | {f"{life}_{name}" for life in lives for name in personal}
+
+
+def keyed_updates(spec: Spec, contract: Contract) -> list[tuple[str, Update]]:
+    """The product's updates and then the spec's, each with its key."""
+    return [
+        (f"{prefix}update[{number}]", update)
+        for prefix, terms in keyed_terms(spec, contract)
+        for number, update in enumerate(terms.updates, 1)
+    ]
 
 
 def keyed_terms(spec: Spec, contract: Contract) -> tuple[tuple[str, Terms], ...]:

@@ -1,14 +1,20 @@
-"""`reserve` in formulas, and the discounting that it is measured by."""
+"""`reserve` and `pv` in formulas, and the discounting that they are measured by."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import dataclass
 
 from ..errors import ThieleError, show, suggest
-from ..model.expression import Expr, T, apply, substitute
+from ..model.expression import ENTERED, ENTRY, ZERO, Expr, T, apply, reads, substitute
+from ..model.nested import READ_AT, NestedValue
+from ..model.resolved import Model
 from .indices import log_index
 from .names import BasisEntry
 from .operators import TextValue, Value
-from .scope import Scope
+from .scope import Context, NestedModels, Scope
+
+UPDATED = "<account "
+"""Begins the name of the field that stands for an account, in the formulas of updates and of `pv`."""
+PV_USAGE = "pv('pricing', 'death', 'maturity'), with a basis and the names of payments in quotes"
 
 
 def discount_factor(scope: Scope, name: str = "interest") -> Expr:
@@ -30,21 +36,102 @@ class ReserveReader:
 
     def of(self, state: int, date: Expr) -> Callable[[Scope, Sequence[Value]], Expr]:
         """The function that resolves `reserve` and its arguments in a state, for a payment on `date`."""
-        return partial(self._read, state, date)
+        return _ReserveOfPayment(self, state, date)
 
-    def _read(self, state: int, date: Expr, scope: Scope, arguments: Sequence[Value]) -> Expr:
-        words = [argument.text for argument in arguments if isinstance(argument, TextValue)]
-        if len(words) != len(arguments) or len(words) > 2:
-            raise ThieleError("write reserve, reserve('pricing') or reserve('pricing', 'state'), in quotes.")
-        basis = basis_named(scope, words[0]) if words and words[0] else scope.basis
-        if len(words) == 2:
-            if words[1] not in self.numbers:
-                raise ThieleError(f"no state {show(words[1])}. {suggest(words[1], self.states, 'States')}")
-            state = self.numbers[words[1]]
-        if basis not in self.bases:
-            self.bases.append(basis)
-        discount = substitute(discount_factor(self.scope_of(basis)), {T: date})
-        return apply("reserve", date, data=(basis, state)) / discount
+
+@dataclass(frozen=True, eq=False)
+class _ReserveOfPayment:
+    """Resolves `reserve` for a payment that is made on `date` to a life in `state`."""
+
+    reader: ReserveReader
+    state: int
+    date: Expr
+
+    def __call__(self, scope: Scope, arguments: Sequence[Value]) -> Expr:
+        basis, named_state = _basis_and_state(scope, arguments)
+        state = self.state if named_state is None else _state_number(named_state, self.reader.states)
+        discount = discount_factor(self.reader.scope_of(basis))
+        if READ_AT in discount.reads and basis != scope.basis:  # each day's curve needs a solve of its own
+            return _value(_nested(scope).model(basis, None), state, self.date, state == self.state)
+        if basis not in self.reader.bases:
+            self.reader.bases.append(basis)
+        return apply("reserve", self.date, data=(basis, state)) / substitute(discount, {T: self.date})
+
+
+def reserve_in_update(scope: Scope, arguments: Sequence[Value]) -> Expr:
+    """Resolve `reserve('pricing')` in an update: all the payments' value, by default in the first state."""
+    if not arguments:
+        raise ThieleError(
+            "an update cannot read the reserve that it helps to make. Name a basis, as in "
+            f"reserve('pricing'), or write {PV_USAGE}."
+        )
+    basis, state = _basis_and_state(scope, arguments)
+    model = _nested(scope).model(basis, None)
+    return _value(model, 0 if state is None else _state_number(state, model.states), T, None)
+
+
+def present_value(scope: Scope, arguments: Sequence[Value], context: Context) -> Expr:
+    """Resolve `pv(basis, payments...)`: the reserve of those payments alone.
+
+    The names may be followed by that of a state, and then by a time. By default a payment or a factor reads
+    its own state and date, as for `reserve`, and any other formula reads the first state.
+    """
+    time = arguments[-1] if arguments and isinstance(arguments[-1], Expr) else None
+    named = arguments if time is None else arguments[:-1]
+    words = [argument.text for argument in named if isinstance(argument, TextValue)]
+    if len(words) != len(named) or len(words) < 2:
+        raise ThieleError(f"write {PV_USAGE}.")
+    basis, names = basis_named(scope, words[0]), words[1:]
+    states, payments = _nested(scope).states, _nested(scope).payments
+    own = context.reserve if isinstance(context.reserve, _ReserveOfPayment) else None
+    state = 0 if own is None else own.state
+    if len(names) > 1 and names[-1] in states and names[-1] not in payments:
+        state = states.index(names.pop())
+    for name in names:
+        if name not in payments:
+            raise ThieleError(f"no payment {show(name)}. {suggest(name, payments, 'Payments')}")
+        if names.count(name) > 1:
+            raise ThieleError(f"pv lists {show(name)} twice. Remove one.")
+    model = _nested(scope).model(basis, frozenset(names))
+    if time is not None and READ_AT in reads(model.expressions()):
+        raise ThieleError('a "current" basis is known only on the day on which it is read. Remove the time.')
+    if time is None:
+        time = context.time if own is None else own.date
+    return _value(model, state, time, None if own is None else state == own.state)
+
+
+def _nested(scope: Scope) -> NestedModels:
+    if scope.nested is None:
+        raise ThieleError("this shapes the contract, so it cannot read the value of the contract's payments.")
+    return scope.nested
+
+
+def _value(model: Model, state: int, time: Expr, is_own_state: bool | None) -> Expr:
+    """The expression for a nested model's reserve. `is_own_state` is None where no life's state is known.
+
+    A life keeps its stay in its own state. It has been in the first state since entry if nothing is known,
+    and it enters any other state at `time`.
+    """
+    members = model.family
+    stay_counts = any(ENTRY in reads(member.by_state[state]) for member in members) or any(
+        move.keep_stay and ENTRY in reads(member.expressions()) for member in members for move in member.moves
+    )
+    entered = ENTERED if is_own_state else ZERO if is_own_state is None and state == 0 else time
+    return apply("pv", time, entered if stay_counts else ZERO, data=NestedValue(model, state))
+
+
+def _basis_and_state(scope: Scope, arguments: Sequence[Value]) -> tuple[str, str | None]:
+    words = [argument.text for argument in arguments if isinstance(argument, TextValue)]
+    if len(words) != len(arguments) or len(words) > 2:
+        raise ThieleError("write reserve, reserve('pricing') or reserve('pricing', 'state'), in quotes.")
+    basis = basis_named(scope, words[0]) if words and words[0] else scope.basis
+    return basis, words[1] if len(words) == 2 else None
+
+
+def _state_number(name: str, states: Sequence[str]) -> int:
+    if name not in states:
+        raise ThieleError(f"no state {show(name)}. {suggest(name, states, 'States')}")
+    return states.index(name)
 
 
 def basis_named(scope: Scope, name: str) -> str:

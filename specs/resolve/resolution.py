@@ -20,13 +20,15 @@ from ..model.expression import ENTRY, NEVER, ONE, TIME, ZERO, Expr
 from ..model.reach import reached
 from ..model.resolved import Model, PaymentLabel
 from .absent_rates import KeyedTransitions, transitions_on
+from .account_links import unknown_accounts
 from .escalation import with_escalated_names
 from .factors import misread_riders, unknown_paid_up_factor
 from .fields import SOLVE, FieldFormula, Fields, RowFault, Unknown, is_birth_year_field
 from .formulas import resolve_syntax
 from .matrices import states_in_files
 from .moves import resolve_moves
-from .names import PRODUCT_KEY, BasisEntry, contract_names, fields_read, keyed_terms
+from .names import PRODUCT_KEY, BasisEntry, contract_names, fields_read, keyed_terms, keyed_updates
+from .nested_models import NestedResolver
 from .payments import ResolvedPayment
 from .reserves import ReserveReader, basis_named, discount_factor
 from .resources import Resources
@@ -113,6 +115,16 @@ class Resolution:
         self.transitions: list[tuple[str, Transition]] = []
         self.payments: list[tuple[str, Payment]] = []
         self._join_riders()
+        self.nested = {
+            at_entry: NestedResolver(
+                self.states,
+                tuple(payment.name for _, payment in self.payments),
+                partial(self.scope, at_entry=at_entry),
+                partial(self._without_accounts, at_entry),
+            )
+            for at_entry in (False, True)
+        }
+        self._hides_accounts = False
 
     def _join_riders(self) -> None:
         spec, contract = self.spec, self.contract
@@ -121,6 +133,9 @@ class Resolution:
         for prefix, terms in reversed(keyed_terms(spec, contract)):
             if faults := list(islice(graph_faults(self.states, terms), 20)):
                 raise together(ThieleError(str(fault), key=prefix + fault.key) for fault in faults)
+        accounts = [*contract.accounts, *spec.accounts]
+        if unknown := list(unknown_accounts(keyed_updates(spec, contract), accounts)):
+            raise together(unknown)
         for prefix, terms in keyed_terms(spec, contract):
             self.transitions += [(f"{prefix}transition[{n}]", t) for n, t in enumerate(terms.transitions, 1)]
         self.payments += [(f"{PRODUCT_KEY}payment {show(p.name)}", p) for p in contract.payments]
@@ -141,10 +156,26 @@ class Resolution:
     def scope(self, basis: str = "", at_entry: bool = False) -> Scope:
         """The scope of a basis, where "" is the main one. If `at_entry`, the valuation date is entry."""
         if (basis, at_entry) not in self.scopes:
-            self.scopes[basis, at_entry] = Scope(
+            scope = self.scopes[basis, at_entry] = Scope(
                 self.resources, self.fields, self.contract, resolve_syntax, basis, at_entry
             )
+            scope.nested, scope.hides_accounts = self.nested[at_entry], self._hides_accounts
         return self.scopes[basis, at_entry]
+
+    def _without_accounts(
+        self, at_entry: bool, basis: str, payments: frozenset[str] | None
+    ) -> tuple[Model, list[Scope]]:
+        """Resolve some payments, or all for None, with the accounts hidden. The scopes used come back too."""
+        apart = copy(self)
+        apart.scopes, apart._hides_accounts = {}, True
+        apart.payments = [(key, p) for key, p in self.payments if payments is None or p.name in payments]
+        if payments is None:
+            return apart.model(basis, at_entry), list(apart.scopes.values())
+        reserves = ReserveReader(self.states, lambda name: apart.scope(name, at_entry))
+        model = apart.with_state_interest(
+            apart._model(apart.scope(basis, at_entry), reserves), basis, at_entry
+        )
+        return model, list(apart.scopes.values())
 
     def refuse_unread(self, written: Mapping[str, Any]) -> None:
         """Refuse a field that the product does not declare and nothing reads, which is usually a typo."""
@@ -338,7 +369,8 @@ class Resolution:
                 ops.require(ONE, begun, "policy.state_duration", "the policy starts in ", -now, way_out)
             )
             required += self._stay_fits(stay, now)
-        if self.pricing and any(self.on_curve(member.basis) for member in self.pricing.model.family):
+        priced_on = [member.basis for member in self.pricing.model.family] if self.pricing else []
+        if self.pricing and any(map(self.on_curve, [*priced_on, *self.nested[True].bases])):
             duration = scope.field("duration")
             way_out = (
                 ", and a curve starts on the valuation date. Give a value, or add a flat [bases.pricing]."

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -15,9 +16,10 @@ from ..language.formula import Name, Syntax, names_in, parse
 from ..language.product import usual_sex
 from ..model import operations as ops
 from ..model.evaluation import Evaluator, Policies
-from ..model.expression import ENTRY, RESERVE, TIME, ZERO, Expr, T, const, field
+from ..model.expression import ENTRY, RESERVE, TIME, ZERO, Expr, T, const, field, walk
+from ..model.resolved import Model
 from .fields import FieldFormula, Fields, Unknown
-from .names import FUNCTIONS, FUNCTIONS_THAT_GIVE_WAY, RUNNING, meanings
+from .names import FUNCTIONS, FUNCTIONS_THAT_GIVE_WAY, RUNNING, NamedAccount, keyed_updates, meanings
 from .operators import TextValue, Value, as_number, number
 from .resources import Resources
 
@@ -42,7 +44,7 @@ class Context:
     reserve: "Callable[[Scope, Sequence[Value]], Expr] | None" = None
     in_policy: bool = False
     bound: tuple[tuple[str, Value], ...] = ()  # parameters of a formula or law
-    balances: tuple[tuple[str, Expr], ...] = ()  # of the account whose own change this is
+    balances: tuple[tuple[str, Expr], ...] = ()  # of accounts, as they stand within a change or an update
 
 
 HERE = Context()
@@ -56,6 +58,16 @@ class LinkedRate:
     log_index: Expr
     floor: Expr | None
     cap: Expr | None
+
+
+class NestedModels(Protocol):
+    """Gives the models that `pv` values. `states` and `payments` have the names of the contract's."""
+
+    states: tuple[str, ...]
+    payments: tuple[str, ...]
+
+    def model(self, basis: str, payments: frozenset[str] | None) -> Model:
+        """Return the model on a basis with only these payments, or with all of them for None."""
 
 
 class Scope:
@@ -79,6 +91,9 @@ class Scope:
         self.basis = basis
         self.at_entry = at_entry  # as when solving: the valuation date is entry
         self.meanings = meanings(resources.spec, contract, basis)
+        self.updates = keyed_updates(resources.spec, contract)
+        self.nested: NestedModels | None = None  # it is None while the contract is being made
+        self.hides_accounts = False  # a balance is then a mere name, by which `pv` finds what reads it
         # The numbers that were read and have a declaration to keep to, each with its key.
         self.bounds: list[tuple[Declaration, str, Expr]] = []
         # What each numeric field, and each key of the spec, came to wherever it was read.
@@ -106,6 +121,13 @@ class Scope:
     def warn(self, message: str, key: str) -> None:
         """Note a warning about the spec at `key`, for `spec_warnings` to report."""
         self.warnings.append(ThieleError(message, key=key))
+
+    def forget(self, is_provisional: Callable[[Expr], bool]) -> None:
+        """Drop the records of values that no check can evaluate, such as those read within an update."""
+        self.bounds[:] = [bound for bound in self.bounds if not is_provisional(bound[2])]
+        for records in (self.numbers_read, self.quantities_read):
+            for record in [record for record in records if is_provisional(record[1])]:
+                del records[record]
 
     def quantity(self, written: Quantity, key: str, context: Context = HERE) -> Expr:
         """Resolve a number, a formula, or a list by policy year, to a numeric expression."""
@@ -314,6 +336,18 @@ class Scope:
         finally:
             self._open.pop()
 
+    @contextmanager
+    def resolving_account(self, name: str) -> Iterator[None]:
+        """As `resolving`. A formula that reads the account may be read again by its changes and updates."""
+        outer, key = self._open, self.meanings[name].key
+        if name not in outer:
+            self._open = [each for each in outer if isinstance(self.meanings.get(each), NamedAccount)]
+        try:
+            with self.resolving(name, key):
+                yield
+        finally:
+            self._open = outer
+
     def memoised(self, name: str, key: str, context: Context, resolve: Callable[[], Value]) -> Value:
         """Call `resolve` only the first time that a name is read in this context."""
         # Each payment reads the reserve in its own way, but they can share whatever does not read it.
@@ -323,6 +357,11 @@ class Scope:
         if (name, context) not in self.resolved:
             with self.resolving(name, key):
                 self.resolved[name, context] = value = resolve()
-            if shared and isinstance(value, Expr) and RESERVE not in value.reads:
+            if shared and isinstance(value, Expr) and not _reads_a_value(value):
                 self.resolved[shared] = value
         return self.resolved[name, context]
+
+
+def _reads_a_value(formula: Expr) -> bool:
+    """Whether a formula reads `reserve` or `pv`, which depend on the state and date of the payment."""
+    return RESERVE in formula.reads or any(part.op == "pv" for part in walk([formula]))

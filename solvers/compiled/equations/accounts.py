@@ -1,54 +1,95 @@
-"""An account's balance, which goes on from wherever the same piece of code last left it for the policy."""
+"""The numbers that accounts carry, which go on from where the same piece of code last left them."""
 
+from ....specs.model.accounts import STEP_ORDER, AccountRule, AccountSystem, ContinuousRule
 from ....specs.model.expression import RESERVE, Expr, T, field, node, substitute
-from ....specs.model.resolved import AccountRule
 from ...lowering.actions import Uncompilable
 from ..formulas.cached import CachedValues
 from ..formulas.evaluation import Formulas, ReadFormula
-from ..llvm.builder import MISSING, Mask, Variable, Vector
+from ..llvm.builder import INFINITY, MISSING, Mask, Variable, Vector
 from .adaptive import Equation
 
 _MOST_STEPS = 50_000.0
-_BALANCE = node("balance", (T,), reads=[RESERVE])  # unknown until it is solved for, as a reserve is
 
 
-def account_balance(formulas: Formulas, expr: Expr, args: list[Vector], needed: Mask) -> Vector:
-    """The value of an "account" expression: the units held after so many instalments, or at a time."""
-    rule: AccountRule = expr.data
-    if rule.frequency is None:
-        return _continuously(formulas, rule, args[0], needed)
-    return _by_instalments(formulas, rule, rule.frequency, args[0], needed)
+def _unknown(name: str) -> Expr:
+    """What stands for a carried number in a kernel. Like a reserve, it is never kept from date to date."""
+    return node("balance", (T,), name, reads=[RESERVE])
 
 
-def _change(rule: AccountRule) -> Expr:
-    change = substitute(rule.change, {field(rule.balance): _BALANCE})
-    if rule.balance in change.reads:
-        raise Uncompilable("an integral or another account reads an account's balance", change)
-    return change
+def _with_unknowns(formula: Expr, names: frozenset[str]) -> Expr:
+    formula = substitute(formula, {field(name): _unknown(name) for name in names})
+    if names & formula.reads:
+        raise Uncompilable("an integral or another account reads an account's balance", formula)
+    return formula
 
 
-def _by_instalments(
-    formulas: Formulas, rule: AccountRule, frequency: float, count: Vector, needed: Mask
-) -> Vector:
-    code, opening, first = formulas.code, formulas.fixed(rule.opening), formulas.fixed(rule.first)
+class CarriedNumbers:
+    """Writes the "account" expressions of one kernel. A system's numbers at one date share a loop."""
+
+    def __init__(self) -> None:
+        self._written: dict[tuple[AccountSystem, Vector, Mask], list[Vector]] = {}
+
+    def __call__(self, formulas: Formulas, expr: Expr, args: list[Vector], needed: Mask) -> Vector:
+        """Write the carried number after the count of steps in `args`."""
+        rule: AccountRule = expr.data
+        if (key := (rule.system, args[0], needed)) not in self._written:
+            self._written[key] = _by_steps(formulas, *key)
+        return self._written[key][rule.place]
+
+
+def _by_steps(formulas: Formulas, system: AccountSystem, count: Vector, needed: Mask) -> list[Vector]:
+    """Make steps until `count` have been made, and give the carried numbers."""
+    code, steps = formulas.code, system.steps
+    openings = [formulas.fixed(carried.opening) for carried in system.carried]
     with code.writing(code.prologue):
-        made, units = Variable(code, 0.0), Variable(code, opening)
-    afresh = needed & (count < made.value)
-    made.set_where(afresh, 0.0)
-    units.set_where(afresh, opening)
+        numbers = [Variable(code, opening) for opening in openings]
+        made = [Variable(code, 0.0) for _ in steps]
+
+    def all_made() -> Vector:
+        return code.total(each.value for each in made)
+
+    with code.when(afresh := needed & (count < all_made()), likely=False):
+        for variable, first in zip([*numbers, *made], [*openings, *[0.0] * len(made)], strict=True):
+            variable.set_where(afresh, first)
     with code.loop() as go_on:
-        go_on(going := needed & (made.value < count) & (count < _MOST_STEPS))
-        date = first + made.value / formulas.tables.number(frequency, (rule, "frequency"))
-        read = CachedValues(formulas, date, going, direction=1)
-        read.known[_BALANCE] = units.value
-        units.set_where(going, units.value + read(_change(rule)))
-        made.value += going.where(1.0)
-    return made.value.equals(count).where(units.value, MISSING)
+        go_on(going := needed & (all_made() < count) & (count < _MOST_STEPS))
+        dates = [
+            formulas.fixed(step.first)
+            + so_far.value / formulas.tables.number(step.frequency, ("frequency", step.frequency))
+            for step, so_far in zip(steps, made, strict=True)
+        ]
+        for step, so_far, date, due in zip(
+            steps, made, dates, _next_step(formulas, system, made, dates, going), strict=True
+        ):
+            with code.when(due):
+                read = CachedValues(formulas, date, due, direction=1)
+                for carried, number in zip(system.carried, numbers, strict=True):
+                    read.known[_unknown(carried.name)] = number.value
+                values = [read(_with_unknowns(value, system.names)) for value in step.values]
+                for number, value in zip(numbers, values, strict=True):
+                    number.set_where(due, value)
+                so_far.value += due.where(1.0)
+    reached = all_made().equals(count)
+    return [reached.where(number.value, MISSING) for number in numbers]
+
+
+def _next_step(
+    formulas: Formulas, system: AccountSystem, made: list[Variable], dates: list[Vector], going: Mask
+) -> list[Mask]:
+    """For each step, the lanes that make it next. Each lane that is `going` makes exactly one."""
+    if len(dates) == 1:
+        return [going]
+    earliest, chosen = formulas.code.vector(INFINITY), formulas.code.vector(0.0)
+    for place, (step, so_far, date) in enumerate(zip(system.steps, made, dates, strict=True)):
+        ranked = date + STEP_ORDER * place
+        sooner = (so_far.value < formulas.fixed(step.count)) & (ranked < earliest)
+        earliest, chosen = sooner.where(ranked, earliest), sooner.where(float(place), chosen)
+    return [going & chosen.equals(float(place)) for place in range(len(dates))]
 
 
 class _Balance(Equation):
-    def __init__(self, formulas: Formulas, rule: AccountRule, units: Variable, pace: Vector) -> None:
-        self.rate, self.pace = _change(rule), pace
+    def __init__(self, formulas: Formulas, rule: ContinuousRule, units: Variable, pace: Vector) -> None:
+        self.rate, self.pace = _with_unknowns(rule.change, rule.local_names()), pace
         super().__init__(formulas, [self.rate], [units], formulas.tolerance * 1e-4)
 
     def unknown(self, expr: Expr, parts: ReadFormula, values: list[Vector]) -> Vector:
@@ -61,12 +102,13 @@ class _Balance(Equation):
         return [abs(values[0]) + abs(self.entries[0].value)]
 
 
-def _continuously(formulas: Formulas, rule: AccountRule, t: Vector, needed: Mask) -> Vector:
-    """Going back may magnify errors, so only a short way is retraced."""
+def continuous_units(formulas: Formulas, expr: Expr, args: list[Vector], needed: Mask) -> Vector:
+    """The value of a "continuous_account". Going back may magnify errors, so only a short way is retraced."""
+    rule: ContinuousRule = expr.data
     code, opening, first = formulas.code, formulas.fixed(rule.opening), formulas.fixed(rule.first)
     with code.writing(code.prologue):
         reached, units, error = Variable(code, first), Variable(code, opening), Variable(code, 0.0)
-    target = t.at_least(first)
+    target = args[0].at_least(first)
     afresh = needed & (~(target > reached.value - 0.3) | units.value.missing())
     for variable, value in ((reached, first), (units, opening), (error, code.vector(0.0))):
         variable.set_where(afresh, value)

@@ -22,7 +22,7 @@ _LARGEST_EXPONENT = 600.0  # past which an exponential is too near underflow or 
 _PLAIN_ARITHMETIC = frozenset({"t", "add", "sub", "mul"})
 _RECURRING = frozenset({"floor", "index", "integral"})
 # These jump, count, or have a pole, so a change in the last bit of an operand can change them altogether.
-NEED_EXACT_OPERANDS = JUMPING | {"take", "account", "div", "sqrt", "log", "pow"}
+NEED_EXACT_OPERANDS = JUMPING | {"take", "account", "continuous_account", "pv", "div", "sqrt", "log", "pow"}
 
 
 class _DatePiece(Piece):

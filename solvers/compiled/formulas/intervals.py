@@ -111,11 +111,13 @@ class Interval(Piece):
             if self.shape(integrand) == Shape.LEVEL and given == Shape.LINE:
                 self.slopes[expr] = self.start(integrand) * self.slopes(expr.args[1])
                 return Shape.LINE
-        elif expr.op == "account":  # it bends where its change jumps
+        elif expr.op == "continuous_account":  # it bends where its change jumps
             change = substitute(expr.data.change, {T: expr.args[0]})
             for part in walk([change], operands):
                 if expr.data.balance not in part.reads:
                     self.shape(part)
+        elif expr.op == "pv":
+            raise Uncompilable("pv is read at a time that moves continuously", expr)
         elif expr.op in ("exits", "take"):
             raise Uncompilable(
                 "a table or a period's exits are read at a point that moves continuously", expr
