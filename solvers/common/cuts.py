@@ -131,6 +131,8 @@ def _time_dependent_operands(expr: Expr) -> Iterable[Expr]:
     # An integral bends where what it integrates jumps.
     if expr.op == "integral":
         return (*expr.args, *(substitute(expr.data[0], {T: time}) for time in expr.args))
+    if expr.op == "pv":
+        return (*expr.args, *expr.data.breaks(*expr.args))
     if expr.op == "continuous_account":
         return (*expr.args, substitute(expr.data.change, {T: expr.args[0], field(expr.data.balance): expr}))
     return expr.operands

@@ -8,7 +8,7 @@ import numpy as np
 from ...specs.arrays import Floats, Indices
 from ...specs.errors import ThieleError
 from ...specs.model.evaluation import Evaluator, Policies
-from ...specs.model.expression import ONE, RESERVE, Expr
+from ...specs.model.expression import ONE, RESERVE, SAME_DATE, Expr
 from ...specs.model.resolved import Model
 from .mesh import TimeSpans
 from .problem import Queries
@@ -87,6 +87,9 @@ class MeshEvaluator(Evaluator):
         shape = self.full(expr.args[0]).shape
         rows = np.arange(self.policies.size) if self.rows is None else self.rows
         given = (rows, 0.0 if self.entered is None else self.entered, *map(self, expr.args))
+        if expr.op == "pv" and self.step is not None:  # it may jump on a step's ends, so read it just inside
+            inside = np.clip(self.step(expr.args[0]) - given[2], -2 * SAME_DATE, 2 * SAME_DATE)
+            given = (*given[:2], given[2] + inside, *given[3:])
         rows, entered, *arguments = (np.broadcast_to(x, shape)[where].ravel() for x in given)
         values, cause = self.operator_solvers[expr.op](expr, self.policies, rows, entered, *arguments)
         return values.reshape(shape if where is ... else -1), cause

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .expression import ENTRY, RESERVE, Expr
+from . import operations as ops
+from .expression import ENTERED, ENTRY, RESERVE, Expr, T, field, substitute
 from .resolved import Model
 
 READ_AT = "<read at>"
@@ -33,3 +34,22 @@ class NestedValue(NamedTuple):
     def local_names(self) -> frozenset[str]:
         """Return what those expressions read that the model around it need not supply."""
         return frozenset({READ_AT, ENTRY, RESERVE})
+
+    def breaks(self, time: Expr, entered: Expr) -> Iterator[Expr]:
+        """Yield expressions of `time` that jump or bend wherever the value does, as `time` runs."""
+        formulas: list[Expr] = []
+        for model in self.model.family:
+            formulas += [model.discount, ops.less(T, model.term)]
+            formulas += [part for claim in model.claims for part in (claim.amount, claim.paid)]
+            timed = [(move.dates, move.rate) for move in model.moves]
+            for dates, formula in (*timed, *((due.dates, due.amount) for due in model.state_payments)):
+                if dates is None:
+                    formulas.append(formula)
+                    continue
+                formulas += [ops.less(T, dates.start), ops.less(T, dates.end)]
+                if dates.frequency is not None:
+                    formulas.append(ops.floor((T - dates.start) * dates.frequency - dates.offset))
+        for formula in dict.fromkeys(formulas):
+            if RESERVE not in formula.reads:
+                read = substitute(formula, {T: time, ENTERED: entered, field(READ_AT): time})
+                yield from () if READ_AT in read.reads else (read,)

@@ -12,7 +12,7 @@ from thiele.cli import app
 # Names may be added here, and never removed.
 PUBLIC = """
 Account Book Check Contract Figure Law Payment Product Rate Spec TableFormat ThieleError ThieleWarning
-Transition Valuation decrement_table dependent_rates estimate hookimpl independent_rates load loads
+Transition Update Valuation decrement_table dependent_rates estimate hookimpl independent_rates load loads
 portfolio_profit portfolio_risk register report sensitivities service_table value value_portfolio
     curve
 """
