@@ -18,7 +18,7 @@ from ..common.quadrature import QuadratureRule
 _SAME_PHASE = 1e-12  # between policies, which then share a grid
 _BATCH_NUMBERS = 3_000_000  # in one array, for several policies
 _MOST_NUMBERS = 16_000_000  # in one array, for one policy
-PIECE = 1_000_000  # numbers in an array that is worked on at once, where work can be done in pieces
+PIECE = 250_000  # numbers in an array that is worked on at once, where work can be done in pieces
 
 
 class TooLarge(Exception):

@@ -17,7 +17,7 @@ from .grids import PIECE, Polynomials, YearGrid, overlay
 from .plan import Outgo
 from .policy_years import SpellEvaluator
 from .spell_grids import OutgoGrids, SpellGrids
-from .survival import Survival, a_year_later, nodes_for
+from .survival import Survival, nodes_for
 
 _FIRST_QUARTER = YearGrid(np.array([[0, 0.25]]))  # forces tend to change fastest soon after entry
 
@@ -95,8 +95,13 @@ class SpellKernels:
     def _at_entries(self, values: Floats, times: Floats, on_dates: bool) -> Floats:
         """The kernel from the integrand, whose `times` count from the start of the year of entry."""
         next_year = times >= 1
-        values = np.concatenate([values, np.zeros_like(values[..., :1])], axis=4)
-        values = np.where(next_year[..., None, None], a_year_later(values), values)
+        points = np.broadcast_shapes(values.shape[:3], times.shape)
+        unshifted = np.broadcast_to(values, points + values.shape[3:])
+        values, later = (
+            np.zeros((*unshifted.shape[:4], unshifted.shape[4] + 1)),
+            np.broadcast_to(next_year, points),
+        )
+        values[~later, :, :-1], values[later, :, 1:] = unshifted[~later], unshifted[later]
         if on_dates:
             return np.ascontiguousarray(np.moveaxis(values, 2, 4))
         basis = self.coarse.interpolation((times - next_year).reshape(len(times), -1))

@@ -80,20 +80,28 @@ class SpellValues:
             due = amounts.reshape(rows, years, -1) @ self._to_coarse.swapaxes(1, 2)
         entries = kernels.entries(grids)
         check_size(rows, entries.size * len(entry_years))
-        values, first = np.empty((rows, entries.size, len(entry_years))), 0
-        for kernel in kernels.pieces(grids):
-            later, last = due[..., None].copy(), first + kernel.shape[1]
-            for year in reversed(range(years)):
-                later[:, year + 1 :] *= self._over_year[year]
-                if year in entry_years:
-                    summed = _summed(self._in_year(kernel, year), grids.years.start, later[:, year:], 0)
-                    values[:, first:last, year - entry_years.start] = summed[..., 0]
-            first = last
+        ahead = self._due_after_entry(due, grids.years)
+        values = np.concatenate([_summed_by_entry(kernel, ahead) for kernel in kernels.pieces(grids)], axis=1)
         if entries is not nodes.polynomials:
             values = nodes.polynomials.projection(entries) @ values
         by_entry = self._by_entry(grids.outgo, nodes)[:, entry_years.start : entry_years.stop]
         value: Floats = by_entry * values.reshape(rows, size, -1, len(entry_years)).transpose(1, 3, 2, 0)
         return value
+
+    def _due_after_entry(self, due: Floats, stays: range) -> Floats:
+        """What is `due` by (row, year, date or value), times the survival by time from each year of entry.
+
+        The result is by (row, year of entry, year of stay, date or value). It has one year more than `stays`,
+        as a kernel may.
+        """
+        entry_years, (rows, years, size) = self._entry_years, due.shape
+        ahead, later = np.zeros((rows, len(entry_years), len(stays) + 1, size)), due.copy()
+        for year in reversed(range(entry_years.start, years)):
+            later[:, year + 1 :] *= self._over_year[year][..., 0]
+            if year in entry_years:
+                part = later[:, year + stays.start : year + stays.stop + 1]
+                ahead[:, year - entry_years.start, : part.shape[1]] = part
+        return ahead
 
     def _exit(self, grids: OutgoGrids, target: int, kernels: SpellKernels, nodes: Nodes) -> _Exit:
         (_, years, _, rows), entries, size = nodes.shape, kernels.entries(grids), kernels.coarse.size
@@ -163,6 +171,15 @@ class SpellValues:
             by_entry = np.abs(each.by_entry[:, year] * self._to_nodes[:, year]).max(axis=(0, 1))
             bound += each.variation * twice.max(axis=(0, 1)) * by_entry
         return bound
+
+
+def _summed_by_entry(kernel: Floats, ahead: Floats) -> Floats:
+    """A kernel times what `_due_after_entry` gives, by (row, entry, year of entry)."""
+    due = ahead[:, :, : kernel.shape[3]].reshape(*ahead.shape[:2], -1)
+    flat = kernel.reshape(*kernel.shape[:3], -1)
+    if kernel.shape[2] == 1:
+        return flat[:, :, 0] @ due.swapaxes(1, 2)
+    return (flat.swapaxes(1, 2) @ due[..., None])[..., 0].swapaxes(1, 2)
 
 
 def _summed(kernel: Floats, first_year: int, later: Floats, soonest: int) -> Floats:

@@ -205,7 +205,9 @@ class Survival:
         starts = np.arange(first.size + 1) * across * along
         matrix = csr_array((weights.ravel(), columns.ravel(), starts), (first.size, prod(self._shape[:5])))
         chances: Floats = (matrix @ self._table(tuple(states), years)).reshape(*first.shape, entry_years, -1)
-        return np.where(late[..., None, None], a_year_later(chances), chances) if late.any() else chances
+        late = np.broadcast_to(late, first.shape)
+        chances[late, :, 1:], chances[late, :, 0] = chances[late, :, :-1], 0
+        return chances
 
     def _table(self, states: tuple[int, ...], years: range) -> Floats:
         """The sum of the states' tables in these years of stay. The last is kept, as it is read in pieces."""
@@ -225,11 +227,6 @@ def _hazard(force: Floats, lengths: Floats) -> Floats:
 def nodes_for(longest: float, order: int) -> int:
     """The nodes for steps of up to so many years, to match the accuracy of `order` nodes on a month."""
     return order + (1 if longest < 0.1 else 2 if longest < 0.3 else 4)
-
-
-def a_year_later(values: Floats) -> Floats:
-    """The values moved one place along their last axis, with 0 in the first place."""
-    return np.concatenate([np.zeros_like(values[..., :1]), values[..., :-1]], axis=-1)
 
 
 def _chain(carried: Floats, added: Floats | None, staying: Floats | float) -> Floats:
