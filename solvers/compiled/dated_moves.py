@@ -88,11 +88,15 @@ class Date:
                 e: Variable(self.code, 0.0) for e in exprs if TIME in e.reads and e not in self.values.known
             }
             with self.code.when(self.falls[calendar], likely=False):
-                rare = values_within(self.values, self.falls[calendar])
+                rare = self._within(self.falls[calendar])
                 for expr, variable in kept.items():
                     variable.value = rare(expr)
             self._readers[calendar] = lambda expr: kept[expr].value if expr in kept else self.values(expr)
         return self._readers[calendar]
+
+    def _within(self, needed: Mask) -> FormulaValues:
+        """The formulas, for a block of code that may be skipped. Other sorts of kernel have their own."""
+        return values_within(self.values, needed)
 
     def pays(self, stage: Stage) -> Iterator[tuple[Pay, Mask, ReadFormula]]:
         """Yield each payment of a stage, with the lanes in which it is due and the reader of its amount.
@@ -103,7 +107,7 @@ class Date:
         for calendar in dict.fromkeys(pay.calendar for pay in pays):
             falls, rare = self.falls[calendar], calendar.dates.frequency != self.plan.frequency
             with self.code.when(falls, likely=False) if rare else nullcontext():
-                read = values_within(self.values, falls) if rare else self.values
+                read = self._within(falls) if rare else self.values
                 yield from ((pay, falls, read) for pay in pays if pay.calendar == calendar)
 
     def any_falls(self, stage: Stage, state: int | None = None) -> Mask:

@@ -46,14 +46,7 @@ def write_kernel(plans: Sequence[StepPlan], backward: bool, frequency: float | N
     code, body = Builder(), Lines()
     with code.counting(BATCHES) as batch:
         arrays = KernelArrays(code, batch)
-        solvers: dict[str, OperatorWriter] = {
-            "account": CarriedNumbers(),
-            "continuous_account": continuous_units,
-            "pv": nested_value,
-            "exits": exits,
-            "integral": integral,
-        }
-        formulas = Formulas(code, arrays.read, solvers, -1 if backward else 1)
+        formulas = Formulas(code, arrays.read, operator_writers(), -1 if backward else 1)
         with code.writing(body):
             if backward:
                 write_backward(formulas, plans, arrays)
@@ -61,8 +54,23 @@ def write_kernel(plans: Sequence[StepPlan], backward: bool, frequency: float | N
                 write_forward(formulas, plans[0], arrays, frequency)
         arrays.prefetch_next()
         code.lines += [code.prologue, body]
-    if (text := code.text()).count("\n") > _MOST_LINES:
+    return finished_source(formulas, arrays, any(plan.integrate for plan in plans))
+
+
+def operator_writers() -> dict[str, OperatorWriter]:
+    """The writers of the operators that need a loop of their own, for one kernel."""
+    return {
+        "account": CarriedNumbers(),
+        "continuous_account": continuous_units,
+        "pv": nested_value,
+        "exits": exits,
+        "integral": integral,
+    }
+
+
+def finished_source(formulas: Formulas, arrays: KernelArrays, integrates: bool) -> KernelSource:
+    """The source of a kernel whose code is complete. Raises `Uncompilable` if it is too long."""
+    if (text := formulas.code.text()).count("\n") > _MOST_LINES:
         raise Uncompilable(f"the kernel would be over {_MOST_LINES:,} lines long")
     numbers, cells = np.array(formulas.tables.numbers), np.concatenate(formulas.tables.cells)
-    integrates = any(plan.integrate for plan in plans)
     return KernelSource(text, numbers, cells, tuple(arrays.names), formulas.scratch.size, integrates)

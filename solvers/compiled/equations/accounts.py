@@ -53,14 +53,8 @@ def _by_steps(formulas: Formulas, system: AccountSystem, count: Vector, needed: 
             variable.set_where(afresh, first)
     with code.loop() as go_on:
         go_on(going := needed & (all_made() < count) & (count < _MOST_STEPS))
-        dates = [
-            formulas.fixed(step.first)
-            + so_far.value / formulas.tables.number(step.frequency, ("frequency", step.frequency))
-            for step, so_far in zip(steps, made, strict=True)
-        ]
-        for step, so_far, date, due in zip(
-            steps, made, dates, _next_step(formulas, system, made, dates, going), strict=True
-        ):
+        coming = next_step(formulas, system, made, going)
+        for step, so_far, (date, due) in zip(steps, made, coming, strict=True):
             with code.when(due):
                 read = CachedValues(formulas, date, due, direction=1)
                 for carried, number in zip(system.carried, numbers, strict=True):
@@ -73,18 +67,26 @@ def _by_steps(formulas: Formulas, system: AccountSystem, count: Vector, needed: 
     return [reached.where(number.value, MISSING) for number in numbers]
 
 
-def _next_step(
-    formulas: Formulas, system: AccountSystem, made: list[Variable], dates: list[Vector], going: Mask
-) -> list[Mask]:
-    """For each step, the lanes that make it next. Each lane that is `going` makes exactly one."""
+def next_step(
+    formulas: Formulas, system: AccountSystem, made: list[Variable], going: Mask
+) -> list[tuple[Vector, Mask]]:
+    """For each step, its next date and the lanes that make it next. Each lane that is `going` makes one.
+
+    `made` counts the times that each step has been made.
+    """
+    dates = [
+        formulas.fixed(step.first)
+        + so_far.value / formulas.tables.number(step.frequency, ("frequency", step.frequency))
+        for step, so_far in zip(system.steps, made, strict=True)
+    ]
     if len(dates) == 1:
-        return [going]
+        return [(dates[0], going)]
     earliest, chosen = formulas.code.vector(INFINITY), formulas.code.vector(0.0)
     for place, (step, so_far, date) in enumerate(zip(system.steps, made, dates, strict=True)):
         ranked = date + STEP_ORDER * place
         sooner = (so_far.value < formulas.fixed(step.count)) & (ranked < earliest)
         earliest, chosen = sooner.where(ranked, earliest), sooner.where(float(place), chosen)
-    return [going & chosen.equals(float(place)) for place in range(len(dates))]
+    return [(date, going & chosen.equals(float(place))) for place, date in enumerate(dates)]
 
 
 class _Balance(Equation):
