@@ -12,6 +12,7 @@ __all__ = [
     "Check",
     "Contract",
     "Figure",
+    "Generator",
     "Law",
     "Payment",
     "Product",
@@ -48,6 +49,7 @@ _MODULE_OF = {
     "Check": ".specs.language.contract",
     "Contract": ".specs.language.contract",
     "Figure": ".specs.language.figures",
+    "Generator": ".specs.language.generator",
     "Law": ".specs.language.law",
     "Payment": ".specs.language.contract",
     "Product": ".specs.language.product",
@@ -97,6 +99,7 @@ if _typing.TYPE_CHECKING:
     from .specs.language.contract import Account, Check, Contract, Payment, Transition
     from .specs.language.figures import Figure
     from .specs.language.formats import TableFormat
+    from .specs.language.generator import Generator
     from .specs.language.law import Law
     from .specs.language.product import Product
     from .specs.language.spec import Spec

@@ -1,4 +1,4 @@
-"""The hooks through which products, laws and table formats enter, built-in ones included."""
+"""The hooks through which products, laws, generators and table formats enter, built-in ones included."""
 
 from collections.abc import Sequence
 from os import PathLike
@@ -6,6 +6,7 @@ from os import PathLike
 import pluggy
 
 from ..specs.language.formats import TableFormat
+from ..specs.language.generator import Generator
 from ..specs.language.law import Law
 from ..specs.language.product import Product
 
@@ -22,6 +23,12 @@ def thiele_products() -> Sequence[type[Product] | str | PathLike[str]]:
 @hookspec
 def thiele_laws() -> Sequence[type[Law]]:
     """Return `Law` subclasses."""
+    raise NotImplementedError
+
+
+@hookspec
+def thiele_generators() -> Sequence[type[Generator]]:
+    """Return `Generator` subclasses, which draw scenarios."""
     raise NotImplementedError
 
 

@@ -15,20 +15,27 @@ import pluggy
 
 from ..specs.errors import ThieleError, ThieleWarning, show, suggest
 from ..specs.language.formats import TableFormat
+from ..specs.language.generator import Generator
 from ..specs.language.law import Law
 from ..specs.language.product import RESERVED_FIELDS, Product
 from ..specs.resolve.toml_product import toml_product
 from . import hooks
 
-PluginClass = type[Product] | type[Law] | type[TableFormat]
+PluginClass = type[Product] | type[Law] | type[Generator] | type[TableFormat]
 T = TypeVar("T")
 
 _HOOKS: dict[str, type] = {
     "thiele_products": Product,
     "thiele_laws": Law,
     "thiele_table_formats": TableFormat,
+    "thiele_generators": Generator,
 }
-_NOUNS: dict[type, str] = {Product: "product", Law: "law", TableFormat: "table format"}
+_NOUNS: dict[type, str] = {
+    Product: "product",
+    Law: "law",
+    TableFormat: "table format",
+    Generator: "generator",
+}
 
 # Plugins written for a release that lacked these built-in products may have taken their names.
 _REPLACEABLE = ("critical-illness", "decreasing-term")
@@ -62,6 +69,16 @@ class Registry:
         """The law of this name. An unknown name raises a `ThieleError` that lists the known ones."""
         law: type[Law] = self._find(Law, name)
         return law
+
+    def generator(self, name: str) -> type[Generator]:
+        """The generator of scenarios of this name. An unknown name raises a `ThieleError`, as for a law."""
+        generator: type[Generator] = self._find(Generator, name)
+        return generator
+
+    @property
+    def generators(self) -> Sequence[type[Generator]]:
+        """Every generator of scenarios, in the order of registration."""
+        return tuple(self._by_name[Generator].values())
 
     @property
     def products(self) -> Sequence[type[Product]]:

@@ -15,6 +15,7 @@ STAY_BYTES = 3_000_000_000  # for the tables of values on entering states that r
 SIMULATIONS = 100_000_000
 SIMULATED_LIVES = 2_000_000_000  # simulations times the lives of a portfolio
 TABLE_BYTES = 100_000_000  # of a table, curve or look-up; policy files are streamed and have no limit
+PATH_FIGURES = 100_000_000  # scenarios times dates, for one series
 TABLE_CELLS = 2_000_000
 WORKBOOK_BYTES = 2_000_000_000  # once unzipped
 WORKBOOK_CELLS = 50_000_000  # in the rectangle that a sheet spans

@@ -9,7 +9,7 @@ from ...registry.plugins import default_registry
 from ...specs.errors import ThieleError, ThieleWarning, at_key
 from ...specs.language.declarations import declarations
 from ...specs.language.spec import Spec
-from ...specs.load.basis_settings import is_basis_key, with_basis_settings
+from ...specs.load.basis_settings import is_basis_key, with_basis_settings, with_one_scenario
 from ...specs.model.tables import Column
 from ...specs.resolve.calendar import Calendar, is_date_field
 from ...specs.resolve.escalation import level_riders
@@ -28,7 +28,7 @@ class ValuationRequest:
 
     `basis` names one of the spec's bases, or is None for the main one. `written` is `[policy]` after the
     `keywords` have replaced its fields. A keyword such as "basis.interest" changes `spec` instead, and is not
-    kept. `varied` has any assumptions that differ between scenarios.
+    kept; nor is "scenario". `varied` has any assumptions that differ between scenarios.
     """
 
     def __init__(
@@ -40,7 +40,7 @@ class ValuationRequest:
     ) -> None:
         settings = {key: value for key, value in keywords.items() if is_basis_key(key)}
         keywords = {name: value for name, value in keywords.items() if name not in settings}
-        spec = with_basis_settings(spec, settings)
+        spec, keywords = with_one_scenario(with_basis_settings(spec, settings), keywords)
         self.spec, self.basis, self.keywords = spec, basis, keywords
         registry = default_registry()
         with at_key("product"):

@@ -7,6 +7,7 @@ from hashlib import sha256
 import numpy as np
 
 from ...specs.model.expression import Expr
+from ...specs.model.paths import PathTable
 from ...specs.model.resolved import Model
 
 
@@ -32,6 +33,9 @@ def fingerprint(model: Model) -> bytes | None:
             note("again", met[id(part)][0])
             return True
         met[id(part)] = len(met), part
+        if isinstance(part, PathTable):  # too large to hash for each cohort
+            note(part.digest)
+            return True
         if isinstance(part, Expr):
             note(part.op, sorted(part.reads), len(part.args))
             return add(part.data) and all(map(add, part.args))

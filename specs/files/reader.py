@@ -9,6 +9,7 @@ from typing import Any, TypeVar, cast
 from ..arrays import Floats
 from ..language.basis import Curve, Improvement, Lookup, Rate
 from ..language.formats import TableFormat
+from ..language.scenarios import Paths
 from ..language.sources import FileOptions
 from ..model.curves import with_spread
 from ..model.tables import CurvePoints, ImprovementTable, LookupRows, RateTable
@@ -17,6 +18,7 @@ from .describe.any_file import column_options, describe
 from .describe.description import Description, FileKind
 from .lookups import read_lookup
 from .matrices import read_matrix
+from .paths.entry import GivenPaths, PathReader
 from .policies.policy_file import PolicyFile
 from .rates.decrements import read_rate_table
 from .rates.improvements import improvement_layout, read_improvement
@@ -40,6 +42,7 @@ class Reader:
     def __init__(self, formats: Sequence[type[TableFormat]]) -> None:
         self._formats = [table_format() for table_format in formats]
         self.opened: list[Path] = []
+        self._paths = PathReader()
         # Another package's format may read more than the one file.
         self._built_in = all(table_format.__module__.startswith("thiele.") for table_format in formats)
 
@@ -69,6 +72,12 @@ class Reader:
     def lookup(self, lookup: Lookup, folder: Path) -> LookupRows:
         """The rows of the look-up table that `lookup` names, with one row for each figure."""
         return self._read(lookup.file, lookup, folder, lambda s: read_lookup(s, lookup))
+
+    def paths(self, entry: Paths, folder: Path, name: str, key: str, frequency: int | None) -> GivenPaths:
+        """The scenarios of the basis entry `name` at `key`. `frequency` is that of `[scenarios]`, if any."""
+        return self._paths.entry(
+            entry, name, key, frequency, lambda keys: self._open(keys.paths, keys, folder)
+        )
 
     def matrix(
         self, source: object, options: FileOptions, folder: Path

@@ -4,12 +4,21 @@ from collections.abc import Mapping
 from datetime import date
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, PlainValidator, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
 from ..errors import ThieleError, suggest
-from .base import QUANTITY, BadKey, Formula, Quantity
+from .base import QUANTITY, BadKey, Formula, Quantity, translate
 from .extrapolation import Beyond, DecimalRate, Extrapolation
 from .formula import parse
+from .scenarios import Generated, Paths
 from .sources import (
     ColumnOptions,
     Compounding,
@@ -217,6 +226,12 @@ class Curve(ColumnOptions):
 
 
 def _entry(value: Any) -> Any:
+    # A law may have a parameter of either name.
+    is_plain = isinstance(value, Mapping) and "law" not in value
+    if isinstance(value, Paths) or (is_plain and "paths" in value):
+        return Paths.model_validate(value)
+    if isinstance(value, Generated) or (is_plain and "model" in value):
+        return Generated.model_validate(value)
     if isinstance(value, Curve) or (isinstance(value, Mapping) and "curve" in value):
         return Curve.model_validate(value)
     if isinstance(value, Mapping | Rate):
@@ -224,10 +239,18 @@ def _entry(value: Any) -> Any:
     return QUANTITY.validate_python(value)
 
 
-Entry = Annotated[
-    Rate | Curve | Quantity, PlainValidator(_entry, json_schema_input_type=Rate | Curve | Quantity)
-]
+_AnyEntry = Rate | Curve | Paths | Generated | Quantity
+Entry = Annotated[_AnyEntry, PlainValidator(_entry, json_schema_input_type=_AnyEntry)]
 """What a name in `[basis]` stands for."""
+
+
+def basis_entry(written: object, key: str) -> Entry:
+    """Validate what is written at `key` as an entry of a basis, or raise a `ThieleError` there."""
+    try:
+        entry: Entry = _entry(written)
+    except ValidationError as error:
+        raise translate(error, key) from None
+    return entry
 
 
 _KeyColumns = Annotated[

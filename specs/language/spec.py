@@ -13,6 +13,7 @@ from .basis import Entry
 from .contract import Terms
 from .ifrs17 import Ifrs17Terms
 from .lines import line_of
+from .scenarios import Scenarios
 from .sources import FileOptions
 from .treaty import Treaty
 
@@ -53,6 +54,7 @@ class Spec(Terms):
     bases: dict[str, dict[str, Entry]] = {}
     treaties: tuple[Treaty, ...] = Field((), alias="treaty")
     portfolio: PortfolioLayout = PortfolioLayout()
+    scenarios: Scenarios = Scenarios()
     ifrs17: Ifrs17Terms | None = None
 
     # By key, the file that it was read from and its key there; "" stands for the spec's own file.

@@ -7,7 +7,7 @@ from pydantic import BaseModel
 from ..language.base import join_key
 from ..language.spec import Spec
 
-_FILE_KEYS = ("table", "curve", "file")
+_FILE_KEYS = ("table", "curve", "file", "paths")
 
 
 def with_absolute_paths(spec: Spec) -> Spec:

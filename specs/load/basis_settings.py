@@ -8,11 +8,12 @@ from typing import Any
 from pydantic import BaseModel
 
 from ..errors import ThieleError, show, suggest
-from ..language.base import validate
+from ..language.base import is_number, validate
+from ..language.scenarios import Generated, Paths
 from ..language.spec import Spec
 
 _BASES_WITH_A_ROLE = ("pricing", "experience")  # these are read without being named, so a run may add them
-_FILE_KEYS = ("table", "curve")
+_FILE_KEYS = ("table", "curve", "paths")
 
 
 def is_basis_key(name: str) -> bool:
@@ -49,6 +50,23 @@ def with_basis_settings(spec: Spec, settings: Mapping[str, Any]) -> Spec:
     changed = spec.model_copy(update={key: getattr(checked, key) for key in data if data[key]})
     changed._origins, changed._settings = origins, {**spec._settings, **pending}
     return changed
+
+
+def with_one_scenario(spec: Spec, keywords: Mapping[str, Any]) -> tuple[Spec, dict[str, Any]]:
+    """Move the keyword `scenario` into a copy of the spec, and give the other keywords beside it.
+
+    The keyword stays a policy field if the spec has one of that name, or has no entry with paths.
+    """
+    others = dict(keywords)
+    entries = [entry for basis in (spec.basis, *spec.bases.values()) for entry in basis.values()]
+    if "scenario" in spec.policy or not any(isinstance(entry, Paths | Generated) for entry in entries):
+        return spec, others
+    if (number := others.pop("scenario", None)) is None:
+        return spec, others
+    if not is_number(number) or number % 1:
+        raise ThieleError(f"{show(number)} is not a scenario's number. Give a whole number.", key="scenario")
+    chosen = spec.scenarios.model_copy(update={"only": int(number)})
+    return spec.model_copy(update={"scenarios": chosen}), others
 
 
 def _named_basis(bases: dict[str, dict[str, Any]], name: str, key: str) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Floats, Indices
 from ..errors import ThieleError, show
-from .expression import RESERVE, SOLVER_OPS, Expr, TimeDependence
+from .expression import RESERVE, SCENARIO, SOLVER_OPS, Expr, TimeDependence
 
 BLOCK = 32_768  # policies
 
@@ -86,6 +86,11 @@ class Evaluator:
             value = type(self)(self.policies)._value(expr)
             return value[self.rows] if np.ndim(value) else value
         if expr.op == "field":
+            if expr.data == SCENARIO and SCENARIO not in self.policies.fields:
+                raise ThieleError(
+                    "this can be worked out for only one scenario at a time. Choose one, as with "
+                    "--scenario 1 or scenario=1, or use a basis with no paths."
+                )
             return self.policies.fields[expr.data]
         if expr.op in ("t", "entered"):
             return self.t if expr.op == "t" else self.entered

@@ -49,6 +49,8 @@ class NamedNumber:
 
 # Names in `Expr.reads` that no policy field can have.
 TIME, ENTRY, RESERVE = "<t>", "<entered>", "<reserve>"
+SCENARIO = "<scenario>"
+"""The field by which a model reads the place of its scenario, from 0. No policy has it of its own."""
 
 
 JUMPING = frozenset(op for op, operator in OPERATORS.items() if operator.jumps)

@@ -15,6 +15,7 @@ import numpy as np
 from ..arrays import Flags, Floats, Indices
 from ..errors import ThieleError
 from .expression import NEVER, ONE, RESERVE, ZERO, Expr, T, reads, walk
+from .paths import ScenarioSet
 
 
 class Stage(IntEnum):
@@ -146,6 +147,8 @@ class Model:
     # The same contract on the bases whose reserves its amounts read.
     bases: Mapping[str, "Model"] = field(default_factory=dict)
     state_interest: StateInterest | None = None
+    # What the field `SCENARIO` runs over; None if the basis has no paths, or one scenario is chosen.
+    scenarios: ScenarioSet | None = None
     labels: Mapping[str, PaymentLabel] = field(default_factory=dict)  # by the name of each payment
 
     @property

@@ -17,6 +17,7 @@ from ..model.expression import ENTRY, ONE, TIME, ZERO, Expr, T, apply, field, re
 from ..model.resolved import Dates
 from .account_links import accounts_read, read_first
 from .names import NamedAccount
+from .path_entries import accumulated
 from .reserves import UPDATED as UPDATED
 from .reserves import reserve_in_update
 from .scope import Context, Scope
@@ -106,7 +107,7 @@ class SystemBuilder:
         return apply("log1p", growth)
 
     def _price(self, force: Expr) -> Expr:
-        return apply("exp", ops.integral(force, self.now, T))
+        return apply("exp", accumulated(self.scope, force))
 
     def _change(self, name: str, balances: dict[str, Expr], ending: bool) -> Expr:
         context = Context(ending=ending, balances=tuple(balances.items()))

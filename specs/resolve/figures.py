@@ -8,7 +8,7 @@ from ..errors import ThieleError, at_key, show, suggest
 from ..language.figures import Figure
 from ..language.formula import KEYWORDS
 from ..model import operations as ops
-from ..model.expression import ENTRY, ONE, RESERVE, TIME, Expr, field
+from ..model.expression import ENTRY, NEVER, ONE, RESERVE, SCENARIO, TIME, Expr, field, reads
 from ..model.reach import reached
 from ..model.resolved import Model, claim_states
 from .fields import UNKNOWN, Fields
@@ -142,7 +142,7 @@ class _FigureResolver:
         if scope.knows(name):
             raise ThieleError(f"{show(name)} has another meaning in formulas. Rename the figure.", key=key)
         at = None if figure.at is None else scope.time(figure.at, f"{key}.at")
-        context = Context(scope.valuation_time() if at is None else at, bound=self.bound)
+        context = Context(scope.valuation_time() if at is None else at, bound=self.bound, known_until=NEVER)
         solving = figure.target is not None and self.resolution.fields.solving() is not None
         return ResolvedFigure(
             key,
@@ -183,6 +183,12 @@ class _FigureResolver:
             whole = resolution.model(basis) if changes or basis != self.model.basis else self.model
             self.models[alike] = _only(whole, sums, state)
         model, column_of = self.models[alike]
+        if at is not None and model.scenarios and SCENARIO in reads(model.expressions()):
+            raise ThieleError(
+                "a present value at a later time would need scenarios within each scenario. Remove this key, "
+                "or give the figure a basis that has no paths.",
+                key=f"{key}.at",
+            )
         columns = tuple(dict.fromkeys(column_of[payment] for payment in payments))
         plain = basis == self.model.basis and not changes and at is None and state is None
         return PresentValue(model, columns, changes, at, state, payments if plain else None)

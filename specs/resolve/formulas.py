@@ -11,11 +11,15 @@ from .. import limits
 from ..errors import ThieleError, show
 from ..language.basis import Curve, Rate
 from ..language.formula import COMPARISONS, Call, Name, Operation, Syntax
+from ..language.scenarios import Generated, Paths
 from ..model import operations as ops
-from ..model.expression import ENTERED, ENTRY, NEVER, Expr, const
+from ..model.expression import ENTERED, ENTRY, NEVER, Expr, T, apply, const, substitute
 from .accounts import balance, without_rounding
+from .basis_paths import paths_of
+from .current_curve import is_current
+from .foresight import only_if_past
 from .increases import IncreaseCall, usage
-from .indices import curve_rate
+from .indices import curve_rate, entry_force
 from .lookups import look_up
 from .names import (
     FUNCTIONS,
@@ -30,6 +34,7 @@ from .names import (
     NamedTable,
 )
 from .operators import TextValue, Value, call_function, compare, number, operate
+from .path_entries import level_value
 from .rates import resolve_rate
 from .reserves import PV_USAGE, present_value
 from .scope import POLICY_ONLY, Context, Scope
@@ -120,7 +125,8 @@ def _name(scope: Scope, name: str, arguments: list[Value] | None, key: str, cont
             scope.resolved[name, call] = look_up(scope, name, meaning, arguments or [])
         return scope.resolved[name, call]
     if isinstance(meaning, NamedAccount):
-        return balance(scope, name, meaning, arguments, context)
+        amount = balance(scope, name, meaning, arguments, context)
+        return only_if_past(scope, amount, number(arguments[0]), name, key, context) if arguments else amount
     if isinstance(meaning, NamedFormula):
         return _formula(scope, name, meaning, arguments or [], context)
     if arguments is not None:
@@ -181,8 +187,16 @@ def _formula(
 def _basis_entry(scope: Scope, name: str, meaning: BasisEntry, context: Context) -> Value:
 
     entry = meaning.entry
+    if name == "interest" and is_current(scope):
+        raise ThieleError('"current" interest is a whole curve, which no formula can read. Remove it here.')
     if isinstance(entry, Curve):
         return curve_rate(scope, name, meaning, entry, context)
+    if isinstance(entry, Paths | Generated):
+        if paths_of(scope).of(name).growth is None:
+            return scope.memoised(
+                f"{name} ", meaning.key, context, lambda: level_value(scope, name, meaning, context)
+            )
+        return substitute(apply("expm1", entry_force(scope, name, meaning)), {T: context.time})
     if isinstance(entry, Rate):
         if (rate := resolve_rate(scope, name, meaning.key, context, in_formula=True)).dependent:
             raise ThieleError(

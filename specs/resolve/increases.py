@@ -9,6 +9,7 @@ from ..language.formula import Name, Syntax
 from ..model import operations as ops
 from ..model.compounding import MOST_YEARS, is_whole, log_compounded, moves_within_year
 from ..model.expression import ENTRY, NEVER, TIME, Expr, T, apply, const, slope, substitute
+from .foresight import follows_path, only_if_past, step_rates
 from .indices import limited_log_growth, log_growth, log_index, reads_curve
 from .names import BasisEntry
 from .operators import Value, number
@@ -46,21 +47,43 @@ class IncreaseCall:
         match name:
             case "index":
                 time = self._number(1) if len(self.arguments) == 2 else self.context.time
-                return apply("exp", substitute(self._log_index(), {T: time}))
+                index = apply("exp", substitute(self._log_index(), {T: time}))
+                return self._only_if_past(index, time, f"the index of {self._index_name()}")
             case "index_linked":
                 return self._index_linked()
             case "_varies":
                 return const(TIME in self._rate(0).reads)
             case "_reads_curve":
                 return const(reads_curve(self.scope, self._rate(0)))
-        return self._growth(limits_compound=name == "revalued")
+        return self._known_growth(limits_compound=name == "revalued")
+
+    def _only_if_past(self, value: Expr, time: Expr, what: str) -> Expr:
+        return only_if_past(self.scope, value, time, what, self.key, self.context)
+
+    def _known_growth(self, limits_compound: bool) -> Expr:
+        """The growth, which may read a scenario's path only in years that have ended."""
+        growth = self._growth(limits_compound)
+        if not follows_path(self.scope, growth):
+            return growth
+        rate, start, years = self._rate(0), self._number(1), self._number(2)
+        for table in step_rates(rate):
+            raise ThieleError(
+                f"{table.name} has a rate for each step of its paths, and not one for each year. Write "
+                f'index_linked({table.name}) or, for a product\'s field, {{ index = "{table.name}" }}.'
+            )
+        linked = self.scope.linked_rates.get(rate)
+        is_plain = linked is not None and (limits_compound or linked.floor is linked.cap is None)
+        last = start + ops.greatest(years if is_plain else ops.ceil(years), 0)
+        return self._only_if_past(
+            growth, ops.choose(ops.equal(years, 0), self.context.time, last), "an index"
+        )
 
     def _number(self, place: int) -> Expr:
         return number(self.resolve(self.arguments[place], self.context))
 
     def _rate(self, place: int) -> Expr:
         """An argument as the rate for the year that begins at `T`."""
-        running = replace(self.context, time=T, ending=False, reserve=None)
+        running = replace(self.context, time=T, ending=False, reserve=None, known_until=NEVER)
         return number(self.resolve(self.arguments[place], running))
 
     def _log_index(self) -> Expr:
@@ -88,7 +111,8 @@ class IncreaseCall:
             force = substitute(logs, {T: T + 1}) - logs
         rate = _between(apply("expm1", force), floor, cap)
         self.scope.linked_rates[rate] = LinkedRate(self._index_name(), logs, floor, cap)
-        return substitute(rate, {T: self.context.time})
+        time = self.context.time
+        return self._only_if_past(substitute(rate, {T: time}), time + 1, f"the index of {self._index_name()}")
 
     def _growth(self, limits_compound: bool) -> Expr:
         rate, years = self._rate(0), self._number(2)

@@ -7,13 +7,15 @@ import numpy as np
 from ..errors import ThieleError, at_key
 from ..language.basis import Curve, Rate
 from ..language.extrapolation import Extrapolation
+from ..language.scenarios import Generated, Paths
 from ..model import operations as ops
 from ..model.curves import curve_force, curve_log_index, limited_index, until_its_end
 from ..model.expression import ENTRY, SOLVER_OPS, Expr, T, apply, inner_expressions, walk
 from ..model.extrapolation import extrapolate
 from ..model.tables import CurvePoints
+from .basis_paths import paths_of
 from .names import BasisEntry
-from .operators import number
+from .path_entries import accumulated, growth_series, trend_of
 from .rates import resolve_rate
 from .scope import HERE, Context, Scope
 
@@ -33,15 +35,37 @@ def log_index(scope: Scope, name: str, named: BasisEntry) -> Expr:
         points = _points(scope, named, entry)
         with at_key(key):
             return _noted(scope, curve_log_index(entry, points, T - now, key, name))
+    if isinstance(entry, Paths | Generated):
+        own = growth_series(scope, name, named).log_index(T - now, paths_of(scope).scenario)
+        if (trend := trend_of(scope, name, named)) is None:
+            return own
+        with scope.resolving(f"the trend of {name}", key):
+            return log_index(scope, *trend) + own
+    return accumulated(scope, entry_force(scope, name, named))
+
+
+def entry_force(scope: Scope, name: str, named: BasisEntry) -> Expr:
+    """The force at `t` of the basis entry `name`. `named` may also be a generator's own trend."""
+    key, entry, has_name = named.key, named.entry, scope.meanings.get(name) is named
+    if isinstance(entry, Curve):
+        rate = curve_rate(scope, name, named, entry, HERE)
+        return rate.args[0] if rate.op == "expm1" else apply("log1p", rate)
+    if isinstance(entry, Paths | Generated):
+        force = growth_series(scope, name, named).force(T - scope.valuation_time(), paths_of(scope).scenario)
+        if (trend := trend_of(scope, name, named)) is not None:
+            with scope.resolving(f"the trend of {name}", key):
+                force = entry_force(scope, *trend) + force
+        scope.log_indices[force] = log_index(scope, name, named)
+        return force
     if isinstance(entry, Rate):
         if entry.form not in ("force", "by", "of"):
             raise ThieleError('write an annual rate, { force = 0.03 } or { curve = "file" }.', key=key)
-        force = resolve_rate(scope, name, key, HERE).force
+        force = resolve_rate(scope, name if has_name else entry, key, HERE).force
     else:
-        force = log_growth(number(scope.value(name, key), key), key)
+        force = log_growth(scope.quantity(name if has_name else entry, key), key)
     if ENTRY in force.reads:
         raise ThieleError(f"{name} is the same in every state, so it cannot read the stay.", key=key)
-    return ops.integral(force, now, T)
+    return force
 
 
 def curve_rate(scope: Scope, name: str, named: BasisEntry, curve: Curve, context: Context) -> Expr:

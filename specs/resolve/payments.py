@@ -36,7 +36,9 @@ class ResolvedPayment:
         return self.timing.start, self.timing.end
 
     def _amount(self, state: int, date: Expr, ending: bool) -> Expr:
-        context = Context(ending=ending, reserve=self.reserves.of(state, date))
+        context = Context(
+            ending=ending, reserve=self.reserves.of(state, date), known_until=None if date is T else date
+        )
         return self.scope.quantity(self.payment.amount, f"{self.key}.amount", context)
 
     def try_out(self) -> None:

@@ -11,6 +11,7 @@ from ..language.base import AtAge, validate
 from ..language.basis import Rate, bare_number
 from ..language.declarations import declarations
 from ..language.law import Law
+from ..language.scenarios import Generated, Paths
 from ..model import operations as ops
 from ..model.expression import (
     ENTERED,
@@ -27,7 +28,9 @@ from ..model.expression import (
     walk,
 )
 from ..model.tables import probabilities_from_survivors
+from .basis_paths import paths_of
 from .fields import FieldFormula, RowFault, interpret
+from .foresight import follows_path
 from .life_tables import LifeYears, by_index, claim_rate, improvement_factor, rate_table, table_rate
 from .lookups import spellings
 from .names import RUNNING, BasisEntry
@@ -143,6 +146,11 @@ def _entry(scope: Scope, name: str, key: str) -> tuple[BasisEntry, Rate]:
         raise ThieleError(
             f"[basis] has no rate {show(name)}. {suggest(name, rates, 'Rates')} {ways}", key=key
         )
+    if isinstance(named.entry, Generated) and paths_of(scope).of(name).growth is None:
+        return replace(named, options=()), Rate(force=name)  # the name, as a formula, has the options in it
+    if isinstance(named.entry, Paths | Generated):
+        way_out = f'If these paths hold a level that is a force, write {{ force = "{name}" }}.'
+        raise ThieleError(f"{show(name)} is not a rate of transition. {way_out}", key=key)
     if not isinstance(named.entry, Rate):
         written = list(named.entry) if isinstance(named.entry, tuple) else named.entry
         if any(written == law.name for law in scope.resources.registry.laws):
@@ -194,6 +202,9 @@ class _RateForm:
             start = years.of_age() if self.scope.fields.given(years.age_field) else years.of_duration()
             running = replace(context, time=T, ending=False)
             force = _in_stay(self._force(running, replace(years, context=running)), T)
+            if follows_path(self.scope, force):
+                message = "this spreads a whole year of the force, and so would see its scenario's future."
+                raise ThieleError(f"{message} Remove it.", key=options.find("fractional")[0][0])
             return self._as_probability(apply("exits", start, start + 1, data=(force, ZERO)), start, context)
         length = ONE
         table = rate_table(self.scope, rate, self.key) if rate.form == "table" else None

@@ -7,6 +7,7 @@ from ..errors import ThieleError, show, suggest
 from ..model.expression import ENTERED, ENTRY, ZERO, Expr, T, apply, reads, substitute
 from ..model.nested import READ_AT, NestedValue
 from ..model.resolved import Model
+from .current_curve import current_log_index, is_current
 from .indices import log_index
 from .names import BasisEntry
 from .operators import TextValue, Value
@@ -22,6 +23,8 @@ def discount_factor(scope: Scope, name: str = "interest") -> Expr:
     named = scope.meanings.get(name)
     if not isinstance(named, BasisEntry):
         raise ThieleError("interest is needed. Add interest = 0.03 to [basis].", key="basis.interest")
+    if name == "interest" and is_current(scope):
+        return apply("exp", -current_log_index(scope))
     return apply("exp", -log_index(scope, name, named))
 
 
@@ -50,9 +53,9 @@ class _ReserveOfPayment:
     def __call__(self, scope: Scope, arguments: Sequence[Value]) -> Expr:
         basis, named_state = _basis_and_state(scope, arguments)
         state = self.state if named_state is None else _state_number(named_state, self.reader.states)
-        discount = discount_factor(self.reader.scope_of(basis))
-        if READ_AT in discount.reads and basis != scope.basis:  # each day's curve needs a solve of its own
+        if is_current(self.reader.scope_of(basis)) and basis != scope.basis:  # each day needs its own solve
             return _value(_nested(scope).model(basis, None), state, self.date, state == self.state)
+        discount = discount_factor(self.reader.scope_of(basis))
         if basis not in self.reader.bases:
             self.reader.bases.append(basis)
         return apply("reserve", self.date, data=(basis, state)) / substitute(discount, {T: self.date})

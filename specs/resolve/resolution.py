@@ -15,15 +15,19 @@ from ..language.basis import Curve
 from ..language.contract import Contract, Payment, Transition, ends, graph_faults
 from ..language.figures import has_target
 from ..language.product import Product
+from ..language.scenarios import Generated, Paths
 from ..model import operations as ops
 from ..model.expression import ENTRY, NEVER, ONE, TIME, ZERO, Expr
 from ..model.reach import reached
 from ..model.resolved import Model, PaymentLabel
 from .absent_rates import KeyedTransitions, transitions_on
 from .account_links import unknown_accounts
+from .basis_paths import scenario_set
+from .current_curve import is_current
 from .escalation import with_escalated_names
 from .factors import misread_riders, unknown_paid_up_factor
 from .fields import SOLVE, FieldFormula, Fields, RowFault, Unknown, is_birth_year_field
+from .foresight import refuse_future_reserves, refuse_future_value, refuse_step_rates
 from .formulas import resolve_syntax
 from .matrices import states_in_files
 from .moves import resolve_moves
@@ -115,16 +119,9 @@ class Resolution:
         self.transitions: list[tuple[str, Transition]] = []
         self.payments: list[tuple[str, Payment]] = []
         self._join_riders()
-        self.nested = {
-            at_entry: NestedResolver(
-                self.states,
-                tuple(payment.name for _, payment in self.payments),
-                partial(self.scope, at_entry=at_entry),
-                partial(self._without_accounts, at_entry),
-            )
-            for at_entry in (False, True)
-        }
-        self._hides_accounts = False
+        # Each basis has its own, since "current" means the curve of the basis that reads it.
+        self.nested: dict[tuple[str, bool], NestedResolver] = {}
+        self._valued: Scope | None = None  # in the copy that resolves what `pv` values, the scope that asked
 
     def _join_riders(self) -> None:
         spec, contract = self.spec, self.contract
@@ -159,22 +156,31 @@ class Resolution:
             scope = self.scopes[basis, at_entry] = Scope(
                 self.resources, self.fields, self.contract, resolve_syntax, basis, at_entry
             )
-            scope.nested, scope.hides_accounts = self.nested[at_entry], self._hides_accounts
+            scope.valued, scope.hides_accounts = self._valued, self._valued is not None
+            if self._valued is None:
+                self.nested[basis, at_entry] = NestedResolver(
+                    self.states,
+                    tuple(payment.name for _, payment in self.payments),
+                    partial(self.scope, at_entry=at_entry),
+                    partial(self._without_accounts, scope),
+                )
+            scope.nested = self.nested[(self._valued or scope).basis, at_entry]
         return self.scopes[basis, at_entry]
 
     def _without_accounts(
-        self, at_entry: bool, basis: str, payments: frozenset[str] | None
+        self, valued: Scope, basis: str, payments: frozenset[str] | None
     ) -> tuple[Model, list[Scope]]:
         """Resolve some payments, or all for None, with the accounts hidden. The scopes used come back too."""
-        apart = copy(self)
-        apart.scopes, apart._hides_accounts = {}, True
+        apart, at_entry = copy(self), valued.at_entry
+        apart.scopes, apart._valued = {}, valued
         apart.payments = [(key, p) for key, p in self.payments if payments is None or p.name in payments]
         if payments is None:
-            return apart.model(basis, at_entry), list(apart.scopes.values())
-        reserves = ReserveReader(self.states, lambda name: apart.scope(name, at_entry))
-        model = apart.with_state_interest(
-            apart._model(apart.scope(basis, at_entry), reserves), basis, at_entry
-        )
+            model = apart.model(basis, at_entry)
+        else:
+            reserves = ReserveReader(self.states, lambda name: apart.scope(name, at_entry))
+            model = apart._model(apart.scope(basis, at_entry), reserves)
+            model = apart.with_state_interest(model, basis, at_entry)
+        refuse_future_value(model, is_current(apart.scope(basis, at_entry)))
         return model, list(apart.scopes.values())
 
     def refuse_unread(self, written: Mapping[str, Any]) -> None:
@@ -204,6 +210,9 @@ class Resolution:
             raise fault
         while waiting := [name for name in reserves.bases if name not in models]:
             models[waiting[0]] = self._model(self.scope(waiting[0], at_entry), reserves)
+        if any(scope.basis_paths for scope in self.scopes.values()):
+            refuse_step_rates(self.scope(basis, at_entry), models[basis])
+            refuse_future_reserves(models[basis], models)
         own = {name: self.with_state_interest(model, name, at_entry) for name, model in models.items()}
         if not any(model.state_interest for model in own.values()):
             return replace(models[basis], bases=models)
@@ -278,6 +287,7 @@ class Resolution:
             last_named=ops.greatest(0, *finite),
             youngest=ops.least(*map(scope.field, ages)) if ages else None,
             basis=scope.basis,
+            scenarios=None if self._valued else scenario_set(scope),
             labels={payment.name: PaymentLabel(payment.kind, payment.tags) for _, payment in self.payments},
         )
 
@@ -286,12 +296,15 @@ class Resolution:
         return "" if name is None or name == "" else basis_named(self.scope(), str(name))
 
     def on_curve(self, basis: str) -> bool:
-        """Whether the basis takes its interest from a curve, or a formula has read one of its curves."""
+        """Whether the basis takes its interest from a curve or paths, or a formula has read such an entry."""
         meanings = self.scope(basis).meanings
         names = ["interest", *self.interest_entries(self.scope(basis)).values()]
         names += [name for name, meaning in meanings.items() if meaning.key in self.resources.sources]
         entries = map(meanings.get, names)
-        return any(isinstance(named, BasisEntry) and isinstance(named.entry, Curve) for named in entries)
+        return any(
+            isinstance(named, BasisEntry) and isinstance(named.entry, Curve | Paths | Generated)
+            for named in entries
+        )
 
     @cached_property
     def pricing(self) -> Pricing | None:
@@ -370,7 +383,8 @@ class Resolution:
             )
             required += self._stay_fits(stay, now)
         priced_on = [member.basis for member in self.pricing.model.family] if self.pricing else []
-        if self.pricing and any(map(self.on_curve, [*priced_on, *self.nested[True].bases])):
+        priced_on += [name for (_, at_entry), of in self.nested.items() if at_entry for name in of.bases]
+        if self.pricing and any(map(self.on_curve, priced_on)):
             duration = scope.field("duration")
             way_out = (
                 ", and a curve starts on the valuation date. Give a value, or add a flat [bases.pricing]."

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from ..errors import ThieleError, at_key
 from ..language.formats import TableFormat
+from ..language.generator import Generator
 from ..language.law import Law
 from ..language.product import Product
 from ..language.spec import Spec
@@ -26,6 +27,9 @@ class InstalledPlugins(Protocol):
 
     def law(self, name: str) -> type[Law]:
         """The law of this name; an unknown name raises a `ThieleError`."""
+
+    def generator(self, name: str) -> type[Generator]:
+        """The generator of scenarios of this name; an unknown name raises a `ThieleError`."""
 
     @property
     def laws(self) -> Sequence[type[Law]]:

@@ -34,7 +34,8 @@ class Context:
     """Where a formula is read: at which time, for which life, and with which local names.
 
     `life` is None for the first life, and `shift` is the years added to its age. `reserve` resolves that
-    name, and is None where it may not be read. `in_policy` allows the fields in `POLICY_ONLY`.
+    name, and is None where it may not be read. `in_policy` allows the fields in `POLICY_ONLY`. A scenario's
+    path may be read as far as `known_until` or, if that is None, as far as `time`.
     """
 
     time: Expr = T
@@ -45,6 +46,7 @@ class Context:
     in_policy: bool = False
     bound: tuple[tuple[str, Value], ...] = ()  # parameters of a formula or law
     balances: tuple[tuple[str, Expr], ...] = ()  # of accounts, as they stand within a change or an update
+    known_until: Expr | None = None
 
 
 HERE = Context()
@@ -87,12 +89,14 @@ class Scope:
     ) -> None:
         self.resources = resources
         self.fields = fields
+        self.contract = contract
         self._resolve_syntax = resolve_syntax
         self.basis = basis
         self.at_entry = at_entry  # as when solving: the valuation date is entry
         self.meanings = meanings(resources.spec, contract, basis)
         self.updates = keyed_updates(resources.spec, contract)
         self.nested: NestedModels | None = None  # it is None while the contract is being made
+        self.valued: Scope | None = None  # where `pv` reads this basis, the scope whose formula reads it
         self.hides_accounts = False  # a balance is then a mere name, by which `pv` finds what reads it
         # The numbers that were read and have a declaration to keep to, each with its key.
         self.bounds: list[tuple[Declaration, str, Expr]] = []
@@ -103,6 +107,8 @@ class Scope:
         self.shifts_read: set[Expr] = set()
         self.linked_rates: dict[Expr, LinkedRate] = {}  # by the rate for the year that begins at `T`
         self.curve_tables: set[object] = set()  # the tables of the curves that were read
+        self.basis_paths: object = None  # what `paths_of` keeps, once a path has been read
+        self.log_indices: dict[Expr, Expr] = {}  # by the force of each path that a formula has read
         self.warnings: list[ThieleError] = []
         self.resolved: dict[Hashable, Value] = {}
         self.formula_fields: dict[

@@ -31,7 +31,9 @@ def value(spec):
 def balances(accounts, updates, *formulas, **rest):
     """What these formulas come to, as figures."""
     spec = general(accounts, updates, [{"state": "alive", "at": 1, "amount": 1}], **rest)
-    return list(value(spec | {"figures": {f"f{n}": each for n, each in enumerate(formulas)}}).figures.values())
+    return list(
+        value(spec | {"figures": {f"f{n}": each for n, each in enumerate(formulas)}}).figures.values()
+    )
 
 
 def worth(t, now=0.0):
@@ -132,7 +134,9 @@ def test_an_update_follows_the_instalments_of_its_date():
 
 def test_a_change_comes_before_the_update_of_its_date():
     accounts = {"years": {}, "total": {"change": "years", "timing": "arrears"}}
-    assert balances(accounts, [{"timing": "arrears", "set": "years = years + 1"}], "total(4)") == [0 + 1 + 2 + 3]
+    assert balances(accounts, [{"timing": "arrears", "set": "years = years + 1"}], "total(4)") == [
+        0 + 1 + 2 + 3
+    ]
 
 
 @pytest.mark.parametrize(("timing", "expected"), [(None, [1, 2]), ("arrears", [2, 2])])
@@ -151,13 +155,20 @@ def test_growth_at_a_declared_rate_from_part_way_through_a_year():
 
 
 def test_a_continuous_charge_on_a_base_that_ratchets():
-    fund = {"opening": 100, "growth": GROWTH, "change": "5 - 0.01 * fund - 0.02 * base", "frequency": "continuous"}
+    fund = {
+        "opening": 100,
+        "growth": GROWTH,
+        "change": "5 - 0.01 * fund - 0.02 * base",
+        "frequency": "continuous",
+    }
     updates = [{"timing": "arrears", "set": "base = max(base, fund)"}]
     force, balance, base = math.log1p(GROWTH) - 0.01, 100, 100
     for years in (1, 1, 0.4):
         balance = balance * math.exp(force * years) + (5 - 0.02 * base) * math.expm1(force * years) / force
         base = max(base, balance)
-    assert balances({"fund": fund, "base": {"opening": 100}}, updates, "fund(2.4)") == pytest.approx([balance])
+    assert balances({"fund": fund, "base": {"opening": 100}}, updates, "fund(2.4)") == pytest.approx(
+        [balance]
+    )
 
 
 def test_rounding_does_not_part_balances_that_a_ratchet_made_equal():
@@ -185,7 +196,11 @@ def pricing_reserve(t, premium=15):
 
 def test_pv_in_an_update_a_figure_and_at_another_time():
     update = {"timing": "arrears", "frequency": 2, "set": "a = a + pv('pricing', 'premium', 'maturity')"}
-    figures = {"total": "a(5)", "later": "pv('pricing', 'maturity', 3.5)", "gone": "pv('pricing', 'maturity', 'dead')"}
+    figures = {
+        "total": "a(5)",
+        "later": "pv('pricing', 'maturity', 3.5)",
+        "gone": "pv('pricing', 'maturity', 'dead')",
+    }
     spec = general({"a": {}}, [update], ENDOWMENT, policy={"duration": 1.2}, figures=figures, **PRICING)
     total = sum(pricing_reserve(half / 2) for half in range(3, 11))
     assert list(value(spec).figures.values()) == pytest.approx([total, pricing_reserve(3.5, 0), 0], rel=1e-10)
@@ -244,7 +259,10 @@ def refused(*, update=None, accounts=None, amount="a", **rest):
         (refused(update={"set": "a = a + rise"}, basis={"rise": [1, 2]}), "policy year 3 is needed"),
         (refused(accounts={"a": {"growth": "b * t"}}, update={"set": "b = a"}), "must stay the same"),
         (refused(accounts={"a": {"growth": "a"}}), "defined in a circle: a -> a"),
-        (refused(accounts={"a": {"change": "a * a", "frequency": "continuous"}}), "Give the change a frequency"),
+        (
+            refused(accounts={"a": {"change": "a * a", "frequency": "continuous"}}),
+            "Give the change a frequency",
+        ),
         (refused(amount="pv('pricing')"), "write pv"),
         (refused(amount="pv"), "pv is a function"),
         (refused(amount="pv('prcing', 'maturity')"), 'no basis "prcing". Did you mean "pricing"'),

@@ -1,0 +1,166 @@
+"""Scenario paths as numbers, and the expressions that read them.
+
+The scenario is one numeric field of a model, `SCENARIO`, which counts from 0. A series is read by a "take"
+from a `PathTable`, whose operands are the step and that field. So a policy in one scenario is an ordinary
+row for every solver. `elapsed` is always the time in years since the valuation date.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from hashlib import sha256
+
+import numpy as np
+
+from ..arrays import Floats, Indices
+from ..errors import show
+from . import operations as ops
+from .expression import SOLVER_OPS, Expr, apply, inner_expressions, walk
+from .operators import Table
+
+
+@dataclass(frozen=True, eq=False)
+class PathTable(Table):
+    """The figures of the basis entry `name` by (step, scenario), so that a step's scenarios are contiguous.
+
+    A table is made once for a run, and all cohorts share it. If it is `ahead`, a figure is not known until
+    the end of its step, and only discounting and the growth of accounts may read it.
+    """
+
+    name: str = ""
+    ahead: bool = False
+
+    @cached_property
+    def digest(self) -> bytes:
+        """A hash of the figures and their shape, which is worked out only once."""
+        return sha256(np.ascontiguousarray(self.values).data).digest() + repr(self.values.shape).encode()
+
+
+@dataclass(frozen=True, eq=False)
+class ScenarioSet:
+    """The scenarios over which a model's results are means.
+
+    `weights` sum to 1. `numbers` are what users call the scenarios: 1, 2, 3 and so on, unless a file numbers
+    them otherwise. If they are `antithetic`, the first and second are one draw, and so is each later pair.
+    Every path changes only on dates that come `frequency` times a year from `now`, the valuation date in
+    years since entry, and the shortest path runs for `years`. `seed` is None if nothing is drawn at random.
+    `central` is the key of the basis that time values are measured against, or None if the spec names none.
+    """
+
+    weights: Floats
+    numbers: Indices
+    antithetic: bool
+    frequency: int
+    years: float
+    now: Expr
+    seed: int | None = None
+    central: str | None = None
+
+    @property
+    def count(self) -> int:
+        """How many scenarios there are."""
+        return len(self.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class PathSeries:
+    """One series on evenly spaced dates, with `values` by (date, scenario). Row 0 is the valuation date.
+
+    `name` and `key` are those of its basis entry, and `way_out` says how to make its paths longer.
+    """
+
+    name: str
+    key: str
+    frequency: int
+    values: Floats
+    way_out: str
+
+    @property
+    def years(self) -> float:
+        """The last time at which the series can be read."""
+        return (len(self.values) - 1) / self.frequency
+
+    def step(self, elapsed: Expr) -> Expr:
+        """Give the number of the last date that has been reached, which is 0 before the valuation date."""
+        return ops.least(ops.greatest(ops.floor(elapsed * self.frequency), 0), len(self.values) - 1)
+
+    def _until_its_end(self, value: Expr, elapsed: Expr) -> Expr:
+        ends = f" years after the valuation date, but its paths end at {show(self.years)}. {self.way_out}"
+        within = ops.at_most(elapsed, self.years)
+        return ops.require(value, within, self.key, f"{self.name} is needed ", elapsed, ends)
+
+
+class GrowthSeries(PathSeries):
+    """The logarithms of an index. Its force is constant within each step, and the first step's runs back."""
+
+    @cached_property
+    def _tables(self) -> tuple[PathTable, PathTable, PathTable]:
+        forces = np.empty_like(self.values)
+        np.subtract(self.values[1:], self.values[:-1], out=forces[:-1])
+        forces[-1] = forces[-2]
+        forces *= self.frequency
+        return (
+            PathTable(self.values, self.name),
+            PathTable(forces, self.name),
+            PathTable(forces, self.name, True),
+        )
+
+    def log_index(self, elapsed: Expr, scenario: Expr) -> Expr:
+        """Give the logarithm of what 1 on the valuation date has grown to."""
+        step = self.step(elapsed)
+        logs, forces = (apply("take", step, scenario, data=table) for table in self._tables[:2])
+        return self._until_its_end(logs + forces * (elapsed - step / self.frequency), elapsed)
+
+    def force(self, elapsed: Expr, scenario: Expr, known_at_start: bool = False) -> Expr:
+        """Give the force during the step that is running. Unless `known_at_start`, its table is `ahead`."""
+        table = self._tables[1 if known_at_start else 2]
+        return self._until_its_end(apply("take", self.step(elapsed), scenario, data=table), elapsed)
+
+
+class LevelSeries(PathSeries):
+    """Figures that hold from their date until the next, as yields do. The last holds for one step."""
+
+    @property
+    def years(self) -> float:
+        """The last time at which the series can be read."""
+        return len(self.values) / self.frequency
+
+    @cached_property
+    def _table(self) -> PathTable:
+        return PathTable(self.values, self.name)
+
+    def level(self, elapsed: Expr, scenario: Expr) -> Expr:
+        """Give the figure of the last date that has been reached."""
+        level = apply("take", self.step(elapsed), scenario, data=self._table)
+        if np.isnan(self.values[0, 0]):
+            way_out = f"{self.name} is needed before its first date. Give it a figure for t = 0."
+            level = ops.require(level, ops.less(0, self.step(elapsed)), self.key, way_out)
+        return self._until_its_end(level, elapsed)
+
+
+@dataclass(frozen=True, eq=False)
+class EntryPaths:
+    """All the series of one basis entry.
+
+    `growth` is None for an entry that is no rate of interest, return or inflation. `levels` has a generator's
+    other series by name, or under "" the entry's own level. `yields` has spot forces by maturity in years.
+    """
+
+    growth: GrowthSeries | None = None
+    levels: Mapping[str, LevelSeries] = field(default_factory=dict)
+    yields: Mapping[float, LevelSeries] = field(default_factory=dict)
+
+    @property
+    def main(self) -> PathSeries:
+        """The series whose dates and length are the entry's."""
+        return self.growth or next(iter(self.levels.values()))
+
+
+def with_inner(expr: Expr) -> tuple[Expr, ...]:
+    """Give an expression's operands, and the expressions that an integral or an account holds."""
+    return (*expr.operands, *(inner_expressions(expr.data) if expr.op in SOLVER_OPS - {"reserve"} else ()))
+
+
+def path_tables(exprs: Iterable[Expr]) -> Iterator[PathTable]:
+    """Yield the table of each look-up of a path, even where one scenario has been chosen."""
+    return (part.data for part in walk(exprs, with_inner) if isinstance(part.data, PathTable))

@@ -1,0 +1,299 @@
+"""The scenarios of one basis: its entries' paths, read or drawn once for a run, and what they share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from math import ceil, isfinite, lcm
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from .. import limits
+from ..arrays import Floats, Indices
+from ..errors import ThieleError, at_key, show, suggest
+from ..language.base import validate
+from ..language.basis import Curve
+from ..language.generator import LOG_INDEX, Generator
+from ..language.scenarios import Generated, Paths
+from ..model.draws import generate
+from ..model.expression import SCENARIO, ZERO, Expr, field
+from ..model.paths import EntryPaths, GrowthSeries, LevelSeries, PathSeries, ScenarioSet
+from .names import BasisEntry, Meaning, meanings
+from .scope import Scope
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from ..files import Reader
+    from ..files.paths.entry import GivenPaths
+
+S = TypeVar("S", bound=PathSeries)
+
+_COUNT, _FREQUENCY = 1000, 12  # where neither the spec nor a file says
+_LIFETIME = 135  # the years that are drawn where the term is for life, or differs from policy to policy
+
+
+@dataclass(frozen=True)
+class EntryGenerator:
+    """The generator of a basis entry, and as `trend` the keys that give its drift or its curve."""
+
+    generator: Generator
+    trend: Mapping[str, Any]
+
+
+def entries_with_paths(known: Mapping[str, Meaning]) -> dict[str, BasisEntry]:
+    """Pick, from the names of a basis, the entries that have paths."""
+    return {
+        name: named
+        for name, named in known.items()
+        if isinstance(named, BasisEntry) and isinstance(named.entry, Paths | Generated)
+    }
+
+
+def paths_of(scope: Scope) -> "BasisPaths":
+    """Give the scenarios of the scope's basis, which must have an entry with paths."""
+    if not isinstance(scope.basis_paths, BasisPaths):
+        scope.basis_paths = BasisPaths(scope)
+    return scope.basis_paths
+
+
+def scenario_set(scope: Scope) -> ScenarioSet | None:
+    """Describe the scenarios of the scope's basis. None means that it has none, or that one is chosen."""
+    if not entries_with_paths(scope.meanings):
+        return None
+    described = paths_of(scope).described
+    return described if scope.resources.spec.scenarios.only is None else None
+
+
+class BasisPaths:
+    """The entries of one basis that have paths. Files are read, and generators drawn, when first needed.
+
+    `scenario` is the expression by which their tables are read. Where one scenario is chosen it is 0, and
+    the tables hold that scenario alone.
+    """
+
+    def __init__(self, scope: Scope) -> None:
+        self.scope, self.resources, self.settings = scope, scope.resources, scope.resources.spec.scenarios
+        self.entries = entries_with_paths(scope.meanings)
+        self.scenario: Expr = field(SCENARIO) if self.settings.only is None else ZERO
+        self._paths: dict[str, EntryPaths] = {}
+
+    def of(self, name: str) -> EntryPaths:
+        """Give the series of one entry, for the scenarios that are being valued."""
+        if name not in self._paths:
+            self._paths.update(self._drawn() if name in self.generators else {name: self._chosen(name)})
+        return self._paths[name]
+
+    @cached_property
+    def described(self) -> ScenarioSet:
+        """The number, weights and dates of all the scenarios, whether or not one is chosen."""
+        numbers, settings = self._numbers, self.settings
+        weights = np.array(settings.weights or np.ones(len(numbers)))
+        if len(weights) != len(numbers):
+            message = f"there are {len(weights):,} weights for {len(numbers):,} scenarios. Give one for each."
+            raise ThieleError(message, key="scenarios.weights")
+        if settings.antithetic and len(numbers) % 2:
+            message = f"{len(numbers):,} scenarios cannot all be in pairs. Give an even count."
+            raise ThieleError(message, key="scenarios.antithetic")
+        grids = [(series.frequency, series.years) for series in self._series_of_files]
+        grids += [(self._frequency, self._steps / self._frequency)] if self.generators else []
+        yields = [series for given in self._files.values() for series in given.paths.yields.values()]
+        return ScenarioSet(
+            weights / weights.sum(),
+            numbers,
+            settings.antithetic,
+            frequency=lcm(*(frequency for frequency, _ in grids), *(series.frequency for series in yields)),
+            years=min(years for _, years in grids),
+            now=self.scope.valuation_time(),
+            seed=settings.seed if self.generators else None,
+            central=self._central(),
+        )
+
+    def _central(self) -> str | None:
+        spec, name, key = self.resources.spec, self.settings.central, "scenarios.central"
+        if name is None:
+            return None
+        if name != "basis" and name not in spec.bases:
+            raise ThieleError(
+                f"no basis {show(name)}. {suggest(name, ['basis', *spec.bases], 'Bases')}", key=key
+            )
+        basis = name if name in spec.bases else ""
+        for entry in entries_with_paths(meanings(spec, self.scope.contract, basis)):
+            message = f"the central basis has one path, but {entry} has many on {show(name)}."
+            raise ThieleError(f"{message} Give it a rate or a curve there.", key=key)
+        return basis
+
+    @cached_property
+    def _files(self) -> "dict[str, GivenPaths]":
+        """The entries whose paths are given, with all their scenarios."""
+        files = {}
+        for name, named in self.entries.items():
+            if isinstance(named.entry, Paths):
+                files[name] = self.resources.read(
+                    named.key, partial(self._read, name, named.key, named.entry)
+                )
+                self.resources.credit(named.key, files[name].source, "")
+        return files
+
+    def _read(self, name: str, key: str, entry: Paths, reader: "Reader", folder: "Path") -> "GivenPaths":
+        return reader.paths(entry, folder, name, key, self.settings.frequency)
+
+    @property
+    def _series_of_files(self) -> list[PathSeries]:
+        return [given.paths.main for given in self._files.values()]
+
+    @cached_property
+    def _numbers(self) -> Indices:
+        """What users call each scenario. All the files must have the same ones."""
+        wanted = self.settings.count
+        if not self._files:
+            count = wanted or len(self.settings.weights or ()) or _COUNT
+            if count > limits.PATH_FIGURES:
+                raise ThieleError(f"{count:,} scenarios are too many. Give fewer.", key="scenarios.count")
+            return np.arange(1, count + 1)
+        counts = {name: given.paths.main.values.shape[1] for name, given in self._files.items()}
+        fewest, most = min(counts, key=counts.__getitem__), max(counts, key=counts.__getitem__)
+        if counts[fewest] < (wanted or counts[most]):
+            rival = f"count is {wanted:,}" if wanted else f"{most} has {counts[most]:,}"
+            raise ThieleError(
+                f"{fewest} has {counts[fewest]:,} scenarios, but {rival}. Give the same scenarios for every "
+                f"entry, or set count = {counts[fewest]} in [scenarios] to use the first ones.",
+                key=self.entries[fewest].key,
+            )
+        count = wanted or counts[most]
+        numbered = [(name, f.numbers[:count]) for name, f in self._files.items() if f.numbers is not None]
+        for name, own in numbered[1:]:
+            if (differs := own != numbered[0][1]).any():
+                at = differs.argmax()
+                raise ThieleError(
+                    f"{name} has scenario {own[at]} where {numbered[0][0]} has {numbered[0][1][at]}. "
+                    "Give the same scenarios for every entry.",
+                    key=self.entries[name].key,
+                )
+        return numbered[0][1] if numbered else np.arange(1, count + 1)
+
+    @cached_property
+    def _places(self) -> Indices:
+        """The places, from 0, of the scenarios that are being valued."""
+        numbers, only = self.described.numbers, self.settings.only
+        places = np.arange(len(numbers)) if only is None else np.flatnonzero(numbers == only)
+        if not len(places):
+            raise ThieleError(f"there is no scenario {only}. They run from {numbers[0]} to {numbers[-1]}.")
+        return places
+
+    def _chosen(self, name: str) -> EntryPaths:
+        """Cut a file's paths down to the scenarios that are being valued."""
+        whole, places = self._files[name].paths, self._places
+        if len(places) == whole.main.values.shape[1]:
+            return whole
+
+        def cut(series: S) -> S:
+            return replace(series, values=np.ascontiguousarray(series.values[:, places]))
+
+        return self.resources.read(
+            f"{self.entries[name].key}.scenarios {places[0]} to {places[-1]}",
+            lambda *_: EntryPaths(
+                whole.growth and cut(whole.growth),
+                {label: cut(series) for label, series in whole.levels.items()},
+                {maturity: cut(series) for maturity, series in whole.yields.items()},
+            ),
+        )
+
+    @cached_property
+    def generators(self) -> dict[str, EntryGenerator]:
+        """The generator of each entry that has one, with its parameters checked."""
+        generators = {
+            name: _entry_generator(self.scope, named.entry, named.key)
+            for name, named in self.entries.items()
+            if isinstance(named.entry, Generated)
+        }
+        spec = self.resources.spec
+        entries = [item for basis in (spec.basis, *spec.bases.values()) for item in basis.items()]
+        known = dict.fromkeys(
+            [*generators, *(name for name, entry in entries if isinstance(entry, Generated))]
+        )
+        for name in (name for *pair, _ in self.settings.correlations for name in pair if name not in known):
+            message = (
+                f"{show(name)} is not an entry that a generator draws. {suggest(name, known, 'Entries')}"
+            )
+            raise ThieleError(message, key="scenarios.correlations")
+        return generators
+
+    @cached_property
+    def _frequency(self) -> int:
+        of_files = [series.frequency for series in self._series_of_files]
+        return self.settings.frequency or (lcm(*of_files) if of_files else _FREQUENCY)
+
+    @cached_property
+    def _steps(self) -> int:
+        """How many steps to draw. A year past the term allows for claims that are paid at its end."""
+        years = self.settings.years
+        if years is None:
+            left = (self.scope.field("term") - self.scope.valuation_time()).constant
+            years = ceil(max(left, 0)) + 1 if left is not None and isfinite(left) else _LIFETIME
+        return max(ceil(years * self._frequency - 1e-9), 1)
+
+    def _drawn(self) -> dict[str, EntryPaths]:
+        settings, frequency, places = self.settings, self._frequency, self._places
+        if len(places) * self._steps > limits.PATH_FIGURES:
+            raise ThieleError(
+                f"{len(places):,} scenarios of {self._steps:,} steps are over the limit of "
+                f"{limits.PATH_FIGURES:,} figures for a series. Lower count, frequency or years.",
+                key="scenarios",
+            )
+        generators = {name: entry.generator for name, entry in self.generators.items()}
+        correlations = {frozenset(pair): figure for *pair, figure in settings.correlations}
+
+        def draw(*_: object) -> dict[str, EntryPaths]:
+            times = np.arange(self._steps + 1) / frequency
+            with at_key("scenarios"):
+                drawn = generate(generators, correlations, times, places, settings.seed, settings.antithetic)
+            return {name: self._entry_paths(name, series) for name, series in drawn.items()}
+
+        for name, generator in generators.items():
+            drawn_with = f"drawn with seed {settings.seed} by NumPy {np.__version__}"
+            source = ", ".join(filter(None, (generator.source, drawn_with)))
+            self.resources.credit(self.entries[name].key, generator.name, source)
+        # Cohorts and bases with the same generators share their tables.
+        alike = generators, frequency, self._steps, places[0], len(places)
+        return self.resources.read(f"scenarios.{alike}", draw)
+
+    def _entry_paths(self, name: str, series: Mapping[str, Floats]) -> EntryPaths:
+        place, way_out = (name, self.entries[name].key, self._frequency), "Set years in [scenarios]."
+        return EntryPaths(
+            GrowthSeries(*place, series[LOG_INDEX], way_out) if LOG_INDEX in series else None,
+            {
+                label: LevelSeries(*place, values, way_out)
+                for label, values in series.items()
+                if label != LOG_INDEX
+            },
+        )
+
+
+def _entry_generator(scope: Scope, entry: Generated, key: str) -> EntryGenerator:
+    with at_key(f"{key}.model"):
+        kind = scope.resources.registry.generator(entry.model)
+    trend_keys = {"drift": ["drift"], "curve": list(Curve.model_fields), None: []}[kind.trend]
+    parameters, trend = {}, {}
+    for name, written in (entry.model_extra or {}).items():
+        if name in kind.model_fields:
+            is_number = kind.model_fields[name].annotation is float and name not in kind.formulas
+            parameters[name] = _number(scope, written, f"{key}.{name}") if is_number else written
+        elif name in trend_keys:
+            trend[name] = written
+        else:
+            known = suggest(name, [*kind.model_fields, *filter(None, [kind.trend])], "Parameters")
+            raise ThieleError(f"{show(kind.name)} has no such parameter. {known}", key=f"{key}.{name}")
+    if kind.trend == "curve" and "curve" not in trend:
+        way_out = 'Add curve = "file", or a flat annual rate such as curve = 0.03.'
+        raise ThieleError(f"{show(kind.name)} is fitted to a curve. {way_out}", key=f"{key}.curve")
+    return EntryGenerator(validate(kind, parameters, key), trend)
+
+
+def _number(scope: Scope, written: object, key: str) -> object:
+    """Work out a parameter that is written as a formula, such as "20%" or the name of a basis entry."""
+    if not isinstance(written, str):
+        return written
+    if (number := scope.quantity(written, key).constant) is None:
+        raise ThieleError("all policies share the scenarios, so this must be one fixed number.", key=key)
+    return number

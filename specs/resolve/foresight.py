@@ -1,0 +1,91 @@
+"""The rules by which nothing that is paid or decided may see the future of its scenario's path."""
+
+from collections.abc import Iterator, Mapping
+
+from ..errors import ThieleError, show
+from ..model import operations as ops
+from ..model.expression import NEVER, SAME_DATE, ZERO, Expr, T, slope, substitute, walk
+from ..model.paths import PathTable, path_tables, with_inner
+from ..model.resolved import Model
+from .scope import Context, Scope
+
+
+def follows_path(scope: Scope, value: Expr) -> bool:
+    """Whether a value that this scope has resolved depends on the scenario."""
+    return scope.basis_paths is not None and any(path_tables([value]))
+
+
+def only_if_past(scope: Scope, value: Expr, time: Expr, what: str, key: str, context: Context) -> Expr:
+    """Make a value that reads a path up to `time` missing, with a reason, wherever that time is yet to come.
+
+    `what` names the value for the error, and `key` is the formula that reads it.
+    """
+    known = context.known_until or context.time
+    if known is NEVER or time is known or not follows_path(scope, value):
+        return value
+    lead = time - known
+    years = substitute(lead, {T: ZERO}).constant if slope(lead, T) is ZERO else None
+    if years is not None and years <= SAME_DATE:
+        return value
+    reason = (f"this reads {what} at t = ", time, " when t is only ", known)
+    way_out = ", and so sees the future of its scenario. Read it no later than t."
+    # What went before the valuation date is known, whenever it is read.
+    is_past = ops.at_most(time, ops.greatest(known, scope.valuation_time()))
+    return ops.require(value, is_past, key, *reason, way_out)
+
+
+def step_rates(value: Expr) -> Iterator[PathTable]:
+    """Yield the tables of the steps' rates that a value reads, other than to accumulate them."""
+    parts = walk([value], lambda part: part.operands if part.op == "integral" else with_inner(part))
+    return (part.data for part in parts if isinstance(part.data, PathTable) and part.data.ahead)
+
+
+def refuse_step_rates(scope: Scope, model: Model) -> None:
+    """Refuse an amount, a rate or a factor that reads the rate of a step, which is known only at its end."""
+    for key, value in _keyed(model):
+        for table in step_rates(value):
+            # The innermost formula to blame was the first to be resolved.
+            parts = set(walk([value], with_inner))
+            readers = (
+                place for place, read in scope.quantities_read if read in parts and table in step_rates(read)
+            )
+            raise ThieleError(
+                f"this reads {table.name}, whose rate for a step is not known until the step has ended. Only "
+                f"interest and an account's growth may read it. Give an account growth = {show(table.name)} "
+                f"and read its balance, or read index({table.name}), which is what 1 has grown to so far.",
+                key=next((place for place in readers if not place.endswith(".growth")), key),
+            )
+
+
+def refuse_future_reserves(model: Model, by_basis: Mapping[str, Model]) -> None:
+    """Refuse a `reserve` whose basis has paths, since it would be worked out along the path's own future."""
+    for key, value in (pair for member in by_basis.values() for pair in _keyed(member)):
+        for basis in (part.data[0] for part in walk([value], with_inner) if part.op == "reserve"):
+            for table in path_tables(by_basis[basis].expressions()):
+                written = "reserve" if basis == model.basis else f"reserve('{basis or 'basis'}')"
+                raise ThieleError(f"{written} {_looks_ahead(table)}", key=key)
+
+
+def refuse_future_value(model: Model, is_current: bool) -> None:
+    """Refuse the model of a `pv` if it reads paths, other than through the bond prices of "current"."""
+    if is_current and model.reads_reserve:
+        raise ThieleError('a value on a "current" basis cannot read a reserve. Name other payments with pv.')
+    amounts = [value for _, value in _keyed(model)]
+    for table in path_tables(amounts if is_current else [*amounts, model.discount]):
+        raise ThieleError(f"this value, on the basis {show(model.basis or 'basis')}, {_looks_ahead(table)}")
+
+
+def _looks_ahead(table: PathTable) -> str:
+    return (
+        f"would follow the future path of {table.name}, which nobody knows on the day. Read a basis on which "
+        f"{table.name} has no paths, as in reserve('pricing') or pv('pricing', 'maturity'). For the day's "
+        'own curve, give that basis interest = "current".'
+    )
+
+
+def _keyed(model: Model) -> Iterator[tuple[str, Expr]]:
+    """Yield each amount, rate and factor of a model with its key."""
+    yield from ((due.key, due.amount) for due in model.state_payments)
+    yield from ((claim.key, claim.amount) for claim in model.claims)
+    for move in model.moves:
+        yield from ((move.key, move.rate), (move.factor_key, move.factor))
