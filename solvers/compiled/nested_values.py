@@ -1,8 +1,10 @@
 """A "pv" expression in a kernel: the forward pass of its own model, written in place."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 
-from ...specs.model.expression import SAME_DATE, Expr, reads
+from ...specs.model.expression import SAME_DATE, TIME, Expr, field, reads
 from ...specs.model.nested import READ_AT, NestedValue
 from ...specs.model.resolved import Stage
 from ..common.state_graph import StateGraph
@@ -29,7 +31,10 @@ class _InPlace(KernelArrays):
 
 
 def nested_value(formulas: Formulas, expr: Expr, args: list[Vector], needed: Mask) -> Vector:
-    """The reserve of a nested model at the time in `args`, in the lanes that need it."""
+    """The reserve of a nested model at the time in `args`, in the lanes that need it.
+
+    A third argument gives the stage of the date at which it is read, in place of the usual one.
+    """
     nested: NestedValue = expr.data
     model, code = nested.model, formulas.code
     graph = StateGraph([model], split_blocks=False)
@@ -37,8 +42,6 @@ def nested_value(formulas: Formulas, expr: Expr, args: list[Vector], needed: Mas
         raise Uncompilable(
             "pv values payments that read a reserve or the stay, or have their own interest", expr
         )
-    if READ_AT in reads(model.expressions()):
-        raise Uncompilable('a value is read on a "current" basis', expr)
     if not graph.can_pay[nested.state]:
         return code.vector(0.0)
     plan = StepPlan(model, graph, graph.block(nested.state))
@@ -52,10 +55,28 @@ def nested_value(formulas: Formulas, expr: Expr, args: list[Vector], needed: Mas
         {
             "<t>": (needed & ~overdue).where(args[0], MISSING),
             "<state>": code.vector(float(nested.state)),
-            "<stage>": code.vector(float(Stage.ADVANCE)),
+            "<stage>": args[2] if len(args) > 2 else code.vector(float(Stage.ADVANCE)),
         }
     )
-    forward = copy(formulas)  # it shares the tables and the fixed values, even of a kernel that goes backward
-    forward.direction, forward.before_run = 1, MaskVariable(code, code.never)
-    write_forward(forward, plan, arrays, None)
+    with _forward_formulas(formulas, nested, args[0]) as forward:
+        write_forward(forward, plan, arrays, None)
     return code.combination([model.signs[payment] for payment in plan.payments], arrays.outputs)
+
+
+@contextmanager
+def _forward_formulas(formulas: Formulas, nested: NestedValue, time: Vector) -> Iterator[Formulas]:
+    """The formulas of a nested pass from `time`. It goes forward even in a kernel that goes backward."""
+    code, forward, names = formulas.code, copy(formulas), reads(nested.expressions())
+    forward.direction, forward.before_run = 1, MaskVariable(code, code.never)
+    if READ_AT not in names:
+        yield forward
+        return
+    # Each day has its own curve, so nothing can be kept from one reading to the next.
+    fields = sorted(names - nested.local_names() - {TIME})
+    columns = {name: formulas.fixed(field(name)) for name in fields} | {READ_AT: time}
+    forward._column, forward._fixed = columns.__getitem__, {}
+    prologue, code.prologue = code.prologue, code.gap()
+    try:
+        yield forward
+    finally:
+        code.prologue = prologue

@@ -24,10 +24,9 @@ def balance(
     if scope.hides_accounts:
         return field(UPDATED + name + ">")
     if (present := dict(context.balances).get(name)) is not None:
-        is_updated = name in _updated(scope)
         if arguments is None and (context.time is T or not scope.updates):
             return present
-        if is_updated:
+        if name in _updated(scope):
             raise ThieleError(
                 f"an update, or an account that works with one, can read only the present balance of {name}. "
                 "To keep an earlier balance, assign it to another account."

@@ -14,6 +14,7 @@ from .fields import FieldFormula
 from .names import PRODUCT_KEY, BasisEntry, fields_read, mentions
 from .resolution import Resolution
 from .timing import Schedule
+from .update_lint import update_warnings
 
 
 def spec_warnings(resolution: Resolution, model: Model) -> Iterator[ThieleError]:
@@ -29,6 +30,7 @@ def spec_warnings(resolution: Resolution, model: Model) -> Iterator[ThieleError]
         if model.states.index(state) not in possible and not any(len(m.sources) > 1 for m in model.moves):
             yield ThieleError(f"no transition leads to {show(state)}. Add one, or remove it.", key="states")
     yield from _never_due(resolution, model)
+    yield from update_warnings(resolution.scope(model.basis), resolution.payments)
     for place, payment in enumerate(resolution.spec.payments, 1):
         if payment.name.casefold() in ("premium", "premiums") and "kind" not in payment.model_fields_set:
             message = f'{show(payment.name)} has no kind, so it counts as a benefit. Add kind = "premium".'

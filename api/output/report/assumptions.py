@@ -155,7 +155,7 @@ class Assumptions:
         return {name for name, kind, *_ in self.payments() if kind == "premium"}
 
     def definitions(self) -> list[ListingRow]:
-        """Name, kind and definition of each formula, look-up table, account and figure."""
+        """Name, kind and definition of each formula, look-up table, account, update and figure."""
         rows: list[ListingRow] = []
         for plan in self.plans:
             resolution = plan.resolution
@@ -168,6 +168,9 @@ class Assumptions:
                 elif isinstance(named, NamedAccount):
                     changes = when(named.account, resolution.fields)
                     rows.append((name, "account", f"{written(named.account)}. {changes}"))
+            for number, (_, update) in enumerate(resolution.scope(plan.basis).updates, 1):
+                dates = when(update, resolution.fields)
+                rows.append((f"update {number}", "update", f"{'; then '.join(update.set)}. {dates}"))
             figures = {**resolution.contract.figures, **resolution.spec.figures}
             rows += [(name, "figure", written(figure)) for name, figure in figures.items()]
         return _distinct(rows)

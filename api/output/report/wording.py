@@ -14,6 +14,7 @@ from ....specs.language.basis import Curve, Entry, Rate
 from ....specs.language.contract import PAID, Account, Payment, Transition
 from ....specs.language.extrapolation import Extrapolation
 from ....specs.language.spec import Spec
+from ....specs.language.updates import Update
 from ....specs.language.writing import toml_key, toml_value
 from ....specs.model.curves import curve_wording
 from ....specs.model.extrapolation import extrapolate, extrapolation_wording
@@ -120,8 +121,8 @@ def _rate_conventions(
     yield key, "; ".join(parts) + "."
 
 
-def when(item: Payment | Transition | Account, fields: Fields) -> str:
-    """Say in a sentence when a payment, a move or an account's rule applies."""
+def when(item: Payment | Transition | Account | Update, fields: Fields) -> str:
+    """Say in a sentence when a payment, a move, an update or an account's rule applies."""
 
     def setting(value: Any) -> Any:
         """The value of a field, if `value` names one that all the policies share."""
@@ -142,6 +143,7 @@ def when(item: Payment | Transition | Account, fields: Fields) -> str:
         parts = [f"on {listed(item.on)}", f"paid {_PAID.get(paid, f'as {paid} says')}"]
     elif (at := getattr(item, "at", None)) is not None:
         parts = [f"once, at {time(at)}"]
+        parts += [_TIMINGS["arrears"]] * (setting(item.timing) == "arrears")
     elif moving and frequency is None:
         parts = ["at any moment"]
     elif frequency == "continuous":

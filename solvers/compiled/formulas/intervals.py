@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 
-from ....specs.model.expression import SAME_DATE, Expr, T, TimeDependence, apply, substitute, walk
+from ....specs.model.expression import ONE, SAME_DATE, Expr, T, TimeDependence, apply, slope, substitute, walk
 from ....specs.model.operations import exceeds
+from ....specs.model.resolved import Stage
 from ...common.cuts import BELL
 from ...lowering.actions import Uncompilable
 from ...lowering.shapes import Shape, integrand_at_end, operands
@@ -117,7 +118,10 @@ class Interval(Piece):
                 if expr.data.balance not in part.reads:
                     self.shape(part)
         elif expr.op == "pv":
-            raise Uncompilable("pv is read at a time that moves continuously", expr)
+            if slope(expr.args[0], T) is not ONE:
+                raise Uncompilable("pv is read at a time that does not run with t", expr)
+            for formula in expr.data.breaks(*expr.args):
+                self.shape(formula)
         elif expr.op in ("exits", "take"):
             raise Uncompilable(
                 "a table or a period's exits are read at a point that moves continuously", expr
@@ -144,7 +148,12 @@ class Interval(Piece):
         if expr in self._first_side:
             x, y = sides(expr, read)
             return x.missing_or(y).where(MISSING, self._first_side[expr].where(x, y))
-        return self.formulas.compute(expr, [read(arg) for arg in operands(expr)], read.needed)
+        args = [read(arg) for arg in operands(expr)]
+        if expr.op == "pv":  # it may jump at either end of the piece, so it is read from the inside
+            at_start, forward = abs(read(T) - self.start(T)) <= SAME_DATE, self.slopes(T) > 0.0
+            is_past = (at_start & forward) | (~at_start & ~forward)
+            args.append(is_past.where(float(Stage.BETWEEN_DATES), float(Stage.BEFORE_MOVES)))
+        return self.formulas.compute(expr, args, read.needed)
 
     def smooth_for(self, most: Vector) -> Vector:
         """How long all stay on their branches, looking at least `most` ahead. Missing if that is in

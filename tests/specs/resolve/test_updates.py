@@ -103,12 +103,54 @@ def test_every_analysis_sees_the_same_balances():
     assert valuation.explain().reserve == pytest.approx(reserve, rel=1e-7)
 
 
-def test_cash_flows_and_profits_without_interest_add_up_to_the_reserve():
+def test_cash_flows_without_interest_add_up_to_the_present_values():
     valuation = value(in_force(0.3) | {"basis": {"interest": 0}})
     flows = valuation.cashflows(12)
     assert [flows[name].sum() for name in ("p0", "p1", "p2")] == pytest.approx(
         list(valuation.present_values.values()), rel=1e-9
     )
+
+
+def test_profits_without_reserves_are_worth_minus_the_reserve():
+    valuation = value(in_force(1))
+    fees, deaths, maturity = guarantee_by_hand(1)
+    assert valuation.profit_test(RATE, reserves="none").npv == pytest.approx(
+        fees - deaths - maturity, rel=1e-7
+    )
+
+
+def test_a_product_declares_updates_and_a_spec_adds_its_own(own_registry):
+    class Doubling(thiele.Product):
+        name = "doubling"
+
+        def contract(self):
+            return thiele.Contract(
+                states=["held"],
+                accounts={"pot": thiele.Account(opening=1)},
+                updates=[thiele.Update(timing="arrears", set="pot = 2 * pot")],
+                payments=[thiele.Payment(name="pot", state="held", at="term", amount="pot")],
+            )
+
+    class Plugin:
+        @staticmethod
+        @thiele.hookimpl
+        def thiele_products():
+            return [Doubling]
+
+    thiele.register(Plugin)
+    spec = {"product": "doubling", "policy": {"term": 3}, "basis": {"interest": 0}}
+    assert value(spec).reserve() == 8
+    assert value(spec | {"update": [{"timing": "arrears", "set": "pot = pot + 1"}]}).reserve() == 15
+
+
+def test_the_report_lists_the_updates(command, folder, checkout):
+    assert (
+        command(
+            "report", checkout / "tests/cases/data/accounts/reversionary-bonus.toml", "--out", "r.html"
+        ).status
+        == 0
+    )
+    assert "bonuses = bonuses + 0.02 * sum_assured" in (folder / "r.html").read_text(encoding="utf-8")
 
 
 def test_expand_keeps_the_updates(command, folder):
@@ -218,6 +260,19 @@ def test_pv_in_a_claim_is_the_reserve_of_those_payments(paid):
     assert value(spec).present_values["refund"] == pytest.approx(expected, rel=1e-8)
 
 
+def test_a_premium_is_solved_for_when_the_bonus_reads_it_through_pv():
+    payments = [
+        ENDOWMENT[0] | {"amount": "premium"},
+        ENDOWMENT[1],
+        ENDOWMENT[1] | {"name": "b", "amount": "a"},
+    ]
+    update = {"timing": "arrears", "set": "a = a + 0.1 * max(pv('pricing', 'premium', 'maturity'), 30)"}
+    spec = general({"a": {}}, [update], payments, policy={"premium": "solve"}, **PRICING)
+    premium = value(spec).solved["premium"]
+    bonus = sum(0.1 * max(pricing_reserve(year, premium), 30) for year in range(1, 6))
+    assert pricing_reserve(0, premium) == pytest.approx(-bonus * pricing_reserve(0, 0) / 100, rel=1e-9)
+
+
 def test_a_named_formula_reads_pv_in_the_state_of_each_payment():
     payments = [
         {"name": "income", "state": "alive", "amount": 1},
@@ -231,6 +286,19 @@ def test_pv_gives_way_to_a_name_of_the_spec():
     payment = [{"state": "alive", "at": 0, "amount": "pv(3)"}]
     assert value(general({}, [], payment, formulas={"pv(x)": "2 * x"})).reserve() == 6
     assert value(general({}, [], [payment[0] | {"amount": "pv"}], policy={"pv": 7})).reserve() == 7
+
+
+@pytest.mark.parametrize(
+    ("update", "message"),
+    [
+        ({"start": 65, "timing": "arrears"}, r"update\[1\]: this update is never made"),
+        ({}, '"p0" is paid before the update of the same date sets fee'),
+    ],
+)
+def test_warnings(update, message):
+    spec = general({"fee": {}}, [{"set": "fee = 2 * t"} | update], [{"state": "alive", "amount": "fee"}])
+    with pytest.warns(thiele.ThieleWarning, match=message):
+        value(spec)
 
 
 def refused(*, update=None, accounts=None, amount="a", **rest):
