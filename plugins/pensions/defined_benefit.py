@@ -1,7 +1,10 @@
 """A pension fixed by service and salary."""
 
+from typing import ClassVar
+
 from ...specs.language.base import AtAge
 from ...specs.language.contract import Contract, Payment, Transition
+from .accounting import IAS19_CHANGES
 from .accrual import ACCRUAL_ENDS
 from .benefits import DEFERRED, ILL, IN_PAYMENT, SPOUSE, STATES, early_factor
 from .payout import PAY_DAYS, Pension, PensionStart
@@ -18,6 +21,7 @@ class DefinedBenefit(HasTranches):
     """A pension on final salary, career average or a flat amount, for a member of any kind."""
 
     name = "db-pension"
+    ias19_changes: ClassVar[dict[str, tuple[str, ...]]] = IAS19_CHANGES
 
     def contract(self) -> Contract:
         """The moves, pensions and funding figures that lie ahead of a member in the policy's state."""

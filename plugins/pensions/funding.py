@@ -1,9 +1,10 @@
 """What a defined-benefit plan's promises cost, by funding method."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
+from ...specs.language.declarations import Use
 from ...specs.language.figures import Figure
 from ..products.fields import Amount, Growth, Length, Share
 from .scheme import Rules, Scheme
@@ -21,6 +22,9 @@ class Funded(Scheme):
     )
     accrue_for: Length | Literal["life"] = Field("life", description="Years of future service that count.")
     project_for: Length | Literal["life"] = Field("life", description="Years of future pay rises that count.")
+    normal_cost_years: Annotated[Length | None, Use.GIVES_WAY] = Field(
+        None, description="The years of service that the normal cost pays for; one by default."
+    )
     assets: float | None = Field(None, description="Of the whole plan, on the valuation date.")
     last_unfunded_liability: float | None = Field(None, description="The plan's, a year ago.")
     last_normal_cost: float | None = Field(None, description="The plan's, as at a year ago.")
@@ -36,11 +40,12 @@ class Funded(Scheme):
         """Add the figures of funding: liabilities, normal costs, contribution rates and the year's gain."""
         methods = self.funding_methods()
         figures = rules.figures
+        years = "normal_cost_years" if self.given("normal_cost_years") else 1
         figures["benefits"] = Figure(kind="benefit")
         for method in methods:
             liability, cost = f"{method}_liability", f"{method}_normal_cost"
             if in_service:
-                figures[liability], figures[f"_{method}_next"] = _accrued(method, 0), _accrued(method, 1)
+                figures[liability], figures[f"_{method}_next"] = _accrued(method, 0), _accrued(method, years)
                 figures[cost] = Figure(formula=f"_{method}_next - {liability}", total="sum")
             else:
                 figures[liability] = Figure(formula="benefits", total="sum")
@@ -70,6 +75,6 @@ class Funded(Scheme):
             )
 
 
-def _accrued(method: str, years: int) -> Figure:
+def _accrued(method: str, years: int | str) -> Figure:
     salary = f"min({years}, project_for)" if method == "traditional" else "project_for"
     return Figure(kind="benefit", set={"accrue_for": f"min({years}, accrue_for)", "project_for": salary})

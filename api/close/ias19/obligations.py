@@ -1,0 +1,159 @@
+"""The runs over a pension plan's members that its accounts need."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ....solvers.close.pension_accounts import (
+    OpeningPosition,
+    first_period_flows,
+    growth_over,
+    opening_position,
+)
+from ....specs.arrays import Floats
+from ....specs.errors import ThieleError, ThieleWarning, show, suggest
+from ...books.chunk_values import ChunkAnalysis, ChunkResults
+from ...books.chunks import Chunk, SpecsByLabel
+from ...books.totals import BookSummary
+from ...policy.cohort import locate_errors
+from ..dated_books import DatedBook
+
+if TYPE_CHECKING:
+    import polars as pl
+
+MEMBER_CONTRIBUTIONS = "member_contributions"
+"""The name or the tag of a premium that members pay."""
+
+_LEFT_OUT = "left out of the closing valuation"
+
+
+class ValuedMembers(NamedTuple):
+    """The total `obligation` of a file of members, its run's `summary`, and the `rejected` rows."""
+
+    obligation: float
+    summary: BookSummary
+    rejected: "pl.DataFrame"
+
+
+@dataclass(frozen=True)
+class _FirstPeriod:
+    """For a chunk: what 1 grows to for each valid member, and the expected flows by (flow, 2)."""
+
+    period: float
+
+    def __call__(self, specs: SpecsByLabel, chunk: Chunk) -> tuple[Floats, Floats]:
+        growth, flows = np.ones(chunk.size), np.zeros((2, 2))
+        for label, (places, cohort) in zip(chunk.labels, chunk.cohorts, strict=True):
+            model, today = cohort.plan.model, cohort.today()
+            labels = [(name, model.labels[name]) for name in model.payments]
+            is_benefit = np.array([each.kind == "benefit" for _, each in labels], bool)
+            is_members = np.array(
+                [
+                    each.kind == "premium" and MEMBER_CONTRIBUTIONS in (name, *each.tags)
+                    for name, each in labels
+                ],
+                bool,
+            )
+            weights = cohort.fixed(cohort.plan.count) * cohort.fixed(cohort.plan.factor)
+            # A member who fails here is left out, and the others are projected again.
+            while len(rows := np.flatnonzero(chunk.valid[places])):
+                policies = cohort.policies.select(rows)
+                queries = replace(today.select(rows), rows=np.arange(len(rows)))
+                with locate_errors(specs.lines[label].request.spec):
+                    own = growth_over(model, policies, queries, cohort.plan.state, self.period)
+                    expected, errors = first_period_flows(
+                        model, [is_benefit, is_members], policies, queries, weights[rows], own, self.period
+                    )
+                if not errors:
+                    growth[places[rows]] = own
+                    flows += expected
+                    break
+                chunk.reject_each(places[rows], errors)
+        return growth[chunk.valid], flows
+
+
+@dataclass(frozen=True)
+class _LeaveOut:
+    """Rejects the rows with these numbers in the file."""
+
+    rows: tuple[int, ...]
+
+    def __call__(self, specs: SpecsByLabel, chunk: Chunk) -> None:
+        chunk.reject(np.flatnonzero(np.isin(chunk.rows.lines, self.rows)), _LEFT_OUT)
+
+
+def value_opening(
+    book: DatedBook, period: float, obligation: str, service_cost: str, share_of_cost: float
+) -> tuple[OpeningPosition, ValuedMembers]:
+    """Value the opening members, and project them over the period.
+
+    `obligation` and `service_cost` name figures, and the period bears `share_of_cost` of the second.
+    """
+    (obligations, costs), analysed, members = _run(book, _FirstPeriod(period), [obligation, service_cost])
+    growth, flows = zip(*analysed, strict=True)
+    position = opening_position(
+        obligations, costs * share_of_cost, np.concatenate(growth), np.sum(flows, axis=0)
+    )
+    return position, members
+
+
+def value_closing(book: DatedBook, obligation: str) -> ValuedMembers:
+    """Value the closing members on the closing specs. `obligation` names a figure."""
+    return _run(book, None, [obligation])[2]
+
+
+def value_step(book: DatedBook, obligation: str, closing: ValuedMembers, terms: str) -> float:
+    """Give the obligation for the members of the `closing` valuation, on the specs of an earlier step.
+
+    `terms` says in words what those are, for the error if a member cannot be valued on them.
+    """
+    way_out = (
+        "If a key of the closing spec is needed to read the closing file, classify it as experience; if two "
+        "keys need each other, give them one kind."
+    )
+    try:
+        with warnings.catch_warnings(action="ignore", category=ThieleWarning):
+            members = _run(book, _LeaveOut(tuple(closing.rejected["row"])), [obligation])[2]
+    except ThieleError as error:
+        cause = f"{error.key}: {error.message}" if error.key else error.message
+        raise ThieleError(f"the closing members cannot be valued {terms}: {cause} {way_out}") from None
+    for _, member, cause in members.rejected.join(closing.rejected, on="row", how="anti").head(1).iter_rows():
+        raise ThieleError(f"the closing member {show(member)} cannot be valued {terms}: {cause} {way_out}")
+    return members.obligation
+
+
+def _run(
+    book: DatedBook, analysis: ChunkAnalysis | None, figures: Sequence[str]
+) -> tuple[list[Floats], list[tuple[Floats, Floats]], ValuedMembers]:
+    """Give each figure by valued member, the analysis of each chunk, and the totals."""
+    import polars as pl
+
+    run = book.start(analysis=analysis)
+    columns, analysed, rejected = [], [], []
+    for results in book.values(run):
+        columns.append([_figure(results, name) for name in figures])
+        analysed.append(results.analysed)
+        rejected.append(results.rejected)
+    summary = run.outcome()
+    by_member = [np.concatenate(parts) for parts in zip(*columns, strict=True)]
+    return by_member, analysed, ValuedMembers(float(by_member[0].sum()), summary, pl.concat(rejected))
+
+
+def _figure(results: ChunkResults, name: str) -> Floats:
+    """A figure of each valued member of a chunk, times the member's count."""
+    members = results.policies
+    if members.is_empty():
+        return np.zeros(0)
+    if name not in members.columns or members[name].null_count():
+        known = [column for column in members.columns if column != "id" and not column.startswith("pv_")]
+        raise ThieleError(
+            f"the accounts need the figure {show(name)} for every member, by the projected unit credit "
+            f"method. {suggest(name, known, 'Figures')} Choose that method in the spec, or name another "
+            "figure as `obligation` or `service_cost`."
+        )
+    if name not in results.sums:
+        raise ThieleError(f'the figure {show(name)} has no total for the plan. Give it total = "sum".')
+    return members[name].to_numpy()
