@@ -29,6 +29,7 @@ __all__ = [
     "dependent_rates",
     "estimate",
     "hookimpl",
+    "ias19",
     "independent_rates",
     "load",
     "loads",
@@ -65,6 +66,7 @@ _MODULE_OF = {
     "dependent_rates": ".api.policy.decrements",
     "estimate": ".api.estimation.estimate",
     "hookimpl": ".registry.hooks",
+    "ias19": ".api.close.ias19.call",
     "independent_rates": ".api.policy.decrements",
     "load": ".api.policy.loading",
     "loads": ".api.policy.loading",
@@ -85,6 +87,7 @@ if _typing.TYPE_CHECKING:
     from .api.books.profits import portfolio_profit
     from .api.books.sensitivities import sensitivities
     from .api.close.curves import curve
+    from .api.close.ias19.call import ias19
     from .api.estimation.estimate import estimate
     from .api.output.report.writing import report
     from .api.policy.decrements import decrement_table, dependent_rates, independent_rates

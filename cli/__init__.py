@@ -20,6 +20,7 @@ from .curve import curve
 from .estimate import estimate
 from .expand import expand
 from .explain import explain
+from .ias19 import ias19
 from .new import new
 from .options import naming_flags
 from .products import products
@@ -52,6 +53,7 @@ for command in (
     *(value, new, expand, products, table, schema, report),
     *(explain, check, risk, reserves, profit, sensitivity, service, estimate),
     curve,
+    ias19,
 ):
     app.command()(naming_flags(command))
 

@@ -3,10 +3,9 @@
 from typing import Annotated
 
 from . import flags
+from .documents import OutFilesOption, deliver_result
 from .flags import OutputFormat, option
 from .options import set_fields
-from .reporting import deliver
-from .text import columns, printable
 
 
 def curve(
@@ -16,16 +15,10 @@ def curve(
     ] = "interest",
     settings: flags.SetOption = None,
     basis: flags.BasisOption = None,
-    out: flags.OutOption = None,
+    out: OutFilesOption = None,
     form: flags.FormatOption = OutputFormat.table,
 ) -> None:
     """Print a yield curve, after any spread and extrapolation."""
     from ..api.close import curves
 
-    built = curves.curve(spec, name, basis=basis, **set_fields(settings))
-    rows = [
-        [str(maturity), f"{spot:.5%}", f"{forward:.5%}", f"{discount:.8f}", *(f"{r:.5%}" for r in basic)]
-        for maturity, spot, forward, discount, *basic in built.table.rows()
-    ]
-    text = f"{printable(built._description)}\n\n{columns([built.table.columns, *rows], left=0)}"
-    deliver(curves.content_of(built), text, (), out, form, built.inputs)
+    deliver_result(curves.curve(spec, name, basis=basis, **set_fields(settings)), out, form)

@@ -19,7 +19,10 @@ from ...specs.model.extrapolation import YEARS, extrapolation_wording
 from ...specs.model.term_structure import BasisCurve
 from ...specs.resolve.basis_curves import basis_curve
 from ...specs.resolve.resources import Resources
-from ..output.content import ResultContent
+from ..display.charts import LineChart
+from ..output.documents.description import ResultDocument, ResultTable
+from ..output.documents.writing import WritableResult
+from ..output.recorded_warnings import recorded_warnings
 from ..policy.cohort import locate_errors
 
 if TYPE_CHECKING:
@@ -32,7 +35,7 @@ def curve_of(spec: Spec, name: str = "interest", basis: str | None = None) -> Ba
         return basis_curve(Resources(spec, default_registry()), name, basis)
 
 
-class YieldCurve:
+class YieldCurve(WritableResult):
     """The curve that a valuation uses, by years from the valuation date. `thiele.curve` makes one.
 
     `alpha` is the speed of convergence, and is None if the curve is not extrapolated. `llfr` is the last
@@ -41,7 +44,9 @@ class YieldCurve:
     """
 
     def __init__(self, resources: Resources, name: str, basis: str | None) -> None:
-        self._built = basis_curve(resources, name, basis)
+        with recorded_warnings() as warned:
+            self._built = basis_curve(resources, name, basis)
+            self._warnings = warned()
         self.alpha = self._built.alpha
         self.llfr = self._built.llfr
         self.sources: Mapping[str, str] = dict(resources.sources)
@@ -86,6 +91,34 @@ class YieldCurve:
             words += f"; {extrapolation_wording(rule, self.alpha)}"
         return words + ("." if self.llfr is None else f"; last liquid forward force {self.llfr:.5%}.")
 
+    def _document(self) -> ResultDocument:
+        table = self.table
+        rates = [name for name in table.columns if name not in ("maturity", "discount")]
+        years, note = table["maturity"].to_numpy().astype(float), "The rates compound annually."
+        return ResultDocument(
+            "Yield curve",
+            subject=self._description,
+            tables=[
+                ResultTable(
+                    "Rates", table, {}, dict.fromkeys(rates, "rate") | {"discount": "number"}, (), note
+                )
+            ],
+            charts=[
+                LineChart(
+                    f"{name.capitalize()} rate, in percent",
+                    "Maturity in years",
+                    years,
+                    100 * table[name].to_numpy(),
+                )
+                for name in ("spot", "forward")
+                if len(table) > 1
+            ],
+            warnings=self._warnings,
+            data={"alpha": self.alpha, "llfr": self.llfr, "table": table},
+            inputs=self.inputs,
+            sources=self.sources,
+        )
+
     def __repr__(self) -> str:
         return f"<YieldCurve: {self._description}>"
 
@@ -106,17 +139,6 @@ def curve(
             )
     with locate_errors(loaded):
         return YieldCurve(Resources(with_basis_settings(loaded, settings), default_registry()), name, basis)
-
-
-def content_of(built: YieldCurve) -> ResultContent:
-    """Give a curve as the content of a file."""
-    summary = {"alpha": built.alpha, "llfr": built.llfr}
-    return ResultContent(
-        summary,
-        lambda: {**summary, "table": built.table.to_dicts()},
-        lambda: built.table,
-        lambda: {"Curve": built.table},
-    )
 
 
 def _maturities(written: ArrayLike) -> Floats:

@@ -60,7 +60,10 @@ def test_quotes_past_the_last_liquid_point_are_not_used():
 
 def test_smith_wilson_on_zero_rates():
     beyond = {"method": "smith-wilson", "ufr": 0.023, "alpha": 0.15}
-    check("smith-wilson-zeros", {"": thiele.curve(spec({"curve": quotes("smith-wilson-zeros"), "beyond": beyond}))})
+    check(
+        "smith-wilson-zeros",
+        {"": thiele.curve(spec({"curve": quotes("smith-wilson-zeros"), "beyond": beyond}))},
+    )
 
 
 def test_the_smoothed_method():

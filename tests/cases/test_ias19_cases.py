@@ -21,7 +21,12 @@ FUNDING = {
 
 @pytest.fixture(params=DATA["case"], ids=lambda case: case["id"])
 def case(request, folder):
-    for key, file in (("spec", "0.toml"), ("policies", "0.csv"), ("spec_1", "1.toml"), ("policies_1", "1.csv")):
+    for key, file in (
+        ("spec", "0.toml"),
+        ("policies", "0.csv"),
+        ("spec_1", "1.toml"),
+        ("policies_1", "1.csv"),
+    ):
         (folder / file).write_text(request.param[key])
     return request.param
 
@@ -36,7 +41,8 @@ def test_the_call(case):
 
 
 def test_the_command(case, command, folder):
-    words = "--opening 0.toml --opening-policies 0.csv --closing 1.toml --closing-policies 1.csv".split()
+    words = ["--opening", "0.toml", "--opening-policies", "0.csv"]
+    words += ["--closing", "1.toml", "--closing-policies", "1.csv"]
     for name, given in FUNDING[case["id"]].items():
         words += [f"--{name}", *map(str, given if isinstance(given, tuple) else [given])]
     done = command("ias19", *words, "--format", "json", "--out", "a.html", "--out", "a.xlsx")
@@ -44,5 +50,5 @@ def test_the_command(case, command, folder):
     check(case, json.loads(done.out)["lines"])
     page = (folder / "a.html").read_text(encoding="utf-8")
     assert "8,932,681" in page
-    assert "<svg" in page
+    assert "Past service cost" in page
     assert (folder / "a.xlsx").read_bytes().startswith(b"PK")

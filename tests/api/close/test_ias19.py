@@ -36,7 +36,12 @@ GILTS = pl.DataFrame({"maturity": [1, 2, 5, 20], "rate": [0.02, 0.025, 0.035, 0.
 
 def plan(policy=None, basis=None, **rest):
     basis = {"interest": 0.04, "mortality": {"force": MU}, **(basis or {})}
-    return {"product": "db-pension", "policy": {**POLICY, "term": 60, **(policy or {})}, "basis": basis, **rest}
+    return {
+        "product": "db-pension",
+        "policy": {**POLICY, "term": 60, **(policy or {})},
+        "basis": basis,
+        **rest,
+    }
 
 
 def accounts(opening, closing, members=MEMBERS, **keywords):
@@ -55,12 +60,15 @@ def as_expected(years):
     )
 
 
-@pytest.mark.parametrize(("day", "years"), [(date(2026, 3, 31), 0.25), (date(2026, 12, 31), 1), (date(2027, 6, 30), 1.5)])
+@pytest.mark.parametrize(
+    ("day", "years"), [(date(2026, 3, 31), 0.25), (date(2026, 12, 31), 1), (date(2027, 6, 30), 1.5)]
+)
 def test_monthly_pensions_on_two_curves_leave_no_experience_when_all_goes_as_expected(day, years):
     curves = {"interest": 0.01, "pensioner_interest": 0}
     basis = {name: {"curve": GILTS, "spread": spread, "beyond": "repeat"} for name, spread in curves.items()}
     opening, closing = (
-        plan({"valuation_date": each, "member_contribution": 0.05}, basis) for each in (date(2025, 12, 31), day)
+        plan({"valuation_date": each, "member_contribution": 0.05}, basis)
+        for each in (date(2025, 12, 31), day)
     )
     result = accounts(opening, closing, as_expected(years))
     lines, months = result.lines, np.arange(round(12 * years)) / 12
@@ -68,7 +76,9 @@ def test_monthly_pensions_on_two_curves_leave_no_experience_when_all_goes_as_exp
     assert lines["experience"] == pytest.approx(0, abs=1e-3)
     assert lines["benefits_paid"] == pytest.approx(-8_000 * np.exp(-MU * months).sum())
     ends = months + 1 / 12
-    assert lines["member_contributions"] == pytest.approx(20_000 / 12 * (1.03**ends * np.exp(-MU * ends)).sum())
+    assert lines["member_contributions"] == pytest.approx(
+        20_000 / 12 * (1.03**ends * np.exp(-MU * ends)).sum()
+    )
     assert lines["demographic"] == lines["past_service_cost"] == 0
     assert lines["financial"] > 10_000  # the curve rises, and has not moved to its forward rates
     assert lines["closing_obligation"] == pytest.approx(
@@ -77,7 +87,9 @@ def test_monthly_pensions_on_two_curves_leave_no_experience_when_all_goes_as_exp
 
 
 def test_interest_allows_for_the_days_on_which_cash_moves():
-    result = accounts(plan(), plan(), as_expected(0.5), period=0.5, contributions_at=0.2, benefits_paid=50_000)
+    result = accounts(
+        plan(), plan(), as_expected(0.5), period=0.5, contributions_at=0.2, benefits_paid=50_000
+    )
     lines, months = result.lines, np.arange(6) / 12
     lost = 50_000 * np.average(1.04 ** (0.5 - months) - 1, weights=np.exp(-MU * months))
     assert result.discount_rate == pytest.approx(0.04)
@@ -102,7 +114,11 @@ def test_each_change_is_classified_by_the_product_or_by_what_reads_it():
     def spec(n):
         linked = {"index": "prices", "cap": 0.03 + n / 100}
         policy = {"salary_growth": "prices + merit", "escalation": linked, "lump_sum": 2 + n, "assets": n}
-        basis = {"prices": 0.02 + n / 100, "mortality": {"force": "0.02 * load(1)"}, "interest": "4%" if n else 0.04}
+        basis = {
+            "prices": 0.02 + n / 100,
+            "mortality": {"force": "0.02 * load(1)"},
+            "interest": "4%" if n else 0.04,
+        }
         basis |= {"withdrawal": {"force": 0.01}} if n else {}
         return plan(policy, basis, formulas={"merit": n / 100, "load(x)": 1 + n / 10})
 
@@ -151,7 +167,9 @@ def test_a_named_basis_is_valued_and_the_others_are_ignored():
 
     result = accounts(spec(0.01, 0.05), spec(0.02, 0.06), basis="accounts")
     assert result.changes["key"].to_list() == ["bases.accounts.interest"]
-    assert result.lines == pytest.approx(accounts(plan(basis={"interest": 0.05}), plan(basis={"interest": 0.06})).lines)
+    assert result.lines == pytest.approx(
+        accounts(plan(basis={"interest": 0.05}), plan(basis={"interest": 0.06})).lines
+    )
 
 
 def test_any_product_serves_through_its_figures():
@@ -171,7 +189,9 @@ def test_any_product_serves_through_its_figures():
         },
     }
     staff = [pl.DataFrame({"served": [served], "count": [count]}) for served, count in ((2, 10), (3, 9))]
-    lines = thiele.ias19((spec, staff[0]), (spec, staff[1]), (0, 0), obligation="earned", service_cost="cost").lines
+    lines = thiele.ias19(
+        (spec, staff[0]), (spec, staff[1]), (0, 0), obligation="earned", service_cost="cost"
+    ).lines
     assert lines["current_service_cost"] == pytest.approx(10_000 * math.exp(-0.3) / 1.04**2)
     assert lines["experience"] == pytest.approx((9 - 10 * math.exp(-0.1)) * 3_000 * math.exp(-0.2) / 1.04**2)
 
@@ -221,7 +241,14 @@ ceilings = st.tuples(st.none() | money, st.none() | money)
     st.builds(OpeningPosition, money, money, money, flows, flows, rate),
     st.builds(ClosingObligations, money, money, money, money),
     st.builds(
-        Funding, st.tuples(money, money), money, st.floats(0, 1), ceilings, st.none() | money, st.none() | money, money
+        Funding,
+        st.tuples(money, money),
+        money,
+        st.floats(0, 1),
+        ceilings,
+        st.none() | money,
+        st.none() | money,
+        money,
     ),
 )
 def test_every_reconciliation_adds_up(opening, closing, funding):
@@ -233,11 +260,19 @@ def test_every_reconciliation_adds_up(opening, closing, funding):
     remeasured = "experience demographic financial"
     paid = "member_contributions benefits_paid"
     sums = [
-        (f"opening_obligation current_service_cost interest_cost {paid} {remeasured} past_service_cost", closing[-1]),
-        (f"opening_assets interest_income contributions {paid} -administration return_above_interest", funding.assets[1]),
+        (
+            f"opening_obligation current_service_cost interest_cost {paid} {remeasured} past_service_cost",
+            closing[-1],
+        ),
+        (
+            f"opening_assets interest_income contributions {paid} -administration return_above_interest",
+            funding.assets[1],
+        ),
         ("opening_net_liability profit_or_loss oci -contributions", lines["closing_net_liability"]),
     ]
     for names, end in sums:
         assert total(names) == pytest.approx(end, abs=1e-6)
     limit = math.inf if funding.ceiling[1] is None else funding.ceiling[1]
-    assert lines["closing_net_liability"] == pytest.approx(max(closing[-1] - funding.assets[1], -limit), abs=1e-6)
+    assert lines["closing_net_liability"] == pytest.approx(
+        max(closing[-1] - funding.assets[1], -limit), abs=1e-6
+    )

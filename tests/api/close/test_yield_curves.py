@@ -168,11 +168,21 @@ def test_what_is_no_curve_is_refused():
         ("United Kingdom", 50, 90, 0.033, 0.0037, 0.074166),
     ],
 )
-def test_eiopas_curves_with_the_adjustment_follow_from_those_without(country, last, point, ufr, adjustment, alpha):
+def test_eiopas_curves_with_the_adjustment_follow_from_those_without(
+    country, last, point, ufr, adjustment, alpha
+):
     """The published rates have five decimals, so the fit is good to a fraction of a basis point."""
     file = {"curve": Path(os.environ["THIELE_SAMPLE_FILES"], "eiopa-workbook.xlsx"), "column": country}
-    keys = {"ufr": ufr, "last_liquid_point": last, "convergence_point": point, "volatility_adjustment": adjustment}
-    built, published = curve(**file, sheet="RFR_spot_no_VA", beyond=WILSON | keys), curve(**file, sheet="RFR_spot_with_VA")
+    keys = {
+        "ufr": ufr,
+        "last_liquid_point": last,
+        "convergence_point": point,
+        "volatility_adjustment": adjustment,
+    }
+    built, published = (
+        curve(**file, sheet="RFR_spot_no_VA", beyond=WILSON | keys),
+        curve(**file, sheet="RFR_spot_with_VA"),
+    )
     assert built.alpha == pytest.approx(alpha, abs=2e-4)
     assert built.table["spot"].to_numpy() == pytest.approx(published.table["spot"].to_numpy(), abs=2e-5)
 
