@@ -1,4 +1,4 @@
-"""The hooks through which products, laws, generators and table formats enter, built-in ones included."""
+"""The hooks through which products, laws, generators, regimes and formats enter, built-in ones included."""
 
 from collections.abc import Sequence
 from os import PathLike
@@ -29,6 +29,12 @@ def thiele_laws() -> Sequence[type[Law]]:
 @hookspec
 def thiele_generators() -> Sequence[type[Generator]]:
     """Return `Generator` subclasses, which draw scenarios."""
+    raise NotImplementedError
+
+
+@hookspec
+def thiele_regimes() -> Sequence[str | PathLike[str]]:
+    """Return the paths of regimes of capital. Each is known by its file's name, without ".toml"."""
     raise NotImplementedError
 
 

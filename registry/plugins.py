@@ -36,6 +36,8 @@ _NOUNS: dict[type, str] = {
     TableFormat: "table format",
     Generator: "generator",
 }
+_REGIMES = "thiele_regimes"  # this hook hands over files, and the others classes
+_HOOK_NAMES = (*_HOOKS, _REGIMES)
 
 # Plugins written for a release that lacked these built-in products may have taken their names.
 _REPLACEABLE = ("critical-illness", "decreasing-term")
@@ -59,6 +61,7 @@ class Registry:
         self._by_name: dict[type, dict[str, Any]] = {base: {} for base in _NOUNS}
         self._owners: dict[PluginClass, Plugin] = {}
         self._installed: set[PluginClass] = set()
+        self._regimes: dict[str, tuple[Path, Plugin]] = {}
 
     def product(self, name: str) -> type[Product]:
         """The product of this name. An unknown name raises a `ThieleError` that lists the known ones."""
@@ -97,6 +100,11 @@ class Registry:
             self._by_name[TableFormat].values(), key=lambda supplied: self.owner(supplied).name == "thiele"
         )
 
+    @property
+    def regimes(self) -> dict[str, Path]:
+        """The file of each regime of capital, by its name."""
+        return {name: path for name, (path, _) in self._regimes.items()}
+
     def owner(self, supplied: PluginClass) -> Plugin:
         """The plugin that supplied a registered product, law or format."""
         return self._owners[supplied]
@@ -105,10 +113,12 @@ class Registry:
         """Add a class, a TOML product's path, or what the hooks of a module or object hand over."""
         owner = _script_owner(thing)
         if isinstance(thing, str | PathLike) or _base_of(thing):
-            classes = [_checked(thing, _base_of(thing) or Product)]
+            classes, regimes = [_checked(thing, _base_of(thing) or Product)], []
         else:
-            classes = list(_handed_over(thing, _hook_caller(thing, owner)))
+            caller = _hook_caller(thing, owner)
+            classes, regimes = list(_handed_over(thing, caller)), list(_regime_files(caller))
         self._add(classes, owner, installed=False)
+        self._add_regimes(regimes, owner)
 
     def discover(self, entry_points: Iterable[metadata.EntryPoint]) -> None:
         """Load installed plugins one by one, so that one that fails is named and spares the others."""
@@ -121,11 +131,19 @@ class Registry:
                 continue
             caller = _hook_caller(plugin, owner)
             try:
-                classes = list(_handed_over(plugin, caller))
+                classes, regimes = list(_handed_over(plugin, caller)), list(_regime_files(caller))
             except Exception as error:
                 _warn_failed(entry, error)
                 continue
             self._add(classes, owner, installed=True)
+            self._add_regimes(regimes, owner)
+
+    def _add_regimes(self, paths: Sequence[Path], owner: Plugin) -> None:
+        for path in paths:
+            if (rival := self._regimes.get(path.stem, (path, owner))[1]) != owner:
+                message = f"the regime {show(path.stem)} is supplied by both {rival} and {owner}."
+                raise ThieleError(f"{message} Rename or uninstall one of them.")
+            self._regimes[path.stem] = path, owner
 
     def _find(self, base: type, name: str) -> Any:
         known, noun = self._by_name[base], _NOUNS[base]
@@ -188,29 +206,42 @@ def _hook_caller(plugin: object, owner: Plugin) -> pluggy.PluginManager:
         manager.check_pending()
     except pluggy.PluginValidationError:
         for name in dir(plugin):
-            if name not in _HOOKS and manager.parse_hookimpl_opts(plugin, name) is not None:
+            if name not in _HOOK_NAMES and manager.parse_hookimpl_opts(plugin, name) is not None:
                 raise ThieleError(
-                    f"the plugin {owner} has an unknown hook {show(name)}. {suggest(name, _HOOKS, 'Hooks')}"
+                    f"the plugin {owner} has an unknown hook {show(name)}. {suggest(name, _HOOK_NAMES, 'Hooks')}"
                 ) from None
         raise ThieleError(f"a hook of the plugin {owner} takes arguments. Remove them.") from None
     return manager
 
 
 def _handed_over(plugin: object, manager: pluggy.PluginManager) -> Iterator[PluginClass]:
-    marked = [name for name in _HOOKS if getattr(manager.hook, name).get_hookimpls()]
-    for name in _HOOKS:
+    marked = [name for name in _HOOK_NAMES if getattr(manager.hook, name).get_hookimpls()]
+    for name in _HOOK_NAMES:
         if name not in marked and hasattr(plugin, name):
             raise ThieleError(f"{name} is not marked as a hook. Put @thiele.hookimpl above it.")
     if not marked:
         raise ThieleError(
             f"{show(getattr(plugin, '__name__', plugin))} is no product, law or table format and has no "
-            f"hook. Mark one of {', '.join(_HOOKS)} with @thiele.hookimpl."
+            f"hook. Mark one of {', '.join(_HOOK_NAMES)} with @thiele.hookimpl."
         )
-    for name in marked:
-        for things in getattr(manager.hook, name)():
-            if isinstance(things, str) or not isinstance(things, Iterable):
-                raise ThieleError(f"{name} returns {show(things)}. Return a list.")
-            yield from (_checked(thing, _HOOKS[name]) for thing in things)
+    for name, base in _HOOKS.items():
+        yield from (_checked(thing, base) for thing in _returned(manager, name))
+
+
+def _returned(manager: pluggy.PluginManager, name: str) -> Iterator[object]:
+    for things in getattr(manager.hook, name)():
+        if isinstance(things, str) or not isinstance(things, Iterable):
+            raise ThieleError(f"{name} returns {show(things)}. Return a list.")
+        yield from things
+
+
+def _regime_files(manager: pluggy.PluginManager) -> Iterator[Path]:
+    for thing in _returned(manager, _REGIMES):
+        if not isinstance(thing, str | PathLike) or not Path(thing).is_file():
+            raise ThieleError(
+                f"{_REGIMES} returns {show(thing)}, which is no file. Return paths of TOML files."
+            )
+        yield Path(thing).absolute()
 
 
 def _package(entry: metadata.EntryPoint) -> Plugin:

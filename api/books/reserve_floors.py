@@ -1,6 +1,7 @@
 """A floor on each policy's reserve, which a book reports beside the reserve itself."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from math import isfinite
 from typing import Any
 
@@ -47,6 +48,10 @@ class FlooredRequest(ValuationRequest):
             terms = [self.spec, floor]
             self.own_fields = OwnFields(self.product, terms, own_names(self.spec), self.written)
         self._floors: dict[ValuationPlan, ReserveFloor] = {}
+
+    def recipe(self) -> "Callable[[], FlooredRequest]":
+        """Give a function that pickles, and makes this request again in another process."""
+        return partial(type(self), self.spec, self.basis, self.keywords, self.floor)
 
     def plan(self, fields: Fields, written: Mapping[str, Any]) -> ValuationPlan:
         """Make a plan, and resolve its floor at once, so that the columns which the floor needs are read."""

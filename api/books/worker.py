@@ -2,7 +2,9 @@
 
 import pickle
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from hashlib import sha256
 from pathlib import Path
 from threading import Lock
@@ -18,9 +20,10 @@ from ...specs.language.law import Law
 from ...specs.language.sources import FileOptions
 from ...specs.language.spec import Spec
 from ...specs.resolve.resources import Resources
+from ..policy.request import ValuationRequest
 from .chunk_values import BookOutputs, ChunkResults, value_chunk
 from .chunks import SpecsByLabel
-from .reserve_floors import FlooredRequest, floor_asked
+from .reserve_floors import FlooredRequest
 from .run import BookRun
 
 if TYPE_CHECKING:
@@ -56,7 +59,7 @@ class PieceTask(NamedTuple):
 class _BookJob:
     """All that the pieces of a run share: the specs, the tables already read, and how to read the file."""
 
-    requests: dict[str, tuple[Spec, str | None, dict[str, Any], float | str | None]]
+    requests: dict[str, tuple[Spec, Callable[[], FlooredRequest]]]
     tables: dict[str, dict[str, Any]]
     suppliers: dict[tuple[str, str], Plugin]  # of each product and law, on the caller's machine
     file: PolicyFile
@@ -65,25 +68,25 @@ class _BookJob:
     options: FileOptions
     spec_column: str | None
     outputs: BookOutputs
-    request_type: type[FlooredRequest]  # a subclass may resolve more of each plan, and so read more columns
 
 
 def pack_job(run: BookRun) -> PackedJob:
     """Pack what a worker needs of a run, with the tables that have been read so far."""
     path = run.file.path.absolute() if run.file.path and run.file.height is not None else None
     job = _BookJob(
-        {
-            label: (request.spec, request.basis, request.keywords, floor_asked(request))
-            for label, request in run.requests.items()
-        },
+        {label: (request.spec, _recipe(request)) for label, request in run.requests.items()},
         {label: request.resources._read for label, request in run.requests.items()},
         _suppliers(default_registry()),
         *(run.file.detached(), path, path and _stamp(path), run.options, run.specs.spec_column, run.outputs),
-        next(
-            (type(each) for each in run.requests.values() if isinstance(each, FlooredRequest)), FlooredRequest
-        ),
     )
     return PackedJob(uuid4().hex, pickle.dumps(job))
+
+
+def _recipe(request: ValuationRequest) -> Callable[[], FlooredRequest]:
+    # A subclass may resolve more of each plan, and so read more columns.
+    if isinstance(request, FlooredRequest):
+        return request.recipe()
+    return partial(FlooredRequest, request.spec, request.basis, request.keywords)
 
 
 def _suppliers(registry: Registry) -> dict[tuple[str, str], Plugin]:
@@ -141,9 +144,9 @@ class _OpenJob:
 
     def __init__(self, job: _BookJob) -> None:
         self.order, registry, requests = job, _MatchingRegistry(job.suppliers), {}
-        for label, (spec, basis, fields, floor) in job.requests.items():
+        for label, (spec, recipe) in job.requests.items():
             registry.require("product", spec.product)
-            request = requests[label] = job.request_type(spec, basis, fields, floor)
+            request = requests[label] = recipe()
             request.resources = _SentResources(spec, registry)
             request.resources._read = job.tables[label]
         self.specs = SpecsByLabel(requests, job.file, job.spec_column)

@@ -93,7 +93,7 @@ class SeveralLives(Product):
             yield Transition(move=lives.deaths(life, bereaved), rate=rate, life=whose, kind="death")
         if self.basis_has("common_shock"):
             yield Transition(
-                move=moves(lives.states(lives.living()), DEAD), rate="common_shock", kind="death"
+                move=moves(lives.states(lives.living()), DEAD), rate="common_shock", kind="common_shock"
             )
 
     def _first_in_basis(self, *names: str) -> str | None:

@@ -50,6 +50,12 @@ def loads(text: str, more_faults: MoreFaults = lambda _: ()) -> Spec:
     return reader.spec(reader.parse(text, None), None)
 
 
+def read_toml(path: Path) -> tuple[dict[str, Any], str]:
+    """The data in a TOML file and its text, with the limits and the errors of a spec's file."""
+    reader = _SpecReader(lambda _: ())
+    return reader.read(path), reader.texts[path]
+
+
 class _SpecReader:
     """Reads one spec and the files that it includes, each of them once."""
 

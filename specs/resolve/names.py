@@ -26,6 +26,8 @@ FUNCTIONS_THAT_GIVE_WAY = (
     PRESENT_VALUE,
     *("index", "index_linked", "compounded", "revalued", "_varies", "_reads_curve"),
 )
+# Any policy may have these, although no spec reads them: the built-in regimes of capital do.
+REGIME_FIELDS = ("revisable", "health_module", "group_pension", "unit_linked")
 PRODUCT_KEY = "product: "  # starts the key of whatever a product supplied
 
 _SIGNATURE = re.compile(r"\s*([^\W\d]\w*)\s*(?:\(\s*([^\W\d]\w*(?:\s*,\s*[^\W\d]\w*)*)\s*\))?\s*")
@@ -151,7 +153,7 @@ def mentions(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[str
 
 def fields_read(spec: Spec, contract: Contract, written: Mapping[str, Any]) -> set[str]:
     """Every name that could be a field which something reads, on any basis and for any policy."""
-    names = {name for name, _ in mentions([spec, contract])} | Product.model_fields.keys()
+    names = {name for name, _ in mentions([spec, contract])} | {*Product.model_fields, *REGIME_FIELDS}
     names |= {name for terms in (spec, contract) for figure in terms.figures.values() for name in figure.set}
     lives = {move.life for terms in (spec, contract) for move in terms.transitions if move.life}
     while more := {n for field in names & written.keys() for n, _ in mentions(written[field])} - names:

@@ -7,7 +7,7 @@ from typing import Any
 from ..errors import ThieleError, show, suggest
 from ..language.declarations import FREQUENCIES, declarations
 from ..language.product import RESERVED_FIELDS, Product
-from .names import FUNCTIONS, ON_VALUATION_DATE, RUNNING, mentions
+from .names import FUNCTIONS, ON_VALUATION_DATE, REGIME_FIELDS, RUNNING, mentions
 
 _TAKEN = frozenset((*RUNNING, *FUNCTIONS, ON_VALUATION_DATE, *RESERVED_FIELDS, *FREQUENCIES, "continuous"))
 
@@ -32,7 +32,7 @@ class OwnFields:
         if name in _TAKEN or name in self._defined or self._is_running_age(name):
             return False
         read, personal = self._mentioned
-        return name in read or name.endswith(personal)
+        return name in read or name in REGIME_FIELDS or name.endswith(personal)
 
     def _is_running_age(self, name: str) -> bool:
         """Whether the name is like `spouse_age`, which is the age at `t` of one of the product's lives."""

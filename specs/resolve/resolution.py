@@ -19,7 +19,7 @@ from ..language.scenarios import Generated, Paths
 from ..model import operations as ops
 from ..model.expression import ENTRY, NEVER, ONE, TIME, ZERO, Expr
 from ..model.reach import reached
-from ..model.resolved import Model, PaymentLabel
+from ..model.resolved import Model, Move, PaymentLabel
 from .absent_rates import KeyedTransitions, transitions_on
 from .account_links import unknown_accounts
 from .basis_paths import scenario_set
@@ -242,7 +242,7 @@ class Resolution:
         payments = [ResolvedPayment(scope, k, n, p, reserves) for n, (k, p) in enumerate(self.payments)]
         attempts: list[Callable[[], object]] = [partial(discount_factor, scope)]
         attempts += [
-            partial(resolve_moves, scope, [transition], reserves) for transition in self._transitions(scope)
+            partial(resolve_moves, scope, [transition], reserves) for transition in self.transitions_in(scope)
         ]
         attempts += [payment.try_out for payment in payments]
         errors = {str(first): first}
@@ -253,7 +253,7 @@ class Resolution:
                 errors.setdefault(str(error), error)
         return together(errors.values())
 
-    def _transitions(self, scope: Scope) -> KeyedTransitions:
+    def transitions_in(self, scope: Scope) -> KeyedTransitions:
         """The transitions with the rates that they have on the scope's basis."""
 
         def contract_without(entries: set[str]) -> Contract:
@@ -263,8 +263,11 @@ class Resolution:
 
         return transitions_on(scope.basis, self.spec, self.transitions, contract_without)
 
+    def _moves(self, scope: Scope, reserves: ReserveReader) -> list[Move]:
+        return resolve_moves(scope, self.transitions_in(scope), reserves)
+
     def _model(self, scope: Scope, reserves: ReserveReader) -> Model:
-        moves = resolve_moves(scope, self._transitions(scope), reserves)
+        moves = self._moves(scope, reserves)
         payments = [ResolvedPayment(scope, k, n, p, reserves) for n, (k, p) in enumerate(self.payments)]
         times = [payment.named_times() for payment in payments]
         ends = [NEVER if ENTRY in end.reads else end for _, end in times]
