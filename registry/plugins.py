@@ -207,9 +207,8 @@ def _hook_caller(plugin: object, owner: Plugin) -> pluggy.PluginManager:
     except pluggy.PluginValidationError:
         for name in dir(plugin):
             if name not in _HOOK_NAMES and manager.parse_hookimpl_opts(plugin, name) is not None:
-                raise ThieleError(
-                    f"the plugin {owner} has an unknown hook {show(name)}. {suggest(name, _HOOK_NAMES, 'Hooks')}"
-                ) from None
+                known = suggest(name, _HOOK_NAMES, "Hooks")
+                raise ThieleError(f"the plugin {owner} has an unknown hook {show(name)}. {known}") from None
         raise ThieleError(f"a hook of the plugin {owner} takes arguments. Remove them.") from None
     return manager
 
