@@ -28,12 +28,27 @@ class OverdueClaim:
     expected: Floats  # undiscounted
 
 
+@dataclass(frozen=True)
+class MadeMove:
+    """An overdue move that a `share` of the lives of each `query` makes, to become the queries `arrived`.
+
+    `evaluator` reads the move's amounts and factor for them.
+    """
+
+    move: Move
+    query: Indices
+    share: Floats
+    arrived: Queries
+    evaluator: MeshEvaluator
+
+
 class OverdueMoves:
     """The states that queries lead to at once, when their overdue moves have been made.
 
     A query leads to one or more `starts`. For each start, `query` is the index of its query, `chance` its
     probability, `factor` the scale of its later payments, and `claims`, by (payment, start), what was paid
-    on the way. `moved` says whether any move was made. `solve` finds the reserves that those moves read.
+    on the way. `moved` says whether any move was made, and `first_moves` has those made from the queries' own
+    states. `solve` finds the reserves that those moves read.
     """
 
     def __init__(self, model: Model, policies: Policies, queries: Queries, solve: PresentValueSolver) -> None:
@@ -46,6 +61,7 @@ class OverdueMoves:
         self.claims = np.zeros((len(model.payments), self.count))  # discounted
         self.overdue_claims: list[OverdueClaim] = []
         self.moved = False
+        self.first_moves: list[MadeMove] = []
         single: dict[int, list[Move]] = {}
         for move in model.moves:
             if (
@@ -130,6 +146,11 @@ class OverdueMoves:
         arrived = Queries.of(
             starts.rows, starts.t, int(move.targets[0]), starts.entered if move.keep_stay else starts.t
         )
+        if (first := starts.state == self.queries.state[self.query[chosen]]).any():
+            own = self._points(chosen[first], starts.t[first])
+            own.reading(partial(self._reserve, starts.select(first)))
+            query = self.query[chosen[first]]
+            self.first_moves.append(MadeMove(move, query, share[first], arrived.select(first), own))
         return chosen, arrived, share, read(move.factor, move.key), claims
 
     def _reserve(self, starts: Queries, expr: Expr, evaluator: MeshEvaluator) -> Floats:

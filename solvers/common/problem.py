@@ -69,6 +69,7 @@ class Problem:
     tolerance: float = TOLERANCE
     pooled: bool = False  # whether all the payments of one sign share a column
     payments_held: tuple[int, ...] | None = None  # the payments that have a column, if not all
+    for_derivatives: bool = False  # whether the values between dates are needed too
 
     def within(self, block: Block) -> Self:
         """Return the problem without the columns of payments that cannot be made in the block or after it."""

@@ -5,6 +5,7 @@ policies. Of `solvers`, the package `api` may import only the names below, `solv
 `solvers.analysis`. So everything behind this door can change without touching `api`.
 """
 
+from ..adjoint.results import Gradient
 from ..common.evaluator import MeshEvaluator
 from ..common.problem import Queries
 from ..common.results import PresentValues, added
@@ -13,6 +14,7 @@ from ..common.state_graph import StateGraph
 from ..compiled.entry_cache import reusing_entry_values
 from ..reference.projection import Projection, moves_only
 from .cash_flows import CANNOT_PROJECT, project_book
+from .gradients import formula_gradient, gradient, moving_inputs
 from .projection import project
 from .solve import present_values
 from .spell_values import chances_of_paying_states
@@ -20,6 +22,7 @@ from .spell_values import chances_of_paying_states
 __all__ = [
     "CANNOT_PROJECT",
     "TASK_NAMES",
+    "Gradient",
     "MeshEvaluator",
     "PresentValues",
     "Projection",
@@ -28,7 +31,10 @@ __all__ = [
     "StateGraph",
     "added",
     "chances_of_paying_states",
+    "formula_gradient",
+    "gradient",
     "moves_only",
+    "moving_inputs",
     "present_values",
     "project",
     "project_book",

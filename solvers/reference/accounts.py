@@ -25,16 +25,22 @@ def carried_numbers(
     rule: AccountRule = expr.data
     known = np.isfinite(count)
     made = np.where(known, count, 0).astype(np.intp)
-    most, history = int(made.max(initial=0)), policies.known.get(rule.system)
-    if history is None or history.length < most:
-        history = policies.known[rule.system] = _History(rule.system, policies, most)
+    history = history_of(rule.system, policies, int(made.max(initial=0)))
     values = history.numbers[made, rule.place, rows]
     missing = np.flatnonzero(np.isnan(values))[:1].tolist()
     cause = history.cause(int(made[missing[0]]), rule.place, int(rows[missing[0]])) if missing else None
     return np.where(known, values, np.nan), cause
 
 
-class _History:
+def history_of(system: AccountSystem, policies: Policies, length: int) -> "AccountHistory":
+    """Return at least so many steps of a system. They are kept with the policies."""
+    history: AccountHistory | None = policies.known.get(system)
+    if history is None or history.length < length:
+        history = policies.known[system] = AccountHistory(system, policies, length)
+    return history
+
+
+class AccountHistory:
     """The first `length` steps of a system, for each policy.
 
     `numbers` is by (steps made, carried number, policy). `dates` and `steps` are by (turn, policy), and have

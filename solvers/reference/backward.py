@@ -147,6 +147,15 @@ class BackwardSolution:
                 payments[term.state] += signs[term.column] * term.values
         return self.steps.collocation(power).at_nodes(end, payments)
 
+    def total_at_nodes(self, coefficients: Floats) -> Floats:
+        """Return the sum of the columns times their `coefficients` between dates, by (state, node, step)."""
+        end = np.einsum("scn,c->sn", self.values[-1], coefficients)
+        return self._at_nodes(end, self._terms, dict(enumerate(coefficients.tolist())), 1)
+
+    def on_entry(self, transition: MeshTransition) -> Floats:
+        """Return the values, by column, on entering the state in another block that a transition leads to."""
+        return self._entered[id(transition)]
+
     @cached_property
     def net(self) -> list[Floats]:
         """The discounted reserve before each stage, by (state, point)."""

@@ -186,7 +186,8 @@ class BlockSolver:
         moves = [move for move in graph.moves if move.dates is None and move.sources[0] in self.block.states]
         constant = all(expr.time_dependence <= TimeDependence.STEPPED for expr in self._running)
         only_out = all(graph.routes(self.block, move)[0] < WITHIN for move in moves)
-        if constant and only_out and self.problem.order == 1 and not self.reads_reserve:
+        needs_nodes = self.problem.order > 1 or self.reads_reserve or (moves and self.problem.for_derivatives)
+        if constant and only_out and not needs_nodes:
             return (MIDPOINT,)
         return (
             (radau(4), radau(3))

@@ -162,6 +162,21 @@ class CollocationStep:
             values[:, :size, slab.steps] += self._solve(slab, load, transposed=False)[:, 0]
         return values
 
+    def from_nodes(self, masses: Floats) -> tuple[Floats, Floats]:
+        """Follow masses that join at the nodes, by (state, node, step). This is the transpose of `at_nodes`.
+
+        Return the years that they spend by (state, node, step), and the masses by (state, step) at the end.
+        """
+        size, spent, at_end = len(self.rule), np.zeros(self.leaving.shape), np.empty(masses.shape[::2])
+        for slab in self._slabs(1, transposed=True):
+            shares = self._solve(slab, masses[:, None][..., slab.steps], transposed=True)[:, 0]
+            spent[:, :size, slab.steps] = shares * self.length[slab.steps]
+            at_end[:, slab.steps] = self.rule.differentiation.sum(axis=1) @ shares
+        if len(self.abrupt):
+            at_end[:, self.abrupt] = np.einsum("in,ijn->jn", at_end[:, self.abrupt], self._last_instant)
+            spent[:, -1, self.abrupt] = INSTANT_LENGTH * at_end[:, self.abrupt]
+        return spent, at_end
+
     def _slabs(self, columns: int, transposed: bool) -> Iterator[_Slab]:
         """Yield the steps in groups that converge alike and fit the processor's cache."""
         size, bands = len(self.rule), np.searchsorted(_SERIES, self._stiffness)

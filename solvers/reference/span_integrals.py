@@ -26,7 +26,7 @@ def over_spans(
         shares = _constant_exits(expr.data[0], expr.data[1], policies, TimeSpans(rows, start, end, entered))
         rest = np.flatnonzero(np.isnan(shares))
         shares[rest], cause = _solve(
-            _exits(*expr.data), policies, rows[rest], entered[rest], start[rest], end[rest]
+            exits_graph(*expr.data), policies, rows[rest], entered[rest], start[rest], end[rest]
         )
         return shares, cause
     # Only the gaps between a policy's times are integrated, each once.
@@ -35,7 +35,7 @@ def over_spans(
     )
     row, t = times.real.astype(np.intp), times.imag
     following = np.where(row == np.roll(row, -1), np.maximum(np.roll(t, -1), t), t)
-    gaps, cause = _solve(_integral(*expr.data), policies, row, t, t, following)
+    gaps, cause = _solve(integral_graph(*expr.data), policies, row, t, t, following)
     sums = np.cumsum(np.nan_to_num(np.append(0, gaps)), dtype=np.longdouble)
     missing = np.cumsum(np.isnan(np.append(0, gaps)))
     low, high = place[: len(rows)], place[len(rows) :]
@@ -66,7 +66,7 @@ def _constant_exits(force: Expr, rivals: Expr, policies: Policies, spans: TimeSp
 
 
 @lru_cache(maxsize=64)
-def _exits(force: Expr, rivals: Expr) -> StateGraph:
+def exits_graph(force: Expr, rivals: Expr) -> StateGraph:
     """Return a model whose value is the share of lives that a force takes, in competition with its rivals."""
     moves = (edge("", 0, 1, force), *([] if rivals is ZERO else [edge("", 0, 1, rivals)]))
     claim = Claim("", 0, ONE, moves[0], np.ones(1, dtype=bool))
@@ -74,7 +74,8 @@ def _exits(force: Expr, rivals: Expr) -> StateGraph:
 
 
 @lru_cache(maxsize=64)
-def _integral(integrand: Expr) -> StateGraph:
+def integral_graph(integrand: Expr) -> StateGraph:
+    """Return a model whose value is the integral of a formula over the time that it runs."""
     return StateGraph(
         [Model(("in",), ("integral",), (1.0,), (), (StatePayment("", 0, 0, integrand),), (), NEVER)]
     )

@@ -29,6 +29,7 @@ from .expression import (
 from .operators import Axis, Table
 
 Operand = Expr | float
+_GUARD = "guard"
 _Data = TypeVar("_Data", Axis, Table)
 _tables: WeakValueDictionary[object, Axis | Table] = WeakValueDictionary()
 
@@ -77,6 +78,21 @@ def truth(x: Expr) -> Expr:
 def choose(condition: Expr, then: Operand, otherwise: Operand = ZERO) -> Expr:
     """Return `then` where the condition holds, and else `otherwise`. The one not chosen may be missing."""
     return apply("if", condition, then, otherwise)
+
+
+def choose_at_edge(condition: Expr, then: Operand, otherwise: Operand) -> Expr:
+    """Return what `choose` does, for a condition that only tests whether a probability is 0 or 1."""
+    return apply("if", condition, then, otherwise, data=_GUARD)
+
+
+def at_most_certain(probability: Expr) -> Expr:
+    """Return the probability, but no more than 1."""
+    return apply("min", probability, 1, data=_GUARD)
+
+
+def is_guard(expr: Expr) -> bool:
+    """Whether the expression is one of the two above, and so no threshold or cap of the spec's own."""
+    return expr.op in ("if", "min") and expr.data == _GUARD
 
 
 def least(*operands: Operand) -> Expr:

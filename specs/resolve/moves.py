@@ -164,7 +164,7 @@ def _dependent_forces(group: list[_PlannedMove]) -> _Forces:
     q = ops.total(shares)
     too_much = (" at t = ", T, ". They cannot exceed 1.")
     q = ops.require(q, 1 - ops.exceeds(q, 1 + SHARE_SLACK), key, "the dependent rates sum to ", q, *too_much)
-    q = ops.choose(ops.exceeds(q, 1 - SHARE_SLACK), 1, q)
+    q = ops.choose_at_edge(ops.exceeds(q, 1 - SHARE_SLACK), 1, q)
     for rate in rates[1:]:
         if rate.fraction is not first.fraction:
             way_out = (

@@ -58,8 +58,8 @@ def force_per_unit(q: Expr, fraction: Expr, fractional: str) -> Expr:
     if fractional == "uniform":
         return ONE / (1 - fraction * q)
     if fractional == "balducci":
-        return ops.choose(ops.exceeds(1, q), ONE / (1 - (1 - fraction) * q), _SUDDEN)
-    return ops.choose(ops.exceeds(q, 0), ops.least(-apply("log1p", -q), _SUDDEN) / q, 1)
+        return ops.choose_at_edge(ops.exceeds(1, q), ONE / (1 - (1 - fraction) * q), _SUDDEN)
+    return ops.choose_at_edge(ops.exceeds(q, 0), ops.least(-apply("log1p", -q), _SUDDEN) / q, 1)
 
 
 @dataclass(frozen=True)
@@ -225,8 +225,8 @@ class _RateForm:
         between = ops.choose(ops.exceeds(0, figure), 0, 1 - ops.exceeds(figure, 1 + 1e-12))
         reason = ("the probability is ", figure, " at t = ", start, ". It must lie between 0 and 1.")
         q = ops.require(figure, between, self.key, *reason)
-        scaled = q if factor is ONE else ops.choose(ops.exceeds(1, q), q * factor, 1)
-        return self._as_probability(ops.least(scaled, 1), start, context, length)
+        scaled = q if factor is ONE else ops.choose_at_edge(ops.exceeds(1, q), q * factor, 1)
+        return self._as_probability(ops.at_most_certain(scaled), start, context, length)
 
     def _varied(self, part: str, value: Expr) -> Expr:
         """Make a parameter of a number in a rate that differs between scenarios."""

@@ -1,0 +1,54 @@
+"""The adjoints of the operators "exits" and "integral", each of which is a small model of its own."""
+
+import numpy as np
+
+from ...specs.arrays import Floats
+from ...specs.model.expression import Expr
+from ..common.mesh import sort_keys
+from ..common.problem import Problem, Queries
+from ..common.state_graph import StateGraph
+from ..reference.span_integrals import exits_graph, integral_graph
+from .formulas import Reversal
+from .models import ModelAdjoint
+
+
+def reverse_exits(
+    reversal: Reversal, expr: Expr, points: Queries, arguments: list[Floats], weights: Floats
+) -> None:
+    """Take back the weights of the shares that a force takes over spans of time."""
+    _reverse_spans(reversal, exits_graph(*expr.data), points, arguments[1], weights)
+
+
+def reverse_integral(
+    reversal: Reversal, expr: Expr, points: Queries, arguments: list[Floats], weights: Floats
+) -> None:
+    """Take back the weights of integrals. Each gap between a policy's times has those of all that span it."""
+    times, place = np.unique(
+        sort_keys(np.tile(points.rows, 2), np.concatenate(arguments)), return_inverse=True
+    )
+    rows, t = times.real.astype(np.intp), times.imag
+    ending = np.bincount(place, np.concatenate([-weights, weights]))
+    spanning = sums_from_the_end(ending, rows)[1:]
+    gaps = np.flatnonzero(rows[1:] == rows[:-1])
+    starts = Queries.of(rows[gaps], t[gaps], 0, t[gaps])
+    _reverse_spans(reversal, integral_graph(*expr.data), starts, t[gaps + 1], spanning[gaps])
+
+
+def sums_from_the_end(terms: Floats, rows: "np.typing.NDArray[np.intp]") -> Floats:
+    """Return, for each term, its sum with the later terms of the same row. The rows are in order."""
+    sums, reach = terms.astype(float), 1
+    while (same := rows[reach:] == rows[:-reach]).any():  # doubling keeps each row's rounding to itself
+        sums[:-reach] += np.where(same, sums[reach:], 0)
+        reach *= 2
+    return sums
+
+
+def _reverse_spans(
+    reversal: Reversal, graph: StateGraph, starts: Queries, end: Floats, weights: Floats
+) -> None:
+    if not len(spans := np.flatnonzero((end > starts.t) & (weights != 0))):
+        return
+    own = reversal.of_rows(starts.rows[spans])
+    problem = Problem(graph.models[0], graph, own.policies, end[spans], for_derivatives=True)
+    queries = Queries.of(np.arange(len(spans)), starts.t[spans], 0, starts.entered[spans])
+    ModelAdjoint(problem, queries).reverse(own, np.ones(1), weights[spans])
