@@ -115,7 +115,8 @@ class TermStructure:
         """Give the curve after a change to its annual spot rates, at each whole year and each knot."""
         last = self.knots[-1]
         if self.steps is not None:
-            knots = with_dates(self.knots, np.arange(np.ceil(last), YEARS + 1 if self.repeats else last))
+            # Past the last knot the spot rate moves smoothly, which monthly steps follow closely.
+            knots = with_dates(self.knots, last + np.arange(YEARS * 12 if self.repeats else 0) / 12)
             spots = np.concatenate([np.expm1(self.steps[:1]), self.spot(knots[1:])])
             forces = self._forces(change(spots, np.maximum(knots, knots[1])), knots)
             return replace(self, knots=knots, logs=forces * knots, steps=forces)

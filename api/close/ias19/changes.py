@@ -283,6 +283,8 @@ def _as_text(value: object, other: object) -> str:
             return Path(data).name if key in _FILE_KEYS and isinstance(data, str | os.PathLike) else data
         rival = rival if isinstance(rival, dict) else {}
         own = [name for name in data if _content({name: data[name]}) != _content({name: rival.get(name)})]
+        if not own and (lacking := [name for name in rival if name not in data]):
+            return f"no {', '.join(lacking)}"
         return {name: shortened(data[name], rival.get(name), name) for name in own or data}
 
     return "" if value is None else written(shortened(plain_data(value), plain_data(other)))

@@ -54,7 +54,7 @@ def as_expected(years):
     return MEMBERS.with_columns(
         pl.col("entry_age", "service") + years,
         pl.col("salary") * 1.03**years,
-        pl.col("pension") * pl.Series([1, 1.02**years, 1]),
+        pl.col("pension") * pl.Series([1.0, 1.02**years, 1.0]),
         pl.col("count") * math.exp(-MU * years),
         term=60 - years,
     )

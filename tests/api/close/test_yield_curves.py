@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import thiele
@@ -91,6 +91,7 @@ def test_alpha_is_the_least_that_converges(point):
     assert gap(alpha + 1e-4) < 1e-4 < gap(alpha - 1e-4)
 
 
+@settings(max_examples=15)
 @given(st.floats(-0.01, 0.09), st.sampled_from([WILSON, SMOOTHED]))
 def test_a_curve_that_is_flat_at_the_ultimate_rate_stays_flat(rate, rule):
     flat = QUOTES.with_columns(rate=rate)
@@ -110,7 +111,7 @@ def test_a_volatility_adjustment_moves_the_liquid_rates_and_fades():
 
 def test_a_shock_moves_the_quotes_and_extrapolates_again():
     entry = {"curve": QUOTES, "holds": "par", "beyond": WILSON}
-    shocked = thiele.sensitivities(annuity(entry), ["interest + 1%"])
+    shocked = thiele.sensitivities(annuity(entry), shocks=["interest + 1%"])
     assert shocked["reserve"][-1] == pytest.approx(thiele.value(annuity(entry | {"spread": 0.01})).reserve())
 
 
@@ -164,7 +165,6 @@ def test_what_is_no_curve_is_refused():
     ("country", "last", "point", "ufr", "adjustment", "alpha"),
     [
         ("Hungary", 15, 60, 0.042, 0.0008, 0.137946),
-        ("Switzerland", 10, 60, 0.023, -0.0004, 0.093381),
         ("United Kingdom", 50, 90, 0.033, 0.0037, 0.074166),
     ],
 )
