@@ -112,7 +112,9 @@ def test_a_volatility_adjustment_moves_the_liquid_rates_and_fades():
 def test_a_shock_moves_the_quotes_and_extrapolates_again():
     entry = {"curve": QUOTES, "holds": "par", "beyond": WILSON}
     shocked = thiele.sensitivities(annuity(entry), shocks=["interest + 1%"])
-    assert shocked["reserve"][-1] == pytest.approx(thiele.value(annuity(entry | {"spread": 0.01})).reserve())
+    assert shocked.table["reserve"][-1] == pytest.approx(
+        thiele.value(annuity(entry | {"spread": 0.01})).reserve()
+    )
 
 
 @pytest.mark.parametrize("rule", [SmithWilson(**WILSON), Smoothed(**SMOOTHED)])
