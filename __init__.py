@@ -37,6 +37,7 @@ __all__ = [
     "portfolio_risk",
     "register",
     "report",
+    "scenarios",
     "sensitivities",
     "service_table",
     "value",
@@ -74,6 +75,7 @@ _MODULE_OF = {
     "portfolio_risk": ".api.risk.portfolio",
     "register": ".registry.plugins",
     "report": ".api.output.report.writing",
+    "scenarios": ".api.close.scenario_paths",
     "sensitivities": ".api.books.sensitivities",
     "service_table": ".api.policy.service_table",
     "value": ".api.policy.valuation",
@@ -88,6 +90,7 @@ if _typing.TYPE_CHECKING:
     from .api.books.sensitivities import sensitivities
     from .api.close.curves import curve
     from .api.close.ias19.call import ias19
+    from .api.close.scenario_paths import scenarios
     from .api.estimation.estimate import estimate
     from .api.output.report.writing import report
     from .api.policy.decrements import decrement_table, dependent_rates, independent_rates

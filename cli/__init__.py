@@ -22,13 +22,14 @@ from .expand import expand
 from .explain import explain
 from .ias19 import ias19
 from .new import new
-from .options import naming_flags
+from .options import naming_flags, with_scenario_flag
 from .products import products
 from .profit import profit
 from .progress import clock
 from .report import report
 from .reserves import reserves
 from .risk import risk
+from .scenarios import scenarios
 from .schema import schema
 from .sensitivity import sensitivity
 from .service import service
@@ -54,8 +55,9 @@ for command in (
     *(explain, check, risk, reserves, profit, sensitivity, service, estimate),
     curve,
     ias19,
+    scenarios,
 ):
-    app.command()(naming_flags(command))
+    app.command()(with_scenario_flag(naming_flags(command)))
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,17 +1,21 @@
 """Reading and checking what is given on the command line."""
 
+import inspect
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
 from .. import ThieleError
+from .flags import SetOption, option
 
 SOME_REJECTED = 1
+ScenarioOption = Annotated[int | None, option("--scenario", "K", "Use this one of the basis's scenarios.")]
+_ONE_SCENARIO = "scenarios.only"
 _FILE_KEY = re.compile(r"\b(sheet|decimal|date_order|encoding|separator) = ")
 
 
@@ -100,6 +104,31 @@ def set_fields(settings: list[str] | None) -> dict[str, Any]:
 def number_or_text(text: str) -> int | str:
     """Read the value of a file's key: a plainly written whole number is one, and 007 stays text."""
     return int(text) if text.isdecimal() and len(text) < 10 and str(int(text)) == text else text
+
+
+def with_scenario_flag(command: Callable[..., None]) -> Callable[..., None]:
+    """The command with the flag `--scenario`, if its `--set` replaces a spec's fields and keys."""
+    signature = inspect.signature(command)
+    if "settings" not in signature.parameters or signature.parameters["settings"].annotation != SetOption:
+        return command
+
+    @wraps(command)
+    def run(scenario: int | None = None, **arguments: Any) -> None:
+        if scenario is not None:
+            arguments["settings"] = [*(arguments["settings"] or ()), f"{_ONE_SCENARIO}={scenario}"]
+        try:
+            command(**arguments)
+        except ThieleError as error:
+            if scenario is not None and error.key == f"--set {_ONE_SCENARIO}":
+                error.key = "--scenario"
+            raise
+
+    flag = inspect.Parameter(
+        "scenario", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=ScenarioOption
+    )
+    run.__annotations__ = {**command.__annotations__, "scenario": ScenarioOption}
+    run.__signature__ = signature.replace(parameters=[*signature.parameters.values(), flag])  # type: ignore[attr-defined]
+    return run
 
 
 def naming_flags(command: Callable[..., None]) -> Callable[..., None]:

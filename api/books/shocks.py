@@ -1,7 +1,7 @@
 """Shocks, such as "interest + 1%" or "mortality * 1.1", as further bases of a spec."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import isfinite
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,10 @@ from typing import Any
 from ...specs.errors import ThieleError, show, suggest
 from ...specs.language.basis import Curve, Rate
 from ...specs.language.contract import ends
+from ...specs.language.generator import Generator
+from ...specs.language.scenarios import Generated, Paths, PathShock
 from ...specs.language.spec import Spec
+from ...specs.resolve.entry_generators import trend_keys, written_trend
 from ...specs.resolve.parameters import move_name
 from ...specs.resolve.resources import Resources
 
@@ -116,6 +119,9 @@ class ShockedSpec:
         if isinstance(entry, Curve):
             entries[name] = self._curve(entry, key, shock)
             return
+        if isinstance(entry, Paths | Generated):
+            entries[name], keys[name] = self._paths(entries, keys, entry, key, shock), key
+            return
         plain = self._helper()
         entries[plain], keys[plain] = entry, key
         if not isinstance(entry, Rate):
@@ -128,6 +134,33 @@ class ShockedSpec:
             raise ThieleError(
                 f"a figure added to {show(name)} could be a force or a probability. Scale it: {name} * 1.1."
             )
+
+    def _paths(
+        self, entries: dict[str, Any], keys: dict[str, str], entry: Paths | Generated, key: str, shock: Shock
+    ) -> Paths | Generated:
+        """Shock a generator's drift or curve, and otherwise the paths themselves. The draws stay the same."""
+        kind = self._resources.registry.generator(entry.model) if isinstance(entry, Generated) else None
+        if not isinstance(entry, Generated) or kind is None or kind.trend is None:
+            if kind is not None and kind.force is not Generator.force and not shock.scales:
+                raise ThieleError(
+                    f"a figure cannot be added to {show(shock.name)}. Scale it: {shock.name} * 1.1."
+                )
+            return entry.shocked(PathShock(shock.size, 0) if shock.scales else PathShock(1, shock.size))
+        trend, known = self._helper(), {**self._main, **entries}
+        written = written_trend(entry, kind, key, known)
+        if isinstance(written, Rate):  # a force, which is shocked as that of interest is
+            written = Rate(force=shock.formula(f"({written.force})"))
+            entries[trend], keys[trend] = written, f"{key}.{kind.trend}"
+        else:
+            # An entry that the trend names is copied, so that a curve is shocked as a curve.
+            named = isinstance(written, str) and isinstance(known.get(written), Curve)
+            entries[trend] = known[str(written)] if named else written
+            keys[trend] = keys.get(str(written), f"basis.{written}") if named else f"{key}.{kind.trend}"
+            if isinstance(written, str) and isinstance(known.get(written), Rate):
+                entries[trend] = f"exp({written}) - 1"
+            self._shock(entries, keys, replace(shock, name=trend))
+        kept = {name: x for name, x in (entry.model_extra or {}).items() if name not in trend_keys(kind)}
+        return Generated.model_validate({"model": entry.model, **kept, kind.trend: trend})
 
     def _with_options(self, entries: dict[str, Any], keys: dict[str, str], name: str, options: Rate) -> Any:
         """An entry that only gives options for the main one, written so that it stands alone."""

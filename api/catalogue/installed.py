@@ -41,11 +41,12 @@ class CatalogueEntry:
 
 
 def catalogue() -> list[CatalogueEntry]:
-    """List every installed product, law and table format."""
+    """List every installed product, law, generator and table format."""
     registry = default_registry()
     groups: dict[str, Sequence[PluginClass]] = {
         "product": registry.products,
         "law": registry.laws,
+        "generator": registry.generators,
         "table format": registry.formats,
     }
     return [describe(kind, noun, registry.owner(kind)) for noun, kinds in groups.items() for kind in kinds]

@@ -15,7 +15,7 @@ from ...specs.arrays import Floats
 from ...specs.errors import ThieleError, show
 from ...specs.language.base import is_number
 from ...specs.model.evaluation import Policies
-from ...specs.model.expression import SAME_DATE
+from ...specs.model.expression import SAME_DATE, SCENARIO, reads
 from ...specs.model.resolved import Model
 from .ceded import GROSS_NOTE
 from .cohort import Cohort, locate_errors
@@ -87,6 +87,11 @@ class PricedPolicy:
             raise ThieleError(
                 f"t = {show(times.min())} is before the valuation date, where the curve starts. "
                 f"Ask from {show(self.duration)} on."
+            )
+        if (times > self.duration + SAME_DATE).any() and SCENARIO in reads(self.model.expressions()):
+            raise ThieleError(
+                f"t = {show(times.max())} is after the valuation date, and a value then would need scenarios "
+                "within each scenario. Choose one, as with --scenario 1 or scenario=1, or a basis with none."
             )
         entered = np.zeros_like(times)
         if stay is not None:

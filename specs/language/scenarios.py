@@ -2,9 +2,17 @@
 
 import re
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, StrictBool, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    StrictBool,
+    field_validator,
+    model_validator,
+)
 
 from .. import limits
 from ..errors import show
@@ -33,7 +41,31 @@ class PathSource(FileOptions):
     )
 
 
-class Paths(PathSource):
+class PathShock(NamedTuple):
+    """A change to every annual rate, or level, along an entry's paths: it is multiplied and then added to."""
+
+    times: float
+    plus: float
+
+
+class _Shockable(Frozen):
+    """An entry with paths. It keeps its name under a shock, since its draws depend on the name."""
+
+    _shocks: tuple[PathShock, ...] = PrivateAttr(())
+
+    def shocked(self, shock: PathShock) -> Self:
+        """Give a copy of the entry with one more shock."""
+        copy = self.model_copy()
+        copy._shocks = (*self._shocks, shock)
+        return copy
+
+
+def shocks_of(entry: object) -> tuple[PathShock, ...]:
+    """Give the shocks that have been applied to a basis entry with paths, in order."""
+    return entry._shocks if isinstance(entry, _Shockable) else ()
+
+
+class Paths(PathSource, _Shockable):
     """A basis entry whose paths are given. Its time 0 is the valuation date."""
 
     holds: PathHolds = Field(description="What the figures are.")
@@ -70,7 +102,7 @@ class Paths(PathSource):
         return dict(sorted(by_maturity.items()))
 
 
-class Generated(Frozen):
+class Generated(_Shockable):
     """A basis entry whose paths are drawn by a generator. The generator's parameters are further keys."""
 
     model_config = ConfigDict(extra="allow")

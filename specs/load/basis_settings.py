@@ -17,8 +17,8 @@ _FILE_KEYS = ("table", "curve", "paths")
 
 
 def is_basis_key(name: str) -> bool:
-    """Whether a keyword names a key of a basis, and not a policy field."""
-    return name.startswith(("basis.", "bases."))
+    """Whether a keyword names a key of a basis or of `[scenarios]`, and not a policy field."""
+    return name.startswith(("basis.", "bases.", "scenarios."))
 
 
 def with_basis_settings(spec: Spec, settings: Mapping[str, Any]) -> Spec:
@@ -36,6 +36,9 @@ def with_basis_settings(spec: Spec, settings: Mapping[str, Any]) -> Spec:
     # A whole entry comes before its own keys, whichever was written first.
     for key in sorted(pending, key=lambda key: key.count(".")):
         path = [part.strip().strip("\"'") for part in key.split(".")]
+        if path[0] == "scenarios":
+            data["scenarios"] = _replaced(data.get("scenarios", spec.scenarios), path, pending[key], key)
+            continue
         depth = 2 if path[0] == "basis" else 3
         if len(path) < depth or not all(path):
             example = "basis.interest" if depth == 2 else "bases.pricing.interest"
@@ -65,8 +68,7 @@ def with_one_scenario(spec: Spec, keywords: Mapping[str, Any]) -> tuple[Spec, di
         return spec, others
     if not is_number(number) or number % 1:
         raise ThieleError(f"{show(number)} is not a scenario's number. Give a whole number.", key="scenario")
-    chosen = spec.scenarios.model_copy(update={"only": int(number)})
-    return spec.model_copy(update={"scenarios": chosen}), others
+    return with_basis_settings(spec, {"scenarios.only": int(number)}), others
 
 
 def _named_basis(bases: dict[str, dict[str, Any]], name: str, key: str) -> dict[str, Any]:

@@ -5,8 +5,8 @@ from a `PathTable`, whose operands are the step and that field. So a policy in o
 row for every solver. `elapsed` is always the time in years since the valuation date.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from hashlib import sha256
 
@@ -150,10 +150,22 @@ class EntryPaths:
     levels: Mapping[str, LevelSeries] = field(default_factory=dict)
     yields: Mapping[float, LevelSeries] = field(default_factory=dict)
 
+    def series(self) -> list[PathSeries]:
+        """List all the series."""
+        return [*filter(None, [self.growth]), *self.levels.values(), *self.yields.values()]
+
+    def changed(self, figures: Callable[[PathSeries], Floats]) -> "EntryPaths":
+        """Give the same series, each with the values that `figures` makes of it."""
+        return EntryPaths(
+            self.growth and replace(self.growth, values=figures(self.growth)),
+            {label: replace(series, values=figures(series)) for label, series in self.levels.items()},
+            {years: replace(series, values=figures(series)) for years, series in self.yields.items()},
+        )
+
     @property
     def main(self) -> PathSeries:
         """The series whose dates and length are the entry's."""
-        return self.growth or next(iter(self.levels.values()))
+        return self.series()[0]
 
 
 def with_inner(expr: Expr) -> tuple[Expr, ...]:

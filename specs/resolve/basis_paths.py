@@ -1,23 +1,23 @@
 """The scenarios of one basis: its entries' paths, read or drawn once for a run, and what they share."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from math import ceil, isfinite, lcm
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .. import limits
 from ..arrays import Floats, Indices
 from ..errors import ThieleError, at_key, show, suggest
-from ..language.base import validate
-from ..language.basis import Curve
+from ..language.contract import Contract
 from ..language.generator import LOG_INDEX, Generator
-from ..language.scenarios import Generated, Paths
+from ..language.scenarios import Generated, Paths, PathShock, shocks_of
+from ..language.spec import Spec
 from ..model.draws import generate
 from ..model.expression import SCENARIO, ZERO, Expr, field
 from ..model.paths import EntryPaths, GrowthSeries, LevelSeries, PathSeries, ScenarioSet
+from .entry_generators import EntryGenerator, entry_generator
 from .names import BasisEntry, Meaning, meanings
 from .scope import Scope
 
@@ -27,18 +27,10 @@ if TYPE_CHECKING:
     from ..files import Reader
     from ..files.paths.entry import GivenPaths
 
-S = TypeVar("S", bound=PathSeries)
 
 _COUNT, _FREQUENCY = 1000, 12  # where neither the spec nor a file says
+_NUDGE = 1e-5  # relative, for the derivative by a parameter
 _LIFETIME = 135  # the years that are drawn where the term is for life, or differs from policy to policy
-
-
-@dataclass(frozen=True)
-class EntryGenerator:
-    """The generator of a basis entry, and as `trend` the keys that give its drift or its curve."""
-
-    generator: Generator
-    trend: Mapping[str, Any]
 
 
 def entries_with_paths(known: Mapping[str, Meaning]) -> dict[str, BasisEntry]:
@@ -48,6 +40,12 @@ def entries_with_paths(known: Mapping[str, Meaning]) -> dict[str, BasisEntry]:
         for name, named in known.items()
         if isinstance(named, BasisEntry) and isinstance(named.entry, Paths | Generated)
     }
+
+
+def has_paths(spec: Spec, contract: Contract) -> bool:
+    """Whether any basis of a spec, or of its product's contract, has an entry with paths."""
+    bases = (contract.basis, spec.basis, *spec.bases.values())
+    return any(isinstance(entry, Paths | Generated) for basis in bases for entry in basis.values())
 
 
 def paths_of(scope: Scope) -> "BasisPaths":
@@ -79,10 +77,28 @@ class BasisPaths:
         self._paths: dict[str, EntryPaths] = {}
 
     def of(self, name: str) -> EntryPaths:
-        """Give the series of one entry, for the scenarios that are being valued."""
+        """Give the series of one entry, for the scenarios that are being valued and after any shocks."""
         if name not in self._paths:
-            self._paths.update(self._drawn() if name in self.generators else {name: self._chosen(name)})
+            paths = self._drawn({})[name] if name in self.generators else self._chosen(name)
+            named = self.entries[name]
+            if paths.growth is not None and (shocks := shocks_of(named.entry)):
+                key = f"{named.key}.shocked {self._identity}"
+                paths = self.resources.read(key, partial(_shocked, paths, shocks))
+            self._paths[name] = paths
         return self._paths[name]
+
+    def read(self, name: str, how: Callable[[EntryPaths], Expr]) -> Expr:
+        """Give an expression that is linear in an entry's series.
+
+        Where a generator's parameter is an input of a gradient, a term is added whose value is 0 and whose
+        derivative is that of the series.
+        """
+        value = how(self.of(name))
+        for parameter, given in self.generators[name].inputs.items() if name in self.generators else ():
+            key = f"{self.entries[name].key}.{parameter}.slope {self._identity}"
+            slope = self.resources.read(key, partial(self._slope, name, parameter))
+            value += (given - getattr(self.generators[name].generator, parameter)) * how(slope)
+        return value
 
     @cached_property
     def described(self) -> ScenarioSet:
@@ -96,7 +112,7 @@ class BasisPaths:
             message = f"{len(numbers):,} scenarios cannot all be in pairs. Give an even count."
             raise ThieleError(message, key="scenarios.antithetic")
         grids = [(series.frequency, series.years) for series in self._series_of_files]
-        grids += [(self._frequency, self._steps / self._frequency)] if self.generators else []
+        grids += [(self.frequency, self._steps / self.frequency)] if self.generators else []
         yields = [series for given in self._files.values() for series in given.paths.yields.values()]
         return ScenarioSet(
             weights / weights.sum(),
@@ -173,37 +189,31 @@ class BasisPaths:
         return numbered[0][1] if numbered else np.arange(1, count + 1)
 
     @cached_property
-    def _places(self) -> Indices:
+    def places(self) -> Indices:
         """The places, from 0, of the scenarios that are being valued."""
         numbers, only = self.described.numbers, self.settings.only
         places = np.arange(len(numbers)) if only is None else np.flatnonzero(numbers == only)
         if not len(places):
-            raise ThieleError(f"there is no scenario {only}. They run from {numbers[0]} to {numbers[-1]}.")
+            message = f"there is no scenario {only}. They run from {numbers[0]} to {numbers[-1]}."
+            raise ThieleError(message, key="scenarios.only")
         return places
 
     def _chosen(self, name: str) -> EntryPaths:
         """Cut a file's paths down to the scenarios that are being valued."""
-        whole, places = self._files[name].paths, self._places
+        whole, places = self._files[name].paths, self.places
         if len(places) == whole.main.values.shape[1]:
             return whole
 
-        def cut(series: S) -> S:
-            return replace(series, values=np.ascontiguousarray(series.values[:, places]))
-
         return self.resources.read(
             f"{self.entries[name].key}.scenarios {places[0]} to {places[-1]}",
-            lambda *_: EntryPaths(
-                whole.growth and cut(whole.growth),
-                {label: cut(series) for label, series in whole.levels.items()},
-                {maturity: cut(series) for maturity, series in whole.yields.items()},
-            ),
+            lambda *_: whole.changed(lambda series: np.ascontiguousarray(series.values[:, places])),
         )
 
     @cached_property
     def generators(self) -> dict[str, EntryGenerator]:
         """The generator of each entry that has one, with its parameters checked."""
         generators = {
-            name: _entry_generator(self.scope, named.entry, named.key)
+            name: entry_generator(self.scope, named.entry, named.key)
             for name, named in self.entries.items()
             if isinstance(named.entry, Generated)
         }
@@ -220,7 +230,8 @@ class BasisPaths:
         return generators
 
     @cached_property
-    def _frequency(self) -> int:
+    def frequency(self) -> int:
+        """The dates a year on which generators draw."""
         of_files = [series.frequency for series in self._series_of_files]
         return self.settings.frequency or (lcm(*of_files) if of_files else _FREQUENCY)
 
@@ -231,17 +242,18 @@ class BasisPaths:
         if years is None:
             left = (self.scope.field("term") - self.scope.valuation_time()).constant
             years = ceil(max(left, 0)) + 1 if left is not None and isfinite(left) else _LIFETIME
-        return max(ceil(years * self._frequency - 1e-9), 1)
+        return max(ceil(years * self.frequency - 1e-9), 1)
 
-    def _drawn(self) -> dict[str, EntryPaths]:
-        settings, frequency, places = self.settings, self._frequency, self._places
+    def _drawn(self, changed: Mapping[str, Generator]) -> dict[str, EntryPaths]:
+        """Draw all the generated entries, with the generators that are `changed` in place of their own."""
+        settings, frequency, places = self.settings, self.frequency, self.places
         if len(places) * self._steps > limits.PATH_FIGURES:
             raise ThieleError(
                 f"{len(places):,} scenarios of {self._steps:,} steps are over the limit of "
                 f"{limits.PATH_FIGURES:,} figures for a series. Lower count, frequency or years.",
                 key="scenarios",
             )
-        generators = {name: entry.generator for name, entry in self.generators.items()}
+        generators = {name: entry.generator for name, entry in self.generators.items()} | dict(changed)
         correlations = {frozenset(pair): figure for *pair, figure in settings.correlations}
 
         def draw(*_: object) -> dict[str, EntryPaths]:
@@ -250,16 +262,35 @@ class BasisPaths:
                 drawn = generate(generators, correlations, times, places, settings.seed, settings.antithetic)
             return {name: self._entry_paths(name, series) for name, series in drawn.items()}
 
+        if changed:
+            return draw()
         for name, generator in generators.items():
             drawn_with = f"drawn with seed {settings.seed} by NumPy {np.__version__}"
             source = ", ".join(filter(None, (generator.source, drawn_with)))
             self.resources.credit(self.entries[name].key, generator.name, source)
         # Cohorts and bases with the same generators share their tables.
-        alike = generators, frequency, self._steps, places[0], len(places)
-        return self.resources.read(f"scenarios.{alike}", draw)
+        return self.resources.read(f"scenarios.{self._identity}", draw)
+
+    @cached_property
+    def _identity(self) -> str:
+        """Text that is the same for any two bases whose generated tables are."""
+        generators = {name: entry.generator for name, entry in self.generators.items()}
+        return repr((generators, self.frequency, self._steps if generators else 0, len(self.places)))
+
+    def _slope(self, name: str, parameter: str, *_: object) -> EntryPaths:
+        """Give the derivative of an entry's series by a parameter, from the same draws on both sides."""
+        generator = self.generators[name].generator
+        value = getattr(generator, parameter)
+        nudge = _NUDGE * max(abs(value), 0.01)
+        up, down = (
+            self._drawn({name: generator.model_copy(update={parameter: value + sign * nudge})})[name]
+            for sign in (1, -1)
+        )
+        lower = {id(above): below for above, below in zip(up.series(), down.series(), strict=True)}
+        return up.changed(lambda series: (series.values - lower[id(series)].values) / (2 * nudge))
 
     def _entry_paths(self, name: str, series: Mapping[str, Floats]) -> EntryPaths:
-        place, way_out = (name, self.entries[name].key, self._frequency), "Set years in [scenarios]."
+        place, way_out = (name, self.entries[name].key, self.frequency), "Set years in [scenarios]."
         return EntryPaths(
             GrowthSeries(*place, series[LOG_INDEX], way_out) if LOG_INDEX in series else None,
             {
@@ -270,30 +301,21 @@ class BasisPaths:
         )
 
 
-def _entry_generator(scope: Scope, entry: Generated, key: str) -> EntryGenerator:
-    with at_key(f"{key}.model"):
-        kind = scope.resources.registry.generator(entry.model)
-    trend_keys = {"drift": ["drift"], "curve": list(Curve.model_fields), None: []}[kind.trend]
-    parameters, trend = {}, {}
-    for name, written in (entry.model_extra or {}).items():
-        if name in kind.model_fields:
-            is_number = kind.model_fields[name].annotation is float and name not in kind.formulas
-            parameters[name] = _number(scope, written, f"{key}.{name}") if is_number else written
-        elif name in trend_keys:
-            trend[name] = written
-        else:
-            known = suggest(name, [*kind.model_fields, *filter(None, [kind.trend])], "Parameters")
-            raise ThieleError(f"{show(kind.name)} has no such parameter. {known}", key=f"{key}.{name}")
-    if kind.trend == "curve" and "curve" not in trend:
-        way_out = 'Add curve = "file", or a flat annual rate such as curve = 0.03.'
-        raise ThieleError(f"{show(kind.name)} is fitted to a curve. {way_out}", key=f"{key}.curve")
-    return EntryGenerator(validate(kind, parameters, key), trend)
+def _shocked(paths: EntryPaths, shocks: Sequence[PathShock], *_: object) -> EntryPaths:
+    """Apply shocks to the annual effective rate of each step of an index, and to each yield."""
 
+    def of_forces(forces: Floats) -> Floats:
+        rates = np.expm1(forces)
+        for shock in shocks:
+            rates = rates * shock.times + shock.plus
+        if (rates <= -1).any():
+            raise ThieleError("the shock takes the rate of some step to -100% or below. Use a smaller one.")
+        return np.log1p(rates)
 
-def _number(scope: Scope, written: object, key: str) -> object:
-    """Work out a parameter that is written as a formula, such as "20%" or the name of a basis entry."""
-    if not isinstance(written, str):
-        return written
-    if (number := scope.quantity(written, key).constant) is None:
-        raise ThieleError("all policies share the scenarios, so this must be one fixed number.", key=key)
-    return number
+    def figures(series: PathSeries) -> Floats:
+        if series is not paths.growth:
+            return of_forces(series.values) if series in paths.yields.values() else series.values
+        steps = of_forces(np.diff(series.values, axis=0) * series.frequency) / series.frequency
+        return np.concatenate([series.values[:1], np.cumsum(steps, axis=0)])
+
+    return paths.changed(figures)

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from itertools import pairwise
 
 from ..errors import ThieleError, show
-from ..language.scenarios import CURRENT, Generated, Paths
+from ..language.scenarios import CURRENT, Generated, Paths, shocks_of
 from ..model import operations as ops
-from ..model.expression import Expr, T, field, substitute
+from ..model.expression import Expr, T, apply, field, substitute
 from ..model.nested import READ_AT
 from ..model.paths import path_tables
 from .basis_paths import paths_of
@@ -79,6 +79,9 @@ def log_bond_price(scope: Scope, name: str, named: BasisEntry, on: Expr, due: Ex
     date = series.step(on - now) / series.frequency
     names = {**generator_names(scope, name, on - now), "date": date, "maturity": maturity}
     own = scope.quantity(formula, named.key, Context(bound=tuple(names.items())))
+    for shock in shocks_of(named.entry):
+        spot = apply("expm1", -own / maturity) * shock.times + shock.plus
+        own = ops.choose(ops.equal(maturity, 0), 0, -maturity * apply("log1p", spot))
     if (trend := trend_of(scope, name, named)) is None:
         return own
     return own + log_bond_price(scope, *trend, now + date, now + date + maturity)

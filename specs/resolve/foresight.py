@@ -7,6 +7,7 @@ from ..model import operations as ops
 from ..model.expression import NEVER, SAME_DATE, ZERO, Expr, T, slope, substitute, walk
 from ..model.paths import PathTable, path_tables, with_inner
 from ..model.resolved import Model
+from .basis_paths import entries_with_paths, has_paths
 from .scope import Context, Scope
 
 
@@ -40,7 +41,15 @@ def step_rates(value: Expr) -> Iterator[PathTable]:
     return (part.data for part in parts if isinstance(part.data, PathTable) and part.data.ahead)
 
 
-def refuse_step_rates(scope: Scope, model: Model) -> None:
+def refuse_foresight(scope: Scope, model: Model, by_basis: Mapping[str, Model]) -> None:
+    """Refuse a model that reads a step's rate, or a reserve along its path. `by_basis` has those it reads."""
+    if entries_with_paths(scope.meanings):
+        _refuse_step_rates(scope, model)
+    if model.reads_reserve and has_paths(scope.resources.spec, scope.contract):
+        _refuse_future_reserves(model, by_basis, scope.basis)
+
+
+def _refuse_step_rates(scope: Scope, model: Model) -> None:
     """Refuse an amount, a rate or a factor that reads the rate of a step, which is known only at its end."""
     for key, value in _keyed(model):
         for table in step_rates(value):
@@ -57,12 +66,14 @@ def refuse_step_rates(scope: Scope, model: Model) -> None:
             )
 
 
-def refuse_future_reserves(model: Model, by_basis: Mapping[str, Model]) -> None:
+def _refuse_future_reserves(model: Model, by_basis: Mapping[str, Model], valued: str) -> None:
     """Refuse a `reserve` whose basis has paths, since it would be worked out along the path's own future."""
-    for key, value in (pair for member in by_basis.values() for pair in _keyed(member)):
+    for key, value in (
+        pair for member in dict.fromkeys([model, *by_basis.values()]) for pair in _keyed(member)
+    ):
         for basis in (part.data[0] for part in walk([value], with_inner) if part.op == "reserve"):
             for table in path_tables(by_basis[basis].expressions()):
-                written = "reserve" if basis == model.basis else f"reserve('{basis or 'basis'}')"
+                written = "reserve" if basis == valued else f"reserve('{basis or 'basis'}')"
                 raise ThieleError(f"{written} {_looks_ahead(table)}", key=key)
 
 

@@ -13,9 +13,8 @@ from ..model.curves import curve_force, curve_log_index, limited_index, until_it
 from ..model.expression import ENTRY, SOLVER_OPS, Expr, T, apply, inner_expressions, walk
 from ..model.extrapolation import extrapolate
 from ..model.tables import CurvePoints
-from .basis_paths import paths_of
 from .names import BasisEntry
-from .path_entries import accumulated, growth_series, trend_of
+from .path_entries import accumulated, own_force, own_log_index, trend_of
 from .rates import resolve_rate
 from .scope import HERE, Context, Scope
 
@@ -36,7 +35,7 @@ def log_index(scope: Scope, name: str, named: BasisEntry) -> Expr:
         with at_key(key):
             return _noted(scope, curve_log_index(entry, points, T - now, key, name))
     if isinstance(entry, Paths | Generated):
-        own = growth_series(scope, name, named).log_index(T - now, paths_of(scope).scenario)
+        own = own_log_index(scope, name, named)
         if (trend := trend_of(scope, name, named)) is None:
             return own
         with scope.resolving(f"the trend of {name}", key):
@@ -51,7 +50,7 @@ def entry_force(scope: Scope, name: str, named: BasisEntry) -> Expr:
         rate = curve_rate(scope, name, named, entry, HERE)
         return rate.args[0] if rate.op == "expm1" else apply("log1p", rate)
     if isinstance(entry, Paths | Generated):
-        force = growth_series(scope, name, named).force(T - scope.valuation_time(), paths_of(scope).scenario)
+        force = own_force(scope, name, named)
         if (trend := trend_of(scope, name, named)) is not None:
             with scope.resolving(f"the trend of {name}", key):
                 force = entry_force(scope, *trend) + force

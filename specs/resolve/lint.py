@@ -10,9 +10,11 @@ from ..model import operations as ops
 from ..model.expression import NEVER, SAME_DATE, ZERO, Expr
 from ..model.reach import reached
 from ..model.resolved import Model, Stage
+from .basis_paths import has_paths
 from .fields import FieldFormula
 from .names import PRODUCT_KEY, BasisEntry, fields_read, mentions
 from .resolution import Resolution
+from .scenario_lint import guarantees_between_dates
 from .timing import Schedule
 from .update_lint import update_warnings
 
@@ -30,6 +32,9 @@ def spec_warnings(resolution: Resolution, model: Model) -> Iterator[ThieleError]
         if model.states.index(state) not in possible and not any(len(m.sources) > 1 for m in model.moves):
             yield ThieleError(f"no transition leads to {show(state)}. Add one, or remove it.", key="states")
     yield from _never_due(resolution, model)
+    yield from guarantees_between_dates(model, resolution.fields)
+    if resolution.spec.scenarios.only is not None and not has_paths(resolution.spec, resolution.contract):
+        yield ThieleError("no entry has paths, so there is no scenario to choose.", key="scenarios.only")
     yield from update_warnings(resolution.scope(model.basis), resolution.payments)
     for place, payment in enumerate(resolution.spec.payments, 1):
         if payment.name.casefold() in ("premium", "premiums") and "kind" not in payment.model_fields_set:

@@ -12,6 +12,7 @@ from ..language.contract import Payment
 from ..model import operations as ops
 from ..model.expression import ZERO, Expr, T, substitute
 from ..model.resolved import Model
+from .foresight import refuse_foresight
 from .payments import ResolvedPayment
 from .reserves import ReserveReader
 from .resolution import Resolution
@@ -50,6 +51,7 @@ def resolve_part(resolution: Resolution, gross: Model, part: PartName) -> Model:
         for name in reserves.bases:
             bases = bases if name in bases else {**resolution.model(name).bases, **bases}
         model = replace(model, bases=bases)
+    refuse_foresight(scope, model, model.bases)
     return resolution.with_state_interest(model, gross.basis, at_entry=False)
 
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 from ..errors import ThieleError, show
 from ..language.base import is_number
-from ..language.basis import Curve, basis_entry
+from ..language.scenarios import Generated, shocks_of
 from ..model import operations as ops
-from ..model.expression import ONE, Expr, T, apply, const
+from ..model.expression import ONE, ZERO, Expr, T, apply, const
 from ..model.paths import GrowthSeries
 from .basis_paths import paths_of
+from .entry_generators import written_trend
 from .names import BasisEntry
-from .operators import Value
 from .scope import Context, Scope
 
 
@@ -23,36 +23,52 @@ def growth_series(scope: Scope, name: str, named: BasisEntry) -> GrowthSeries:
     return series
 
 
+def own_log_index(scope: Scope, name: str, named: BasisEntry) -> Expr:
+    """Give the logarithm of an entry's index at `t`, without its trend."""
+    growth_series(scope, name, named)
+    basis, elapsed = paths_of(scope), T - scope.valuation_time()
+    return basis.read(name, lambda of: of.growth.log_index(elapsed, basis.scenario) if of.growth else ZERO)
+
+
+def own_force(scope: Scope, name: str, named: BasisEntry) -> Expr:
+    """Give an entry's force in the step that runs at `t`, without its trend."""
+    growth_series(scope, name, named)
+    basis, elapsed = paths_of(scope), T - scope.valuation_time()
+    return basis.read(name, lambda of: of.growth.force(elapsed, basis.scenario) if of.growth else ZERO)
+
+
 def trend_of(scope: Scope, name: str, named: BasisEntry) -> tuple[str, BasisEntry] | None:
     """Give the drift or the curve that a generated entry follows, as an entry with a name; None if none."""
     drawn = paths_of(scope).generators.get(name)
-    if drawn is None or (word := drawn.generator.trend) is None:
+    if drawn is None or drawn.generator.trend is None:
         return None
-    written, key = drawn.trend.get(word, "interest"), f"{named.key}.{word}"
-    if len(drawn.trend) < 2 and isinstance(written, str):
-        if isinstance(other := scope.meanings.get(written), BasisEntry):
-            return written, other
-        if not drawn.trend:
-            raise ThieleError("interest is needed. Add interest = 0.03 to [basis].", key="basis.interest")
-    is_flat = is_number(written) or (isinstance(written, str) and written.rstrip().endswith("%"))
-    if word == "curve" and (len(drawn.trend) > 1 or not (is_flat or isinstance(written, dict | Curve))):
-        return name, BasisEntry(key, basis_entry(drawn.trend, named.key))
-    return name, BasisEntry(key, basis_entry(written, key))
+    assert isinstance(named.entry, Generated)
+    entries = [entry for entry, meaning in scope.meanings.items() if isinstance(meaning, BasisEntry)]
+    trend = written_trend(named.entry, type(drawn.generator), named.key, entries)
+    if isinstance(trend, str) and isinstance(other := scope.meanings.get(trend), BasisEntry):
+        return trend, other
+    if trend == "interest":
+        raise ThieleError("interest is needed. Add interest = 0.03 to [basis].", key="basis.interest")
+    return name, BasisEntry(f"{named.key}.{drawn.generator.trend}", trend)
 
 
 def level_value(scope: Scope, name: str, named: BasisEntry, context: Context) -> Expr:
-    """Resolve an entry that has paths but no index: a level from a file, or a generated force of
-    mortality.
-    """
-    basis, scale = paths_of(scope), ONE
+    """Resolve an entry with paths but no index: a level from a file, or a generated force of mortality."""
+    value = _level(scope, name, named, context)
     for key, options in named.options:
         if options.scale is None or options.model_fields_set != {"scale"}:
             message = f'these paths take no option but scale. Write a new rate with of = "{name}".'
             raise ThieleError(message, key=key)
-        scale *= scope.quantity(options.scale, f"{key}.scale", context)
-    elapsed = context.time - scope.valuation_time()
+        value *= scope.quantity(options.scale, f"{key}.scale", context)
+    for shock in shocks_of(named.entry):
+        value = value * shock.times + shock.plus
+    return value
+
+
+def _level(scope: Scope, name: str, named: BasisEntry, context: Context) -> Expr:
+    basis, elapsed = paths_of(scope), context.time - scope.valuation_time()
     if name not in basis.generators:
-        return basis.of(name).levels[""].level(elapsed, basis.scenario) * scale
+        return basis.of(name).levels[""].level(elapsed, basis.scenario)
     generator = basis.generators[name].generator
     if (formula := generator.force()) is None:
         message = f'the generator {show(generator.name)} gives neither "log_index" nor a force. Correct it.'
@@ -63,17 +79,20 @@ def level_value(scope: Scope, name: str, named: BasisEntry, context: Context) ->
     for parameter in generator.formulas:
         written, key = getattr(generator, parameter), f"{named.key}.{parameter}"
         bound[parameter] = scope.quantity(written, key, replace(context, bound=(("age", whole_age),)))
-    return scope.quantity(formula, named.key, replace(context, bound=tuple(bound.items()))) * scale
+    return scope.quantity(formula, named.key, replace(context, bound=tuple(bound.items())))
 
 
-def generator_names(scope: Scope, name: str, elapsed: Expr) -> dict[str, Value]:
+def generator_names(scope: Scope, name: str, elapsed: Expr) -> dict[str, Expr]:
     """Give what a generator's formulas may read: its numeric parameters, and its series at one time."""
     basis = paths_of(scope)
     generator = basis.generators[name].generator
-    names: dict[str, Value] = {word: const(value) for word, value in generator if is_number(value)}
-    return names | {
-        label: series.level(elapsed, basis.scenario) for label, series in basis.of(name).levels.items()
-    }
+    names = {word: const(value) for word, value in generator if is_number(value)}
+
+    def level(label: str) -> Expr:
+        return basis.read(name, lambda of: of.levels[label].level(elapsed, basis.scenario))
+
+    levels = {label: level(label) for label in basis.of(name).levels}
+    return {**names, **basis.generators[name].inputs, **levels}
 
 
 def accumulated(scope: Scope, force: Expr) -> Expr:

@@ -27,7 +27,7 @@ from .current_curve import is_current
 from .escalation import with_escalated_names
 from .factors import misread_riders, unknown_paid_up_factor
 from .fields import SOLVE, FieldFormula, Fields, RowFault, Unknown, is_birth_year_field
-from .foresight import refuse_future_reserves, refuse_future_value, refuse_step_rates
+from .foresight import refuse_foresight, refuse_future_value
 from .formulas import resolve_syntax
 from .matrices import states_in_files
 from .moves import resolve_moves
@@ -210,9 +210,7 @@ class Resolution:
             raise fault
         while waiting := [name for name in reserves.bases if name not in models]:
             models[waiting[0]] = self._model(self.scope(waiting[0], at_entry), reserves)
-        if any(scope.basis_paths for scope in self.scopes.values()):
-            refuse_step_rates(self.scope(basis, at_entry), models[basis])
-            refuse_future_reserves(models[basis], models)
+        refuse_foresight(self.scope(basis, at_entry), models[basis], models)
         own = {name: self.with_state_interest(model, name, at_entry) for name, model in models.items()}
         if not any(model.state_interest for model in own.values()):
             return replace(models[basis], bases=models)

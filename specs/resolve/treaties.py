@@ -17,6 +17,7 @@ from ..model import operations as ops
 from ..model.expression import ENTRY, ONE, TIME, ZERO, Expr, T, substitute
 from ..model.reach import reached
 from ..model.resolved import Claim, Model, Move, Stage, StatePayment
+from .foresight import refuse_foresight
 from .payments import ResolvedPayment
 from .reserves import ReserveReader
 from .resolution import Resolution
@@ -74,6 +75,7 @@ class _TreatyResolver:
         )
         if model.reads_reserve:
             model = replace(model, bases=self._bases(key))
+        refuse_foresight(self.scope, model, model.bases)
         return self.resolution.with_state_interest(model, self.gross.basis, at_entry=False)
 
     def _bases(self, key: str) -> dict[str, Model]:

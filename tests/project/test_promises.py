@@ -14,7 +14,7 @@ PUBLIC = """
 Account Book Check Contract Figure Law Payment Product Rate Spec TableFormat ThieleError ThieleWarning
 Transition Update Valuation decrement_table dependent_rates estimate hookimpl independent_rates load loads
 portfolio_profit portfolio_risk register report sensitivities service_table value value_portfolio
-curve ias19
+curve ias19 Generator scenarios
 """
 FLAGS = {
     "value": "policies out set basis format rejected by cashflows frequency spec-column scheduler",

@@ -13,6 +13,7 @@ from ....specs.language.base import AtAge
 from ....specs.language.basis import Curve, Entry, Rate
 from ....specs.language.contract import PAID, Account, Payment, Transition
 from ....specs.language.extrapolation import Extrapolation
+from ....specs.language.scenarios import Generated, Paths
 from ....specs.language.spec import Spec
 from ....specs.language.updates import Update
 from ....specs.language.writing import toml_key, toml_value
@@ -84,6 +85,10 @@ def entry_conventions(name: str, entry: Entry, over: Sequence[Rate], key: str, r
             return f"{holds}; {extrapolation_wording(entry.beyond, extrapolate(points, entry.beyond).alpha)}."
         beyond = "the last forward rate holds" if entry.beyond else "no rate"
         return f"{holds}; {entry.between} between maturities; past its end, {beyond}."
+    if isinstance(entry, Paths):
+        return f"A path for each scenario, from the valuation date. The figures are read as: {entry.holds}."
+    if isinstance(entry, Generated):
+        return f"A path for each scenario, drawn by the generator {entry.model} from the valuation date."
     if name == "interest":
         return "Force of interest." if isinstance(entry, Rate) else "Annual effective rate."
     if not isinstance(entry, Rate):
