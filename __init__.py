@@ -33,6 +33,7 @@ __all__ = [
     "independent_rates",
     "load",
     "loads",
+    "movement",
     "portfolio_profit",
     "portfolio_risk",
     "register",
@@ -71,6 +72,7 @@ _MODULE_OF = {
     "independent_rates": ".api.policy.decrements",
     "load": ".api.policy.loading",
     "loads": ".api.policy.loading",
+    "movement": ".api.close.movement.analysis",
     "portfolio_profit": ".api.books.profits",
     "portfolio_risk": ".api.risk.portfolio",
     "register": ".registry.plugins",
@@ -91,6 +93,7 @@ if _typing.TYPE_CHECKING:
     from .api.close.curves import curve
     from .api.close.ias19.call import ias19
     from .api.close.scenario_paths import scenarios
+    from .api.close.movement.analysis import movement
     from .api.estimation.estimate import estimate
     from .api.output.report.writing import report
     from .api.policy.decrements import decrement_table, dependent_rates, independent_rates

@@ -21,6 +21,7 @@ from .estimate import estimate
 from .expand import expand
 from .explain import explain
 from .ias19 import ias19
+from .movement import movement
 from .new import new
 from .options import naming_flags, with_scenario_flag
 from .products import products
@@ -56,6 +57,7 @@ for command in (
     curve,
     ias19,
     scenarios,
+    movement,
 ):
     app.command()(with_scenario_flag(naming_flags(command)))
 
