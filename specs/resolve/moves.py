@@ -1,7 +1,7 @@
 """Transitions to the moves of a model."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 
 from ..errors import ThieleError, show
@@ -19,24 +19,32 @@ from .timing import Schedule
 
 
 @dataclass(eq=False)
-class _PlannedMove:
+class PlannedMove:
     """A move whose share or force may yet depend on its rivals."""
 
     move: Move
+    transition: Transition
     timing: Schedule
     rate: ResolvedRate | None
-    competing: bool = False
 
 
-_Forces = dict[_PlannedMove, tuple[Expr, Expr | None]]  # each move's force, and that of any rivals
+_Forces = dict[PlannedMove, tuple[Expr, Expr | None]]  # each move's force, and that of any rivals
 
 
 def resolve_moves(
-    scope: Scope, transitions: Sequence[tuple[str, Transition]], reserves: ReserveReader
+    scope: Scope,
+    transitions: Sequence[tuple[str, Transition]],
+    reserves: ReserveReader,
+    change: Callable[[Sequence[PlannedMove]], None] | None = None,
 ) -> list[Move]:
-    """Resolve transitions, each given with its key, to moves. Dependent rates out of a state act together."""
+    """Resolve transitions, each given with its key, to moves. Dependent rates out of a state act together.
+
+    `change` may alter the planned moves, as a stress does, before their rates are combined.
+    """
     planned = [plan for key, item in transitions for plan in _plan(scope, key, item, reserves)]
-    groups: dict[int, list[_PlannedMove]] = defaultdict(list)
+    if change is not None:
+        change(planned)
+    groups: dict[int, list[PlannedMove]] = defaultdict(list)
     forces: _Forces = {}
     for plan in planned:
         if plan.rate is not None and plan.rate.dependent:
@@ -50,14 +58,14 @@ def resolve_moves(
     return [plan.move for plan in planned]
 
 
-def _plan(scope: Scope, key: str, item: Transition, reserves: ReserveReader) -> list[_PlannedMove]:
+def _plan(scope: Scope, key: str, item: Transition, reserves: ReserveReader) -> list[PlannedMove]:
     timing = Schedule(scope, item, key)
     stage, dates = _dates(item, timing)
     until = dates.start if dates and item.at is not None else timing.end
     if item.matrix is not None:
         assert dates is not None
         moves = matrix_moves(item.matrix, timing, reserves.states, stage, dates)
-        return [_PlannedMove(replace(move, kind=item.kind or ""), timing, None) for move in moves]
+        return [PlannedMove(replace(move, kind=item.kind or ""), item, timing, None) for move in moves]
     context = Context(ending=True, life=item.life)
     rate, share = None, ZERO
     if item.rate is not None:
@@ -94,7 +102,7 @@ def _plan(scope: Scope, key: str, item: Transition, reserves: ReserveReader) -> 
         is_scaled = name in scope.meanings or scope.resources.varied.varies(scope.basis, name)
         if is_scaled and item.rate is not None and not key.startswith(PRODUCT_KEY):
             own_rate = resolve_scaled_rate(scope, item.rate, f"{key}.rate", context, name)
-        planned.append(_PlannedMove(move, timing, own_rate, item.competing))
+        planned.append(PlannedMove(move, item, timing, own_rate))
     return planned
 
 
@@ -113,7 +121,7 @@ def _dates(item: Transition, timing: Schedule) -> tuple[Stage, Dates | None]:
     return Stage.PERIODIC_MOVES, dates
 
 
-def _finish(plan: _PlannedMove, force: Expr, rivals: Expr | None = None) -> None:
+def _finish(plan: PlannedMove, force: Expr, rivals: Expr | None = None) -> None:
     """Give a planned move its force or, if it is dated, its probability for the period.
 
     `rivals` is the force of the other dependent or competing rates, beside which the move takes its share.
@@ -137,20 +145,20 @@ def _competing_forces(forces: _Forces) -> _Forces:
 
     Dependent rates always compete with each other, so they join any such group.
     """
-    groups: dict[Hashable, list[_PlannedMove]] = defaultdict(list)
+    groups: dict[Hashable, list[PlannedMove]] = defaultdict(list)
     for plan, (_, rivals) in forces.items():
-        if (dates := plan.move.dates) is not None and (plan.competing or rivals is not None):
+        if (dates := plan.move.dates) is not None and (plan.transition.competing or rivals is not None):
             groups[int(plan.move.sources[0]), dates.frequency, dates.offset].append(plan)
     competing: _Forces = {}
     for group in groups.values():
-        if len(group) > 1 and any(plan.competing for plan in group):
+        if len(group) > 1 and any(plan.transition.competing for plan in group):
             own = {plan: ops.choose(plan.timing.within(), forces[plan][0]) for plan in group}
             for plan in group:
                 competing[plan] = own[plan], ops.total([own[other] for other in group if other is not plan])
     return competing
 
 
-def _dependent_forces(group: list[_PlannedMove]) -> _Forces:
+def _dependent_forces(group: list[PlannedMove]) -> _Forces:
     """Dependent rates out of one state: their total is spread over the year, each in its proportion."""
     rates = [plan.rate for plan in group if plan.rate is not None]
     first, key = rates[0], rates[-1].key

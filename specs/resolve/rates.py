@@ -48,9 +48,16 @@ class ResolvedRate:
     key: str
     force: Expr  # acting alone
     dependent: bool = False
-    q: Expr = ZERO  # the year's probability, if dependent
+    q: Expr = ZERO  # the year's probability, unless the rate is a plain force
     fraction: Expr = ZERO  # of that year, gone by
     fractional: str = "uniform"
+    start: Expr = ZERO  # of that year
+    length: Expr = ONE  # of that year, which a table by claim duration may make a week or a month
+    from_force: bool = False  # whether `q` was worked out from a force
+
+    def with_probability(self, q: Expr) -> "ResolvedRate":
+        """Give the rate that is spread over its year as this one is, with another probability."""
+        return replace(self, q=q, force=q * force_per_unit(q, self.fraction, self.fractional) / self.length)
 
 
 def force_per_unit(q: Expr, fraction: Expr, fractional: str) -> Expr:
@@ -205,7 +212,8 @@ class _RateForm:
             if follows_path(self.scope, force):
                 message = "this spreads a whole year of the force, and so would see its scenario's future."
                 raise ThieleError(f"{message} Remove it.", key=options.find("fractional")[0][0])
-            return self._as_probability(apply("exits", start, start + 1, data=(force, ZERO)), start, context)
+            q = apply("exits", start, start + 1, data=(force, ZERO))
+            return replace(self._as_probability(q, start, context), from_force=True)
         length = ONE
         table = rate_table(self.scope, rate, self.key) if rate.form == "table" else None
         if table is not None and table.by_claim is not None:
@@ -258,8 +266,10 @@ class _RateForm:
     def _as_probability(self, q: Expr, start: Expr, context: Context, length: Expr = ONE) -> ResolvedRate:
         """`q` is for the `length` years from `start`."""
         fractional, fraction = self.options.get("fractional") or "uniform", (context.time - start) / length
-        force = q * force_per_unit(q, fraction, fractional) / length
-        return ResolvedRate(self.key, force, bool(self.options.get("dependent")), q, fraction, fractional)
+        dependent = bool(self.options.get("dependent"))
+        return ResolvedRate(
+            self.key, ZERO, dependent, q, fraction, fractional, start, length
+        ).with_probability(q)
 
     def _factor(self, running: Context, start: Expr | None = None) -> Expr:
         """The product of the scales and the improvement.
@@ -272,8 +282,7 @@ class _RateForm:
         for key, written in self.options.find("scale"):
             scale = self.scope.quantity(written, key, running)
             if start is not None:
-                steps = {node: node for node in walk([scale]) if node.time_dependence < TimeDependence.SMOOTH}
-                scale = _in_stay(substitute(scale, steps | {T: start}), start)
+                scale = yearly_scale(scale, start)
             factor *= ops.require(
                 scale, 1 - ops.exceeds(0, scale), key, "", scale, " is negative. Use 0 or more."
             )
@@ -359,6 +368,12 @@ class _RateForm:
         fixed |= {name: scope.constant(bound[name], f"{key}.{name}") for name in varying}
         age = scope.entry_age(context) + context.time
         return apply("call", age, ops.floor(age), data=_Intensity(validate(law, fixed, key)))
+
+
+def yearly_scale(scale: Expr, start: Expr) -> Expr:
+    """Give a scale for a yearly figure: its jumps act when they come, and its smooth parts at `start`."""
+    steps = {node: node for node in walk([scale]) if node.time_dependence < TimeDependence.SMOOTH}
+    return _in_stay(substitute(scale, steps | {T: start}), start)
 
 
 def _in_stay(expr: Expr, time: Expr) -> Expr:
