@@ -20,7 +20,7 @@ from ...specs.model.term_structure import BasisCurve
 from ...specs.resolve.basis_curves import basis_curve
 from ...specs.resolve.resources import Resources
 from ..display.charts import LineChart
-from ..output.documents.description import ResultDocument, ResultTable
+from ..output.documents.description import NumberStyle, ResultDocument, ResultTable
 from ..output.documents.writing import WritableResult
 from ..output.recorded_warnings import recorded_warnings
 from ..policy.cohort import locate_errors
@@ -93,16 +93,13 @@ class YieldCurve(WritableResult):
 
     def _document(self) -> ResultDocument:
         table = self.table
-        rates = [name for name in table.columns if name not in ("maturity", "discount")]
+        styles: dict[str, NumberStyle] = dict.fromkeys(("spot", "forward", "basic_spot"), "rate")
+        styles["discount"] = "number"
         years, note = table["maturity"].to_numpy().astype(float), "The rates compound annually."
         return ResultDocument(
             "Yield curve",
             subject=self._description,
-            tables=[
-                ResultTable(
-                    "Rates", table, {}, dict.fromkeys(rates, "rate") | {"discount": "number"}, (), note
-                )
-            ],
+            tables=[ResultTable("Rates", table, styles=styles, note=note)],
             charts=[
                 LineChart(
                     f"{name.capitalize()} rate, in percent",

@@ -188,6 +188,6 @@ def _bootstrap(knots: Floats, yields: Floats, compounding: Compounding, name: st
         root = brentq(lambda log, at: excess(log, at).real, low, high, args=(at,), xtol=1e-15)
         if step := excess(root, at).imag:
             # Under a complex step, the root moves so as to keep the price at par.
-            root -= 1j * step * 2e-5 / (excess(root + 1e-5, at) - excess(root - 1e-5, at)).real
-        logs[at] = root
+            slope = (excess(root + 1e-5, at) - excess(root - 1e-5, at)).real / 2e-5
+            logs[at] = root - 1j * step / slope
     return logs[1:]

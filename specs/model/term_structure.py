@@ -82,7 +82,7 @@ class TermStructure:
 
     def discount(self, years: ArrayLike) -> Floats:
         """Give the value now of 1 that is paid after so many years."""
-        return np.exp(-self.log_growth(years))
+        return np.asarray(np.exp(-self.log_growth(years)))
 
     def spot(self, years: ArrayLike) -> Floats:
         """Give the annually compounded spot rate. At 0 years it is the rate at which the curve starts."""
@@ -132,7 +132,7 @@ class TermStructure:
                 f"the spot rate of {self.name} at {show(float(years[at]))} years becomes "
                 f"{show(float(rates[at]))}. It must be a number above -100%."
             )
-        return np.log1p(rates)
+        return np.asarray(np.log1p(rates))
 
     def entry(self) -> Curve | float:
         """Give the entry of a basis that stands for this curve. A flat one is its annual rate."""

@@ -17,7 +17,7 @@ from ....specs.language.product import Product
 from ....specs.language.spec import Spec
 from ....specs.load.absolute_paths import with_absolute_paths
 from ....specs.resolve.calendar import is_date_field
-from ....specs.resolve.names import mentions
+from ....specs.resolve.names import mentions, own_names
 from ...output.report.wording import plain_data, written
 from ..curves import curve_of
 
@@ -101,6 +101,11 @@ class PlanChanges:
         for place, own_kind in self._kinds.items():
             if own_kind in KINDS[KINDS.index(kind) + 1 :]:
                 spec = _with(spec, place, _at(self._opening, place))
+        # A name that only one spec defines stays for as long as a formula reads it.
+        while lacking := [place for place in self._kinds if _is_lacking(spec, place)]:
+            for place in lacking:
+                own = _at(self._opening, place)
+                spec = _with(spec, place, _at(self._closing, place) if own is None else own)
         return spec
 
     def _places(self) -> Iterator[_Place]:
@@ -235,6 +240,17 @@ def _readers(place: _Place, value: object, name: str) -> Iterator[_Place]:
             yield from _readers((*place, key), inner, name)
     elif any(name == read for read, _ in mentions(value)):
         yield place
+
+
+def _is_lacking(spec: Spec, place: _Place) -> bool:
+    """Whether a spec reads the name that is defined at this key, but does not define it."""
+    if (
+        place[0] not in ("basis", "formulas", "tables")
+        or len(place) > 2
+        or _name(place)[0] in own_names(spec)
+    ):
+        return False
+    return any(name == _name(place)[0] for name, _ in mentions([spec, spec.policy]))
 
 
 def _at(spec: Spec, place: _Place) -> Any:

@@ -276,3 +276,12 @@ def test_every_reconciliation_adds_up(opening, closing, funding):
     assert lines["closing_net_liability"] == pytest.approx(
         max(closing[-1] - funding.assets[1], -limit), abs=1e-6
     )
+
+
+def test_an_index_that_goes_with_the_benefit_that_read_it_is_part_of_the_amendment():
+    opening = plan(
+        {"death_benefit_per_year": "1000 * index(prices)"}, {"prices": {"curve": GILTS, "beyond": "repeat"}}
+    )
+    lines = accounts(opening, plan()).lines
+    assert lines["financial"] == 0
+    assert lines["past_service_cost"] < 0
