@@ -206,7 +206,7 @@ def _scope(spec: Spec, basis: str | None, fields: Mapping[str, Any]) -> Scope:
     try:
         resolution = resolve(spec)
     except ThieleError:
-        policy = {name: value for name, value in spec.policy.items() if name == "valuation_date"}
+        policy = {"term": "life"} | {name: x for name, x in spec.policy.items() if name == "valuation_date"}
         terms = dict.fromkeys(("transitions", "payments", "updates"), ())
         bare = {
             "product": "multi-state",

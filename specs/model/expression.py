@@ -13,7 +13,7 @@ import numpy as np
 
 from .. import limits
 from ..errors import ThieleError
-from .operators import OPERATORS, InputTable, Operator
+from .operators import OPERATORS, InputTable, Operator, PathTable
 from .operators import SAME_DATE as SAME_DATE
 
 SHARE_SLACK = 1e-12
@@ -191,7 +191,11 @@ def apply(op: str, *operands: Expr | float, data: Hashable = None) -> Expr:
     if op in SOLVER_OPS:
         return node(op, args, data, {RESERVE} if op == "reserve" else _read_within(data))
     value = np.nan  # a missing value keeps its form, which tells why it is missing
-    if op != "require" and not isinstance(data, InputTable) and all(arg.constant is not None for arg in args):
+    if (
+        op != "require"
+        and not isinstance(data, InputTable | PathTable)
+        and all(arg.constant is not None for arg in args)
+    ):
         with np.errstate(all="ignore"):
             value = float(OPERATORS[op].compute(data, [np.float64(arg.constant) for arg in args]))
     if np.isnan(value):

@@ -6,6 +6,8 @@ Whatever follows how an expression changes (its slope, its terms, its growth wit
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,24 @@ class InputTable(Table):
     """A table by whose cells derivatives are taken. A look-up in it is never folded to a constant."""
 
     name: str
+
+
+@dataclass(frozen=True, eq=False)
+class PathTable(Table):
+    """The figures of the basis entry `name` by (step, scenario), so that a step's scenarios are contiguous.
+
+    A table is made once for a run, and all cohorts share it. If it is `ahead`, a figure is not known until
+    the end of its step, and only discounting and the growth of accounts may read it. A look-up is never
+    folded to a constant, so that it is known for a path's even where one scenario is chosen.
+    """
+
+    name: str = ""
+    ahead: bool = False
+
+    @cached_property
+    def digest(self) -> bytes:
+        """A hash of the figures and their shape, which is worked out only once."""
+        return sha256(np.ascontiguousarray(self.values).data).digest() + repr(self.values.shape).encode()
 
 
 @dataclass(frozen=True)

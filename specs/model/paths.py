@@ -8,7 +8,6 @@ row for every solver. `elapsed` is always the time in years since the valuation 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from hashlib import sha256
 
 import numpy as np
 
@@ -16,24 +15,7 @@ from ..arrays import Floats, Indices
 from ..errors import show
 from . import operations as ops
 from .expression import SOLVER_OPS, Expr, apply, inner_expressions, walk
-from .operators import Table
-
-
-@dataclass(frozen=True, eq=False)
-class PathTable(Table):
-    """The figures of the basis entry `name` by (step, scenario), so that a step's scenarios are contiguous.
-
-    A table is made once for a run, and all cohorts share it. If it is `ahead`, a figure is not known until
-    the end of its step, and only discounting and the growth of accounts may read it.
-    """
-
-    name: str = ""
-    ahead: bool = False
-
-    @cached_property
-    def digest(self) -> bytes:
-        """A hash of the figures and their shape, which is worked out only once."""
-        return sha256(np.ascontiguousarray(self.values).data).digest() + repr(self.values.shape).encode()
+from .operators import PathTable as PathTable
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """The scenarios of one basis: its entries' paths, read or drawn once for a run, and what they share."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property, partial
 from math import ceil, isfinite, lcm
 from typing import TYPE_CHECKING
@@ -217,17 +217,22 @@ class BasisPaths:
             for name, named in self.entries.items()
             if isinstance(named.entry, Generated)
         }
+        if generators:
+            self._check_correlations(generators)
+        return generators
+
+    def _check_correlations(self, drawn: Collection[str]) -> None:
+        """Refuse a correlation with an entry that no basis draws, or whose paths are given on this one."""
         spec = self.resources.spec
         entries = [item for basis in (spec.basis, *spec.bases.values()) for item in basis.items()]
-        known = dict.fromkeys(
-            [*generators, *(name for name, entry in entries if isinstance(entry, Generated))]
-        )
-        for name in (name for *pair, _ in self.settings.correlations for name in pair if name not in known):
-            message = (
-                f"{show(name)} is not an entry that a generator draws. {suggest(name, known, 'Entries')}"
-            )
-            raise ThieleError(message, key="scenarios.correlations")
-        return generators
+        known = dict.fromkeys([*drawn, *(name for name, entry in entries if isinstance(entry, Generated))])
+        for first, second, _ in self.settings.correlations:
+            for name, other in ((first, second), (second, first)):
+                if name not in known or (name in self._files and other in drawn):
+                    raise ThieleError(
+                        f"{show(name)} is not an entry that a generator draws. {suggest(name, drawn, 'Entries')}",
+                        key="scenarios.correlations",
+                    )
 
     @cached_property
     def frequency(self) -> int:

@@ -79,6 +79,7 @@ def log_bond_price(scope: Scope, name: str, named: BasisEntry, on: Expr, due: Ex
     date = series.step(on - now) / series.frequency
     names = {**generator_names(scope, name, on - now), "date": date, "maturity": maturity}
     own = scope.quantity(formula, named.key, Context(bound=tuple(names.items())))
+    scope.forget(lambda value: value is own)  # it is no rate, and no check of rates could evaluate it
     for shock in shocks_of(named.entry):
         spot = apply("expm1", -own / maturity) * shock.times + shock.plus
         own = ops.choose(ops.equal(maturity, 0), 0, -maturity * apply("log1p", spot))

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from ..errors import ThieleError, show
 from ..model import operations as ops
-from ..model.expression import NEVER, SAME_DATE, ZERO, Expr, T, slope, substitute, walk
+from ..model.expression import NEVER, RESERVE, SAME_DATE, ZERO, Expr, T, reads, slope, substitute, walk
 from ..model.paths import PathTable, path_tables, with_inner
 from ..model.resolved import Model
 from .basis_paths import entries_with_paths, has_paths
@@ -72,16 +72,18 @@ def _refuse_future_reserves(model: Model, by_basis: Mapping[str, Model], valued:
         pair for member in dict.fromkeys([model, *by_basis.values()]) for pair in _keyed(member)
     ):
         for basis in (part.data[0] for part in walk([value], with_inner) if part.op == "reserve"):
-            for table in path_tables(by_basis[basis].expressions()):
+            for table in path_tables(
+                [*dict.fromkeys(x for _, x in _keyed(by_basis[basis])), by_basis[basis].discount]
+            ):
                 written = "reserve" if basis == valued else f"reserve('{basis or 'basis'}')"
                 raise ThieleError(f"{written} {_looks_ahead(table)}", key=key)
 
 
 def refuse_future_value(model: Model, is_current: bool) -> None:
     """Refuse the model of a `pv` if it reads paths, other than through the bond prices of "current"."""
-    if is_current and model.reads_reserve:
-        raise ThieleError('a value on a "current" basis cannot read a reserve. Name other payments with pv.')
     amounts = [value for _, value in _keyed(model)]
+    if is_current and RESERVE in reads(amounts):
+        raise ThieleError('a value on a "current" basis cannot read a reserve. Name other payments with pv.')
     for table in path_tables(amounts if is_current else [*amounts, model.discount]):
         raise ThieleError(f"this value, on the basis {show(model.basis or 'basis')}, {_looks_ahead(table)}")
 
@@ -95,8 +97,10 @@ def _looks_ahead(table: PathTable) -> str:
 
 
 def _keyed(model: Model) -> Iterator[tuple[str, Expr]]:
-    """Yield each amount, rate and factor of a model with its key."""
+    """Yield each amount, rate and factor of a model with its key, but for claims that nobody can make."""
     yield from ((due.key, due.amount) for due in model.state_payments)
-    yield from ((claim.key, claim.amount) for claim in model.claims)
+    yield from (
+        (claim.key, claim.amount) for claim in model.claims if not claim.move or claim.move.rate is not ZERO
+    )
     for move in model.moves:
         yield from ((move.key, move.rate), (move.factor_key, move.factor))
