@@ -147,6 +147,13 @@ def record(method: Method, policies: int) -> None:
         scope.stats.policies[scope.task, method] += int(policies)
 
 
+def record_fallback(fallback: Fallback, policies: int) -> None:
+    """Note that so many policies take a slower route, in which they are counted by the method that serves."""
+    if (scope := _current()).counts:
+        key = f"{scope.label}: {fallback.key}" if scope.label and fallback.key else fallback.key
+        scope.stats.fallbacks[scope.task, fallback._replace(key=key)] += int(policies)
+
+
 def record_compiling(seconds: float) -> None:
     """Add to the time spent in compiling kernels."""
     _current().stats.compile_seconds += seconds

@@ -10,9 +10,11 @@ from ..common.evaluator import MeshEvaluator
 from ..common.problem import Queries
 from ..common.results import PresentValues, added
 from ..common.run_stats import TASK_NAMES, RunStats, recording, values_known, working_on
+from ..common.scenario_results import ScenarioTotals
 from ..common.state_graph import StateGraph
 from ..compiled.entry_cache import reusing_entry_values
 from ..reference.projection import Projection, moves_only
+from .by_scenario import project_by_scenario, values_by_scenario
 from .cash_flows import CANNOT_PROJECT, project_book
 from .gradients import formula_gradient, gradient, moving_inputs
 from .projection import project
@@ -28,6 +30,7 @@ __all__ = [
     "Projection",
     "Queries",
     "RunStats",
+    "ScenarioTotals",
     "StateGraph",
     "added",
     "chances_of_paying_states",
@@ -38,8 +41,10 @@ __all__ = [
     "present_values",
     "project",
     "project_book",
+    "project_by_scenario",
     "recording",
     "reusing_entry_values",
+    "values_by_scenario",
     "values_known",
     "working_on",
 ]

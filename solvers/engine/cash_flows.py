@@ -17,9 +17,11 @@ from ..common.halving import solve_by_halves
 from ..common.problem import Queries
 from ..common.results import CashFlowsByGroup, PresentValues, add_flows
 from ..common.run_stats import Fallback, NumpyRun, record, solving, values_known, working_on
+from ..common.scenario_results import ScenarioBook
 from ..common.state_graph import StateGraph
 from .compiled_values import TOO_FEW, LeftToNumpy, compiled_cash_flows
 from .costs import Pace
+from .over_scenarios import open_scenarios, scenario_results
 from .presolved_reserves import presolve_reserves
 from .projection import project
 from .sharing import has_own_entry_values, pooled
@@ -38,8 +40,15 @@ def project_book(
     flows, but not in the present values. `groups` has a whole number for each policy. A policy that has an
     error is in no cash flow, and one whose cash flows cannot be projected has an error.
 
-    Where states have their own interest, the reserve is projected for no period but the first: it is NaN.
+    Where the model reads economic scenarios, all these are means over them. Then, and where states have their
+    own interest, the reserve is projected for no period but the first: it is NaN.
     """
+    if (scenarios := open_scenarios(model, policies)) is not None:
+        book = ScenarioBook(policies, queries, weights, frequency, groups)
+        results = scenario_results(model, scenarios, book, present_values, project_book)
+        flows = {group: np.vstack([rows, _still_to_pay(rows)]) for group, rows in results.flows.items()}
+        _keep_first_reserves(model, results.means, weights, groups, flows)
+        return results.means, flows
     if model.state_interest is not None:
         return _at_own_rates(model, policies, queries, weights, groups, frequency)
     if model.reads_reserve and policies.size:
@@ -77,12 +86,25 @@ def _at_own_rates(
         model.in_cash, _Holding(policies, queries, weights, groups), frequency, values
     )
     values.errors.update(unprojected.errors)
-    weights[list(values.errors)] = 0
-    reserves = np.bincount(groups, weights * (np.array(model.signs) @ values.payments))
+    _keep_first_reserves(model, values, weights, groups, flows)
+    return values, flows
+
+
+def _still_to_pay(flows: Floats) -> Floats:
+    """By period, 1 if anything is paid in it or later, and otherwise 0."""
+    return np.maximum.accumulate(np.asarray(flows.any(axis=0))[::-1])[::-1].astype(float)
+
+
+def _keep_first_reserves(
+    model: Model, values: PresentValues, weights: Floats, groups: Indices, flows: CashFlowsByGroup
+) -> None:
+    """Set each group's first reserve from the `values`, and make the later ones NaN unless they are 0."""
+    owed = weights * (np.array(model.signs) @ values.payments)
+    owed[list(values.errors)] = 0
+    reserves = np.bincount(groups, owed)
     for group, rows in flows.items():
         rows[-1] = np.where(rows[-1] == 0, 0, np.nan)
         rows[-1, 0] = reserves[group]
-    return values, flows
 
 
 class _Holding(NamedTuple):

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 _SHARERS = 100  # tabulate entry values only if each table serves over so many policies on average
 
 TOO_FEW = Fallback("there are too few policies to repay compiling")
-_HANDED_BACK = Fallback("the kernel met a missing value, or could not vouch for its accuracy")
+HANDED_BACK = Fallback("the kernel met a missing value, or could not vouch for its accuracy")
 _OTHER_STAGE = Fallback("a value is asked for between the events of one date")
 _OVERDUE = "a move is overdue, and leads to several states or is made at a later entry"
 
@@ -55,7 +55,7 @@ class CompiledValues(NamedTuple):
     moved: Flags
 
 
-class _Declined(Exception):
+class Declined(Exception):
     """Kernels could perhaps be had, but are not to be used."""
 
     def __init__(self, fallback: Fallback) -> None:
@@ -69,34 +69,34 @@ def _choice() -> str:
     return choice
 
 
-def _seconds_to_save(
-    choice: str, graph: StateGraph, policies: Policies, queries: Queries, frequency: float | None
+def seconds_to_save(
+    graph: StateGraph, policies: Policies, queries: Queries, frequency: float | None, scenarios: int = 1
 ) -> float:
     """Estimate the time that kernels could save, which is infinite if they are always wanted."""
-    if choice == "never":
-        raise _Declined(Fallback('THIELE_COMPILE is "never"'))
+    if (choice := _choice()) == "never":
+        raise Declined(Fallback('THIELE_COMPILE is "never"'))
     if not graph.can_pay.any():
-        raise _Declined(Fallback("nothing is paid"))
+        raise Declined(Fallback("nothing is paid"))
     if choice == "always":
         return np.inf
     if frequency is None and merges_returns(graph, policies, queries):
-        raise _Declined(Fallback("a state that reads the stay is re-entered, which NumPy solves sooner"))
-    return reference_seconds(graph, policies, queries, frequency)
+        raise Declined(Fallback("a state that reads the stay is re-entered, which NumPy solves sooner"))
+    return reference_seconds(graph, policies, queries, frequency, scenarios)
 
 
-def _require_gain(texts: Callable[[], set[str]], seconds: float) -> None:
+def require_gain(texts: Callable[[], set[str]], seconds: float) -> None:
     """Decline unless the kernels with these texts can be had in less than the `seconds` that they save."""
     if seconds < QUICK:
-        raise _Declined(TOO_FEW)
+        raise Declined(TOO_FEW)
     if jit.compiler() is None:
-        raise _Declined(Fallback("there is no compiler: llvmlite 0.45 or later cannot be loaded"))
+        raise Declined(Fallback("there is no compiler: llvmlite 0.45 or later cannot be loaded"))
     if not pays(texts(), seconds):
-        raise _Declined(TOO_FEW)
+        raise Declined(TOO_FEW)
 
 
-def _fallback(model: Model, error: Exception) -> Fallback:
+def fallback_for(model: Model, error: Exception) -> Fallback:
     """Say why no policy of a model is compiled. A failure of the compiler is announced at once."""
-    if isinstance(error, _Declined):
+    if isinstance(error, Declined):
         return error.fallback
     if isinstance(error, Uncompilable):
         fallback = Fallback(error.reason, None if error.formula is None else model.key_of(error.formula))
@@ -118,7 +118,7 @@ def compiled_values(
 
     `measured` is the time in seconds that NumPy would take, if its pace is known; None has it estimated.
     """
-    choice, graph = _choice(), StateGraph(model.family)
+    graph = StateGraph(model.family)
     one_block = not graph.reads_stay.any() and not model.reads_reserve
 
     @cache
@@ -134,7 +134,7 @@ def compiled_values(
         )
 
     try:
-        _require_gain(texts, measured or _seconds_to_save(choice, graph, policies, queries, None))
+        require_gain(texts, measured or seconds_to_save(graph, policies, queries, None))
         from ..compiled.semi_markov import values_across_blocks
 
         overdue = OverdueQueries(model, policies, queries, solve)
@@ -144,12 +144,12 @@ def compiled_values(
                 kernels(), policies, overdue.starts
             )
             overdue.restate(payments)
-    except (ThieleError, Uncompilable, _Declined) as error:
+    except (ThieleError, Uncompilable, Declined) as error:
         size = policies.size
-        left = {_fallback(model, error): np.arange(size)}
+        left = {fallback_for(model, error): np.arange(size)}
         payments, done = np.zeros((len(model.payments), size)), np.zeros(size, bool)
         return CompiledValues(payments, done, np.zeros(size), left, done.copy())
-    _leave(left, _HANDED_BACK, done, np.isnan(payments[0]))
+    _leave(left, HANDED_BACK, done, np.isnan(payments[0]))
     if left:
         payments[:, ~done], horizon[~done] = 0, 0
     record("compiled", int(np.count_nonzero(done)))
@@ -171,7 +171,7 @@ def compiled_cash_flows(
     Where one kernel serves the whole model, it gives the present values in the same pass. They are None if
     no kernel ran. `measured` is as for `compiled_values`.
     """
-    choice, graph = _choice(), StateGraph(model.family)
+    graph = StateGraph(model.family)
 
     @cache
     def overdue() -> OverdueQueries:
@@ -187,12 +187,12 @@ def compiled_cash_flows(
 
     def texts() -> set[str]:
         if not (book := projection()).blocks:
-            raise _Declined(Fallback("nothing is paid"))
+            raise Declined(Fallback("nothing is paid"))
         return book.texts()
 
     try:
         with working_on("cashflows"), solving():
-            _require_gain(texts, measured or _seconds_to_save(choice, graph, policies, queries, frequency))
+            require_gain(texts, measured or seconds_to_save(graph, policies, queries, frequency))
             book, (done, left) = projection(), _plain(overdue())
         one_pass = book.in_one_block and not overdue().moved.any()
         if not one_pass:
@@ -201,11 +201,11 @@ def compiled_cash_flows(
         with working_on("cashflows"), solving():
             horizon = None if book.in_one_block else values.horizon
             book.run(np.where(done, weights * overdue().factor, 0.0), horizon)
-            _leave(left, _HANDED_BACK, done, book.failed)
+            _leave(left, HANDED_BACK, done, book.failed)
             overdue().add_claims(book.flows, np.where(done, weights, 0.0), groups, frequency)
             record("compiled", int(np.count_nonzero(done)))
-    except (ThieleError, Uncompilable, _Declined) as error:
-        return None, {}, {_fallback(model, error): np.arange(policies.size)}
+    except (ThieleError, Uncompilable, Declined) as error:
+        return None, {}, {fallback_for(model, error): np.arange(policies.size)}
     if one_pass:
         record("compiled", int(np.count_nonzero(done)))
         nothing, unmoved = np.zeros((0, policies.size)), np.zeros(policies.size, dtype=bool)

@@ -45,10 +45,13 @@ def _feeds_back(part: Expr) -> bool:
     return len(carried) > 1 or any(slope(step.values[0], field(carried[0].name)) is not ONE for step in steps)
 
 
-def reference_seconds(graph: StateGraph, policies: Policies, starts: Queries, periods: float | None) -> float:
+def reference_seconds(
+    graph: StateGraph, policies: Policies, starts: Queries, periods: float | None, scenarios: int = 1
+) -> float:
     """Estimate the seconds that NumPy would need, or 0 if a few policies would not repay a look for kernels.
 
-    `periods` is the number a year of the cash flows, or None if they are not wanted.
+    `periods` is the number a year of the cash flows, or None if they are not wanted. Each policy is solved in
+    so many `scenarios`.
     """
     model = graph.models[0]
     parts = list(walk([expr for each in graph.models for expr in each.expressions()]))
@@ -57,15 +60,15 @@ def reference_seconds(graph: StateGraph, policies: Policies, starts: Queries, pe
     if graph.reads_stay.any():
         distinct = entry_groups(graph, policies, np.maximum(starts.t, 0), starts.state).max() + 1
         solves = 0.1 * solves + 20 * distinct
-    seconds = solves * (_STEP + _PART * varying)
+    seconds = scenarios * solves * (_STEP + _PART * varying)
     if any(map(_feeds_back, parts)):
-        seconds += _INSTALMENT + _INSTALMENT_OF_POLICY * len(starts)
+        seconds += _INSTALMENT + _INSTALMENT_OF_POLICY * len(starts) * scenarios
     if any(part.op == "pv" for part in parts):
         seconds *= 2
     if model.reads_reserve:  # NumPy sweeps until the reserves settle
         seconds *= 1.5 * len(graph.models)
     seconds *= _steps(model, policies, starts, periods) * (3 if periods else 1)
-    return float(seconds) if len(starts) >= _FEW or seconds > _WORTH_A_LOOK else 0
+    return float(seconds) if len(starts) * scenarios >= _FEW or seconds > _WORTH_A_LOOK else 0
 
 
 def merges_returns(graph: StateGraph, policies: Policies, starts: Queries) -> bool:

@@ -21,6 +21,7 @@ from ..reference.batch import BatchSolver
 from ..stay.policy_groups import PolicyGroups, entry_groups
 from .compiled_values import TOO_FEW, compiled_values
 from .costs import Pace
+from .over_scenarios import mean_values, open_scenarios
 from .presolved_reserves import presolve_reserves
 from .sharing import shared_values
 from .spell_values import renewal_first
@@ -41,8 +42,11 @@ def present_values(model: Model, policies: Policies, queries: Queries, order: in
     """Return each payment's expected present value at each query, and central moments up to `order`.
 
     Values are discounted to the query's own time. An error that concerns some policies is not raised, but
-    kept in the result's `errors`.
+    kept in the result's `errors`. If the model reads economic scenarios, these are the means and moments over
+    all of them together, and a query that is not on the valuation date has an error.
     """
+    if (scenarios := open_scenarios(model, policies)) is not None:
+        return mean_values(model, scenarios, policies, queries, order, present_values)
     with solving():
         values = _present_values(model.at_one_rate, policies, queries, order)
         _explain_missing_reserves(model, policies, queries, values.errors)

@@ -11,7 +11,7 @@ from ..errors import ThieleError
 from ..language.usual import MULTIPLIER, NOT_NEGATIVE, Usual
 from ..model import operations as ops
 from ..model.evaluation import BLOCK, Evaluator, Policies
-from ..model.expression import ENTRY, NEVER, SOLVER_OPS, TIME, Expr, T, const, substitute, walk
+from ..model.expression import ENTRY, NEVER, SCENARIO, SOLVER_OPS, TIME, Expr, T, const, substitute, walk
 from .fields import FieldFormula
 from .names import PRODUCT_KEY, BasisEntry
 from .resolution import Resolution
@@ -98,7 +98,7 @@ class SlipFinder:
 
     def _known(self, value: Expr) -> bool:
         """Whether the value can be worked out before the policy is valued."""
-        return not value.reads & {ENTRY, self.solved} and all(
+        return not value.reads & {ENTRY, SCENARIO, self.solved} and all(
             node.op not in SOLVER_OPS for node in walk([value])
         )
 

@@ -1,0 +1,198 @@
+"""The path kernel: it plays each policy's tape, with the scenarios of a block in its lanes.
+
+It adds each policy's weighted present values to "<means>", by (policy, column, lane), and its present values
+times its "<weights>" to "<totals>", by (block, column, rounded or remainder, scenario). Cash flows go to
+"<flows>", by (block, period, column, scenario), each scenario times its "<flow weights>".
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from ....specs.model.expression import Expr
+from ....specs.model.operators import Table
+from ....specs.model.resolved import Stage
+from ...common.mesh_transitions import ROUNDS
+from ...common.tolerances import KERNEL_OVERFLOW, NEAR_UNDERFLOW
+from ...lowering.actions import Amount, StagedDates
+from ...lowering.path_formulas import PathFormulas, carried, given
+from ...lowering.path_plan import PathPlan
+from ...lowering.path_recursions import Recursion, piece_hazard
+from ..dated_moves import Date, Round, cause_round
+from ..equations.running_totals import edge_gains
+from ..formulas.evaluation import ReadFormula
+from ..formulas.survivors import StepSurvival
+from ..llvm.builder import MISSING, REAL, WIDTH, Builder, Lines, Mask, Vector
+from ..llvm.columns import KernelArrays
+from ..llvm.elementary import exp_and_expm1
+from ..llvm.uniform import ArrayVariable, choice, moved, whole_at
+from ..source import KernelSource, finished_source
+from .path_values import BLOCK, BlockArrays, PathValues, Record, bare_formulas, size
+from .records import MADE, MOST_LEFT, Period, RecordKind, TapeLayout
+
+
+class PathKernel(NamedTuple):
+    """The kernel's `source`, and the `layout` of the tape that it plays.
+
+    `tables` lists the tables of paths that it reads, each with its axis of scenarios. For each slot, the
+    cache needs `cached` rows of scenarios, and `tags` numbers.
+    """
+
+    source: KernelSource
+    layout: TapeLayout
+    tables: list[tuple[Table, int]]
+    cached: int
+    tags: int
+
+
+def write_path_kernel(plan: PathPlan) -> PathKernel:
+    """Generate the path kernel of a plan."""
+    code, body = Builder(), Lines()
+    arrays, formulas = KernelArrays(code, "0"), bare_formulas(code)
+    with code.writing(body), code.counting(size(arrays, "blocks")) as number:
+        block = BlockArrays(formulas, arrays, PathFormulas(plan.scenarios), number)
+        with code.counting(size(arrays, "policies")) as policy:
+            _Player(plan, block, policy).play()
+    code.lines += [code.prologue, body]
+    source = finished_source(formulas, arrays, integrates=False)
+    return PathKernel(source, block.layout, list(block.tables), block.cached, block.tags)
+
+
+class _PathDate(Date):
+    values: PathValues
+
+    def _within(self, needed: Mask) -> PathValues:
+        return self.values.apart()
+
+
+class _Player:
+    """Writes the loop over one policy's records. `entries` has a row for each mass, then for each value."""
+
+    def __init__(self, plan: PathPlan, block: BlockArrays, policy: str) -> None:
+        self.plan, self.steps, self.block, self.policy = plan, plan.steps, block, policy
+        self.code, self.arrays = code, arrays = block.code, block.arrays
+        self.states, self.columns = len(plan.steps.states), len(plan.steps.payments)
+        room = code.allocate(REAL, (self.states + self.columns) * BLOCK // WIDTH)
+        self.entries = [code.offset(room, row * BLOCK) for row in range(self.states + self.columns)]
+        self.weight = code.spread(arrays.address("<weights>"), policy)
+        self.ring = whole_at(code, arrays.address("<rings>"), policy)
+
+    def play(self) -> None:
+        """Write the loop, with a block for each kind of record."""
+        code, layout = self.code, self.block.layout
+        first = whole_at(code, self.arrays.address("<tape starts>"), self.policy)
+        cursor = code.allocate("ptr")
+        code.do(f"store ptr {moved(code, self.arrays.address('<tape>'), first)}, ptr {cursor}")
+        with code.loop() as go_on:
+            start = code.let(f"load ptr, ptr {cursor}")
+            go_on(code.let(f"icmp ne i64 {(number := whole_at(code, start, 0))}, 0"))
+            with choice(code, number) as case:
+                for kind in layout.kinds:  # which grow as recursions are met
+                    with case(kind.number):
+                        with Record(self.block, kind, start, self.ring).vectors() as values:
+                            self._write(kind, values)
+                        code.do(f"store ptr {code.offset(start, kind.size)}, ptr {cursor}")
+
+    def _write(self, kind: RecordKind, values: PathValues) -> None:
+        layout = self.block.layout
+        own = {layout.begins: self._begin, layout.between: self._between, layout.dates: self._date}
+        if write := (own | {layout.closes: self._close}).get(kind):
+            write(values)
+        for recursion, records in list(layout.recursions.items()):
+            if kind is records.opening:
+                self._set(values, values.record.history(recursion, "0"), recursion.openings)
+            elif kind in records.steps:
+                self._step(values, recursion, recursion.steps[records.steps.index(kind)])
+
+    def _step(self, values: PathValues, recursion: Recursion, formulas: tuple[Expr, ...]) -> None:
+        record, made = values.record, values.record.whole(MADE)
+        with self.code.writing(record.ahead):
+            following = self.code.plus(made, 1)
+        for place, row in enumerate(record.history(recursion, made)):
+            values.known[carried(place)] = values.at(row).value
+        self._set(values, record.history(recursion, following), formulas)
+
+    def _set(self, values: PathValues, rows: list[str], formulas: tuple[Expr, ...]) -> None:
+        for row, value in zip(rows, list(map(values, formulas)), strict=True):
+            values.at(row).value = value
+
+    def _begin(self, values: PathValues) -> None:
+        for entry, row in enumerate(self.entries):
+            first = values(given(("mass", entry))) if entry < self.states else self.code.vector(0.0)
+            values.at(row).value = first
+
+    def _between(self, values: PathValues) -> None:
+        for place, cause in enumerate(self.steps.causes):
+            if (force := self.plan.path_forces.get(place)) is None:
+                survival = StepSurvival(*(values(given((name, place))) for name in StepSurvival._fields))
+            else:
+                staying, change = exp_and_expm1(-values(piece_hazard(force)))
+                survival = StepSurvival(-change, staying)
+            self._apply(cause_round(cause, survival, values, self.code.always), values)
+
+    def _date(self, values: PathValues) -> None:
+        calendars = self.steps.acting_calendars()
+        falls: Mapping[StagedDates, Mask] = {each: values.record.flag(given(each)) for each in calendars}
+        date = _PathDate(self.steps, values, falls, cash=self.plan.frequency is not None)
+        self._pay(date, Stage.BEFORE_MOVES)
+        for stage in ROUNDS:
+            if stage == Stage.SINGLE_MOVES and not self.steps.staying:
+                with self.code.when(date.any_falls(stage), likely=False):
+                    self._apply(_PathDate(self.steps, values.apart(), falls, date.cash).round(stage), values)
+            else:
+                self._apply(date.round(stage), values)
+        self._pay(date, Stage.ARREARS)
+        self._pay(date, Stage.ADVANCE)
+
+    def _pay(self, date: _PathDate, stage: Stage) -> None:
+        for pay, falls, read in date.pays(stage):
+            mass = falls.where(date.values.at(self.entries[pay.state]).value)
+            paid = date.values.at(self.entries[self.states + pay.amount.column])
+            paid.set_where(mass.differs(0.0), mass.fma(read(pay.amount.discounted), paid.value))
+            self._add_cash(pay.amount, mass, read, date.values)
+
+    def _apply(self, outflows: Round, values: PathValues) -> None:
+        gains: list[tuple[int, Vector]] = []
+        for state, (departures, left, claims) in outflows.items():
+            mass = values.at(self.entries[state])
+            for share, edge, read in departures:
+                gains += edge_gains(edge, moving := mass.value.times_or_zero(share), read, self.states)
+                for claim in edge.claims:
+                    self._add_cash(claim, moving, read, values)
+            mass.value = staying = mass.value.times_or_zero(left)
+            for due, claim, read in claims:
+                paid_to = due.where(staying)
+                gains.append((self.states + claim.column, paid_to.times_or_zero(read(claim.discounted))))
+                self._add_cash(claim, paid_to, read, values)
+        for entry, gain in gains:
+            values.at(self.entries[entry]).value += gain
+
+    def _add_cash(self, amount: Amount, mass: Vector, read: ReadFormula, values: PathValues) -> None:
+        if self.plan.frequency is None or amount.cash is None:
+            return
+        code, period = self.code, values.record.whole(Period(amount.paid))
+        with code.writing(values.ahead):
+            flows = moved(
+                code, self.arrays.address("<flows>"), self.block.block, size(self.arrays, "flow stride")
+            )
+            row = code.offset(moved(code, flows, period, self.columns * BLOCK), amount.column * BLOCK)
+            weights = self.block.by_scenario("<flow weights>")
+        weight = self.weight * values.at(weights).value
+        values.at(row).value += weight * mass.times_or_zero(read(amount.cash))
+
+    def _close(self, values: PathValues) -> None:
+        code, entries = self.code, [values.at(row).value for row in self.entries]
+        discount, left = values(self.steps.model.discount), code.total(map(abs, entries[: self.states]))
+        done = (code.total(map(abs, entries)) < KERNEL_OVERFLOW) & (left <= values(MOST_LEFT))
+        done &= (discount > NEAR_UNDERFLOW) & (discount < 1 / NEAR_UNDERFLOW)
+        scale = done.where(1.0 / discount, MISSING)
+        shares = values.at(self.block.by_scenario("<scenario weights>")).value
+        means = moved(code, self.arrays.address("<means>"), self.policy, self.columns * WIDTH)
+        totals = self.block.by_scenario("<totals>", 2 * self.columns)
+        for column, paid in enumerate(entries[self.states :]):
+            ArrayVariable(code, code.offset(means, column * WIDTH)).value += shares * (value := paid * scale)
+            rounded, remainder = (values.at(code.offset(totals, (2 * column + k) * BLOCK)) for k in (0, 1))
+            # Knuth's two-sum, as `ScenarioTotals` adds.
+            before, term = rounded.value, value * self.weight
+            rounded.value = total = before + term
+            part = total - before
+            remainder.value += (before - (total - part)) + (term - part)

@@ -1,0 +1,203 @@
+"""Random products that read scenario paths, and their figures one scenario at a time by NumPy."""
+
+import numpy as np
+import polars as pl
+from both_ways import compiling
+
+import thiele
+from thiele.solvers import engine
+
+YEARLY = [round(0.0004 * 1.075**k, 6) for k in range(100)]
+GROWTHS = [
+    "equity",
+    "equity",
+    "equity - 0.015",
+    "(1 + equity) * (1 - 0.01 * level) - 1",
+    "0.6 * level * equity",
+]
+GROWTHS += ["0.5 * equity + 0.5 * interest", "0.01 * policy_year + equity"]
+UPDATES = [
+    ["fund = fund + size / 50 - min(0.001 * fund + 3, fund)"],
+    ["fund = fund - 0.004 * base", "base = max(base, fund)"],
+    ["base = base * 1.01 if fund < base else fund", "fund = max(fund - size / 40, 0)"],
+    ["base = base + 0.002 * pv('pricing', 'premium') + 0.01 * slope(fund / size)"],
+]
+AMOUNTS = [
+    "size",
+    "size * 1.02 ** t",
+    "fund",
+    "max(base - fund, 0)",
+    "max(fund, size) * min(0.9 + 0.02 * t, 1)",
+]
+AMOUNTS += ["fund(t - min(1, elapsed))", "size * (1 + wage)", "size if fund > size else 0.3 * fund"]
+AMOUNTS += ["max(-reserve('pricing'), 0.1 * fund)"]
+FORCES = [
+    {"force": "0.03 * level"},
+    {"force": "level * 2e-5 * 1.1 ** age"},
+    {"q": YEARLY, "from_age": 15, "scale": "level"},
+    {"q": YEARLY, "from_age": 15, "fractional": "constant-force"},
+    {"q": YEARLY, "from_age": 15, "scale": "1 + wage"},
+    {"force": "(1 + wage) * 2e-5 * 1.1 ** age"},
+    "longevity",
+    "longevity",
+]
+SHARES = ["0.02 * level", "0.03 * min(1, max(0.5, 2 - base / max(fund, 1)))", "0.01 + 0.1 * abs(wage)"]
+LEE_CARTER = {"model": "lee-carter", "a": "-9.5 + 0.095 * age", "b": 0.02, "drift": -1.2, "volatility": 3}
+
+
+def _transition(pick, move, frequency, continuous):
+    if continuous:
+        return {"move": move, "rate": pick.choice(FORCES)} | pick.choice([{}, {}, {}, {"start": "level"}])
+    dates = {"frequency": pick.choice([frequency, frequency, 1])} | pick.choice(
+        [{}, {}, {"end": "6 * level"}]
+    )
+    keys = pick.choice(
+        [
+            {"rate": pick.choice(FORCES)} | dates,
+            {"probability": pick.choice(SHARES)} | dates,
+            {"probability": pick.choice(SHARES), "at": pick.choice([3, "2 * level"])},
+        ]
+    )
+    return {"move": move} | keys | pick.choice([{}, {}, {}, {"factor": "min(fund / size, 1.5)"}])
+
+
+def _payment(pick, dated_moves, frequency):
+    kind, amount = pick.choice(["instalments", "claim", "once"]), pick.choice(AMOUNTS)
+    if kind == "claim" and dated_moves:
+        return {"on": pick.choice(dated_moves), "amount": amount}
+    if kind == "once":
+        return {"state": pick.choice(["a", "b"]), "at": pick.choice([3, "term"]), "amount": amount}
+    timing = pick.choice([{}, {"timing": "arrears"}, {"timing": "middle"}])
+    dates = {"frequency": pick.choice([frequency, 1])} | timing
+    return {"state": pick.choice(["a", "b", ["a", "b"]]), "amount": amount} | dates
+
+
+def random_scenario_spec(pick, count=5):
+    """`pick` is a `random.Random`. All that happens between dates has a closed form."""
+    frequency, steps = pick.choice([12, 4, 1]), pick.choice([12, 4, 1])
+    draw = np.random.default_rng(pick.randrange(1000))
+    continuous = pick.random() < 0.4
+    moves = ["a -> b", *pick.choice([[], ["b -> a"]])]
+    transitions = [_transition(pick, move, frequency, False) for move in moves]
+    death = _transition(pick, "a -> dead", frequency, continuous)
+    payments = [
+        {"name": "premium", "state": "a", "amount": "size / 9", "kind": "premium", "frequency": frequency}
+    ]
+    payments += [
+        {"name": f"p{k}"} | _payment(pick, moves + [death["move"]] * (not continuous), frequency)
+        for k in range(3)
+    ]
+    if continuous:
+        paid = pick.choice(["end-of-year", "end-of-month", "middle-of-quarter"])
+        payments.append({"name": "death", "on": "* -> dead", "amount": "size", "paid": paid})
+    interests = [{"paths": draw.normal(0.03, 0.02, (count, 14 * steps)), "holds": "rate"}, 0.02]
+    interests.append({"model": "hull-white", "curve": 0.03, "reversion": 0.1, "volatility": 0.01})
+    for payment in payments:  # the pricing basis has no paths, so what it pays reads no account
+        payment["amount"] = (
+            payment["amount"] if payment["name"] == "premium" else f"real * ({payment['amount']})"
+        )
+    fund = {"opening": "size", "growth": pick.choice(GROWTHS)}
+    fund |= pick.choice([{}, {}, {"change": "size / 10 - 0.01 * fund", "frequency": frequency}])
+    updates = [
+        {"set": pick.choice(UPDATES), "frequency": pick.choice([frequency, 1])}
+        | pick.choice([{}, {"timing": "arrears"}])
+        for _ in range(pick.randrange(3))
+    ]
+    text = repr([updates, payments])
+    reads_accounts = "fund" in repr([transitions, death])
+    if "pricing" in text and (reads_accounts or ("reserve" in text and "pv" in text)):
+        return random_scenario_spec(pick, count)
+    pricing = {"interest": 0.015, "equity": 0.04, "wage": 0.01, "longevity": {"force": 0.01}, "real": 0}
+    return {
+        "product": "multi-state",
+        "states": ["a", "b", "dead"],
+        "scenarios": {
+            "frequency": steps,
+            "count": count,
+            "years": 14,
+            "weights": list(draw.dirichlet([3] * count)),
+        },
+        "basis": {
+            "interest": pick.choice(interests),
+            "equity": {"model": "lognormal", "volatility": 0.15, "drift": 0.04},
+            "wage": {
+                "paths": draw.normal(0, 0.1, (count, 14 * steps + 1)),
+                "holds": "level",
+                "count_from": 0,
+            },
+            "longevity": LEE_CARTER,
+            "real": 1,
+        },
+        "bases": {"pricing": pricing} if "pricing" in text else {},
+        "tables": {"slope": {"values": {"-9": 0, "1": 50, "99": 70}, "between": "linear"}},
+        "accounts": {"fund": fund, "base": {"opening": "1.1 * size", "growth": pick.choice([0, 0.02])}},
+        "update": updates,
+        "transition": [*transitions, death, death | {"move": "b -> dead"}],
+        "payment": payments,
+    }
+
+
+def random_scenario_book(seed, size=6):
+    """Some policies are valued on a monthly date, some between dates, and one before its entry."""
+    draw = np.random.default_rng(seed)
+    duration = np.where(np.arange(size) % 2, draw.uniform(0, 4, size), draw.integers(0, 48, size) / 12)
+    duration[-1] = -0.4
+    return pl.DataFrame(
+        {
+            "entry_age": np.where(
+                np.arange(size) % 3, draw.uniform(30, 70, size), draw.integers(30, 70, size)
+            ),
+            "term": draw.choice([5, 7.5, 9], size),
+            "duration": duration,
+            "size": draw.uniform(500, 5000, size),
+            "level": draw.uniform(0.7, 1.4, size),
+            "count": draw.integers(1, 4, size),
+        }
+    )
+
+
+def cohort_of(book):
+    """The model, policies, queries and weights of a book that has one cohort, as the engine takes them."""
+    ((_, cohort),) = book._held._chunks[0].cohorts
+    return cohort.model, cohort.policies, cohort.queries, cohort.weights
+
+
+def one_at_a_time(spec, policies, count, frequency):
+    """Present values by (scenario, policy, payment), and cash flows by (payment, scenario, period)."""
+    values, flows = [], np.zeros((1, 1, 0))
+    for number in range(count):
+        with compiling("never"):
+            book = thiele.value_portfolio(spec, policies, scenario=number + 1)
+            assert book.rejected.is_empty(), book.rejected.rows()
+            names = [name.removeprefix("pv_") for name in book.policies.select("^pv_.*$").columns]
+            own = book.cashflows(frequency).select(names).to_numpy().T
+        values.append(book.policies.select("^pv_.*$").to_numpy())
+        part = np.zeros((len(own), count, own.shape[1]))
+        part[:, number] = own
+        flows = engine.added(flows, part) if number else part
+    return np.array(values), flows
+
+
+def gap(ours, theirs):
+    """The largest difference, relative to the largest figure. The last axes may differ in length."""
+    return np.abs(engine.added(ours, -theirs)).max() / np.abs(theirs).max()
+
+
+def gaps_to_the_reference(spec, policies, frequency=4):
+    """The gaps in means, totals, mean cash flows and cash flows by scenario; and the book's `stats`."""
+    with compiling("always"):
+        book = thiele.value_portfolio(spec, policies)
+        assert book.rejected.is_empty(), book.rejected.rows()
+        model, *_ = cohort = cohort_of(book)
+        mean_flows = book.cashflows(frequency).select(model.payments).to_numpy().T
+        totals = engine.values_by_scenario(*cohort)[1].values
+        flows = engine.project_by_scenario(*cohort, frequency)[2]
+    weights = model.scenarios.weights
+    values, their_flows = one_at_a_time(spec, policies, len(weights), frequency)
+    means = zip(book.policies.select("^pv_.*$").to_numpy(), np.tensordot(weights, values, 1), strict=True)
+    gaps = [max(gap(ours, theirs) for ours, theirs in means), gap(totals, values.sum(axis=1).T)]
+    return [
+        *gaps,
+        gap(mean_flows, np.einsum("psk,s->pk", their_flows, weights)),
+        gap(flows, their_flows),
+    ], book.stats
