@@ -14,6 +14,8 @@ from ..common.evaluator import MeshEvaluator
 from ..common.mesh import Mesh, TimeSpans
 from ..common.tolerances import ACCOUNT_ATOL, ACCOUNT_RTOL, NEGLIGIBLE_AMOUNT
 
+_MOST_KEPT, _BLOCK = 2**21, 2**19  # steps, over all the policies of one history
+
 
 def carried_numbers(
     expr: Expr, policies: Policies, rows: Indices, entered: Floats, count: Floats
@@ -25,7 +27,10 @@ def carried_numbers(
     rule: AccountRule = expr.data
     known = np.isfinite(count)
     made = np.where(known, count, 0).astype(np.intp)
-    history = history_of(rule.system, policies, int(made.max(initial=0)))
+    most = int(made.max(initial=0))
+    if policies.size > 1 and policies.size * most > _MOST_KEPT:
+        return _in_blocks(expr, policies, rows, count, max(_BLOCK // most, 1))
+    history = history_of(rule.system, policies, most)
     values = history.numbers[made, rule.place, rows]
     missing = np.flatnonzero(np.isnan(values))[:1].tolist()
     cause = history.cause(int(made[missing[0]]), rule.place, int(rows[missing[0]])) if missing else None
@@ -36,8 +41,27 @@ def history_of(system: AccountSystem, policies: Policies, length: int) -> "Accou
     """Return at least so many steps of a system. They are kept with the policies."""
     history: AccountHistory | None = policies.known.get(system)
     if history is None or history.length < length:
+        # Doubling keeps the work in proportion when ever later dates are asked for.
+        length = length if history is None else max(length, 2 * history.length)
         history = policies.known[system] = AccountHistory(system, policies, length)
     return history
+
+
+def _in_blocks(
+    expr: Expr, policies: Policies, rows: Indices, count: Floats, size: int
+) -> tuple[Floats, ThieleError | None]:
+    """As `carried_numbers`, for `size` policies at a time, so that a large book's history is never held."""
+    values, cause = np.empty(len(rows)), None
+    order = np.argsort(rows, kind="stable")
+    firsts = np.arange(0, policies.size, size)
+    for first, places in zip(firsts, np.split(order, np.searchsorted(rows[order], firsts[1:])), strict=True):
+        if len(places):
+            block = policies.select(np.arange(first, min(first + size, policies.size)))
+            values[places], own = carried_numbers(
+                expr, block, rows[places] - first, np.zeros(0), count[places]
+            )
+            cause = cause or own
+    return values, cause
 
 
 class AccountHistory:
@@ -59,9 +83,9 @@ class AccountHistory:
         for turn in range(length):
             self.numbers[turn + 1] = self.numbers[turn]
             for number, step in enumerate(system.steps):
-                if (due := self.steps[turn] == number).any():
-                    evaluator = self._before(turn, slice(None))
-                    evaluator.known.update({part: values[turn] for part, values in inputs[number].items()})
+                if turn in inputs[number]:
+                    evaluator, due = self._before(turn, slice(None)), self.steps[turn] == number
+                    evaluator.known.update(inputs[number][turn])
                     evaluator.policies.known.update(evaluator.known)
                     for after, value in zip(self.numbers[turn + 1], step.values, strict=True):
                         np.copyto(after, evaluator(value), where=due)
@@ -75,21 +99,25 @@ class AccountHistory:
                 for s in steps
             ]
         )
-        numbers = np.repeat(np.arange(len(steps)), self.length)
-        order = np.argsort(dates + STEP_ORDER * numbers[:, None], axis=0, kind="stable")[: self.length]
-        dates = np.take_along_axis(dates, order, axis=0)
-        return np.where(np.isfinite(dates), dates, np.nan), np.where(np.isfinite(dates), numbers[order], -1)
+        numbers = np.repeat(np.arange(len(steps)), self.length)[:, None]
+        if len(steps) > 1:
+            order = np.argsort(dates + STEP_ORDER * numbers, axis=0, kind="stable")[: self.length]
+            dates, numbers = np.take_along_axis(dates, order, axis=0), numbers[order, 0]
+        is_made = np.isfinite(dates)
+        return np.where(is_made, dates, np.nan), np.where(is_made, numbers, -1)
 
-    def _inputs(self, number: int, policies: Policies) -> dict[Expr, Floats]:
-        """The parts of a step that read no carried number, by (turn, policy). All turns are found at once."""
-        names, (turns, rows) = self.system.names, np.nonzero(self.steps == number)
+    def _inputs(self, number: int, policies: Policies) -> dict[int, dict[Expr, Floats]]:
+        """For each turn in which a step is made, its parts that read no carried number, found all at once."""
+        names, due = self.system.names, self.steps == number
         parts = walk(self.system.steps[number].values, lambda e: e.operands if e.reads & names else ())
-        evaluator, inputs = MeshEvaluator(policies, rows, self.dates[turns, rows]), {}
-        for part in parts if len(rows) else ():
-            if part.reads and not part.reads & names:
-                inputs[part] = np.full(self.dates.shape, np.nan)
-                inputs[part][turns, rows] = evaluator.full(part)
-        return inputs
+        turns = np.flatnonzero(due.any(axis=1))
+        dates = np.where(due[turns], self.dates[turns], np.nan)
+        evaluator = MeshEvaluator(policies, np.arange(policies.size), dates)
+        values = {part: evaluator.full(part) for part in parts if part.reads and not part.reads & names}
+        return {
+            turn: {part: by_turn[place] for part, by_turn in values.items()}
+            for place, turn in enumerate(turns.tolist())
+        }
 
     def _before(self, turn: int, rows: slice) -> MeshEvaluator:
         """An evaluator for some policies on the date of a turn, with the carried numbers as they stand."""

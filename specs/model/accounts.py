@@ -5,6 +5,7 @@ is the growth since the valuation date, times a carried number of units.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from .expression import SAME_DATE, Expr
@@ -21,7 +22,8 @@ class Carried(NamedTuple):
     opening: Expr
 
 
-class AccountStep(NamedTuple):
+@dataclass(frozen=True)
+class AccountStep:
     """Assignments to the carried numbers of a system, made on each of `dates`.
 
     `values` has the next value of every carried number, as an expression of the date `T` and of the carried

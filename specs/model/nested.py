@@ -26,7 +26,8 @@ class NestedValue(NamedTuple):
         for member in self.model.family:
             yield from member.expressions()
             yield from (member.last_named, *(move.until for move in member.moves))
-            yield from (due.until for due in (*member.state_payments, *member.claims))
+            yield from (due.until for due in member.state_payments)
+            yield from (claim.until for claim in member.claims)
             yield from () if member.youngest is None else (member.youngest,)
             if member.state_interest is not None:
                 yield from (*member.state_interest.to_own_rate, *member.state_interest.waited.values())

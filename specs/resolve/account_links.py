@@ -22,7 +22,7 @@ def unknown_accounts(updates: Sequence[tuple[str, Update]], accounts: Sequence[s
 
 def accounts_read(scope: Scope, written: object) -> set[str]:
     """The accounts that the formulas in `written` name, even through other formulas, fields or the basis."""
-    accounts, seen, waiting = set(), set(), [written]
+    accounts, seen, waiting = set[str](), set[str](), [written]
     while waiting:
         for name in {name for name, _ in mentions(waiting.pop())} - seen:
             seen.add(name)

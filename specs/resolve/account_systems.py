@@ -18,8 +18,7 @@ from ..model.resolved import Dates
 from .account_links import accounts_read, read_first
 from .names import NamedAccount
 from .path_entries import accumulated
-from .reserves import UPDATED as UPDATED
-from .reserves import reserve_in_update
+from .reserves import UPDATED, reserve_in_update
 from .scope import Context, Scope
 from .timing import Schedule
 

@@ -8,9 +8,10 @@ from ..errors import ThieleError
 from ..model import operations as ops
 from ..model.expression import ZERO, Expr, T, apply, field, substitute, walk
 from .account_links import updated_together
-from .account_systems import UPDATED, SystemBuilder, carried_names
+from .account_systems import SystemBuilder, carried_names
 from .names import NamedAccount
 from .operators import Value, number
+from .reserves import UPDATED
 from .scope import Context, Scope
 
 # Relative. It is far above the rounding of a balance, and far below any difference that a contract means.

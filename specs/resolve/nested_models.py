@@ -95,7 +95,8 @@ def _without_idle_moves(model: Model) -> Model:
 
 def _formulas(model: Model) -> Iterator[tuple[str, Expr]]:
     """Yield the model's amounts, rates, factors and discounting, each with its key in the spec."""
-    yield from ((due.key, due.amount) for due in (*model.state_payments, *model.claims))
+    yield from ((due.key, due.amount) for due in model.state_payments)
+    yield from ((claim.key, claim.amount) for claim in model.claims)
     for move in model.moves:
         yield from ((move.key, move.rate), (move.factor_key, move.factor))
     yield from (("the interest or a date", formula) for formula in model.expressions())

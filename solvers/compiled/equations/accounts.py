@@ -1,5 +1,7 @@
 """The numbers that accounts carry, which go on from where the same piece of code last left them."""
 
+from contextlib import nullcontext
+
 from ....specs.model.accounts import STEP_ORDER, AccountRule, AccountSystem, ContinuousRule
 from ....specs.model.expression import RESERVE, Expr, T, field, node, substitute
 from ...lowering.actions import Uncompilable
@@ -48,14 +50,16 @@ def _by_steps(formulas: Formulas, system: AccountSystem, count: Vector, needed: 
     def all_made() -> Vector:
         return code.total(each.value for each in made)
 
-    with code.when(afresh := needed & (count < all_made()), likely=False):
-        for variable, first in zip([*numbers, *made], [*openings, *[0.0] * len(made)], strict=True):
-            variable.set_where(afresh, first)
+    afresh = needed & (count < all_made())
+    for so_far in made:
+        so_far.set_where(afresh, 0.0)
+    for number, opening in zip(numbers, openings, strict=True):
+        number.set_where(afresh, opening)
     with code.loop() as go_on:
         go_on(going := needed & (all_made() < count) & (count < _MOST_STEPS))
         coming = next_step(formulas, system, made, going)
         for step, so_far, (date, due) in zip(steps, made, coming, strict=True):
-            with code.when(due):
+            with code.when(due) if len(steps) > 1 else nullcontext():
                 read = CachedValues(formulas, date, due, direction=1)
                 for carried, number in zip(system.carried, numbers, strict=True):
                     read.known[_unknown(carried.name)] = number.value

@@ -5,9 +5,10 @@ import tomllib
 import numpy as np
 import polars as pl
 import pytest
-from both_ways import both_ways, compiled_share
+from both_ways import both_ways, compiled_share, compiling
 
 import thiele
+from thiele.solvers.reference import accounts
 
 pytest.importorskip("llvmlite")
 pytestmark = pytest.mark.filterwarnings("ignore:.*nothing reads")
@@ -90,3 +91,16 @@ def test_a_book_in_force_has_the_values_of_its_policies_one_by_one(checkout):
     both = both_ways(thiele.load(spec), book)
     assert both.done == 1
     assert both.compiled.policies["reserve"].to_numpy() == pytest.approx(np.array(alone), rel=1e-9)
+
+
+def test_a_large_book_is_carried_in_blocks(monkeypatch):
+    spec = thiele.load(
+        CONTRACTS["several calendars and a dynamic lapse"] | {"figures": {"last": "base(term)"}}
+    )
+    with compiling("never"):
+        whole = thiele.value_portfolio(spec, BOOK).policies
+        monkeypatch.setattr(accounts, "_MOST_KEPT", 200)
+        monkeypatch.setattr(accounts, "_BLOCK", 200)
+        in_blocks = thiele.value_portfolio(spec, BOOK).policies
+    for column in ("reserve", "last"):
+        assert in_blocks[column].to_numpy() == pytest.approx(whole[column].to_numpy(), rel=1e-12)
