@@ -144,7 +144,10 @@ class Scenarios(Frozen):
         description="Scenario dates a year. By default those of the files, or 12 if there are none.",
     )
     count: int | None = Field(
-        None, ge=1, description="How many scenarios. By default all that the files have, or else 1,000."
+        None,
+        ge=1,
+        le=1_000_000,
+        description="How many scenarios. By default all that the files have, or else 1,000.",
     )
     seed: int = Field(1, ge=0, description="Fixes the random draws.")
     antithetic: StrictBool = Field(

@@ -163,10 +163,7 @@ class BasisPaths:
         """What users call each scenario. All the files must have the same ones."""
         wanted = self.settings.count
         if not self._files:
-            count = wanted or len(self.settings.weights or ()) or _COUNT
-            if count > limits.PATH_FIGURES:
-                raise ThieleError(f"{count:,} scenarios are too many. Give fewer.", key="scenarios.count")
-            return np.arange(1, count + 1)
+            return np.arange(1, (wanted or len(self.settings.weights or ()) or _COUNT) + 1)
         counts = {name: given.paths.main.values.shape[1] for name, given in self._files.items()}
         fewest, most = min(counts, key=counts.__getitem__), max(counts, key=counts.__getitem__)
         if counts[fewest] < (wanted or counts[most]):
@@ -229,9 +226,9 @@ class BasisPaths:
         for first, second, _ in self.settings.correlations:
             for name, other in ((first, second), (second, first)):
                 if name not in known or (name in self._files and other in drawn):
+                    message = f"{show(name)} is not an entry that a generator draws."
                     raise ThieleError(
-                        f"{show(name)} is not an entry that a generator draws. {suggest(name, drawn, 'Entries')}",
-                        key="scenarios.correlations",
+                        f"{message} {suggest(name, drawn, 'Entries')}", key="scenarios.correlations"
                     )
 
     @cached_property
