@@ -19,7 +19,15 @@ from ..common.run_stats import Fallback
 from ..common.scenario_results import ScenarioBook, ScenarioResults
 from ..common.state_graph import StateGraph
 from ..lowering.actions import Uncompilable
-from .compiled_values import HANDED_BACK, Declined, LeftToNumpy, fallback_for, require_gain, seconds_to_save
+from .compiled_values import (
+    HANDED_BACK,
+    Declined,
+    LeftToNumpy,
+    compile_choice,
+    fallback_for,
+    require_gain,
+    seconds_to_save,
+)
 
 if TYPE_CHECKING:
     from ..compiled.scenarios.runner import ScenarioKernels
@@ -48,10 +56,10 @@ def add_compiled_results(
             written[book.frequency] = ScenarioKernels(copy, scenarios, book.frequency)
         return written[book.frequency]
 
+    choice, graph = compile_choice(), StateGraph(model.family)
     try:
-        graph = StateGraph(model.family)
         policies = book.policies.with_field(SCENARIO, np.zeros(book.policies.size))
-        seconds = seconds_to_save(graph, policies, book.queries, book.frequency, scenarios.count)
+        seconds = seconds_to_save(choice, graph, policies, book.queries, book.frequency, scenarios.count)
         require_gain(lambda: kernels().texts(), seconds)
         from ..compiled.scenarios.runner import ScenarioRun
 

@@ -62,7 +62,8 @@ class Declined(Exception):
         self.fallback = fallback
 
 
-def _choice() -> str:
+def compile_choice() -> str:
+    """Return the setting of THIELE_COMPILE: "auto", "always" or "never"."""
     choice = os.environ.get("THIELE_COMPILE") or "auto"
     if choice not in ("auto", "always", "never"):
         raise ThieleError(f'THIELE_COMPILE is {show(choice)}. Set it to "auto", "always" or "never".')
@@ -70,10 +71,15 @@ def _choice() -> str:
 
 
 def seconds_to_save(
-    graph: StateGraph, policies: Policies, queries: Queries, frequency: float | None, scenarios: int = 1
+    choice: str,
+    graph: StateGraph,
+    policies: Policies,
+    queries: Queries,
+    frequency: float | None,
+    scenarios: int = 1,
 ) -> float:
     """Estimate the time that kernels could save, which is infinite if they are always wanted."""
-    if (choice := _choice()) == "never":
+    if choice == "never":
         raise Declined(Fallback('THIELE_COMPILE is "never"'))
     if not graph.can_pay.any():
         raise Declined(Fallback("nothing is paid"))
@@ -118,7 +124,7 @@ def compiled_values(
 
     `measured` is the time in seconds that NumPy would take, if its pace is known; None has it estimated.
     """
-    graph = StateGraph(model.family)
+    choice, graph = compile_choice(), StateGraph(model.family)
     one_block = not graph.reads_stay.any() and not model.reads_reserve
 
     @cache
@@ -134,7 +140,7 @@ def compiled_values(
         )
 
     try:
-        require_gain(texts, measured or seconds_to_save(graph, policies, queries, None))
+        require_gain(texts, measured or seconds_to_save(choice, graph, policies, queries, None))
         from ..compiled.semi_markov import values_across_blocks
 
         overdue = OverdueQueries(model, policies, queries, solve)
@@ -171,7 +177,7 @@ def compiled_cash_flows(
     Where one kernel serves the whole model, it gives the present values in the same pass. They are None if
     no kernel ran. `measured` is as for `compiled_values`.
     """
-    graph = StateGraph(model.family)
+    choice, graph = compile_choice(), StateGraph(model.family)
 
     @cache
     def overdue() -> OverdueQueries:
@@ -192,7 +198,7 @@ def compiled_cash_flows(
 
     try:
         with working_on("cashflows"), solving():
-            require_gain(texts, measured or seconds_to_save(graph, policies, queries, frequency))
+            require_gain(texts, measured or seconds_to_save(choice, graph, policies, queries, frequency))
             book, (done, left) = projection(), _plain(overdue())
         one_pass = book.in_one_block and not overdue().moved.any()
         if not one_pass:
