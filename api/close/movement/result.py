@@ -49,6 +49,7 @@ _LABELS = {
     "solved_fields": "Fields solved again",
     "closing": "Closing reserve",
 }
+_REJECTED_SHOWN = 10
 _MONEY_SHOWN = 0.005  # a smaller step is not drawn
 
 
@@ -202,6 +203,7 @@ class Movement(WritableResult):
         styles: dict[str, NumberStyle] = {"expected": "count", "actual": "count", "ratio": "rate"}
         labels = {"ratio": "Actual / expected"}
         policies = self.policies if self.policies.height <= SHEET_ROWS else self.policies.clear()
+        more = f"These are the first of {self.rejected.height:,}." * (self.rejected.height > _REJECTED_SHOWN)
         return [
             *tables,
             ResultTable("Numbers of exits", numbers, labels, styles),
@@ -209,7 +211,8 @@ class Movement(WritableResult):
             ResultTable(
                 "Policies", policies, {step: _label(step) for step in self.steps}, workbook_only=True
             ),
-            ResultTable("Rejected", self.rejected.head(SHEET_ROWS), workbook_only=True),
+            ResultTable("Left out", self.rejected.drop("step").head(_REJECTED_SHOWN), note=more),
+            ResultTable("Rejected", self.rejected.head(SHEET_ROWS if more else 0), workbook_only=True),
         ]
 
 

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
+from ....registry.plugins import default_registry
 from ....specs.language.basis import Curve
-from ....specs.language.spec import Spec
+from ....specs.language.spec import PortfolioLayout, Spec
 from ....specs.model.tables import CurvePoints
 from ....specs.model.term_structure import TermStructure
 from ....specs.resolve.calendar import is_date_field
@@ -147,8 +148,20 @@ class SpecChanges:
             }
             origins[key] = self.opening.origin(key)
         spec = self.closing.model_copy(update=sections)
+        spec = spec.model_copy(update={"portfolio": self._layout(spec)})
         spec._origins, spec._texts = origins, {**self.opening._texts, **self.closing._texts}
         return spec
+
+    def _layout(self, spec: Spec) -> PortfolioLayout:
+        """Give the closing file's layout, without the columns of fields that only a later change reads."""
+        unread = _reads([self.closing, self.closing.policy]) - _reads([spec, spec.policy])
+        unread -= default_registry().product(spec.product).model_fields.keys()
+        layout = self.closing.portfolio
+        kept = {
+            section: {name: source for name, source in getattr(layout, section).items() if name not in unread}
+            for section in ("columns", "codes")
+        }
+        return layout.model_copy(update=kept)
 
 
 def step_order(changes: Collection[SpecChange], roles: AssumptionRoles) -> list[str]:
@@ -225,8 +238,12 @@ def _fingerprint(spec: Spec, place: Place, value: Any) -> object:
 
 
 def _wordings(before: object, after: object) -> tuple[str, str]:
-    """Write both values of a change. If they are written alike, the second says what differs."""
-    opening, closing = ("(not given)" if value is None else written(value) for value in (before, after))
+    """Write both values of a change, without the keys that agree. If all do, the second says what differs."""
+    old, new = plain_data(before), plain_data(after)
+    if isinstance(old, dict) and isinstance(new, dict) and old != new:
+        differing = [key for key in old | new if old.get(key) != new.get(key)]
+        old, new = ({key: keys[key] for key in differing if key in keys} or None for keys in (old, new))
+    opening, closing = ("(not given)" if value is None else written(value) for value in (old, new))
     if opening != closing:
         return opening, closing
     counts_from_today = isinstance(after, Curve) or "elapsed" in _reads(after)

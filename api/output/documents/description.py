@@ -174,7 +174,9 @@ def decimals_of(style: NumberStyle, figures: Iterable[float], money_places: int)
         )
     if style == "number":
         return decimals_for(figures)
-    return {"money": money_places, "rate": 3, "years": 4}[style]
+    if style == "rate":  # a ratio of some size needs fewer than a rate of interest
+        return 1 if any(abs(figure) >= 0.5 for figure in figures) else 3
+    return money_places if style == "money" else 4
 
 
 def written(value: object, style: NumberStyle | None, places: int) -> str:

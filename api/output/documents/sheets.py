@@ -199,7 +199,11 @@ class _WorkbookWriter:
             chart.add_series({**cells, "gap": 40, **({"fill": {"none": True}} if column == 2 else coloured)})
         low, high = axis_range(waterfall)
         unit = 10 ** math.floor(math.log10(high - low))
-        limits = {"min": math.floor(low / unit) * unit, "max": math.ceil(high / unit) * unit}
+        limits: dict[str, object] = {
+            "min": math.floor(low / unit) * unit,
+            "max": math.ceil(high / unit) * unit,
+        }
+        limits["num_format"] = "#,##0" if unit >= 10 else "General"
         chart.set_x_axis({**limits, "major_gridlines": {"visible": True, "line": {"color": "#E3E7EB"}}})
         chart.set_y_axis({"reverse": True, "label_position": "low"})
         # XlsxWriter takes a title that looks like a reference to a cell for one.

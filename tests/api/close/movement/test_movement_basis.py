@@ -77,6 +77,14 @@ def test_a_new_name_goes_with_the_assumption_that_reads_it():
     assert list(steps.values()) == pytest.approx(pl.Series(values).diff().drop_nulls().to_list())
 
 
+def test_the_closing_file_may_have_a_new_rating_factor():
+    layout = {"portfolio": {"columns": {"smoker": "SMK"}, "codes": {"smoker": {"Y": 1, "N": 0}}}}
+    closing = term(rest=layout, mortality={"q": 0.01, "scale": "1 + smoker"})
+    policies = CLOSING.with_columns(SMK=pl.Series(["Y", "N"]))
+    steps = basis_steps(thiele.movement((term(), OPENING), (closing, policies)))
+    assert steps == pytest.approx({"mortality_basis": reserve(closing, policies) - reserve(term())})
+
+
 def test_a_solved_premium_is_held_until_a_step_of_its_own():
     opening, closing = term({"premium": "solve"}), term({"premium": "solve"}, mortality={"q": 0.02})
     held = reserve(term({"premium": 100 / 1.04}, mortality={"q": 0.02}))

@@ -61,7 +61,7 @@ def test_text_has_the_date_and_labels_in_words():
         "On the main basis.",
         "",
         "  Best estimate  1,234,568",
-        "  Ratio           150.000%",
+        "  Ratio             150.0%",
         "",
         "By group",
         "  Group name  Lives  Present value   Yield",
