@@ -24,6 +24,7 @@ __all__ = [
     "Transition",
     "Update",
     "Valuation",
+    "capital",
     "curve",
     "decrement_table",
     "dependent_rates",
@@ -63,6 +64,7 @@ _MODULE_OF = {
     "ThieleWarning": ".specs.errors",
     "Transition": ".specs.language.contract",
     "Valuation": ".api.policy.valuation",
+    "capital": ".api.close.capital.call",
     "curve": ".api.close.curves",
     "decrement_table": ".api.policy.decrements",
     "dependent_rates": ".api.policy.decrements",
@@ -90,10 +92,11 @@ if _typing.TYPE_CHECKING:
     from .api.books.portfolio import Book, value_portfolio
     from .api.books.profits import portfolio_profit
     from .api.books.sensitivities import sensitivities
+    from .api.close.capital.call import capital
     from .api.close.curves import curve
     from .api.close.ias19.call import ias19
-    from .api.close.scenario_paths import scenarios
     from .api.close.movement.analysis import movement
+    from .api.close.scenario_paths import scenarios
     from .api.estimation.estimate import estimate
     from .api.output.report.writing import report
     from .api.policy.decrements import decrement_table, dependent_rates, independent_rates

@@ -15,6 +15,7 @@ from typing import Annotated
 import typer
 
 from .. import ThieleError
+from .capital import capital
 from .check import check
 from .curve import curve
 from .estimate import estimate
@@ -55,6 +56,7 @@ for command in (
     *(value, new, expand, products, table, schema, report),
     *(explain, check, risk, reserves, profit, sensitivity, service, estimate),
     curve,
+    capital,
     ias19,
     scenarios,
     movement,

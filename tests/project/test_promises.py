@@ -14,7 +14,7 @@ PUBLIC = """
 Account Book Check Contract Figure Law Payment Product Rate Spec TableFormat ThieleError ThieleWarning
 Transition Update Valuation decrement_table dependent_rates estimate hookimpl independent_rates load loads
 portfolio_profit portfolio_risk register report sensitivities service_table value value_portfolio
-curve movement ias19 Generator scenarios
+capital curve movement ias19 Generator scenarios
 """
 FLAGS = {
     "value": "policies out set basis format rejected by cashflows frequency spec-column scheduler",
@@ -35,6 +35,8 @@ FLAGS = {
     "service": "radix set basis out format",
     "movement": "opening opening-policies closing closing-policies exits period basis spec-column "
     "scheduler out rejected format notes",
+    "capital": "policies regime run-off assets volume set basis spec-column scheduler out rejected format "
+    "notes",
     "estimate": "bands move law curves since against basis level set table out rejected format",
 }
 
