@@ -6,7 +6,7 @@ from typing import Any
 
 from ..errors import ThieleError, at_key, show, suggest
 from ..language.base import is_number, validate
-from ..language.basis import Curve, Entry, basis_entry
+from ..language.basis import Curve, Entry, Rate, basis_entry
 from ..language.generator import Generator
 from ..language.scenarios import Generated
 from ..model.expression import Expr
@@ -61,7 +61,7 @@ def written_trend(entry: Generated, kind: type[Generator], key: str, entries: Co
         name: x for name, x in (entry.model_extra or {}).items() if name in trend_keys(kind)
     }
     written = keys.get(str(kind.trend), "interest")
-    is_rate = is_number(written) or isinstance(written, Mapping | Curve)
+    is_rate = is_number(written) or isinstance(written, Mapping | Curve | Rate)
     is_rate |= isinstance(written, str) and (written in entries or written.rstrip().endswith("%"))
     if kind.trend == "curve" and (len(keys) > 1 or not is_rate):
         return basis_entry(keys, key)
