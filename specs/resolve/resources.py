@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from textwrap import shorten
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from ..errors import ThieleError, at_key
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from ..files import Reader
 
 R = TypeVar("R")
+_LONGEST_SETTING = 2000  # characters, which a list of paths would far exceed
 
 
 class InstalledPlugins(Protocol):
@@ -77,7 +79,11 @@ class Resources:
         self.sources[key] = f"{self._setting_text(key)}; {text}" if key in self.spec._settings else text
 
     def _setting_text(self, key: str) -> str:
-        return f"Set for this run: {key} = {toml_value(self.spec._settings[key])}"
+        try:
+            written = toml_value(self.spec._settings[key])
+        except ThieleError:
+            return f"Set for this run: {key}, from a frame or an array"
+        return f"Set for this run: {key} = {shorten(written, _LONGEST_SETTING, placeholder=' ...')}"
 
     def read(self, key: str, how: "Callable[[Reader, Path], R]") -> R:
         """What `how` makes of the file named at `key`, given the folder of the spec that names it."""
