@@ -19,6 +19,9 @@ from ..common.results import CashFlowsByGroup, PresentValues, add_flows
 from ..common.run_stats import Fallback, NumpyRun, record, solving, values_known, working_on
 from ..common.scenario_results import ScenarioBook
 from ..common.state_graph import StateGraph
+from ..renewal.cash_flows import renewal_cash_flows
+from ..renewal.formulas import Unsupported
+from ..renewal.values import enters_spells
 from .compiled_values import TOO_FEW, LeftToNumpy, compiled_cash_flows
 from .costs import Pace
 from .over_scenarios import open_scenarios, scenario_results
@@ -71,10 +74,67 @@ def _project(
         known = solve(model, book.policies, book.queries)
         if (pooled_flows := _project_pooled(model, book, frequency, known)) is not None:
             return known, pooled_flows
-    values, flows, left = compiled_cash_flows(model, *book, frequency, solve)
-    values = values or solve(model, book.policies, book.queries)
+    if enters_spells(StateGraph(model.family), book.queries.state):
+        values = solve(model, book.policies, book.queries)
+        flows, rest = _by_renewal(model, book, frequency, values, are_own=known is None)
+        left = {Fallback(rest.reason): rest.rows} if len(rest.rows) else {}
+    else:
+        compiled, flows, left = compiled_cash_flows(model, *book, frequency, solve)
+        values = compiled or solve(model, book.policies, book.queries)
     _project_rest(model, book, frequency, values, flows, left)
     return values, flows
+
+
+class _Undone(NamedTuple):
+    rows: Indices
+    reason: str
+
+
+def _by_renewal(
+    model: Model, book: "_Holding", frequency: float, values: PresentValues, are_own: bool
+) -> tuple[CashFlowsByGroup, _Undone]:
+    """Project by renewal equations, and give the policies that are left to NumPy.
+
+    Unless `values` `are_own`, they only tell which policies have errors, and the model is valued afresh.
+    """
+    sound = np.delete(np.arange(book.policies.size), list(values.errors))
+    rows, reason = sound[~values.moved[sound]], "a move is overdue, or renewal equations miss their accuracy"
+    if not len(rows):
+        return {}, _Undone(sound, reason)
+    first, kind = _alike(model, some := book.select(rows))
+    distinct, payments = some.select(first), values.payments[:, rows[first]]
+    weights = np.bincount(kind, some.weights, len(first)).astype(float)
+    if not are_own:
+        with values_known():
+            own = present_values(model, distinct.policies, distinct.queries)
+        payments = np.where(own.moved, np.nan, own.payments)
+        payments[:, list(own.errors)] = np.nan
+    with working_on("cashflows"), solving():
+        try:
+            flows, done = renewal_cash_flows(
+                StateGraph(model.family), *distinct[:2], payments, weights, distinct.groups, frequency
+            )
+        except Unsupported as error:
+            return {}, _Undone(sound, f"a state that reads the stay is entered at any moment, and {error}")
+        record("renewal", int(done.sum()))
+        record("shared", int(done[kind].sum() - done.sum()))
+    return flows, _Undone(np.setdiff1d(sound, rows[done[kind]]), reason)
+
+
+def _keys(model: Model, book: "_Holding") -> list[Floats]:
+    """The arrays by policy that decide its cash flows from a given state."""
+    read = reads(e for m in model.family for e in (*m.expressions(), m.last_named, m.youngest or ZERO))
+    return [
+        *(x for name, x in book.policies.fields.items() if name in read),
+        book.queries.t,
+        book.queries.entered,
+    ]
+
+
+def _alike(model: Model, book: "_Holding", *further: Floats) -> tuple[Indices, Indices]:
+    """Find the first of each set of identical policies of one group, and the set that each policy is in."""
+    every = np.arange(book.policies.size)
+    return group_rows([*_keys(model, book), book.queries.state, *further, book.groups]) or (every, every)
 
 
 def _at_own_rates(
@@ -183,10 +243,7 @@ class _ReferenceProjection:
         policies, queries = book.policies, book.queries
         # A claim may be paid up to a year after the horizon.
         self.periods = np.floor((np.maximum(horizon - queries.t, 0) + 1) * frequency + 2)
-        read = reads(e for m in model.family for e in (*m.expressions(), m.last_named, m.youngest or ZERO))
-        keys = [*(x for name, x in policies.fields.items() if name in read), queries.t, queries.entered]
-        every = np.arange(policies.size)
-        first, kind = group_rows([*keys, queries.state, horizon, book.groups]) or (every, every)
+        keys, (first, kind) = _keys(model, book), _alike(model, book, horizon)
         self.projected_as = first[kind]
         self.weights = np.bincount(self.projected_as, book.weights, policies.size).astype(float)
         # Those that end and start together share the most.

@@ -31,12 +31,13 @@ class SpellKernels:
     integrand rises and falls with the stay, by row.
     """
 
-    def __init__(self, grids: SpellGrids, fine: Polynomials) -> None:
+    def __init__(self, grids: SpellGrids, fine: Polynomials, survival: Survival | None = None) -> None:
+        """`survival` is that of the same spell, timeline and order, if it has been made already."""
         self.grids, self.fine, self._order = grids, fine, len(fine.rule)
         self.coarse = Polynomials(grids.coarse, gauss(self._order + 1 + (self._order > 3)))
         self.missing: Flags = np.zeros(len(grids.timeline), dtype=bool)
         self.variation: dict[OutgoGrids, Floats] = {}
-        self._survival = Survival(grids.cells, len(grids.entry_years), self._order)
+        self.survival = survival or Survival(grids.cells, len(grids.entry_years), self._order)
 
     def entries(self, grids: OutgoGrids) -> Polynomials:
         """The times of entry for which a term's kernel is made."""
@@ -52,26 +53,69 @@ class SpellKernels:
 
     def pieces(self, grids: OutgoGrids) -> Iterator[Floats]:
         """A term's kernel, for as many of its entries at a time as fit in memory."""
-        timeline, entries = self.grids.timeline, self.entries(grids)
+        for _, values, times, basis in self._integrands(grids, self.coarse.size):
+            if basis is None:
+                yield self._at_entries(values, times, grids.dates is not None)
+                continue
+            this_year, next_year = np.split(_over_stays(values, basis), 2, axis=4)
+            kernel = np.concatenate([this_year, np.zeros_like(this_year[..., :1, :])], axis=3)
+            kernel[..., 1:, :] += next_year
+            yield kernel
+
+    def reached(self, grids: OutgoGrids, entering: Floats, lasting: Floats) -> tuple[Floats, Floats]:
+        """The transpose of a term's kernel, applied to the lives that enter, without making the kernel.
+
+        `entering` is by (row, entry, year of entry). `lasting` is a further factor, by (row, year of entry,
+        year of stay). The results are by (row, year, date or value of `coarse`), where the year is that of
+        entry plus that of stay, counted from the first of each. The second result falls a year later.
+        """
+        rows, count = lasting.shape[:2]
+        size = self.coarse.size if grids.dates is None else grids.dates.steps
+        reached = np.zeros((rows, count + len(grids.years) - 1, 2 * size))
+        for chosen, values, times, basis in self._integrands(grids, 1):
+            masses = np.zeros((rows, entering[:, chosen].shape[1], values.shape[2], reached.shape[1]))
+            for year in range(count):
+                weights = entering[:, chosen, year, None, None] * lasting[:, None, None, year]
+                if ahead := int(lasting[:, year].any(axis=0).sum()):
+                    of_year = values[..., min(year, values.shape[3] - 1), :ahead]
+                    masses[..., year : year + ahead] += of_year * weights[..., :ahead]
+            later = (times >= 1)[..., None]
+            if grids.dates is not None:
+                by_year = [(masses * part).sum(axis=1) for part in (~later, later)]
+                reached += np.concatenate(by_year, axis=1).swapaxes(1, 2)
+                continue
+            if basis is None:
+                within = self.coarse.interpolation((times - later[..., 0]).reshape(len(times), -1))
+                within = within.reshape(len(within), *times.shape[1:], -1)
+                basis = np.concatenate([within * ~later, within * later], axis=3)
+            by_point = masses.reshape(rows, -1, masses.shape[3]).swapaxes(1, 2)
+            reached += by_point @ basis.reshape(len(basis), -1, 2 * size)
+        return reached[..., :size], reached[..., size:]
+
+    def _integrands(
+        self, grids: OutgoGrids, width: int
+    ) -> Iterator[tuple[slice, Floats, Floats, Floats | None]]:
+        """For some entries at a time: which they are, the `_integrand`, its times and its basis.
+
+        The times count from the start of the year of entry. The basis is the matrix to the values of `coarse`
+        in that year and the next, or None if the times are to be interpolated. `width` is how many numbers
+        the caller will make for each entry and pair of years.
+        """
+        entries = self.entries(grids)
         phases, basis = entries.phases(), None
         stays, weights = self._stays(grids, phases)
         if grids.entries is None:
             basis = entries.shifted_projection(self.coarse, stays[:, 0])
         years = self.entry_years(grids.outgo) * (len(grids.years) + 1)
-        each = max(stays.shape[2], self.coarse.size) * max(years, self.coarse.size)
-        first, rows = 0, len(timeline)
+        each = max(stays.shape[2], width) * max(years, self.coarse.size)
+        first, rows = 0, len(self.grids.timeline)
         while first < entries.size:
             chosen = slice(first, first := first + max(1, PIECE // (rows * each)))
             at = [x if x.shape[1] == 1 else x[:, chosen] for x in (phases, stays, weights)]
             values = self._integrand(grids, *at)
-            if basis is None:
-                kernel = self._at_entries(values, at[0][..., None] + at[1], grids.dates is not None)
-            else:
-                this_year, next_year = np.split(_over_stays(values, basis[:, chosen]), 2, axis=4)
-                kernel = np.concatenate([this_year, np.zeros_like(this_year[..., :1, :])], axis=3)
-                kernel[..., 1:, :] += next_year
-            rows = len(kernel)  # which is 1 if the policies share it
-            yield kernel
+            yield chosen, values, at[0][..., None] + at[1], None if basis is None else basis[:, chosen]
+            if width > 1:  # a kernel has one row if the policies share it
+                rows = max(len(values), len(self.coarse.grid.starts), len(phases))
 
     def _stays(self, grids: OutgoGrids, entries: Floats) -> tuple[Floats, Floats]:
         """The phases of the stays summed over, by (row, entry, stay), and their weights, also by year."""
@@ -110,7 +154,7 @@ class SpellKernels:
     def _integrand(self, grids: OutgoGrids, entries: Floats, stays: Floats, weights: Floats) -> Floats:
         """Chance times shape times weight, by (row, entry, stay, year of entry, year of stay)."""
         timeline, outgo = self.grids.timeline, grids.outgo
-        chances = self._survival.at(
+        chances = self.survival.at(
             outgo.states, entries, stays, grids.years, outgo.stage == Stage.BEFORE_MOVES
         )
         first_year = (timeline.origins[:, None] + entries)[..., None, None, None]

@@ -49,16 +49,17 @@ class DiscountedPayment(NamedTuple):
     amount: Expr
     stage: Stage = Stage.BETWEEN_DATES
     dates: Dates | None = None
+    paid: Expr = T  # the date of payment
 
 
 class DatedMove(NamedTuple):
-    """A move on dates, with the column and amount of each claim. `target` is as for a `Force`."""
+    """A move on dates, with each claim's column, amount and date of payment. `target` is as for a `Force`."""
 
     source: int
     target: int | None
     move: Move
     dates: Dates
-    claims: tuple[tuple[int, Expr], ...]
+    claims: tuple[tuple[int, Expr, Expr], ...]
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class Outgo:
     target: int | None = None
     stage: Stage = Stage.BETWEEN_DATES
     dates: Dates | None = None
+    paid: Expr = T
 
 
 @dataclass(frozen=True)
@@ -162,9 +164,9 @@ class RenewalPlan:
         if source == target or (move.dates is not None and len(move.sources) > 1):
             raise Unsupported("a transition is a matrix on dates, or leads from a state to itself")
         claims = tuple(
-            (claim.payment, time_cancelled(claim.amount) * substitute(self.model.discount, {T: claim.paid}))
-            for claim in self.model.claims
-            if claim.move is move and (claim.edges is None or claim.edges[edge])
+            (c.payment, time_cancelled(c.amount) * substitute(self.model.discount, {T: c.paid}), c.paid)
+            for c in self.model.claims
+            if c.move is move and (c.edges is None or c.edges[edge])
         )
         paying = target if graph.can_pay[target] else None
         rate = time_cancelled(move.rate) * float(move.weights[edge])
@@ -173,7 +175,9 @@ class RenewalPlan:
             return
         keeps_stay = move.keep_stay and paying is not None and bool(graph.reads_stay[target])
         self.forces.append(Force(source, paying, rate, time_cancelled(move.factor), keeps_stay))
-        self.payments += [DiscountedPayment(source, column, rate * amount) for column, amount in claims]
+        self.payments += [
+            DiscountedPayment(source, column, rate * amount, paid=paid) for column, amount, paid in claims
+        ]
 
     def _check(self) -> None:
         graph = self.graph
@@ -219,11 +223,11 @@ class RenewalPlan:
         states = self.kept(first)
         forces = self.forces_from(states)
         sources: dict[Outgo, list[int]] = {}
-        for state, column, amount, stage, dates in self.payments:
+        for state, column, amount, stage, dates, paid in self.payments:
             if state in states:
                 dates, window = _on_one_clock(dates)
                 for term in separated(amount * window):
-                    sources.setdefault(Outgo((), term, column, None, stage, dates), []).append(state)
+                    sources.setdefault(Outgo((), term, column, None, stage, dates, paid), []).append(state)
         for force in forces:
             if force.target is not None and not force.keeps_stay:
                 for term in separated(force.rate * force.factor):

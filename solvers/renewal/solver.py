@@ -1,6 +1,6 @@
 """The values of one batch of policies, from one march back through their years."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import reduce
 from operator import or_
@@ -24,8 +24,8 @@ from .spells import SpellValues
 from .states import DatedEvents, FineSteps, Nodes, Readings, StateValues
 
 _FEW_PHASES = 3
-_MOST_PASSES = 300  # within a year
-_COHORT_NUMBERS = 3_000_000  # in the equations of the cohorts that are followed at once
+MOST_PASSES = 300  # within a year
+COHORT_NUMBERS = 3_000_000  # in the equations of the cohorts that are followed at once
 
 
 class Fineness(NamedTuple):
@@ -83,7 +83,7 @@ class _YearValues:
             # Changes shrink at least geometrically, so the next is known from the last two.
             coming = change * np.fmin(change / last_change, 1)
             unsettled = coming > tolerance * np.abs(now).max(axis=0)
-            if (passes > 1 and not unsettled.any()) or passes == _MOST_PASSES:
+            if (passes > 1 and not unsettled.any()) or passes == MOST_PASSES:
                 return passes, unsettled
             before, last_change = now, change
 
@@ -101,8 +101,15 @@ class RenewalSolver:
     """
 
     def __init__(
-        self, plan: RenewalPlan, policies: Policies, starts: Queries, horizon: Floats, fineness: Fineness
+        self,
+        plan: RenewalPlan,
+        policies: Policies,
+        starts: Queries,
+        horizon: Floats,
+        fineness: Fineness,
+        further_cuts: Callable[[PolicyYears], YearGrid] | None = None,
     ) -> None:
+        """`further_cuts` gives any other times at which the fine grid must be cut."""
         self.plan, self.starts = plan, starts
         origin = horizon.copy()
         np.minimum.at(origin, starts.rows, starts.t)
@@ -122,6 +129,8 @@ class RenewalSolver:
         if asked.steps <= _FEW_PHASES:  # entries into spells begin with a jump there
             coarse |= asked
         self.grid = self._fine_grid(coarse | asked)
+        if further_cuts is not None:
+            self.grid |= further_cuts(timeline)
         self._order, self._resolved = fineness.order, fineness.resolved
         coarse = self.grid if fineness.resolved and plan.has_exits else coarse
         self.steps = FineSteps(timeline, self.grid)
@@ -241,7 +250,7 @@ class RenewalSolver:
         )
         states = plan.kept(*np.unique(starts.state).tolist())[::-1]
         each = self.timeline.years * self.grid.steps * order**2
-        piece = max(1, _COHORT_NUMBERS // (each * max(len(states), 1)))
+        piece = max(1, COHORT_NUMBERS // (each * max(len(states), 1)))
         for begin in range(0, len(first), piece):
             spans, chosen = first[begin : begin + piece], (span >= begin) & (span < begin + piece)
             rows: Indices = starts.rows[spans]

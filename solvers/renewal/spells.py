@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...specs.arrays import Floats
+from ...specs.arrays import Floats, Indices
 from ...specs.model.expression import ENTERED, ONE, SAME_DATE, T, substitute
 from ..common.tolerances import NOBODY_LEFT
 from .collocation import collocate, over_step
-from .grids import check_size
+from .grids import YearGrid, check_size
 from .kernels import SpellKernels
 from .plan import Outgo
 from .spell_grids import OutgoGrids, SpellGrids
@@ -31,29 +31,23 @@ class _Exit:
     from_later_years: Floats = field(default_factory=lambda: np.zeros(0))
 
 
-class SpellValues:
-    """The discounted value on entering a spell, found backward a year at a time.
+class SpellOnNodes:
+    """What the backward and the forward march both need of a spell, on the nodes of one order.
 
-    `at_nodes` has it for the year that was solved last, by (column, node, step, span). `missing` flags the
-    policies for which a value that is needed is missing.
+    The values of what follows the spell, or the lives that go there, have so many `columns`.
     """
 
     def __init__(self, grids: SpellGrids, nodes: Nodes, columns: int) -> None:
         self._entry_years, self._columns = grids.entry_years, columns
-        kernels = SpellKernels(grids, nodes.polynomials)
+        self._kernels = kernels = SpellKernels(grids, nodes.polynomials)
         self._to_coarse = kernels.coarse.projection(nodes.polynomials)
         self._from_coarse = nodes.polynomials.projection(kernels.coarse)
-        self._lengths, self._rule = nodes.steps.whole_lengths, nodes.rule
         self._survive_by_time(grids, nodes)
-        self._paid = np.zeros((len(self._entry_years), columns, len(nodes.rule), *nodes.shape[2:]))
-        self._exits: list[_Exit] = []
-        for each in grids.outgo:
-            if each.outgo.target is None:
-                self._paid[:, each.outgo.column] += self._payment(each, kernels, nodes).swapaxes(0, 1)
-            else:
-                self._exits.append(self._exit(each, each.outgo.target, kernels, nodes))
-        self.missing = kernels.missing
-        self.at_nodes = np.zeros(self._paid.shape[1:])
+        self._exits = [
+            self._exit(each, each.outgo.target, kernels, nodes)
+            for each in grids.outgo
+            if each.outgo.target is not None
+        ]
 
     def _survive_by_time(self, grids: SpellGrids, nodes: Nodes) -> None:
         """Find the survival from the start of each year under the exits that do not read the stay."""
@@ -69,12 +63,53 @@ class SpellValues:
         by_entry = outgo.term.by_entry
         return (1 if by_entry is ONE else nodes(substitute(by_entry, {ENTERED: T}))) / self._to_nodes
 
+    def _on_dates(self, dates: YearGrid, due: Floats, nodes: Nodes) -> tuple[Floats, Indices]:
+        """What is `due` by (row, year, date) times the survival by time to then; and each date's step."""
+        step = nodes.steps.grid.locate(dates.starts + SAME_DATE)
+        return due * np.take_along_axis(self._to_starts.transpose(2, 0, 1), step[:, None], 2), step
+
+    def _exit(self, grids: OutgoGrids, target: int, kernels: SpellKernels, nodes: Nodes) -> _Exit:
+        (_, years, _, rows), entries, size = nodes.shape, kernels.entries(grids), kernels.coarse.size
+        check_size(rows, entries.size * kernels.entry_years(grids.outgo) * (len(grids.years) + 1) * size)
+        return _Exit(
+            target,
+            grids.years.start,
+            np.concatenate(list(kernels.pieces(grids)), axis=1),
+            kernels.variation[grids],
+            self._from_coarse if entries is kernels.coarse else nodes.polynomials.projection(entries),
+            nodes(grids.outgo.term.by_time) * self._to_nodes,
+            self._by_entry(grids.outgo, nodes),
+            np.zeros((rows, years, size, self._columns)),
+        )
+
+    def _in_year(self, kernel: Floats, year: int) -> Floats:
+        """The kernel for entry in this year, by (row, entry, year of stay, date or value)."""
+        return kernel[:, :, min(year - self._entry_years.start, kernel.shape[2] - 1)]
+
+
+class SpellValues(SpellOnNodes):
+    """The discounted value on entering a spell, found backward a year at a time.
+
+    `at_nodes` has it for the year that was solved last, by (column, node, step, span). `missing` flags the
+    policies for which a value that is needed is missing.
+    """
+
+    def __init__(self, grids: SpellGrids, nodes: Nodes, columns: int) -> None:
+        super().__init__(grids, nodes, columns)
+        self._lengths, self._rule = nodes.steps.whole_lengths, nodes.rule
+        self._paid = np.zeros((len(self._entry_years), columns, len(nodes.rule), *nodes.shape[2:]))
+        for each in grids.outgo:
+            if each.outgo.target is None:
+                self._paid[:, each.outgo.column] += self._payment(each, self._kernels, nodes).swapaxes(0, 1)
+        self.missing = self._kernels.missing
+        del self._kernels  # its tables take much memory
+        self.at_nodes = np.zeros(self._paid.shape[1:])
+
     def _payment(self, grids: OutgoGrids, kernels: SpellKernels, nodes: Nodes) -> Floats:
         """The value on entry of a payment, by (node, year, step, span)."""
         (size, years, _, rows), entry_years = nodes.shape, self._entry_years
         if grids.dates is not None and grids.due is not None:
-            step = nodes.steps.grid.locate(grids.dates.starts + SAME_DATE)
-            due = grids.due * np.take_along_axis(self._to_starts.transpose(2, 0, 1), step[:, None], 2)
+            due = self._on_dates(grids.dates, grids.due, nodes)[0]
         else:
             amounts = (nodes(grids.outgo.term.by_time) * self._to_nodes).transpose(3, 1, 0, 2)
             due = amounts.reshape(rows, years, -1) @ self._to_coarse.swapaxes(1, 2)
@@ -102,24 +137,6 @@ class SpellValues:
                 part = later[:, year + stays.start : year + stays.stop + 1]
                 ahead[:, year - entry_years.start, : part.shape[1]] = part
         return ahead
-
-    def _exit(self, grids: OutgoGrids, target: int, kernels: SpellKernels, nodes: Nodes) -> _Exit:
-        (_, years, _, rows), entries, size = nodes.shape, kernels.entries(grids), kernels.coarse.size
-        check_size(rows, entries.size * kernels.entry_years(grids.outgo) * (len(grids.years) + 1) * size)
-        return _Exit(
-            target,
-            grids.years.start,
-            np.concatenate(list(kernels.pieces(grids)), axis=1),
-            kernels.variation[grids],
-            self._from_coarse if entries is kernels.coarse else nodes.polynomials.projection(entries),
-            nodes(grids.outgo.term.by_time) * self._to_nodes,
-            self._by_entry(grids.outgo, nodes),
-            np.zeros((rows, years, size, self._columns)),
-        )
-
-    def _in_year(self, kernel: Floats, year: int) -> Floats:
-        """The kernel for entry in this year, by (row, entry, year of stay, date or value)."""
-        return kernel[:, :, min(year - self._entry_years.start, kernel.shape[2] - 1)]
 
     def open_year(self, year: int) -> None:
         """Sum what the later years, which are solved, add to the value on entry in this one."""

@@ -23,7 +23,7 @@ from .grids import Polynomials, YearGrid, check_size
 from .plan import DatedMove, RenewalPlan
 from .policy_years import BroadcastEvaluator, PolicyYears
 
-_ON_DATES = tuple(Stage)[: Stage.BETWEEN_DATES]
+ON_DATES = tuple(Stage)[: Stage.BETWEEN_DATES]
 
 
 class FineSteps:
@@ -64,6 +64,14 @@ class Nodes:
         return np.where(self.steps.counted, hazard, 0) if np.isnan(hazard.max()) else hazard
 
 
+class Amounts(NamedTuple):
+    """A payment's discounted `values` on the dates or at the nodes, with its column and date of payment."""
+
+    column: int
+    values: Floats
+    paid: Expr
+
+
 class Arrivals(NamedTuple):
     """The lives that a dated move takes into a state that reads the stay."""
 
@@ -82,14 +90,15 @@ class DatedEvents:
     ) -> None:
         self.plan, self.states, self.timeline, self.grid = plan, states, timeline, grid
         self._shape = (timeline.years, grid.steps, len(timeline))
-        self.paid: dict[tuple[int, Stage], list[tuple[int, Floats]]] = defaultdict(list)  # with the column
+        self.paid: dict[tuple[int, Stage], list[Amounts]] = defaultdict(list)
         self.moving: dict[tuple[int, Stage], list[tuple[int, Floats]]] = defaultdict(list)  # with the target
         self.staying: dict[tuple[int, Stage], Floats] = {}
         self.arrivals: list[Arrivals] = []
-        for state, column, amount, stage, dates in plan.payments:
+        for state, column, amount, stage, dates, paid in plan.payments:
             if state in states and dates is not None:
                 cuts = timeline.dates(dates)
-                self.paid[state, stage].append((column, self.spread(cuts, timeline.on(cuts).full(amount))))
+                amounts = self.spread(cuts, timeline.on(cuts).full(amount))
+                self.paid[state, stage].append(Amounts(column, amounts, paid))
         rounds: dict[tuple[int, Stage], list[DatedMove]] = defaultdict(list)
         for dated in plan.dated_moves:
             if dated.source in states:
@@ -121,8 +130,8 @@ class DatedEvents:
 
     def _add_move(self, dated: DatedMove, cuts: Cuts, moved: Floats) -> None:
         points, key = self.timeline.on(cuts), (dated.source, dated.move.stage)
-        for column, amount in dated.claims:
-            self.paid[key].append((column, self.spread(cuts, moved * points.full(amount))))
+        for column, amount, paid in dated.claims:
+            self.paid[key].append(Amounts(column, self.spread(cuts, moved * points.full(amount)), paid))
         shares = moved * points.full(dated.move.factor)
         if dated.target is None:
             return
@@ -132,7 +141,7 @@ class DatedEvents:
             self.moving[key].append((dated.target, self.spread(cuts, shares)))
 
 
-class _Equation:
+class StateEquation:
     """One state's steps, as linear maps to its values at the nodes and, last, at the step's start."""
 
     def __init__(self, plan: RenewalPlan, state: int, nodes: Nodes) -> None:
@@ -156,7 +165,7 @@ class _Equation:
                 )
                 self.links.append((force.target, force.keeps_stay, arriving))
         self.paid = [
-            (due.column, nodes(due.amount) * nodes.steps.lengths)
+            Amounts(due.column, nodes(due.amount) * nodes.steps.lengths, due.paid)
             for due in plan.payments
             if due.state == state and due.dates is None
         ]
@@ -183,7 +192,7 @@ class StateValues:
     ) -> None:
         """`arrived` has what dated moves into spells are worth, by (column, year, step, span)."""
         self.events, self._arrived, self._lengths = events, arrived, nodes.steps.whole_lengths
-        self._equations = {state: _Equation(events.plan, state, nodes) for state in events.states}
+        self._equations = {state: StateEquation(events.plan, state, nodes) for state in events.states}
         shape = (events.plan.columns, len(nodes.rule), *nodes.shape[2:])
         self.at_nodes = {state: np.zeros(shape) for state in events.states}
         self.at_starts = {
@@ -197,7 +206,7 @@ class StateValues:
         source = np.zeros(self.at_nodes[state].shape)
         for target, keeps_stay, arriving in equation.links:
             source += arriving[:, year] * (self.at_nodes[target] if keeps_stay else on_entry(target))
-        for column, amounts in equation.paid:
+        for column, amounts, _ in equation.paid:
             source[column] += amounts[:, year]
         from_end, from_nodes = equation.from_end[:, year], equation.from_nodes[:, :, year]
         values = np.einsum("ijsl,cjsl->cisl", from_nodes, source[:, : from_nodes.shape[1]])
@@ -218,13 +227,13 @@ class StateValues:
     def before(self, state: int, stage: int, year: int) -> Floats:
         """The value at the start of each step just before a stage of the date, by (column, step, span)."""
         events, values = self.events, self.at_starts[state].copy()
-        for each in reversed(_ON_DATES[stage:]):
+        for each in reversed(ON_DATES[stage:]):
             key = (state, each)
             if key in events.staying:
                 values *= events.staying[key][year]
             for target, shares in events.moving.get(key, ()):
                 values += shares[year] * self.before(target, each + 1, year)
-            for column, amounts in events.paid.get(key, ()):
+            for column, amounts, _ in events.paid.get(key, ()):
                 values[column] += amounts[year]
             if key in self._arrived:
                 values += self._arrived[key][:, year]

@@ -1,10 +1,16 @@
 """A way to test the other solvers on models that renewal equations would otherwise take."""
 
+from contextlib import contextmanager
 from unittest.mock import patch
 
-from thiele.solvers.engine import spell_values
+from thiele.solvers.engine import cash_flows, spell_values
 
 
+@contextmanager
 def without_renewal():
     """A context in which no model is given to the renewal equations."""
-    return patch.object(spell_values, "enters_spells", lambda *_: False)
+    with (
+        patch.object(spell_values, "enters_spells", lambda *_: False),
+        patch.object(cash_flows, "enters_spells", lambda *_: False),
+    ):
+        yield

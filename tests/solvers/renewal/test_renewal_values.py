@@ -157,8 +157,8 @@ def random_spec(pick):
     return spec(payments, transitions=moves, states="ascd", interest=interest), returns
 
 
-@pytest.mark.parametrize("seed", range(9))
-def test_random_specs_agree_with_the_reference_engine(seed, monkeypatch):
+def random_book(seed):
+    """A random model, whether it has returns, and three policies."""
     (model, returns), draw = random_spec(random.Random(seed)), np.random.default_rng(seed)
     policies = pl.DataFrame(
         {
@@ -171,8 +171,57 @@ def test_random_specs_agree_with_the_reference_engine(seed, monkeypatch):
             "factor": np.ones(3),
         }
     )
+    return model, returns, policies
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_random_specs_agree_with_the_reference_engine(seed, monkeypatch):
+    model, returns, policies = random_book(seed)
     ours = by_renewal(model, policies)
     assert gap(ours, by_reference(model, policies, monkeypatch)) < (1e-6 if returns else 1e-9)
+
+
+def flows_by_policy(model, policies, frequency, method):
+    """The cash flows and reserves by policy, each as an array by (period, column)."""
+    book = thiele.value_portfolio(model, policies)
+    flows = book.cashflows(frequency, by="id")
+    assert book.stats["cashflows"][method] == len(policies)
+    return [part.drop("id", "t").to_numpy() for part in flows.partition_by("id")]
+
+
+def flow_gap(ours, theirs):
+    """The largest difference in any period, over the policy's largest total of a payment, or reserve."""
+    gaps = []
+    for one, other in zip(ours, theirs, strict=True):
+        periods = max(len(one), len(other))
+        one, other = (np.pad(flows, ((0, periods - len(flows)), (0, 0))) for flows in (one, other))
+        gaps.append(np.abs(one - other).max() / max(other[:, :-1].sum(axis=0).max(), np.abs(other).max()))
+    return max(gaps)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_cash_flows_of_random_specs_agree_with_the_reference_engine(seed, monkeypatch):
+    (model, returns, policies), frequency = random_book(seed), [1, 4, 2][seed % 3]
+    ours = flows_by_policy(model, policies, frequency, "renewal")
+    monkeypatch.setenv("THIELE_COMPILE", "never")
+    with without_renewal():
+        assert flow_gap(ours, flows_by_policy(model, policies, frequency, "numpy")) < (
+            1e-6 if returns else 1e-9
+        )
+
+
+def test_monthly_cash_flows_of_a_sickness_of_two_hidden_stages():
+    moves = [SICKEN, {"move": "s -> a", "rate": {"force": "9 * stay / (1 + 3 * stay)"}}]
+    payments = [{"state": "a", "frequency": 12}, {"state": "s", "frequency": 12}]
+    model = spec(payments, transitions=moves, states="as", interest={"force": 0.03})
+
+    def expected(force):
+        generator = np.array([[-force, force, 0], [0, -3, 3], [3, 0, -3]])
+        healthy = np.array([expm(generator * k / 12)[0, 0] for k in range(120)])
+        reserves = [np.exp(-0.03 * np.arange(120 - k) / 12).sum() for k in range(120)]
+        return np.column_stack([healthy, 1 - healthy, reserves]) / 12
+
+    assert flow_gap(flows_by_policy(model, FORCES, 12, "renewal"), map(expected, FORCES["force"])) < 1e-7
 
 
 def test_a_book_is_worked_in_pieces_that_fit_in_memory(monkeypatch):

@@ -1,0 +1,102 @@
+"""A book's cash flows and projected reserves by the renewal equations, for the policies that they suit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...specs.arrays import Flags, Floats, Indices
+from ...specs.errors import ThieleError
+from ...specs.model.evaluation import Policies
+from ..common.evaluator import MeshEvaluator
+from ..common.horizons import horizons
+from ..common.problem import Queries
+from ..common.results import CashFlowsByGroup, add_flows
+from ..common.state_graph import StateGraph
+from .batches import Batches
+from .formulas import Unsupported
+from .plan import RenewalPlan
+from .projection import Periods, Projection
+from .solver import Fineness, RenewalSolver
+from .spell_grids import SpellGrids
+
+# How far, as a multiple of the tolerance, the flows' present values may lie from those that are known.
+_AGREEMENT, _AGREEMENT_WITH_RETURNS = 10, 2
+
+
+def renewal_cash_flows(
+    graph: StateGraph,
+    policies: Policies,
+    starts: Queries,
+    values: Floats,
+    weights: Floats,
+    groups: Indices,
+    frequency: float,
+) -> tuple[CashFlowsByGroup, Flags]:
+    """The cash flows of each group for `frequency` periods a year, and which policies are in them.
+
+    There is one start for each policy, on its valuation date and with no overdue move. `values` are its
+    present values by (payment, policy), which the flows must bear out. Raises `Unsupported`, with the reason,
+    if the model does not fit the method.
+    """
+    model = graph.models[0]
+    if model.reads_reserve:
+        raise Unsupported("an amount reads a reserve")
+    try:
+        horizon = horizons(model, policies, np.maximum(starts.t, 0))[1]
+    except ThieleError as error:
+        raise Unsupported("a time or an amount is missing") from error
+    plan = RenewalPlan(model, graph, np.unique(starts.state).tolist(), endless=False)
+    with np.errstate(all="ignore"):  # what overflows or is missing is not done
+        batches = _FlowBatches(plan, policies, starts, horizon, values, weights, groups, frequency)
+        done = np.isfinite(batches.values()).all(axis=0)
+    return batches.flows, done
+
+
+class _FlowBatches(Batches):
+    """Batches that are projected forward. `flows` has the totals of those that have proved accurate."""
+
+    def __init__(
+        self,
+        plan: RenewalPlan,
+        policies: Policies,
+        starts: Queries,
+        horizon: Floats,
+        values: Floats,
+        weights: Floats,
+        groups: Indices,
+        frequency: float,
+    ) -> None:
+        discount = MeshEvaluator(policies, starts.rows, starts.t, starts.entered).full(plan.model.discount)
+        from_entry = replace(starts, t=np.maximum(starts.t, 0))
+        super().__init__(plan, policies, from_entry, horizon, np.zeros(policies.size, dtype=bool), discount)
+        self._origin, self._values, self._frequency = starts.t, values, frequency
+        self._weights, self._groups = weights, groups
+        self.flows: CashFlowsByGroup = {}
+
+    def _solve(self, chosen: Indices, fineness: Fineness) -> tuple[Floats, Floats]:
+        plan, horizon = self.plan, self.horizon[chosen]
+        starts = replace(self.starts.select(chosen), rows=np.arange(len(chosen)))
+        periods = Periods(plan, self._origin[chosen], horizon, self._frequency)
+        solver = RenewalSolver(plan, self.policies.select(chosen), starts, horizon, fineness, periods.cuts)
+        paying = {
+            state: SpellGrids(spell, solver.steps, solver.grid, fineness.division, exact=True)
+            for state, spell in plan.spells.items()
+        }
+        rough, fine = (
+            Projection(solver, paying, periods, fineness.order + more, self.tolerance / 20) for more in (0, 1)
+        )
+        self._last = fine.flows
+        gaps, size = np.abs(fine.flows - rough.flows), np.abs(fine.values).max(axis=0)
+        in_cash = gaps[:-1].sum(axis=2).max(axis=0) / np.abs(fine.flows[:-1]).sum(axis=2).max(axis=0)
+        in_reserves = gaps[-1].max(axis=1) / np.maximum(np.abs(fine.flows[-1]).max(axis=1), size)
+        error = np.where(gaps.any(axis=(0, 2)), np.maximum(in_cash, in_reserves) * size, 0)
+        disagreement = np.abs(fine.values - self._values[:, chosen] * self.discount[chosen]).max(axis=0)
+        allowed = _AGREEMENT_WITH_RETURNS if plan.has_returns else _AGREEMENT
+        return fine.values, np.maximum(error, disagreement / allowed)
+
+    def _accept(self, chosen: Indices, accurate: Flags) -> None:
+        rows, flows = chosen[accurate], self._last[:, accurate]
+        flows[-1, :, 0] = np.array(self.plan.model.signs) @ self._values[:, rows]
+        for group in np.unique(self._groups[rows]).tolist():
+            members = self._groups[rows] == group
+            add_flows(self.flows, group, self._weights[rows[members]] @ flows[:, members])

@@ -1,0 +1,194 @@
+"""Expected cash flows and reserves by period, from one march forward through the renewal equations."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from ...specs.arrays import Flags, Floats, Indices
+from ...specs.model.expression import ENTRY, SAME_DATE, T, substitute
+from ...specs.model.resolved import Stage
+from ..common.evaluator import MeshEvaluator
+from ..common.mesh import Cuts
+from ..common.problem import Queries
+from ..common.quadrature import gauss
+from .formulas import Breaks, Unsupported
+from .grids import YearGrid, check_size
+from .masses import Flows, SpellMasses, StateMasses, Way, add_to
+from .plan import RenewalPlan
+from .policy_years import BroadcastEvaluator, PolicyYears
+from .solver import COHORT_NUMBERS, MOST_PASSES, RenewalSolver
+from .spell_grids import SpellGrids
+from .states import Amounts, DatedEvents, FineSteps, Nodes
+
+_MOST_MARKS = 60  # that differ in their place within the year
+
+
+class Periods:
+    """So many periods a year, for each policy from its own `origin`, in years from entry."""
+
+    def __init__(self, plan: RenewalPlan, origin: Floats, horizon: Floats, frequency: float) -> None:
+        self.plan, self.origin, self.frequency = plan, origin, frequency
+        # A claim may be paid up to a year after the horizon.
+        self.count = int(((horizon - origin).max() + 1) * frequency) + 2
+        check_size(len(origin), self.count * (plan.columns + 1))
+        self.marks = origin[:, None] + np.arange(self.count) / frequency
+
+    def cuts(self, timeline: PolicyYears) -> YearGrid:
+        """The grid that is cut where a period begins, and where the date of a claim's payment jumps."""
+        if (marks := YearGrid.through(self.marks)).steps > _MOST_MARKS:
+            raise Unsupported("the periods are too short")
+        paid = [due.paid for due in self.plan.payments if due.paid is not T]
+        if any(ENTRY in date.reads for date in paid):
+            raise Unsupported("a claim's date of payment reads the stay")
+        return marks | timeline.time_cuts(Breaks.of(paid).by_time)
+
+    def of(self, rows: Indices, t: Floats, nudge: float = SAME_DATE) -> Indices:
+        """The period in which each policy's time falls. Times outside go to the first or the last."""
+        period = np.floor((np.nan_to_num(t) + nudge - self.origin[rows]) * self.frequency)
+        places: Indices = np.clip(period, 0, self.count - 1).astype(np.intp)
+        return places
+
+
+class Projection:
+    """The expected cash flows of a solver's starts, of which each policy has one, at one order of accuracy.
+
+    `values` has the discounted values by (payment, policy). `flows` is by (row, policy, period). It has a row
+    for each payment, undiscounted, and then one for the reserve at the period's start. All are missing for a
+    policy that could not be projected. Returns within a year are followed until within `tolerance`.
+    """
+
+    def __init__(
+        self,
+        solver: RenewalSolver,
+        paying: Mapping[int, SpellGrids],
+        periods: Periods,
+        order: int,
+        tolerance: float,
+    ) -> None:
+        self._solver, self._plan, self._periods, self._order = solver, solver.plan, periods, order
+        model, starts, size = solver.plan.model, solver.starts, len(solver.timeline)
+        self.values = np.zeros((len(model.payments), size))
+        self.flows = np.zeros((len(model.payments) + 1, size, periods.count))
+        self._tolerance, self._unsettled = tolerance, np.zeros(size, dtype=bool)
+        known = solver.plan.graph.reads_stay[starts.state]
+        nodes = Nodes(solver.steps, gauss(order))
+        inflows = _starting(solver.events, starts.select(~known), starts.rows[~known], np.ones(size)[~known])
+        self._follow_cohorts(starts.select(known), np.ones(size)[known], inflows)
+        stayless = {state: StateMasses(state, solver.events, nodes) for state in solver.plan.stayless}
+        spells = [SpellMasses(state, grids, paying[state], nodes) for state, grids in solver.spells.items()]
+        reach = solver.plan.graph.reach
+        # A state comes before those that it leads to.
+        states = sorted([*stayless.values(), *spells], key=lambda each: -int(reach[each.state].sum()))
+        self._march(states, inflows, solver.plan.has_cycle)
+        self._add(nodes, (payment for state in states for payment in state.payments()))
+        for source, target, stage, cuts, shares in solver.events.arrivals:
+            masses = stayless[source].before[stage][solver.timeline.place(solver.grid, cuts)] * shares
+            arriving = Queries.of(cuts.span, cuts.t, target, cuts.t, stage + 1)
+            self._follow_cohorts(arriving.select(masses != 0), masses[masses != 0], {})
+        # So far the last row has the net present value of what ceases to be owed in each period.
+        owed = np.cumsum(self.flows[-1, :, ::-1], axis=1)[:, ::-1]
+        rows = np.repeat(np.arange(size), periods.count)
+        discount = MeshEvaluator(solver.timeline.policies, rows, periods.marks.ravel()).full(model.discount)
+        self.flows[-1] = np.where(owed == 0, 0, owed / discount.reshape(owed.shape))
+        self.flows[:, self._unsettled] = np.nan
+
+    def _march(
+        self, states: Sequence[StateMasses | SpellMasses], inflows: Mapping[Way, Floats], has_cycle: bool
+    ) -> list[Flows]:
+        """Solve the states year by year, and give each year's outflows. `inflows` has the year before the
+        step.
+        """
+        by_year = []
+        for year in range(self._solver.timeline.years):
+            given = {way: masses[..., year, :, :] for way, masses in inflows.items()}
+            outflows: dict[int, Flows] = {}
+            before, settled = None, np.ones(1, dtype=bool)
+            for _ in range(MOST_PASSES if has_cycle else 1):
+                for state in states:
+                    outflows[state.state] = state.solve(year, _total([given, *outflows.values()]))
+                if has_cycle:
+                    settled, before = self._settled(before, _total(outflows.values()))
+                    if settled.all():
+                        break
+            if has_cycle:
+                self._unsettled |= ~settled
+            for state in states:
+                state.close_year(year)
+            by_year.append(_total(outflows.values()))
+        return by_year
+
+    def _settled(self, before: Floats | None, flows: Flows) -> tuple[Flags, Floats]:
+        """Whether each policy's flows are as in the pass `before`; and those flows, to compare with
+        the next.
+        """
+        now = np.concatenate([masses.reshape(-1, masses.shape[-1]) for masses in flows.values()])
+        if before is None:
+            return np.zeros(1, dtype=bool), now
+        return ~(np.abs(now - before).sum(axis=0) > self._tolerance * np.abs(now).sum(axis=0)), now
+
+    def _follow_cohorts(self, starts: Queries, masses: Floats, inflows: Flows) -> None:
+        """Project lives whose stays began at known times, and add to `inflows` those who begin another."""
+        if not len(starts):
+            return
+        solver, plan = self._solver, self._plan
+        kept = plan.kept(*np.unique(starts.state).tolist())
+        piece = max(
+            1, COHORT_NUMBERS // (solver.timeline.years * solver.grid.steps * self._order**2 * len(kept))
+        )
+        for first in range(0, len(starts), piece):
+            some = starts.select(np.arange(len(starts))[first : first + piece])
+            timeline, grid = solver.timeline.select(some.rows, some.entered), solver.grid.select(some.rows)
+            events, nodes = (
+                DatedEvents(plan, kept, timeline, grid),
+                Nodes(FineSteps(timeline, grid), gauss(self._order)),
+            )
+            states = [StateMasses(state, events, nodes) for state in kept]
+            given = _starting(events, some, np.arange(len(some)), masses[first : first + piece])
+            by_year = self._march(states, given, False)
+            self._add(nodes, (payment for state in states for payment in state.payments()))
+            for way in (way for way in by_year[0] if not way.keeps_stay):
+                leaving = np.zeros((*nodes.shape[:3], len(solver.timeline)))
+                np.add.at(leaving, (..., some.rows), np.stack([flows[way] for flows in by_year], axis=1))
+                add_to(inflows, way, leaving)
+
+    def _add(self, nodes: Nodes, payments: Iterable[tuple[Amounts, Stage]]) -> None:
+        """Add expected discounted payments, on the dates or at the nodes of these steps, to their periods."""
+        steps, periods, model = nodes.steps, self._periods, self._plan.model
+        timeline, size = steps.timeline, len(self._solver.timeline)
+        on_dates = BroadcastEvaluator(timeline.policies, timeline.rows, steps.starts, timeline.entered)
+
+        def by_period(period: Indices, amounts: Floats) -> Floats:
+            places = (timeline.rows * periods.count + period).ravel()
+            return np.bincount(places, amounts.ravel(), size * periods.count).reshape(size, -1)
+
+        for (column, values, paid), stage in payments:
+            discount = substitute(model.discount, {T: paid})
+            if stage == Stage.BETWEEN_DATES:
+                cash = np.where(values == 0, 0, values / nodes(discount)).sum(axis=0)
+                values, dates = values.sum(axis=0), steps.evaluator.full(paid)
+            else:
+                cash, dates = np.where(values == 0, 0, values / on_dates.full(discount)), on_dates.full(paid)
+            self.values[column] += np.bincount(timeline.rows, values.sum(axis=(0, 1)), size)
+            self.flows[column] += by_period(periods.of(timeline.rows, dates), cash)
+            # The reserve on a date is read after all but its payments in advance.
+            nudge = SAME_DATE if stage >= Stage.ADVANCE else -SAME_DATE
+            self.flows[-1] += model.signs[column] * by_period(
+                periods.of(timeline.rows, steps.starts, nudge), values
+            )
+
+
+def _starting(events: DatedEvents, starts: Queries, spans: Indices, masses: Floats) -> Flows:
+    """The masses of these starts, each on its date in its span, by (year, step, span)."""
+    flows: Flows = {}
+    for state, stage in set(zip(starts.state.tolist(), starts.stage.tolist(), strict=True)):
+        chosen = (starts.state == state) & (starts.stage == stage)
+        flows[Way(state, stage)] = events.spread(Cuts(spans[chosen], starts.t[chosen]), masses[chosen])
+    return flows
+
+
+def _total(parts: Iterable[Mapping[Way, Floats]]) -> Flows:
+    total: Flows = {}
+    for flows in parts:
+        for way, masses in flows.items():
+            add_to(total, way, masses)
+    return total
