@@ -109,16 +109,27 @@ def _by_renewal(
             own = present_values(model, distinct.policies, distinct.queries)
         payments = np.where(own.moved, np.nan, own.payments)
         payments[:, list(own.errors)] = np.nan
+
+    def marks(chosen: Indices, horizon: Floats) -> Floats:
+        today = distinct.queries.t[chosen]
+        return today[:, None] + np.arange(_periods(horizon, today, frequency).max()) / frequency
+
     with working_on("cashflows"), solving():
         try:
             flows, done = renewal_cash_flows(
-                StateGraph(model.family), *distinct[:2], payments, weights, distinct.groups, frequency
+                StateGraph(model.family), *distinct[:2], payments, weights, distinct.groups, marks
             )
         except Unsupported as error:
             return {}, _Undone(sound, f"a state that reads the stay is entered at any moment, and {error}")
         record("renewal", int(done.sum()))
         record("shared", int(done[kind].sum() - done.sum()))
     return flows, _Undone(np.setdiff1d(sound, rows[done[kind]]), reason)
+
+
+def _periods(horizon: Floats, today: Floats, frequency: float) -> Floats:
+    """The number of periods for each policy. A claim may be paid up to a year after the horizon."""
+    periods: Floats = np.floor((np.maximum(horizon - today, 0) + 1) * frequency + 2)
+    return periods
 
 
 def _keys(model: Model, book: "_Holding") -> list[Floats]:
@@ -241,8 +252,7 @@ class _ReferenceProjection:
         self.model, self.book, self.horizon, self.frequency = model, book, horizon, frequency
         self.errors: dict[int, ThieleError] = {}
         policies, queries = book.policies, book.queries
-        # A claim may be paid up to a year after the horizon.
-        self.periods = np.floor((np.maximum(horizon - queries.t, 0) + 1) * frequency + 2)
+        self.periods = _periods(horizon, queries.t, frequency)
         keys, (first, kind) = _keys(model, book), _alike(model, book, horizon)
         self.projected_as = first[kind]
         self.weights = np.bincount(self.projected_as, book.weights, policies.size).astype(float)

@@ -8,9 +8,10 @@ from ...specs.arrays import Floats, Indices
 from ...specs.model.expression import NEVER, ONE, SAME_DATE, T, substitute
 from ...specs.model.resolved import Claim, Model, Stage
 from ..common.evaluator import MeshEvaluator
-from ..common.mesh import TimeSpans, sort_keys
+from ..common.mesh import TimeSpans
 from ..common.mesh_transitions import BETWEEN, MeshPayment
 from ..common.overdue_moves import OverdueMoves
+from ..common.periods import MarkedPeriods
 from ..common.problem import Problem
 from ..common.state_graph import StateGraph
 from ..common.tolerances import (
@@ -55,7 +56,7 @@ def project_forward(
     values, _ = solver.refine_to_tolerance()
     if len(faulty := np.flatnonzero(np.abs(values[problem.fault_column]) > NEGLIGIBLE)):
         raise next(solver.causes(faulty[:1]))
-    periods = _Periods(marks, counting)
+    periods = MarkedPeriods(marks, counting)
     starting = masses[overdue.query] * overdue.chance * overdue.factor
     projection = _forward(solver, starting, periods, reserves)
     # The grids were refined for present values. Halving them shows whether they also suit these sums.
@@ -114,7 +115,7 @@ def _undiscounted(
 
 
 def _reserves(
-    solver: ModelSolver, carried: dict[BlockSolver, list[Floats]], periods: "_Periods", basis: str
+    solver: ModelSolver, carried: dict[BlockSolver, list[Floats]], periods: MarkedPeriods, basis: str
 ) -> Floats:
     """Return, at each mark, the sum of the mass in each state times its reserve."""
     problem, total = solver.problem, np.zeros(periods.count)
@@ -146,21 +147,6 @@ def moves_only(model: Model, counted: list[tuple[int, int]]) -> Model:
     return replace(plain, last_due=NEVER, last_named=model.last_named, youngest=model.youngest)
 
 
-class _Periods:
-    """The periods from each mark to the next, for marks by (policy, mark)."""
-
-    def __init__(self, marks: Floats, holding_end: bool) -> None:
-        self.marks, self.count = marks, marks.shape[1]
-        self._keys = sort_keys(np.arange(len(marks))[:, None], marks).ravel()
-        self._nudge = -SAME_DATE if holding_end else SAME_DATE
-
-    def of(self, rows: Indices, t: Floats) -> Indices:
-        """Return the period in which each policy's time falls. Times outside go to the first or the last."""
-        place = np.searchsorted(self._keys, sort_keys(rows, t + self._nudge)) - 1 - rows * self.count
-        period: Indices = np.clip(place, 0, self.count - 1)
-        return period
-
-
 def _expected(steps: BlockSteps, masses: list[Floats], term: MeshPayment) -> Floats:
     """Return a payment's expected, undiscounted cash flow on each of its dates or steps."""
     assert term.evaluator is not None
@@ -170,7 +156,9 @@ def _expected(steps: BlockSteps, masses: list[Floats], term: MeshPayment) -> Flo
     return np.asarray(flows.sum(axis=0)) if term.stage == BETWEEN else flows
 
 
-def _forward(solver: ModelSolver, starting: Floats, periods: _Periods, reserves: bool | str) -> Projection:
+def _forward(
+    solver: ModelSolver, starting: Floats, periods: MarkedPeriods, reserves: bool | str
+) -> Projection:
     """Carry the starting masses forward, refining the meshes until the projection is accurate."""
     model, solved = (
         solver.problem.model,

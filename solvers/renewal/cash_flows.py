@@ -1,6 +1,8 @@
 """A book's cash flows and projected reserves by the renewal equations, for the policies that they suit."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,9 +17,12 @@ from ..common.state_graph import StateGraph
 from .batches import Batches
 from .formulas import Unsupported
 from .plan import RenewalPlan
-from .projection import Periods, Projection
+from .projection import Projection, period_cuts
 from .solver import Fineness, RenewalSolver
 from .spell_grids import SpellGrids
+
+Marks = Callable[[Indices, Floats], Floats]
+"""Gives the starts of the periods by (policy, period), from the valuation date, for policies and horizons."""
 
 # How far, as a multiple of the tolerance, the flows' present values may lie from those that are known.
 _AGREEMENT, _AGREEMENT_WITH_RETURNS = 10, 2
@@ -30,9 +35,9 @@ def renewal_cash_flows(
     values: Floats,
     weights: Floats,
     groups: Indices,
-    frequency: float,
+    marks: Marks,
 ) -> tuple[CashFlowsByGroup, Flags]:
-    """The cash flows of each group for `frequency` periods a year, and which policies are in them.
+    """The cash flows of each group for the periods between `marks`, and which policies are in them.
 
     There is one start for each policy, on its valuation date and with no overdue move. `values` are its
     present values by (payment, policy), which the flows must bear out. Raises `Unsupported`, with the reason,
@@ -47,7 +52,7 @@ def renewal_cash_flows(
         raise Unsupported("a time or an amount is missing") from error
     plan = RenewalPlan(model, graph, np.unique(starts.state).tolist(), endless=False)
     with np.errstate(all="ignore"):  # what overflows or is missing is not done
-        batches = _FlowBatches(plan, policies, starts, horizon, values, weights, groups, frequency)
+        batches = _FlowBatches(plan, policies, starts, horizon, values, weights, groups, marks)
         done = np.isfinite(batches.values()).all(axis=0)
     return batches.flows, done
 
@@ -64,26 +69,27 @@ class _FlowBatches(Batches):
         values: Floats,
         weights: Floats,
         groups: Indices,
-        frequency: float,
+        marks: Marks,
     ) -> None:
         discount = MeshEvaluator(policies, starts.rows, starts.t, starts.entered).full(plan.model.discount)
         from_entry = replace(starts, t=np.maximum(starts.t, 0))
         super().__init__(plan, policies, from_entry, horizon, np.zeros(policies.size, dtype=bool), discount)
-        self._origin, self._values, self._frequency = starts.t, values, frequency
+        self._values, self._marks = values, marks
         self._weights, self._groups = weights, groups
         self.flows: CashFlowsByGroup = {}
 
     def _solve(self, chosen: Indices, fineness: Fineness) -> tuple[Floats, Floats]:
         plan, horizon = self.plan, self.horizon[chosen]
         starts = replace(self.starts.select(chosen), rows=np.arange(len(chosen)))
-        periods = Periods(plan, self._origin[chosen], horizon, self._frequency)
-        solver = RenewalSolver(plan, self.policies.select(chosen), starts, horizon, fineness, periods.cuts)
+        marks = self._marks(chosen, horizon)
+        cuts = partial(period_cuts, plan, marks)
+        solver = RenewalSolver(plan, self.policies.select(chosen), starts, horizon, fineness, cuts)
         paying = {
             state: SpellGrids(spell, solver.steps, solver.grid, fineness.division, exact=True)
             for state, spell in plan.spells.items()
         }
         rough, fine = (
-            Projection(solver, paying, periods, fineness.order + more, self.tolerance / 20) for more in (0, 1)
+            Projection(solver, paying, marks, fineness.order + more, self.tolerance / 20) for more in (0, 1)
         )
         self._last = fine.flows
         gaps, size = np.abs(fine.flows - rough.flows), np.abs(fine.values).max(axis=0)

@@ -96,7 +96,8 @@ class StateMasses:
             yield amounts._replace(values=amounts.values * self.held), Stage.BETWEEN_DATES
         for (state, stage), paid in self._events.paid.items():
             for amounts in paid if state == self.state else ():
-                yield amounts._replace(values=amounts.values * self.before[stage]), stage
+                masses = self.before[stage]
+                yield amounts._replace(values=np.where(masses == 0, 0, amounts.values * masses)), stage
 
 
 class SpellMasses(SpellOnNodes):

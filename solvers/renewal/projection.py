@@ -5,10 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from ...specs.arrays import Flags, Floats, Indices
-from ...specs.model.expression import ENTRY, SAME_DATE, T, substitute
+from ...specs.model.expression import ENTRY, T, substitute
 from ...specs.model.resolved import Stage
 from ..common.evaluator import MeshEvaluator
 from ..common.mesh import Cuts
+from ..common.periods import MarkedPeriods
 from ..common.problem import Queries
 from ..common.quadrature import gauss
 from .formulas import Breaks, Unsupported
@@ -23,30 +24,14 @@ from .states import Amounts, DatedEvents, FineSteps, Nodes
 _MOST_MARKS = 60  # that differ in their place within the year
 
 
-class Periods:
-    """So many periods a year, for each policy from its own `origin`, in years from entry."""
-
-    def __init__(self, plan: RenewalPlan, origin: Floats, horizon: Floats, frequency: float) -> None:
-        self.plan, self.origin, self.frequency = plan, origin, frequency
-        # A claim may be paid up to a year after the horizon.
-        self.count = int(((horizon - origin).max() + 1) * frequency) + 2
-        check_size(len(origin), self.count * (plan.columns + 1))
-        self.marks = origin[:, None] + np.arange(self.count) / frequency
-
-    def cuts(self, timeline: PolicyYears) -> YearGrid:
-        """The grid that is cut where a period begins, and where the date of a claim's payment jumps."""
-        if (marks := YearGrid.through(self.marks)).steps > _MOST_MARKS:
-            raise Unsupported("the periods are too short")
-        paid = [due.paid for due in self.plan.payments if due.paid is not T]
-        if any(ENTRY in date.reads for date in paid):
-            raise Unsupported("a claim's date of payment reads the stay")
-        return marks | timeline.time_cuts(Breaks.of(paid).by_time)
-
-    def of(self, rows: Indices, t: Floats, nudge: float = SAME_DATE) -> Indices:
-        """The period in which each policy's time falls. Times outside go to the first or the last."""
-        period = np.floor((np.nan_to_num(t) + nudge - self.origin[rows]) * self.frequency)
-        places: Indices = np.clip(period, 0, self.count - 1).astype(np.intp)
-        return places
+def period_cuts(plan: RenewalPlan, marks: Floats, timeline: PolicyYears) -> YearGrid:
+    """The grid that is cut at the marks, by (policy, mark), and where the date of a claim's payment jumps."""
+    if (grid := YearGrid.through(marks)).steps > _MOST_MARKS:
+        raise Unsupported("the periods are too short")
+    paid = [due.paid for due in plan.payments if due.paid is not T]
+    if any(ENTRY in date.reads for date in paid):
+        raise Unsupported("a claim's date of payment reads the stay")
+    return grid | timeline.time_cuts(Breaks.of(paid).by_time)
 
 
 class Projection:
@@ -61,17 +46,20 @@ class Projection:
         self,
         solver: RenewalSolver,
         paying: Mapping[int, SpellGrids],
-        periods: Periods,
+        marks: Floats,
         order: int,
         tolerance: float,
     ) -> None:
-        self._solver, self._plan, self._periods, self._order = solver, solver.plan, periods, order
+        self._solver, self._plan, self._order = solver, solver.plan, order
+        self._periods = periods = MarkedPeriods(marks, holding_end=False)
+        self._periods_to_end = MarkedPeriods(marks, holding_end=True)
+        check_size(len(marks), periods.count * (solver.plan.columns + 1))
         model, starts, size = solver.plan.model, solver.starts, len(solver.timeline)
         self.values = np.zeros((len(model.payments), size))
         self.flows = np.zeros((len(model.payments) + 1, size, periods.count))
         self._tolerance, self._unsettled = tolerance, np.zeros(size, dtype=bool)
         known = solver.plan.graph.reads_stay[starts.state]
-        nodes = Nodes(solver.steps, gauss(order))
+        nodes = Nodes(FineSteps(solver.timeline, solver.grid, starts.t), gauss(order))
         inflows = _starting(solver.events, starts.select(~known), starts.rows[~known], np.ones(size)[~known])
         self._follow_cohorts(starts.select(known), np.ones(size)[known], inflows)
         stayless = {state: StateMasses(state, solver.events, nodes) for state in solver.plan.stayless}
@@ -140,7 +128,7 @@ class Projection:
             timeline, grid = solver.timeline.select(some.rows, some.entered), solver.grid.select(some.rows)
             events, nodes = (
                 DatedEvents(plan, kept, timeline, grid),
-                Nodes(FineSteps(timeline, grid), gauss(self._order)),
+                Nodes(FineSteps(timeline, grid, some.t), gauss(self._order)),
             )
             states = [StateMasses(state, events, nodes) for state in kept]
             given = _starting(events, some, np.arange(len(some)), masses[first : first + piece])
@@ -171,10 +159,8 @@ class Projection:
             self.values[column] += np.bincount(timeline.rows, values.sum(axis=(0, 1)), size)
             self.flows[column] += by_period(periods.of(timeline.rows, dates), cash)
             # The reserve on a date is read after all but its payments in advance.
-            nudge = SAME_DATE if stage >= Stage.ADVANCE else -SAME_DATE
-            self.flows[-1] += model.signs[column] * by_period(
-                periods.of(timeline.rows, steps.starts, nudge), values
-            )
+            owing = periods if stage >= Stage.ADVANCE else self._periods_to_end
+            self.flows[-1] += model.signs[column] * by_period(owing.of(timeline.rows, steps.starts), values)
 
 
 def _starting(events: DatedEvents, starts: Queries, spans: Indices, masses: Floats) -> Flows:

@@ -29,7 +29,8 @@ ON_DATES = tuple(Stage)[: Stage.BETWEEN_DATES]
 class FineSteps:
     """The steps of a grid in every year of some spans. Arrays are by (year, step, span)."""
 
-    def __init__(self, timeline: PolicyYears, grid: YearGrid) -> None:
+    def __init__(self, timeline: PolicyYears, grid: YearGrid, begins: Floats | float = -np.inf) -> None:
+        """Steps count only from the time at which each span `begins` until its horizon."""
         check_size(len(timeline), 9 * timeline.years * grid.steps)
         self.timeline, self.grid = timeline, grid
         self.starts = (
@@ -37,8 +38,8 @@ class FineSteps:
         )
         self.whole_lengths = np.ascontiguousarray(grid.lengths.T)
         middles = self.starts + self.whole_lengths / 2
-        self.counted = (middles < timeline.horizon) & (self.whole_lengths > 0)
-        self.lengths = self.whole_lengths * self.counted  # 0 past the horizon
+        self.counted = (middles > begins) & (middles < timeline.horizon) & (self.whole_lengths > 0)
+        self.lengths = self.whole_lengths * self.counted  # 0 where they do not count
         self.evaluator = BroadcastEvaluator(timeline.policies, timeline.rows, middles, timeline.entered)
 
 
@@ -54,7 +55,7 @@ class Nodes:
         )
 
     def __call__(self, expr: Expr) -> Floats:
-        """The formula's values, but 0 past the horizon."""
+        """The formula's values, but 0 in the steps that do not count."""
         return np.where(self.steps.counted, self._evaluator.full(expr), 0)
 
     def hazard(self, force: Expr) -> Floats:
