@@ -12,6 +12,7 @@ from ...solvers.engine import (
     Projection,
     Queries,
     chances_of_paying_states,
+    expected_payments,
     moves_only,
     present_values,
     project,
@@ -81,10 +82,9 @@ def cashflows(policy: PricedPolicy, frequency: float) -> "pl.DataFrame":
         marks = period_marks(
             policy, frequency, max(horizon[0], policy.duration) + 1
         )  # a claim may wait for a year
-        masses = np.full(1, policy.factor)
-        flows = project(
-            policy.model.in_cash, cohort.policies, cohort.today(), masses, marks[None], horizon
-        ).payments
+        flows = expected_payments(
+            policy.model.in_cash, cohort.policies, cohort.today(), policy.factor, marks, horizon
+        )
     paid = (np.abs(flows) > 1e-16 * np.abs(flows).max(initial=0)).any(axis=0)
     rows = 1 + np.flatnonzero(paid | (marks <= policy.term + SAME_DATE) & np.isfinite(policy.term)).max(
         initial=0

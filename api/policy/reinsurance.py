@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...solvers.analysis.values import reserves_at
-from ...solvers.engine import project
+from ...solvers.engine import expected_payments
 from . import projections
 from .ceded import CededColumns, Reinsurance
 from .cohort import locate_errors
@@ -42,14 +42,16 @@ def cashflows(policy: PricedPolicy, frequency: float) -> "pl.DataFrame":
     flows = projections.cashflows(policy, frequency)
     if not (columns := CededColumns.of([policy.spec])):
         return flows
-    today, masses, payments = policy.cohort.today(), np.full(1, policy.factor), {}
+    today, payments = policy.cohort.today(), {}
     with locate_errors(policy.spec):
         columns.refuse_taken(policy.model.payments)
         # A mark beyond the last row closes that row's period.
         marks = projections.period_marks(policy, frequency, flows["t"][-1] + 1 / frequency)
         for name, model in policy.plan.treaties.items():
             horizon = policy.values(today, model=model).horizon
-            projected = project(model.in_cash, policy.policies, today, masses, marks[None], horizon)
-            payments[name] = projected.payments[:, : len(flows)]
+            projected = expected_payments(
+                model.in_cash, policy.policies, today, policy.factor, marks, horizon
+            )
+            payments[name] = projected[:, : len(flows)]
     by_payment = np.array([flows[name].to_numpy() for name in policy.model.payments]).reshape(-1, len(flows))
     return flows.with_columns(**columns.flows(np.array(policy.model.signs) @ by_payment, payments))

@@ -17,7 +17,7 @@ from ..reference.projection import Projection, moves_only
 from .by_scenario import project_by_scenario, values_by_scenario
 from .cash_flows import CANNOT_PROJECT, project_book
 from .gradients import formula_gradient, gradient, moving_inputs
-from .projection import project
+from .projection import expected_payments, project
 from .solve import present_values
 from .spell_values import chances_of_paying_states
 
@@ -34,6 +34,7 @@ __all__ = [
     "StateGraph",
     "added",
     "chances_of_paying_states",
+    "expected_payments",
     "formula_gradient",
     "gradient",
     "moves_only",

@@ -1,5 +1,6 @@
 """Probabilities and expected cash flows, forward in time from some queries."""
 
+from contextlib import suppress
 from dataclasses import astuple, replace
 
 import numpy as np
@@ -14,6 +15,9 @@ from ..common.overdue_moves import OverdueMoves
 from ..common.problem import Queries
 from ..common.state_graph import StateGraph
 from ..reference.projection import Projection, project_forward
+from ..renewal.cash_flows import renewal_cash_flows
+from ..renewal.formulas import Unsupported
+from ..renewal.values import enters_spells
 from .over_scenarios import OTHER_DATE, on_other_dates, open_scenarios
 from .solve import present_values
 
@@ -45,6 +49,26 @@ def project(
         return _mean_projection(model, scenarios, policies, queries, masses, marks, horizon, counting)
     overdue = OverdueMoves(model, policies, queries, present_values)
     return project_forward(overdue, masses, marks, horizon, counting, reserves)
+
+
+def expected_payments(
+    model: Model, policies: Policies, today: Queries, mass: float, marks: Floats, horizon: Floats
+) -> Floats:
+    """Return all that `mass` lives of one policy are expected to be paid, by (payment, period).
+
+    The periods are as for `project`, but the `marks` have one axis. They begin on the valuation date.
+    """
+    graph, masses = StateGraph(model.family), np.full(1, mass)
+    if open_scenarios(model, policies) is None and enters_spells(graph, today.state):
+        values, one_group = present_values(model, policies, today), np.zeros(1, dtype=np.intp)
+        if not values.errors and not values.moved.any():
+            with suppress(Unsupported):
+                flows, done = renewal_cash_flows(
+                    graph, policies, today, values.payments, masses, one_group, lambda *_: marks[None]
+                )
+                if done.all() and flows:
+                    return flows[0][:-1]
+    return project(model, policies, today, masses, marks[None], horizon).payments
 
 
 def _mean_projection(

@@ -3,7 +3,7 @@
 from contextlib import contextmanager
 from unittest.mock import patch
 
-from thiele.solvers.engine import cash_flows, spell_values
+from thiele.solvers.engine import cash_flows, projection, spell_values
 
 
 @contextmanager
@@ -11,6 +11,7 @@ def without_renewal():
     """A context in which no model is given to the renewal equations."""
     with (
         patch.object(spell_values, "enters_spells", lambda *_: False),
+        patch.object(projection, "enters_spells", lambda *_: False),
         patch.object(cash_flows, "enters_spells", lambda *_: False),
     ):
         yield
