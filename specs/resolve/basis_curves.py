@@ -1,13 +1,16 @@
 """An entry of a basis as a plain curve, and a spec with a given curve in its place."""
 
+from typing import TypeGuard
+
 import numpy as np
 
 from ..arrays import Floats
 from ..errors import ThieleError, at_key, show, suggest
 from ..language.base import is_number
-from ..language.basis import Curve
+from ..language.basis import Curve, Entry
 from ..language.contract import Contract
 from ..language.product import Product
+from ..language.scenarios import Generated, Paths
 from ..language.spec import Spec
 from ..model.evaluation import Evaluator, Policies
 from ..model.expression import Expr
@@ -19,6 +22,7 @@ from .formulas import resolve_syntax
 from .indices import log_index, quoted_points
 from .names import BasisEntry, own_names
 from .own_fields import OwnFields
+from .path_entries import trend_of
 from .reserves import basis_named
 from .resources import Resources
 from .scope import Scope
@@ -31,7 +35,7 @@ def basis_curve(resources: Resources, name: str = "interest", basis: str | None 
     """Give an entry of the main basis, or of a named one, as a curve from the valuation date.
 
     A flat rate and a curve are exact. A formula is read at the end of each month, and is refused if it can
-    differ from policy to policy.
+    differ from policy to policy. A generator of scenarios gives the curve that it starts from.
     """
     scope = _scope(resources, "", 0)
     scope = _scope(resources, basis_named(scope, basis), 0) if basis else scope
@@ -41,6 +45,11 @@ def basis_curve(resources: Resources, name: str = "interest", basis: str | None 
         raise ThieleError(
             f"[basis] has no entry {show(name)}. {suggest(name, entries, 'Entries')}", key="basis"
         )
+    if isinstance(named.entry, Paths | Generated):
+        trend = trend_of(scope, name, named) if _starts_from_curve(named.entry) else None
+        if trend is None or isinstance(trend[1].entry, Paths | Generated):
+            raise _no_one_curve(name, named.key)
+        name, named = trend
     with at_key(named.key):
         if isinstance(named.entry, Curve):
             return BasisCurve.of(named.entry, quoted_points(scope, named, named.entry))
@@ -55,11 +64,31 @@ def with_curve(spec: Spec, curve: TermStructure, name: str = "interest", basis: 
     """Copy a spec with `curve` as an entry of its main basis, or of a named one, which may be new.
 
     A spec without `[bases.pricing]` solves its premiums on the main basis. To hold them, give a `basis`.
+    A generator of scenarios stays, and starts from the new curve.
     """
+    entry: Entry = curve.entry()
+    written = {**spec.basis, **spec.bases.get(basis or "", {})}.get(name)
+    if isinstance(written, Paths | Generated):
+        if not _starts_from_curve(written):
+            raise _no_one_curve(name, f"basis.{name}")
+        kept = {key: x for key, x in (written.model_extra or {}).items() if key not in Curve.model_fields}
+        entry = Generated.model_validate({"model": written.model, **kept, "curve": entry})
     if basis is None:
-        return spec.model_copy(update={"basis": {**spec.basis, name: curve.entry()}})
-    entries = {**spec.bases.get(basis, {}), name: curve.entry()}
+        return spec.model_copy(update={"basis": {**spec.basis, name: entry}})
+    entries = {**spec.bases.get(basis, {}), name: entry}
     return spec.model_copy(update={"bases": {**spec.bases, basis: entries}})
+
+
+def _starts_from_curve(entry: Paths | Generated) -> TypeGuard[Generated]:
+    """Whether an entry's paths are drawn so as to reproduce a curve, as those of Hull-White are."""
+    return isinstance(entry, Generated) and "curve" in (entry.model_extra or {})
+
+
+def _no_one_curve(name: str, key: str) -> ThieleError:
+    message = f"{name} differs from scenario to scenario, and starts from no curve."
+    return ThieleError(
+        f"{message} Use a basis on which it is a rate, a curve, or a model with `curve`.", key=key
+    )
 
 
 def _scope(resources: Resources, basis: str, duration: float) -> Scope:

@@ -1,6 +1,5 @@
 """What differs between a pension plan's opening and closing specs, and where IAS 19 shows each difference."""
 
-import hashlib
 import os
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -15,16 +14,13 @@ from ....specs.language.basis import Curve, Rate
 from ....specs.language.formula import parse
 from ....specs.language.product import Product
 from ....specs.language.spec import Spec
-from ....specs.load.absolute_paths import with_absolute_paths
 from ....specs.resolve.calendar import is_date_field
 from ....specs.resolve.names import mentions, own_names
 from ...output.report.wording import plain_data, written
-from ..curves import curve_of
+from ..movement.spec_changes import Place, SpecChanges
 
 KINDS = ("experience", "demographic", "financial", "amendment")
 """The kinds of change, in the order in which they are made. Members' data count as experience."""
-
-_Place = tuple[str, ...]  # a key of a spec, such as ("policy", "escalation", "cap")
 
 _NAMED_SECTIONS = ("policy", "basis", "formulas", "tables", "accounts", "state_interest", "figures")
 _KIND_OF_SECTION = {
@@ -32,7 +28,8 @@ _KIND_OF_SECTION = {
     "states": "demographic",
     "transitions": "demographic",
     "payments": "amendment",
-    "figures": "experience",
+    "scenarios": "financial",
+    **dict.fromkeys(("figures", "checks", "treaties"), "experience"),
 }
 _FILE_KEYS = ("table", "curve", "file")
 
@@ -41,7 +38,7 @@ _FILE_KEYS = ("table", "curve", "file")
 class Change:
     """A key whose value differs, with its kind, and its values as text. An absent value is empty."""
 
-    place: _Place
+    place: Place
     kind: str
     opening: str
     closing: str
@@ -70,14 +67,12 @@ class PlanChanges:
             )
         self._product = default_registry().product(closing.product)
         self._stated = stated
-        self._closing, written_opening = with_absolute_paths(closing), with_absolute_paths(opening)
-        self._specs = written_opening, self._closing
+        self._specs = opening, closing
         named = {figure.basis for spec in self._specs for figure in spec.figures.values()} | {basis}
-        self._bases = sorted(
-            name for name in named if name in opening.bases and name in closing.bases if name
-        )
-        self._opening = self._rolled_forward(written_opening, period)
-        self._kinds = {place: self._kind(place, frozenset()) for place in self._differences()}
+        self._bases = sorted(name for name in named if name)
+        self._differences = SpecChanges(self._with_later_formulas(opening, period), closing, period, basis)
+        valued = (p for p in self._differences.places if p[0] != "bases" or p[1] in self._bases)
+        self._kinds = {inner: self._kind(inner, frozenset()) for p in valued for inner in self._within(p)}
 
     def unclassified(self) -> list[str]:
         """List the changed keys whose kind cannot be told."""
@@ -90,68 +85,57 @@ class PlanChanges:
         for place, kind in self._kinds.items():
             old, new = (_at(spec, place) for spec in self._specs)
             before, after = _as_text(old, new), _as_text(new, old)
-            if _at(self._opening, place) is not old:
+            if _at(self._differences.opening, place) is not old:
                 before += ", rolled forward"
             changes += [Change(place, kind, before, after)] if kind else []
         return sorted(changes, key=lambda change: KINDS.index(change.kind))
 
     def spec_after(self, kind: str) -> Spec:
         """Give the spec for the closing members once the changes up to this kind, and no more, are made."""
-        spec = self._closing
-        for place, own_kind in self._kinds.items():
-            if own_kind in KINDS[KINDS.index(kind) + 1 :]:
-                spec = _with(spec, place, _at(self._opening, place))
-        # A name that only one spec defines stays for as long as a formula reads it.
-        while lacking := [place for place in self._kinds if _is_lacking(spec, place)]:
-            for place in lacking:
-                own = _at(self._opening, place)
-                spec = _with(spec, place, _at(self._closing, place) if own is None else own)
-        return spec
+        later = {place for place, own in self._kinds.items() if own in KINDS[KINDS.index(kind) + 1 :]}
+        wholes = set(self._differences.places)
+        made = wholes - later
+        while True:
+            spec = self._differences.between(made)
+            for place in later - wholes:
+                spec = _with(spec, place, _at(self._differences.opening, place))
+            # A name that only one spec defines stays for as long as a formula reads it.
+            if not (lacking := {place for place in wholes if _is_lacking(spec, place)}):
+                return spec
+            made ^= lacking
 
-    def _places(self) -> Iterator[_Place]:
+    def _places(self) -> Iterator[Place]:
         """Yield the key of each field, entry and list of riders that either spec has."""
         for section in (*((name,) for name in _NAMED_SECTIONS), *(("bases", name) for name in self._bases)):
-            names = {name: None for spec in self._specs for name in _at(spec, section)}
+            names = {name: None for spec in self._specs for name in _at(spec, section) or ()}
             yield from ((*section, name) for name in names)
-        yield from (("states",), ("transitions",), ("payments",))
+        yield from (
+            (section,) for section in (*_KIND_OF_SECTION, "updates") if section not in _NAMED_SECTIONS
+        )
 
-    def _differences(self) -> Iterator[_Place]:
-        def within(place: _Place) -> Iterator[_Place]:
-            before, after = _at(self._opening, place), _at(self._closing, place)
-            if isinstance(before, Mapping) and isinstance(after, Mapping):
-                for name in {**before, **after}:
-                    yield from within((*place, name))
-                return
-            is_field = place[0] == "policy" and len(place) == 2
-            field = self._product.model_fields.get(place[1]) if is_field else None
-            before, after = (field.default if field and x is None else x for x in (before, after))
-            if _content(before) != _content(after):
-                yield place
+    def _within(self, place: Place, is_whole: bool = True) -> Iterator[Place]:
+        """Yield the innermost keys that differ at a place, unless they are only spelt differently."""
+        before, after = (_at(spec, place) for spec in (self._differences.opening, self._specs[1]))
+        if isinstance(before, Mapping) and isinstance(after, Mapping) and before != after:
+            for name in {**before, **after}:
+                yield from self._within((*place, name), is_whole=False)
+            return
+        field = self._product.model_fields.get(place[1]) if is_whole and place[0] == "policy" else None
+        before, after = (_parsed(field.default if field and x is None else x) for x in (before, after))
+        # What is written alike differs in the contents of its files.
+        if (is_whole and isinstance(before, dict | list)) or before != after:
+            yield place
 
+    def _with_later_formulas(self, spec: Spec, period: float) -> Spec:
+        """Let `elapsed` go on counting in the financial fields and formulas, as it does in a rolled basis."""
         for place in self._places():
-            yield from within(place)
+            formula = _at(spec, place) if place[0] in ("policy", "formulas") else None
+            reads_elapsed = isinstance(formula, str) and any(_readers(place, formula, "elapsed"))
+            if reads_elapsed and self._kind(place, frozenset()) == "financial":
+                spec = _with(spec, place, re.sub(r"\belapsed\b", f"(elapsed + {period!r})", str(formula)))
+        return spec
 
-    def _rolled_forward(self, spec: Spec, period: float) -> Spec:
-        """The spec whose curves, and financial formulas of `elapsed`, start on the closing date."""
-
-        def later(formula: str) -> str:
-            return re.sub(r"\belapsed\b", f"(elapsed + {period!r})", formula)
-
-        rolled = spec
-        for place in self._places():
-            value = _at(spec, place)
-            formula = value.force if isinstance(value, Rate) else value
-            reads_elapsed = isinstance(formula, str) and later(formula) != formula
-            if isinstance(value, Curve):
-                curve = curve_of(spec, place[-1], place[1] if place[0] == "bases" else None).whole
-                rolled = _with(rolled, place, curve.rolled(period).entry())
-            elif reads_elapsed and self._kind(place, frozenset()) == "financial":
-                moved = later(str(formula))
-                entry = value.model_copy(update={"force": moved}) if isinstance(value, Rate) else moved
-                rolled = _with(rolled, place, entry)
-        return rolled
-
-    def _kind(self, place: _Place, asking: frozenset[_Place]) -> str | None:
+    def _kind(self, place: Place, asking: frozenset[Place]) -> str | None:
         """The kind of a change at this key, or None if it cannot be told.
 
         `asking` has the keys whose kind waits for this one's.
@@ -161,8 +145,8 @@ class PlanChanges:
             for key in (".".join(place[:length]), ".".join(_name(place[:length]))):
                 if key in self._stated:
                     return self._stated[key]
-        if place[0] in _KIND_OF_SECTION:
-            return _KIND_OF_SECTION[place[0]]
+        if place[0] in _KIND_OF_SECTION or not name:
+            return _KIND_OF_SECTION.get(place[0])
         if declared := _declared_kind(getattr(self._product, "ias19_changes", {}), name):
             return declared
         if place[0] == "policy" and (name[0] in Product.model_fields or is_date_field(name[0])):
@@ -171,7 +155,7 @@ class PlanChanges:
             return None
         return self._kind_by_use(place, name[0], asking | {place})
 
-    def _kind_by_use(self, place: _Place, name: str, asking: frozenset[_Place]) -> str | None:
+    def _kind_by_use(self, place: Place, name: str, asking: frozenset[Place]) -> str | None:
         """The kind of a name that the product does not list, from its form and from what reads it."""
         is_entry = place[0] in ("basis", "bases")
         values = [_at(spec, place) for spec in self._specs]
@@ -186,7 +170,7 @@ class PlanChanges:
         readers = {
             reader
             for whole in self._places()
-            if whole not in asking and whole[0] != "figures"
+            if whole not in asking and _KIND_OF_SECTION.get(whole[0]) != "experience"
             for spec in self._specs
             for reader in _readers(whole, _at(spec, whole), name)
         }
@@ -217,13 +201,13 @@ def stated_kinds(classify: object) -> dict[str, str]:
     return {str(key): kind for key, kind in classify.items()}
 
 
-def _name(place: _Place) -> _Place:
+def _name(place: Place) -> Place:
     """A key without its section, and without a formula's parameters."""
     parts = place[2:] if place[0] == "bases" else place[1:]
     return tuple(part.partition("(")[0].strip() for part in parts)
 
 
-def _declared_kind(declared: Mapping[str, Collection[str]], name: _Place) -> str | None:
+def _declared_kind(declared: Mapping[str, Collection[str]], name: Place) -> str | None:
     """The kind that a product lists for a key, or else for the longest key that it lies within."""
     for length in range(len(name), 0, -1):
         for kind in KINDS:
@@ -233,7 +217,7 @@ def _declared_kind(declared: Mapping[str, Collection[str]], name: _Place) -> str
     return None
 
 
-def _readers(place: _Place, value: object, name: str) -> Iterator[_Place]:
+def _readers(place: Place, value: object, name: str) -> Iterator[Place]:
     """Yield the innermost keys at or within `place` whose formulas read a name."""
     if isinstance(value, Mapping):
         for key, inner in value.items():
@@ -242,7 +226,7 @@ def _readers(place: _Place, value: object, name: str) -> Iterator[_Place]:
         yield place
 
 
-def _is_lacking(spec: Spec, place: _Place) -> bool:
+def _is_lacking(spec: Spec, place: Place) -> bool:
     """Whether a spec reads the name that is defined at this key, but does not define it."""
     if (
         place[0] not in ("basis", "formulas", "tables")
@@ -253,7 +237,7 @@ def _is_lacking(spec: Spec, place: _Place) -> bool:
     return any(name == _name(place)[0] for name, _ in mentions([spec, spec.policy]))
 
 
-def _at(spec: Spec, place: _Place) -> Any:
+def _at(spec: Spec, place: Place) -> Any:
     """The value at a key, or None if the spec has none."""
     value = getattr(spec, place[0])
     for name in place[1:]:
@@ -261,10 +245,10 @@ def _at(spec: Spec, place: _Place) -> Any:
     return value
 
 
-def _with(spec: Spec, place: _Place, value: object) -> Spec:
+def _with(spec: Spec, place: Place, value: object) -> Spec:
     """Copy a spec with this value at a key. None removes the key."""
 
-    def replaced(table: Any, names: _Place) -> object:
+    def replaced(table: Any, names: Place) -> object:
         if not names:
             return value
         inner = replaced(table.get(names[0]), names[1:])
@@ -273,22 +257,12 @@ def _with(spec: Spec, place: _Place, value: object) -> Spec:
     return spec.model_copy(update={place[0]: replaced(getattr(spec, place[0]), place[1:])})
 
 
-def _content(value: object) -> object:
-    """A value in a form that is the same for "3%" and 0.03, and for two copies of one file."""
-
-    def reduced(data: Any, key: str = "") -> object:
-        if isinstance(data, dict):
-            return {name: reduced(inner, name) for name, inner in data.items()}
-        if isinstance(data, list):
-            return [reduced(inner) for inner in data]
-        if key in _FILE_KEYS and isinstance(data, str | os.PathLike):
-            return hashlib.sha256(Path(data).read_bytes()).digest() if os.path.isfile(data) else data
-        try:
-            return parse(data) if isinstance(data, str) else data
-        except ThieleError:
-            return data
-
-    return reduced(plain_data(value))
+def _parsed(value: object) -> object:
+    """A value in a form that is the same for "3%" and 0.03."""
+    try:
+        return parse(value) if isinstance(value, str) else plain_data(value)
+    except ThieleError:
+        return value
 
 
 def _as_text(value: object, other: object) -> str:
@@ -298,7 +272,7 @@ def _as_text(value: object, other: object) -> str:
         if not isinstance(data, dict):
             return Path(data).name if key in _FILE_KEYS and isinstance(data, str | os.PathLike) else data
         rival = rival if isinstance(rival, dict) else {}
-        own = [name for name in data if _content({name: data[name]}) != _content({name: rival.get(name)})]
+        own = [name for name in data if data[name] != rival.get(name)]
         if not own and (lacking := [name for name in rival if name not in data]):
             return f"no {', '.join(lacking)}"
         return {name: shortened(data[name], rival.get(name), name) for name in own or data}

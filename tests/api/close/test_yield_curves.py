@@ -200,3 +200,13 @@ def test_the_command_writes_each_format(command, folder):
     assert pl.read_csv("c.csv")["spot"][9] == pytest.approx(0.03)
     assert "3.000%" in (folder / "c.html").read_text(encoding="utf-8")
     assert "an input of the run" in command(*words, "--out", "rates.csv").err
+
+
+@pytest.mark.parametrize("start", [0.03, "3%", {"curve": QUOTES, "beyond": WILSON}])
+def test_a_generator_gives_the_curve_that_it_starts_from_and_takes_another(start):
+    spec = annuity({"model": "hull-white", "curve": start, "reversion": 0.1, "volatility": 0.01})
+    assert thiele.curve(spec).spot(10) == pytest.approx(0.03)
+    rolled = curve_of(spec).whole.rolled(5)
+    later = with_curve(spec, rolled)
+    assert later.basis["interest"].model == "hull-white"
+    assert thiele.curve(later).discount(5) == pytest.approx(1.03**-10 / thiele.curve(spec).discount(5))
