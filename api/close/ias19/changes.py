@@ -234,7 +234,7 @@ def _is_lacking(spec: Spec, place: Place) -> bool:
         or _name(place)[0] in own_names(spec)
     ):
         return False
-    return any(name == _name(place)[0] for name, _ in mentions([spec, spec.policy]))
+    return _name(place)[0] in {name for name, _ in mentions([spec, spec.policy])} - spec.policy.keys()
 
 
 def _at(spec: Spec, place: Place) -> Any:

@@ -187,9 +187,7 @@ def _contents(spec: Spec) -> dict[Place, Any]:
 
 def _is_policy_data(place: Place) -> bool:
     name = place[-1]
-    return place[0] == "policy" and (
-        name in _POLICY_DATA or is_date_field(name) or name.endswith("entry_age")
-    )
+    return place[0] == "policy" and (name in _POLICY_DATA or is_date_field(name) or name == "entry_age")
 
 
 def _name(place: Place) -> str:
