@@ -1,33 +1,32 @@
 """The cases on guarantees, bonuses and universal life, as multi-state specs with updates."""
 
+import math
 import tomllib
 from functools import cache
 from pathlib import Path
 
-import numpy as np
 import pytest
+from path_specs import INTEREST, RETURNS, rates, spot_file
 
 import thiele
 
 DATA = Path(__file__).parent / "data"
-RETURNS = [
-    [0.12, 0.08, 0.15, 0.06, 0.1],
-    [0.12, 0.08, -0.3, -0.05, 0.04],
-    [-0.25, -0.15, 0.05, 0.2, -0.1],
-    [0.02, 0.35, -0.08, -0.2, 0.03],
-]
-INTEREST = [
-    [0.03, 0.035, 0.04, 0.05, 0.06],
-    [0.03, 0.035, 0.04, 0.02, 0.005],
-    [0.03, 0.015, 0.0, -0.005, 0.01],
-    [0.03, 0.05, 0.07, 0.06, 0.04],
-]
 
 
 @cache
-def expected(case):
+def rows(case):
     cases = tomllib.loads((DATA / "scenarios.toml").read_text(encoding="utf-8"))["case"]
-    return {row["what"]: row["value"] for each in cases if each["id"] == case for row in each["expect"]}
+    return {row["what"]: row for each in cases if each["id"] == case for row in each["expect"]}
+
+
+def expected(case):
+    return {what: row["value"] for what, row in rows(case).items()}
+
+
+def within_sampling(case, what, count):
+    row = rows(case)[what]
+    error = math.sqrt(row["se"] ** 2 * 10_000 / count + row.get("value_se", 0) ** 2)
+    return pytest.approx(row["value"], abs=4 * error)
 
 
 def near(case, what):
@@ -38,19 +37,18 @@ def written(name):
     return tomllib.loads((DATA / "accounts" / f"{name}.toml").read_text(encoding="utf-8"))
 
 
-def value(name, basis=None, **policy):
-    spec = written(name)
-    spec["policy"] |= policy
-    spec["basis"] = spec.get("basis", {}) | (basis or {})
-    return thiele.value(thiele.load(spec))
+def value(name, **policy):
+    return thiele.value(thiele.load(written(name)), **policy)
+
+
+def on_paths(name, with_fund=True):
+    spec = written(name) | {"scenarios": {"frequency": 1}}
+    basis = {"interest": rates(INTEREST)} | ({"equity": rates(RETURNS)} if with_fund else {})
+    return thiele.load(spec | {"basis": spec.get("basis", {}) | basis})
 
 
 def along_paths(name, with_fund=True):
-    """Value each of the four paths as a deterministic basis."""
-    return [
-        value(name, {"interest": interest} | ({"equity": returns} if with_fund else {}))
-        for interest, returns in zip(INTEREST, RETURNS, strict=True)
-    ]
+    return [thiele.value(on_paths(name, with_fund), scenario=number) for number in range(1, 5)]
 
 
 def paid(valuations, payment):
@@ -62,7 +60,7 @@ def test_ratchet():
     assert paid(paths, "fees") == near("ratchet", "fees, by path")
     assert paid(paths, "death") == near("ratchet", "death top-up, by path")
     assert paid(paths, "maturity") == near("ratchet", "maturity top-up, by path")
-    assert np.mean([path.reserve() for path in paths]) == near("ratchet", "reserve, mean")
+    assert thiele.value(on_paths("ratchet")).reserve() == near("ratchet", "reserve, mean")
 
 
 def test_withdrawal_benefit():
@@ -129,3 +127,50 @@ def test_universal_life(name, policy):
         assert valuation.probability(months / 12, "alive") == pytest.approx(0, abs=1e-12)
     else:
         assert valuation.figures["last_account"] == near(case, f"{name}: account at the term, not discounted")
+
+
+@pytest.mark.parametrize("choice", ["never", "always"])
+def test_smoothing_fair_value(choice, monkeypatch):
+    monkeypatch.setenv("THIELE_COMPILE", choice)
+    case, count = "smoothing-fair-value", 2000
+    spec = written("smoothing") | {
+        "policy": {"term": 20, "opening_assets": 100, "minimum": 0.045, "share": 0.25, "buffer": 0.15},
+        "basis": {"interest": {"force": 0.08}, "equity": {"model": "lognormal", "volatility": 0.15}},
+        "scenarios": {"frequency": 1, "count": count, "seed": 1},
+    }
+    values = thiele.value(spec).present_values
+    assert values["account"] == within_sampling(case, "P", count)
+    assert values["shortfall"] == within_sampling(case, "max(P - A, 0) at 20", count)
+    guaranteed = thiele.value(spec, share=0, scenario=1).present_values["account"]
+    assert guaranteed == near(case, "P with the guaranteed rate alone")
+
+
+@pytest.mark.parametrize("choice", ["never", "always"])
+def test_guaranteed_annuity_option(choice, monkeypatch, folder):
+    monkeypatch.setenv("THIELE_COMPILE", choice)
+    case, count, curve = "guaranteed-annuity-option", 1000, spot_file(folder)
+    at_15 = {"state": "alive", "at": 15}
+    spec = {
+        "product": "multi-state",
+        "states": ["alive", "dead"],
+        "policy": {"entry_age": 50, "term": 50},
+        "scenarios": {"frequency": 1, "count": count, "seed": 1, "central": "basis"},
+        "transition": [{"move": "alive -> dead", "rate": "mortality"}],
+        "payment": [
+            {"name": "annuity", "state": "alive", "start": 15, "amount": "income"},
+            {"name": "option", "amount": "max(pv('quote', 'annuity') - 100000, 0)"} | at_15,
+            {"name": "taken", "amount": "pv('quote', 'annuity')"} | at_15,
+        ],
+        "basis": {"interest": {"curve": curve}, "mortality": {"law": "sult"}, "income": 0},
+        "bases": {
+            "market": {
+                "interest": {"model": "hull-white", "curve": curve, "reversion": 0.1, "volatility": 0.01}
+            },
+            "quote": {"interest": "current", "income": 6500},
+        },
+    }
+    central = thiele.value(spec).present_values["option"]
+    assert central == near(case, "option on the one path that follows today's forward rates")
+    values = thiele.value(spec, basis="market").present_values
+    assert values["option"] == within_sampling(case, "option", count)
+    assert values["taken"] == within_sampling(case, "the guaranteed annuity, always taken", count)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from path_specs import INTEREST, RETURNS, rates
 
 import thiele
 
@@ -340,5 +341,27 @@ def refused(*, update=None, accounts=None, amount="a", **rest):
     ],
 )
 def test_what_is_refused(spec, message):
+    with pytest.raises(thiele.ThieleError, match=message):
+        value(spec)
+
+
+@pytest.mark.parametrize(
+    ("assignment", "message"),
+    [
+        (
+            "a = a * (1 + equity)",
+            r"update\[1\].set\[1\]: this reads equity, whose rate for a step is not known",
+        ),
+        ("a = pv('basis', 'maturity')", "would follow the future path of interest"),
+        ("a = fund(t + 1)", "sees the future of its scenario"),
+    ],
+)
+def test_an_update_cannot_see_the_future_of_its_path(assignment, message):
+    spec = refused(
+        update={"set": assignment, "end": 4},
+        accounts={"fund": {"opening": 1, "growth": "equity"}},
+        basis={"interest": rates(INTEREST), "equity": rates(RETURNS)},
+        scenarios={"frequency": 1},
+    )
     with pytest.raises(thiele.ThieleError, match=message):
         value(spec)
