@@ -53,7 +53,7 @@ def _in_blocks(
     """As `carried_numbers`, for `size` policies at a time, so that a large book's history is never held."""
     values, cause = np.empty(len(rows)), None
     order = np.argsort(rows, kind="stable")
-    firsts = np.arange(0, policies.size, size)
+    firsts = range(0, policies.size, size)
     for first, places in zip(firsts, np.split(order, np.searchsorted(rows[order], firsts[1:])), strict=True):
         if len(places):
             block = policies.select(np.arange(first, min(first + size, policies.size)))

@@ -132,8 +132,10 @@ class Scope:
         """Drop the records of values that no check can evaluate, such as those read within an update."""
         self.bounds[:] = [bound for bound in self.bounds if not is_provisional(bound[2])]
         for records in (self.numbers_read, self.quantities_read):
-            for record in [record for record in records if is_provisional(record[1])]:
-                del records[record]
+            # No check evaluates an update's own assignment, and an error may need its key.
+            for key, value in [record for record in records if ".set[" not in record[0]]:
+                if is_provisional(value):
+                    del records[key, value]
 
     def quantity(self, written: Quantity, key: str, context: Context = HERE) -> Expr:
         """Resolve a number, a formula, or a list by policy year, to a numeric expression."""

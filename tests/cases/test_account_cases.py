@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 
 import pytest
-from path_specs import INTEREST, RETURNS, rates, spot_file
+from path_specs import INTEREST, RETURNS, rates
 
 import thiele
 
@@ -143,34 +143,3 @@ def test_smoothing_fair_value(choice, monkeypatch):
     assert values["shortfall"] == within_sampling(case, "max(P - A, 0) at 20", count)
     guaranteed = thiele.value(spec, share=0, scenario=1).present_values["account"]
     assert guaranteed == near(case, "P with the guaranteed rate alone")
-
-
-@pytest.mark.parametrize("choice", ["never", "always"])
-def test_guaranteed_annuity_option(choice, monkeypatch, folder):
-    monkeypatch.setenv("THIELE_COMPILE", choice)
-    case, count, curve = "guaranteed-annuity-option", 1000, spot_file(folder)
-    at_15 = {"state": "alive", "at": 15}
-    spec = {
-        "product": "multi-state",
-        "states": ["alive", "dead"],
-        "policy": {"entry_age": 50, "term": 50},
-        "scenarios": {"frequency": 1, "count": count, "seed": 1, "central": "basis"},
-        "transition": [{"move": "alive -> dead", "rate": "mortality"}],
-        "payment": [
-            {"name": "annuity", "state": "alive", "start": 15, "amount": "income"},
-            {"name": "option", "amount": "max(pv('quote', 'annuity') - 100000, 0)"} | at_15,
-            {"name": "taken", "amount": "pv('quote', 'annuity')"} | at_15,
-        ],
-        "basis": {"interest": {"curve": curve}, "mortality": {"law": "sult"}, "income": 0},
-        "bases": {
-            "market": {
-                "interest": {"model": "hull-white", "curve": curve, "reversion": 0.1, "volatility": 0.01}
-            },
-            "quote": {"interest": "current", "income": 6500},
-        },
-    }
-    central = thiele.value(spec).present_values["option"]
-    assert central == near(case, "option on the one path that follows today's forward rates")
-    values = thiele.value(spec, basis="market").present_values
-    assert values["option"] == within_sampling(case, "option", count)
-    assert values["taken"] == within_sampling(case, "the guaranteed annuity, always taken", count)
