@@ -5,7 +5,7 @@ whole pass is then made again as a probe, in which each tie also adds the deriva
 two sides. An input that moves such a gap comes out differently the second time, and so has no derivative.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -63,6 +63,8 @@ class Differentiation:
     fields: frozenset[str]
     solve: PresentValueSolver
     reversers: Mapping[str, OperatorReverser]
+    on_edge: bool = False  # whether an input of a rate is exactly 0 or 1, where kernels take short cuts
+    at_certainty: Gradient = field(default_factory=Gradient)  # NaN for each probability of exactly 1
     probing: bool = False
     tied: bool = False
     _probes: dict[object, float] = field(default_factory=dict)
@@ -233,6 +235,17 @@ class Reversal:
                 self.task.reversers[expr.op](self, expr, points, arguments, weight[used])
         else:
             raise ThieleError(f"a formula uses the operation {expr.op}, whose derivative is not known.")
+
+
+def of_formulas(task: Differentiation, read: MeshEvaluator, seeds: Sequence[tuple[Expr, Floats]]) -> Gradient:
+    """Differentiate the sum of some formulas, each times its weights at the evaluator's points."""
+
+    def differentiate() -> Gradient:
+        reversal = Reversal(task, read.policies)
+        reversal.back(read, seeds)
+        return reversal.gradient
+
+    return task.checked(differentiate)
 
 
 def times_or_zero(weight: Floats, partial: Any) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...specs.arrays import Floats
 from ...specs.model.evaluation import Evaluator, Policies
-from ...specs.model.expression import ENTERED, JUMPING, Expr, apply, const, inner_expressions, walk
+from ...specs.model.expression import ENTERED, JUMPING, ZERO, Expr, apply, const, inner_expressions, walk
 from ...specs.model.inputs import input_number, is_input
 from ...specs.model.operations import is_guard
 from ...specs.model.operators import InputTable, Table
@@ -109,7 +109,7 @@ def leaves_read(
 
 def prepare(holder: Holder, fields: Iterable[str]) -> Prepared[Holder]:
     """Sort the inputs of a model or an expression, and give the form in which it is differentiated."""
-    survey = _Survey(holder, frozenset(fields))
+    survey = Survey(holder, frozenset(fields))
     fixed = survey.leaves(survey.dates()) | survey.on_thresholds()
     of_rates = leaves_read(survey.shares(), survey.fields, _plain_operands) - fixed
     unmoved = of_rates & survey.leaves(arg for part in survey.thresholds for arg in part.args)
@@ -132,6 +132,19 @@ def prepare(holder: Holder, fields: Iterable[str]) -> Prepared[Holder]:
     return Prepared(rewritten(holder, change), free, *map(frozenset, (fixed, moved, unmoved, certain)))
 
 
+def may_vanish(rate: Expr) -> bool:
+    """Whether a rate of a prepared model would be 0 for some time, had its inputs not been moved from 0."""
+
+    def as_given(expr: Expr) -> Expr:
+        empty = expr.op == "take" and is_input(expr) and (expr.data.values == _INSIDE).any()
+        if expr.op == "input":
+            return const(round(expr.data.value, 12))
+        return ZERO if empty else expr
+
+    unguarded = rewritten(rate, lambda expr: expr.args[0] if expr.op == "require" else as_given(expr))
+    return unguarded is ZERO
+
+
 def _inside(values: Floats) -> Floats:
     shares = (values > 0) & (values <= 1)
     return np.where(values == 0, _INSIDE, np.where(shares, values * (1 - _INSIDE), values))
@@ -150,7 +163,7 @@ def _chosen_operands(expr: Expr) -> Sequence[Expr]:
     return parts_read(expr) if expr.op in ("require", "min") else ()
 
 
-class _Survey:
+class Survey:
     """The parts of a model or an expression that bear on whether its inputs have derivatives."""
 
     def __init__(self, holder: Model | Expr, fields: frozenset[str]) -> None:

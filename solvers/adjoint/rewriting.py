@@ -15,6 +15,11 @@ def rewritten(holder: Holder, change: Callable[[Expr], Expr]) -> Holder:
     It reaches into integrals, accounts and the models of other bases. What is shared stays shared, and what
     does not change stays the same object.
     """
+    return rewritten_from(holder, lambda expr, _: change(expr))
+
+
+def rewritten_from(holder: Holder, change: Callable[[Expr, Expr], Expr]) -> Holder:
+    """Do as `rewritten` does, but give `change` each subexpression both as it has become and as it was."""
     done: dict[int, tuple[Any, Any]] = {}  # each original is kept, so that its id is not used again
 
     def visit(part: Any) -> Any:
@@ -25,9 +30,8 @@ def rewritten(holder: Holder, change: Callable[[Expr], Expr]) -> Holder:
     def rebuilt(part: Any) -> Any:
         if isinstance(part, Expr):
             args, data = visit(part.args), visit(part.data) if part.operator.by_solver else part.data
-            return change(
-                part if args is part.args and data is part.data else apply(part.op, *args, data=data)
-            )
+            same = args is part.args and data is part.data
+            return change(part if same else apply(part.op, *args, data=data), part)
         if isinstance(part, tuple):
             items = list(map(visit, part))
             if all(new is old for new, old in zip(items, part, strict=True)):

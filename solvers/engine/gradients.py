@@ -8,21 +8,26 @@ import numpy as np
 
 from ...specs.arrays import Floats
 from ...specs.model.evaluation import Policies
-from ...specs.model.expression import ONE, Expr, reads
+from ...specs.model.expression import ONE, SCENARIO, Expr, reads
 from ...specs.model.nested import READ_AT
 from ...specs.model.resolved import Model
 from ..adjoint.accounts import reverse_account, reverse_continuous_account
 from ..adjoint.batches import numpy_gradient
-from ..adjoint.formulas import Differentiation, Reversal
+from ..adjoint.formulas import Differentiation, Reversal, of_formulas
 from ..adjoint.inputs import Dependence, Prepared, leaves_read, prepare, without_derivative
 from ..adjoint.integrals import reverse_exits, reverse_integral
 from ..adjoint.overdue import with_overdue_moves
 from ..adjoint.results import Gradient
 from ..common.evaluator import MeshEvaluator
 from ..common.problem import Queries
-from ..common.run_stats import Fallback, solving, values_known
+from ..common.run_stats import solving, values_known
 from ..common.state_graph import StateGraph
+from .compiled_gradients import compiled_gradient
+from .over_scenarios import open_scenarios
+from .shared_gradients import shared_gradient
 from .solve import present_values
+
+_PAIRS = 131_072  # of a policy and a scenario, that are differentiated at a time
 
 
 def gradient(
@@ -36,18 +41,23 @@ def gradient(
     """Differentiate a total of present values by the model's inputs, and by each policy's own `fields`.
 
     The total has each payment's value at each query, times that payment's entry in `payments` and that
-    query's in `weights`. It raises the error of any query that cannot be valued.
+    query's in `weights`. Over economic scenarios it is their mean.
+    It raises the error of any query that cannot be valued.
     """
     prepared = _prepared(model, frozenset(fields))
-    total = without_derivative(prepared.fixed, policies)
+    total, on_edge = without_derivative(prepared.fixed, policies), prepared.on_edge(policies)
     if StateGraph(model.family).reads_stay.any():  # no value is found on entering a state that nobody enters
-        total += prepared.on_edge(policies)
-    coefficients = np.array(list(payments), dtype=float)
+        total += on_edge
+    task = replace(
+        _task(prepared.fields),
+        on_edge=bool(on_edge.numbers or on_edge.cells or on_edge.fields),
+        at_certainty=without_derivative(prepared.certain, policies, lambda cells: cells == 1),
+    )
+    arguments = prepared.form, prepared.policies(policies), queries, np.array(list(payments), float), weights
     with solving():
-        task = _task(prepared.fields)
-        return total + _of_values(
-            task, prepared.form, prepared.policies(policies), queries, coefficients, weights
-        )
+        if (scenarios := open_scenarios(model, policies)) is None:
+            return total + _of_values(task, *arguments)
+        return total + _over_scenarios(scenarios.weights, task, *arguments)
 
 
 def formula_gradient(
@@ -60,7 +70,7 @@ def formula_gradient(
     prepared = prepare(expr, fields)
     task, moved = _task(prepared.fields), prepared.policies(policies)
     read = MeshEvaluator(moved) if t is None else MeshEvaluator(moved, np.arange(policies.size), t)
-    return without_derivative(prepared.fixed, policies) + _of_formulas(task, read, {prepared.form: weights})
+    return without_derivative(prepared.fixed, policies) + of_formulas(task, read, [(prepared.form, weights)])
 
 
 def moving_inputs(exprs: Iterable[Expr], policies: Policies, fields: Iterable[str] = ()) -> Gradient:
@@ -84,13 +94,24 @@ def _task(fields: frozenset[str]) -> Differentiation:
     return Differentiation(Dependence(fields), fields, present_values, reversers)
 
 
-def _of_formulas(task: Differentiation, read: MeshEvaluator, weights: dict[Expr, Floats]) -> Gradient:
-    def differentiate() -> Gradient:
-        reversal = Reversal(task, read.policies)
-        reversal.back(read, weights.items())
-        return reversal.gradient
-
-    return task.checked(differentiate)
+def _over_scenarios(
+    chances: Floats,
+    task: Differentiation,
+    model: Model,
+    policies: Policies,
+    queries: Queries,
+    payments: Floats,
+    weights: Floats,
+) -> Gradient:
+    """Differentiate the mean over scenarios with these chances. Each query in each is a row of its own."""
+    total, pairs = Gradient(), len(queries) * len(chances)
+    for first in range(0, pairs, _PAIRS):
+        query, scenario = np.divmod(np.arange(first, min(first + _PAIRS, pairs)), len(chances))
+        rows, own = queries.rows[query], replace(queries.select(query), rows=np.arange(len(query)))
+        chosen = policies.select(rows).with_field(SCENARIO, scenario.astype(float))
+        piece = _of_values(task, model, chosen, own, payments, weights[query] * chances[scenario])
+        total += piece.for_owners(rows, policies.size)
+    return total
 
 
 def _of_values(
@@ -112,7 +133,8 @@ def _of_values(
             rows, size
         )
     if (interest := model.state_interest) is None:
-        return with_overdue_moves(task, partial(_plain, task), model, policies, queries, payments, weights)
+        shared = partial(shared_gradient, _by_kernels_or_numpy, task)
+        return with_overdue_moves(task, shared, model, policies, queries, payments, weights)
     read, total = MeshEvaluator(policies, rows, np.array(queries.t)), Gradient()
     with values_known():
         values = present_values(model.at_one_rate, policies, queries).payments
@@ -124,11 +146,11 @@ def _of_values(
             scales[inside] = np.nan_to_num(read.full(scale), nan=1.0)[inside]
             seeds[scale] = seeds.get(scale, 0.0) + inside * weights * (chosen @ values)
         total += _of_values(task, model.at_one_rate, policies, queries, chosen, weights * scales)
-        total += _of_formulas(task, read, seeds)
+        total += of_formulas(task, read, list(seeds.items()))
     return total
 
 
-def _plain(
+def _by_kernels_or_numpy(
     task: Differentiation,
     model: Model,
     policies: Policies,
@@ -136,9 +158,12 @@ def _plain(
     payments: Floats,
     weights: Floats,
 ) -> Gradient:
-    return numpy_gradient(
-        task, model, policies, queries, payments, weights, Fallback("no kernel gives derivatives")
-    )
+    total, left = compiled_gradient(task, model, policies, queries, payments, weights)
+    for fallback, rows in left.items():
+        own = replace(queries.select(rows), rows=np.arange(len(rows)))
+        rest = numpy_gradient(task, model, policies.select(rows), own, payments, weights[rows], fallback)
+        total += rest.for_owners(rows, policies.size)
+    return total
 
 
 def _reverse_nested_value(

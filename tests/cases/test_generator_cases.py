@@ -108,7 +108,9 @@ def test_guaranteed_annuity_option(folder):
         "quote": {"interest": "current", "income": 6500},
     }
     basis = {"interest": {"curve": curve}, "mortality": {"law": "sult"}, "income": 0}
-    spec = spec_of(50, basis, payments, count=4000, transition=[DEATH], bases=bases, scenarios={"central": "basis"})
+    spec = spec_of(
+        50, basis, payments, count=4000, transition=[DEATH], bases=bases, scenarios={"central": "basis"}
+    )
     values = thiele.value(spec, basis="market").present_values
     assert values["option"] == near(case, "option", 4000)
     assert values["always"] == near(case, "the guaranteed annuity, always taken", 4000)
@@ -132,20 +134,42 @@ def test_guarantee_with_correlated_interest(folder):
 
 def test_inflation_generator():
     inflation = {"model": "vasicek", "start": 0.05, "mean": 0.02, "reversion": 0.3, "volatility": 0.015}
-    spec = spec_of(20, {"interest": 0.04, "inflation": inflation}, [paid("paid", 20, "1000 * index(inflation)")])
-    assert thiele.value(spec).reserve() == near("inflation-generator", "1000 times prices, paid for certain at 20")
+    spec = spec_of(
+        20, {"interest": 0.04, "inflation": inflation}, [paid("paid", 20, "1000 * index(inflation)")]
+    )
+    assert thiele.value(spec).reserve() == near(
+        "inflation-generator", "1000 times prices, paid for certain at 20"
+    )
     prices = thiele.scenarios(spec).paths.filter(t=20)["inflation"]
     assert 1000 * prices.quantile(0.95) / 1.04**20 == near("inflation-generator", "its 0.95 quantile")
 
 
 MORTALITY = {
-    "lee-carter": {"a": "-10.5 + 0.095 * age", "b": "0.02 - 0.0004 * (age - 60)", "drift": -1.2, "volatility": 1.8},
-    "cbd": {"start": [-3.3, 0.1], "drift": [-0.02, 0.0004], "volatility": [0.03, 0.0015], "correlation": 0.5, "centre": 75},
+    "lee-carter": {
+        "a": "-10.5 + 0.095 * age",
+        "b": "0.02 - 0.0004 * (age - 60)",
+        "drift": -1.2,
+        "volatility": 1.8,
+    },
+    "cbd": {
+        "start": [-3.3, 0.1],
+        "drift": [-0.02, 0.0004],
+        "volatility": [0.03, 0.0015],
+        "correlation": 0.5,
+        "centre": 75,
+    },
 }
 
 
 @pytest.mark.parametrize("model", MORTALITY)
 def test_annuities_on_generated_mortality(model):
     basis = {"interest": 0.03, "mortality": {"model": model, **MORTALITY[model]}}
-    spec = spec_of(30, basis, [{"name": "annuity", "state": "alive", "amount": 1}], count=4000, age=65, transition=[DEATH])
+    spec = spec_of(
+        30,
+        basis,
+        [{"name": "annuity", "state": "alive", "amount": 1}],
+        count=4000,
+        age=65,
+        transition=[DEATH],
+    )
     assert thiele.value(spec).reserve() == near(f"{model}-annuity", "annuity", 4000)

@@ -83,7 +83,7 @@ class Equation(ABC):
         going &= leap.equals(0.0)
         wanted = self.step.value.at_most(interval.longest).at_most(longest)
         whole = room <= wanted.fma(1 + STEP_SLACK, SAME_DATE).at_most(self._turn.value)
-        length = whole.where(room, wanted.at_most(self._turn.value))
+        length = code.held(whole.where(room, wanted.at_most(self._turn.value)))
         nodes = dop853.at_stages(interval, self.parts, first, length)
         after, error, turn = self._step(nodes, length)
         excess = error / self.allowed

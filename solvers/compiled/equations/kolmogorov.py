@@ -54,7 +54,7 @@ class KolmogorovEquation:
         fastest = code.largest(self._leaving(first))
         wanted = self.step.value.at_most(interval.longest).at_most(STIFFEST / fastest)
         whole = room <= wanted.fma(1 + STEP_SLACK, SAME_DATE)
-        length = whole.where(room, wanted)
+        length = code.held(whole.where(room, wanted))
         nodes = dop853.at_stages(interval, self.between.expressions(), first, length)
         excess = self._advance(nodes, length, going)
         taken = going & (excess <= 1.0)

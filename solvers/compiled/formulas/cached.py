@@ -217,7 +217,8 @@ class CachedValues(FormulaValues):
             otherwise()
             value.set_where(self.needed, value.value.fma(small_expm1(change), value.value))
             last_exponent.set_where(self.needed, exponent)
-        return value.value
+        result = value.value
+        return code.linearized(result, lambda: [(exponent, result)])
 
     def _on_clock_of(self, count: Expr, expr: Expr) -> Vector:
         """A formula of a count of months jumps every month, but seldom if the count is taken for

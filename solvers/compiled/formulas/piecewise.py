@@ -89,7 +89,7 @@ class Piece(ABC):
 
     def limit(self, reach: Vector) -> None:
         """End the piece at this distance, unless it ends sooner."""
-        self.reach = self.reach.at_most(reach)
+        self.reach = self.reach.at_most(self.code.held(reach))
 
     def bounds(self, expr: Expr, x: Vector) -> tuple[Vector, Vector, Vector]:
         """A jumping operation's value when its driver is x, and the driver's range for that value."""

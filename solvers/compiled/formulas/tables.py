@@ -23,7 +23,7 @@ class Tables:
     """The constants (`numbers`) and tables (`cells`) of one kernel, gathered as its code is written.
 
     `input_numbers` has the place of each input among the numbers, and `input_tables` that of each input
-    table's first cell.
+    table's first cell. `input_cells` has every value that the code reads from such a table.
     """
 
     def __init__(self, code: Builder) -> None:
@@ -34,6 +34,7 @@ class Tables:
         self._places: dict[bytes, int] = {}
         self.input_numbers: dict[NamedNumber, int] = {}
         self.input_tables: dict[InputTable, int] = {}
+        self.input_cells: list[Vector] = []
 
     def number(self, value: float, owner: Hashable) -> Vector:
         """A constant, in every lane.
@@ -104,7 +105,9 @@ class Tables:
             size = self.number(length, (first, values.shape, axis))
             inside &= (index >= 0.0) & (index < size)
             within = within.floor().fma(size, index) if axis else index
-        return self._read(inside.where(within + self.number(first, (first, "start"))))
+        cell = self._read(inside.where(within + self.number(first, (first, "start"))))
+        self.input_cells += [cell] * isinstance(table, InputTable)
+        return cell
 
     def search(self, axis: Axis, x: Vector) -> KeyRange:
         """Find the last key of an axis that x has reached. Its place is missing below the first."""

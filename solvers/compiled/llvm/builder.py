@@ -249,6 +249,14 @@ class Builder:
         """A constant of the generator's own, in every lane. A model's numbers are read from an array."""
         return x if isinstance(x, Vector) else Vector(self, f"splat (double 0x{struct.pack('>d', x).hex()})")
 
+    def linearized(self, value: Vector, partials: Callable[[], Iterable[tuple[Vector, Number]]]) -> Vector:
+        """The value. A kernel of derivatives takes its `partials`, by operand, in place of its workings."""
+        return value
+
+    def held(self, value: Vector) -> Vector:
+        """The value, which a kernel of derivatives treats as fixed, since no answer depends on it."""
+        return self.linearized(value, list)
+
     def total(self, terms: Iterable[Vector]) -> Vector:
         """The sum of the terms; 0 if there are none."""
         listed = list(terms)

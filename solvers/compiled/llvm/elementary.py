@@ -38,10 +38,9 @@ def exp_and_expm1(x: Vector) -> tuple[Vector, Vector]:
     bits = code.let(f"shl {WHOLE} {_whole(shifted)}, splat (i64 52)")
     scale = code.real(f"bitcast {WHOLE} {bits} to {REAL}")
     tiny, huge = x < -708.0, x > 709.0
-    return (
-        tiny.where(0.0, huge.where(INFINITY, scale.fma(rise, scale))),
-        tiny.where(-1.0, huge.where(INFINITY, scale.fma(rise, scale - 1.0))),
-    )
+    value = tiny.where(0.0, huge.where(INFINITY, scale.fma(rise, scale)))
+    less_one = tiny.where(-1.0, huge.where(INFINITY, scale.fma(rise, scale - 1.0)))
+    return code.linearized(value, lambda: [(x, value)]), code.linearized(less_one, lambda: [(x, value)])
 
 
 def exp(x: Vector) -> Vector:
@@ -56,7 +55,8 @@ def expm1(x: Vector) -> Vector:
 
 def small_expm1(x: Vector) -> Vector:
     """As `expm1`, by a shorter series, for an x that is no further from 0 than `SMALL_EXPONENT`."""
-    return (x * x).fma(polynomial(x, [1 / factorial(n) for n in range(2, 9)]), x)
+    rise = (x * x).fma(polynomial(x, [1 / factorial(n) for n in range(2, 9)]), x)
+    return x.code.linearized(rise, lambda: [(x, rise + 1.0)])
 
 
 def _logarithm(x: Vector, less_one: Vector | None) -> Vector:
@@ -72,7 +72,8 @@ def _logarithm(x: Vector, less_one: Vector | None) -> Vector:
         f = k.equals(0.0).where(less_one, f)
     s = f / (f + 2.0)
     logarithm = k.fma(_LOG_2, s * polynomial(s * s, [2 / (2 * n + 1) for n in range(10)]))
-    return (x > 2.3e-308).where((x < INFINITY).where(logarithm, x), x.equals(0.0).where(-INFINITY, MISSING))
+    value = (x > 2.3e-308).where((x < INFINITY).where(logarithm, x), x.equals(0.0).where(-INFINITY, MISSING))
+    return code.linearized(value, lambda: [(x, 1.0 / x)])
 
 
 def ln(x: Vector) -> Vector:

@@ -1,0 +1,184 @@
+"""The kernel that values a block and then differentiates the total of its values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ....specs.model.expression import NamedNumber
+from ....specs.model.operators import InputTable
+from ....specs.model.resolved import Model
+from ...adjoint.inputs import Dependence, may_vanish
+from ...common.state_graph import Block, StateGraph
+from ...common.tolerances import KERNEL_OVERFLOW, NEAR_UNDERFLOW
+from ...lowering.actions import OUTSIDE, Uncompilable
+from ...lowering.step_plan import StepPlan
+from ..backward import write_backward
+from ..fingerprint import fingerprint
+from ..forward import write_forward
+from ..kernels import Kernels
+from ..llvm.builder import BATCHES, CELLS, MEMORY, MISSING, REAL, Builder, Lines, Rows, Variable, Vector
+from ..llvm.columns import KernelArrays
+from ..source import KernelSource, operator_writers
+from .program import Program, ReversibleBuilder
+from .tape import Tape
+from .thresholds import ProbedFormulas, with_ties
+from .transpose import Transpose
+
+WEIGHTS, COEFFICIENTS, PROBE, TAPE = "<weights>", "<coefficients>", "<probe>", "<tape>"
+"""The further inputs: by lane in the order of the batches, by payment, one number, and room for the tape."""
+BY_NUMBERS, BY_CELLS, BY_LANES = "<by numbers>", "<by cells>", "<by lanes>"
+"""The outputs. The first two are by (input, lane of a batch) and like the cells, and are added to. The last
+is by (batch, row, lane): the total, which is missing if the kernel cannot vouch for it, then the weight of
+the ties, then the derivative by each field.
+"""
+_MOST_LINES = 150_000
+_MOST_RECENT = 32
+_sources: "dict[object, GradientSource | Uncompilable]" = {}
+
+
+@dataclass(frozen=True)
+class GradientSource:
+    """A kernel that gives derivatives by `numbers`, by `fields`, and by `tables`, each from its
+    first cell.
+    """
+
+    kernel: KernelSource
+    numbers: tuple[NamedNumber, ...]
+    tables: dict[InputTable, int]
+    fields: tuple[str, ...]
+
+
+class _KeptOutputs(KernelArrays):
+    """The arrays of a kernel whose lanes have one query each, and whose outputs stay in the code."""
+
+    def __init__(self, code: Builder, batch: str, backward: bool) -> None:
+        super().__init__(code, batch)
+        self.asked, self._backward = super().read("<t>"), backward
+        self.outputs: dict[int, Variable] = {}
+
+    def read(self, name: str) -> Vector:
+        places = {"<first>": 1.0, "<last>": 2.0}
+        if name == "<t>" and self._backward:  # nothing happens before entry
+            return self.asked.at_least(0.0)
+        return self.code.vector(places[name]) if name in places else super().read(name)
+
+    def at(self, name: str, place: Vector) -> Vector:
+        return self.read(name.replace("start ", ""))
+
+    def put(self, output: int, value: Vector, place: Vector | None = None) -> None:
+        if output not in self.outputs:
+            with self.code.writing(self.code.prologue):
+                self.outputs[output] = Variable(self.code, MISSING)
+        self.outputs[output].set_where(self.code.always if place is None else place > 0.0, value)
+
+
+def gradient_source(graph: StateGraph, block: Block, fields: frozenset[str]) -> GradientSource:
+    """The kernel for a block that leads to no other, with derivatives by `fields` too.
+
+    Raises `Uncompilable` if there can be none.
+    """
+    model = graph.models[0]
+    if (key := (_identity(model), block, fields)) not in _sources:
+        try:
+            marked = StateGraph(with_ties(model, Dependence(fields)).family, split_blocks=graph.split_blocks)
+            backward = graph.reads_reserve(block)
+            plans = Kernels(marked, 0).plans(block, None if backward else model.basis)
+            _require_controlled_errors(plans)
+            _sources[key] = _write(plans, backward, sorted(fields))
+        except Uncompilable as error:
+            _sources[key] = error.with_traceback(None)
+        except RecursionError:
+            _sources[key] = Uncompilable("a formula nests too deeply")
+        for oldest in list(_sources)[:-_MOST_RECENT]:
+            del _sources[oldest]
+    if isinstance(source := _sources[key], Uncompilable):
+        raise Uncompilable(source.reason, source.formula)
+    return source
+
+
+@lru_cache(maxsize=_MOST_RECENT)
+def _identity(model: Model) -> object:
+    """Each valuation resolves its own model, which is known again by its fingerprint."""
+    return fingerprint(model) or model
+
+
+def _require_controlled_errors(plans: Sequence[StepPlan]) -> None:
+    """An equation's steps are chosen for the lives that are there, and not for those that might have been."""
+    edges = [edge for plan in plans if plan.integrate for edge in plan.integrate.edges]
+    for edge in edges:
+        if edge.target != OUTSIDE and may_vanish(edge.rate * edge.factor):
+            raise Uncompilable("a force that leads to further payments is 0", edge.rate)
+
+
+def _write(plans: Sequence[StepPlan], backward: bool, fields: Sequence[str]) -> GradientSource:
+    code, body = ReversibleBuilder(), Lines()
+    with code.counting(BATCHES) as batch:
+        arrays = _KeptOutputs(code, batch, backward)
+        formulas = ProbedFormulas(code, arrays.read, operator_writers(), -1 if backward else 1)
+        probe = arrays.address(PROBE)
+        with code.writing(code.entry):
+            formulas.probe, formulas.tied = code.spread(probe, 0), code.spread(probe, 0)
+        formulas.begin = arrays.asked
+        with code.writing(body):
+            total = _total(formulas, plans, arrays, backward)
+        tables, by_field = formulas.tables, [arrays.read(name) for name in fields]
+        by_number = [tables.input_number(named) for named in tables.input_numbers]
+        sources = [each.name for each in (formulas.tied, *by_field, *by_number, *tables.input_cells)]
+        program = Program(code, Lines([code.prologue, body]), sources, total.name)
+        with code.writing(code.entry):
+            shadows = {MEMORY: code.offset(MEMORY, formulas.scratch.size)}
+        shadows[CELLS], tape = arrays.address(BY_CELLS), Tape(code, arrays.address(TAPE))
+        transpose = Transpose(code, program, tape, shadows, {each.name for each in tables.input_cells})
+        arrays.prefetch_next()
+        recording = code.gap()
+        done = code.real(f"select i1 {tape.is_full()}, {_typed(code.vector(MISSING))}, {_typed(total)}")
+        lanes = Rows(code, arrays.address(BY_LANES), 2 + len(fields))
+        lanes.store(batch, 0, done)
+        weight = arrays.in_order(WEIGHTS)
+        with code.when(counted := ~done.missing() & weight.differs(0.0)):
+            transpose.weight_of(total.name).value = counted.where(weight)
+            transpose.write_backward()
+        transpose.write_forward(recording)
+        sums = Rows(code, arrays.address(BY_NUMBERS))
+        for place, source in enumerate([formulas.tied, *by_field], 1):
+            lanes.store(batch, place, _taken(transpose.weight_of(source.name)))
+        for row, source in enumerate(by_number):
+            sums.store(row, 0, sums.load(row) + _taken(transpose.weight_of(source.name)))
+    if (text := code.text()).count("\n") > _MOST_LINES:
+        raise Uncompilable(f"the kernel would be over {_MOST_LINES:,} lines long")
+    numbers, cells, memory = np.array(tables.numbers), np.concatenate(tables.cells), 2 * formulas.scratch.size
+    kernel = KernelSource(text, numbers, cells, tuple(arrays.names), memory, any(p.integrate for p in plans))
+    return GradientSource(kernel, tuple(tables.input_numbers), tables.input_tables, tuple(fields))
+
+
+def _typed(value: Vector) -> str:
+    return f"{REAL} {value.name}"
+
+
+def _taken(weight: Variable) -> Vector:
+    value, weight.value = weight.value, weight.code.vector(0.0)
+    return value
+
+
+def _total(
+    formulas: ProbedFormulas, plans: Sequence[StepPlan], arrays: _KeptOutputs, backward: bool
+) -> Vector:
+    """Write the valuation, and give each lane's total as at its own time."""
+    code, plan = formulas.code, plans[0]
+    if backward:
+        write_backward(formulas, plans, arrays)
+    else:
+        write_forward(formulas, plan, arrays, None)
+    outputs = [arrays.outputs[place].value for place in sorted(arrays.outputs)]
+    coefficients = [code.spread(arrays.address(COEFFICIENTS), payment) for payment in plan.payments]
+    total = code.total(value * factor for value, factor in zip(outputs, coefficients, strict=False))
+    if not backward:
+        return total
+    size, error, settled = code.largest(outputs[: plan.width]), outputs[plan.width + 1], outputs[-1]
+    discount = formulas.at(arrays.asked, code.always)(plan.model.discount)
+    sound = (error <= size * formulas.tolerance) & (size < KERNEL_OVERFLOW) & ~settled.missing()
+    return (sound & (discount > NEAR_UNDERFLOW) & (discount < 1 / NEAR_UNDERFLOW)).where(
+        total / discount, MISSING
+    )
