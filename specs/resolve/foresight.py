@@ -6,7 +6,8 @@ from ..errors import ThieleError, show
 from ..model import operations as ops
 from ..model.expression import NEVER, RESERVE, SAME_DATE, ZERO, Expr, T, reads, slope, substitute, walk
 from ..model.paths import PathTable, path_tables, with_inner
-from ..model.resolved import Model
+from ..model.reach import reached
+from ..model.resolved import Model, claim_states
 from .basis_paths import entries_with_paths, has_paths
 from .scope import Context, Scope
 
@@ -68,15 +69,14 @@ def _refuse_step_rates(scope: Scope, model: Model) -> None:
 
 def _refuse_future_reserves(model: Model, by_basis: Mapping[str, Model], valued: str) -> None:
     """Refuse a `reserve` whose basis has paths, since it would be worked out along the path's own future."""
-    for key, value in (
-        pair for member in dict.fromkeys([model, *by_basis.values()]) for pair in _keyed(member)
-    ):
-        for basis in (part.data[0] for part in walk([value], with_inner) if part.op == "reserve"):
-            for table in path_tables(
-                [*dict.fromkeys(x for _, x in _keyed(by_basis[basis])), by_basis[basis].discount]
-            ):
-                written = "reserve" if basis == valued else f"reserve('{basis or 'basis'}')"
-                raise ThieleError(f"{written} {_looks_ahead(table)}", key=key)
+    for member in dict.fromkeys([model, *by_basis.values()]):
+        for key, value in _keyed(member):
+            for basis, state in (part.data for part in walk([value], with_inner) if part.op == "reserve"):
+                read = by_basis[basis]
+                states = reached([move for move in read.moves if move.rate is not ZERO], state)
+                for table in path_tables([read.discount, *(x for _, x in _keyed(read, states))]):
+                    written = "reserve" if basis == valued else f"reserve('{basis or 'basis'}')"
+                    raise ThieleError(f"{written} {_looks_ahead(table)}", key=key)
 
 
 def refuse_future_value(model: Model, is_current: bool) -> None:
@@ -96,11 +96,16 @@ def _looks_ahead(table: PathTable) -> str:
     )
 
 
-def _keyed(model: Model) -> Iterator[tuple[str, Expr]]:
-    """Yield each amount, rate and factor of a model with its key, but for claims that nobody can make."""
-    yield from ((due.key, due.amount) for due in model.state_payments)
-    yield from (
-        (claim.key, claim.amount) for claim in model.claims if not claim.move or claim.move.rate is not ZERO
-    )
+def _keyed(model: Model, states: set[int] | None = None) -> Iterator[tuple[str, Expr]]:
+    """Yield each amount, rate and factor of a model with its key, or those that are read in some `states`.
+
+    The claims on a move that nobody makes are left out.
+    """
+    states = set(range(len(model.states))) if states is None else states
+    yield from ((due.key, due.amount) for due in model.state_payments if due.state in states)
+    for claim in model.claims:
+        if states.intersection(claim_states(claim)) and (claim.move is None or claim.move.rate is not ZERO):
+            yield claim.key, claim.amount
     for move in model.moves:
-        yield from ((move.key, move.rate), (move.factor_key, move.factor))
+        if states.intersection(move.sources.tolist()):
+            yield from ((move.key, move.rate), (move.factor_key, move.factor))

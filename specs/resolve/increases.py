@@ -11,7 +11,7 @@ from ..model.compounding import MOST_YEARS, is_whole, log_compounded, moves_with
 from ..model.expression import ENTRY, NEVER, TIME, Expr, T, apply, const, slope, substitute
 from .foresight import follows_path, only_if_past, step_rates
 from .indices import limited_log_growth, log_growth, log_index, reads_curve
-from .names import BasisEntry
+from .names import PRODUCT_KEY, BasisEntry
 from .operators import Value, number
 from .scope import Context, LinkedRate, Scope
 
@@ -74,6 +74,8 @@ class IncreaseCall:
         linked = self.scope.linked_rates.get(rate)
         is_plain = linked is not None and (limits_compound or linked.floor is linked.cap is None)
         last = start + ops.greatest(years if is_plain else ops.ceil(years), 0)
+        if self.key.startswith(PRODUCT_KEY):  # a product may spread a year's rise over it, as for salaries
+            last -= 1
         return self._only_if_past(
             growth, ops.choose(ops.equal(years, 0), self.context.time, last), "an index"
         )

@@ -12,6 +12,7 @@ from ..model import operations as ops
 from ..model.curves import curve_force, curve_log_index, limited_index, until_its_end
 from ..model.expression import ENTRY, SOLVER_OPS, Expr, T, apply, inner_expressions, walk
 from ..model.extrapolation import extrapolate
+from ..model.operators import PathTable
 from ..model.tables import CurvePoints
 from .names import BasisEntry
 from .path_entries import accumulated, own_force, own_log_index, trend_of
@@ -105,9 +106,12 @@ def limited_log_growth(
 
 
 def reads_curve(scope: Scope, value: Expr) -> bool:
-    """Whether a value that this scope has resolved depends on a curve."""
+    """Whether a value that this scope has resolved depends on a curve or paths, which start today."""
     parts = walk([value], lambda e: (*e.args, *(inner_expressions(e.data) if e.op in SOLVER_OPS else ())))
-    return any(part.op == "take" and part.data in scope.curve_tables for part in parts)
+    return any(
+        isinstance(part.data, PathTable) or (part.op == "take" and part.data in scope.curve_tables)
+        for part in parts
+    )
 
 
 def quoted_points(scope: Scope, named: BasisEntry, curve: Curve) -> CurvePoints:

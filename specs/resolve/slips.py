@@ -12,6 +12,7 @@ from ..language.usual import MULTIPLIER, NOT_NEGATIVE, Usual
 from ..model import operations as ops
 from ..model.evaluation import BLOCK, Evaluator, Policies
 from ..model.expression import ENTRY, NEVER, SCENARIO, SOLVER_OPS, TIME, Expr, T, const, substitute, walk
+from ..model.operators import PathTable
 from .fields import FieldFormula
 from .names import PRODUCT_KEY, BasisEntry
 from .resolution import Resolution
@@ -99,7 +100,7 @@ class SlipFinder:
     def _known(self, value: Expr) -> bool:
         """Whether the value can be worked out before the policy is valued."""
         return not value.reads & {ENTRY, SCENARIO, self.solved} and all(
-            node.op not in SOLVER_OPS for node in walk([value])
+            node.op not in SOLVER_OPS and not isinstance(node.data, PathTable) for node in walk([value])
         )
 
     def _watch(self, key: str, usual: Usual, value: Expr) -> _Watched:
