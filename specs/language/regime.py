@@ -225,6 +225,6 @@ class Regime(Frozen):
         self.beneath(*self.total)
         for name in self.beneath(self.margin.of) if self.margin else ():
             if name in self.stress and self.stress[name].spot is not None:
-                message = f"this holds {name}, but a stress of interest is not projected. Leave that out."
+                message = f"this holds {show(name)}, but a stress of interest is not projected. Take it out."
                 raise BadKey("margin.of", message)
         return self

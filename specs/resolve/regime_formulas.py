@@ -41,11 +41,14 @@ class RegimeFormulas:
         }
 
     def _resolve(self, written: float | str, key: str, names: list[str]) -> Expr:
+        only_these = f"this formula can read only {', '.join(names)} and tables. Remove any other name."
         try:
             expr = self._scope.quantity(written, key, Context(bound=tuple((n, field(n)) for n in names)))
             if not expr.reads <= set(names):
-                raise ThieleError(f"this formula can read only {', '.join(names)} and tables.", key=key)
+                raise ThieleError(only_these, key=key)
         except ThieleError as error:
+            if (error.key or "").startswith("policy."):
+                error = ThieleError(only_these, key=key)
             raise self.regime.locate(error) from None
         return expr
 
