@@ -27,7 +27,7 @@ _Sources = dict[tuple[Block, str | None, bool, float | None], KernelSource | Unc
 
 # Lanes that stay in cache. An equation's must be alike in more ways, and so need more to choose from.
 _TASK = 8192
-_MOST_RECENT = 16
+_MOST_RECENT = 64  # enough for the cohorts of a book under each of a dozen shocks
 _by_model: "WeakKeyDictionary[Model, _Sources]" = WeakKeyDictionary()
 _by_fingerprint: dict[bytes, _Sources] = {}  # since each valuation resolves its own model
 

@@ -205,10 +205,15 @@ class Rows:
 class Lines(list["str | Lines"]):
     """Lines of code. Those that are themselves `Lines` can still be added to."""
 
-    def flat(self) -> Iterator[str]:
+    def flat(self) -> list[str]:
         """The lines in order."""
+        lines: list[str] = []
         for line in self:
-            yield from (line,) if isinstance(line, str) else line.flat()
+            if isinstance(line, str):
+                lines.append(line)
+            else:
+                lines += line.flat()
+        return lines
 
 
 class Builder:
