@@ -10,7 +10,7 @@ from ..common.state_graph import StateGraph
 
 DEATHS, LAPSES = "deaths", "lapses"
 _USUAL_CAUSES = {
-    **dict.fromkeys(("death", "dead", "died", "deceased"), DEATHS),
+    **dict.fromkeys(("death", "dead", "died", "deceased", "common_shock"), DEATHS),
     **dict.fromkeys(("lapse", "lapsed", "surrender", "surrendered"), LAPSES),
 }
 

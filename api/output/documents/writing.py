@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from datetime import date
 from functools import partial
 from os import PathLike
@@ -61,7 +61,7 @@ def content_of(document: ResultDocument) -> ResultContent:
     def write_page(file: BinaryIO) -> None:
         file.write(as_page(document).encode())
 
-    writers = {".xlsx": partial(write_document_workbook, document), ".html": write_page, ".htm": write_page}
+    writers: dict[str, Callable[[BinaryIO], None]] = {".xlsx": partial(write_document_workbook, document), ".html": write_page, ".htm": write_page}
     return ResultContent(
         {},
         as_data,
