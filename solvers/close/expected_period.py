@@ -47,7 +47,8 @@ class ExpectedPeriod:
     """Policies of one model, all in one state, followed from `today` to their `closing` times.
 
     The times are in years since each policy's entry. `errors` gathers the cause, by position, for each policy
-    that cannot be followed.
+    that cannot be followed. `exits` has each cause's probability, and `ends` flags the policies of which
+    nothing can be left at the close.
     """
 
     causes: ExitCauses
@@ -59,7 +60,8 @@ class ExpectedPeriod:
         self.errors: dict[int, ThieleError] = {}
         self._dated = self.policies.with_field(_CLOSE.data, self.closing)
         self.exits = self._exit_probabilities()
-        self.ends = has_ended(self.causes.model, self.policies, self.closing)
+        out_of_force = ~self.causes.in_force[self.today.state]
+        self.ends = has_ended(self.causes.model, self.policies, self.closing) | out_of_force
 
     def values(self, model: Model, opening: Floats) -> ExpectedValues:
         """Follow the contract's model, or a treaty's on the same moves. `opening` has its values today."""

@@ -136,6 +136,11 @@ class MatchedBook:
             "new_business": self.of_closing(closing_values) * self.is_new,
         }
 
+    def older_new_business(self, period: float) -> int:
+        """Count the closing rows that are taken as new business, though they began before the period."""
+        is_older = self.closing["duration"].to_numpy() > period + _SAME_DURATION
+        return int(np.count_nonzero(is_older & self.is_new[self._closing_at]))
+
     def warn(self, exits: ExitRecord | None, left_out: "pl.Series", period: float) -> None:
         """Warn of signs that the two files, the period and the record of exits do not belong together."""
         ids = self.policies["id"]

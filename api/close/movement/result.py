@@ -138,7 +138,7 @@ class Movement(WritableResult):
             pl.DataFrame(listed, headings, orient="row").drop(unlabelled),
             rejected,
             record.warnings,
-            _notes(steps, runs),
+            _notes(steps, book.older_new_business(record.period), runs),
             record.inputs,
             {f"{when}: {key}": text for when, run in runs.items() for key, text in run.sources.items()},
             record,
@@ -220,12 +220,19 @@ def _label(step: str) -> str:
     return _LABELS.get(step) or in_words(step)
 
 
-def _notes(steps: Mapping[str, float], summaries: Mapping[str, BookSummary]) -> list[str]:
+def _notes(
+    steps: Mapping[str, float], older_new_business: int, summaries: Mapping[str, BookSummary]
+) -> list[str]:
     notes = []
     if UNKNOWN_CAUSE in steps:
         notes.append(
             "The two files do not show why policies left, so those that can leave by several causes are "
             "shown together. A record of exits splits them."
+        )
+    if older_new_business:
+        notes.append(
+            f"New business includes {older_new_business:,} of the closing rows that began before the period, "
+            "but whose ids are not in the opening file."
         )
     for when, summary in summaries.items():
         for note in summary.notes:

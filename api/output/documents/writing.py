@@ -61,7 +61,11 @@ def content_of(document: ResultDocument) -> ResultContent:
     def write_page(file: BinaryIO) -> None:
         file.write(as_page(document).encode())
 
-    writers: dict[str, Callable[[BinaryIO], None]] = {".xlsx": partial(write_document_workbook, document), ".html": write_page, ".htm": write_page}
+    writers: dict[str, Callable[[BinaryIO], None]] = {
+        ".xlsx": partial(write_document_workbook, document),
+        ".html": write_page,
+        ".htm": write_page,
+    }
     return ResultContent(
         {},
         as_data,

@@ -220,3 +220,19 @@ def test_the_first_and_the_last_book_may_be_empty():
     last = thiele.movement((spec, policies), (endowment(premium=1), policies.clear()))
     assert (last.steps["benefits"] < -900, last.steps["closing"], surprises(last.steps)) == (True, 0, {})
     assert "Closing reserve" in str(first) + str(last)
+
+
+def test_a_row_that_splits_between_states_keeps_its_number():
+    sickness = {"sickness": {"force": 0.1}, "recovery": {"force": 0.6}, "mortality": {"force": MU}}
+    spec = {
+        "product": "disability",
+        "policy": {"entry_age": 40, "term": 10, "income": 100, "premium": 9},
+        "basis": {"interest": INTEREST, "sick_mortality": {"force": MU}, **sickness},
+    }
+    counts = 500 * expm(np.array([[-0.1 - MU, 0.1], [0.6, -0.6 - MU]]))[0]
+    opening = pl.DataFrame({"policy_number": ["M1"], "duration": 2, "state": "healthy", "count": 500})
+    rows = {"policy_number": ["M1", "M1", "M2"], "duration": 3, "state": ["healthy", "sick", "dead"]}
+    with pytest.warns(thiele.ThieleWarning, match="policy_number"):
+        result = thiele.movement((spec, opening), (spec, pl.DataFrame({**rows, "count": [*counts, 1]})))
+    assert not surprises(result.steps)
+    assert result.notes[0].startswith("New business includes 1 of the closing rows")
