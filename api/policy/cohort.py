@@ -15,7 +15,7 @@ from ...specs.arrays import Flags, Floats, Indices
 from ...specs.errors import ThieleError
 from ...specs.language.spec import Spec
 from ...specs.model.evaluation import BLOCK, Policies
-from ...specs.model.expression import ENTRY, NEVER, RESERVE, TIME, ZERO, Expr
+from ...specs.model.expression import ENTRY, NEVER, RESERVE, SCENARIO, TIME, ZERO, Expr
 from ...specs.resolve.figures import resolve_figures
 from ...specs.resolve.resolution import Pricing, Resolution
 from ...specs.resolve.slips import SlipFinder
@@ -77,7 +77,7 @@ class ValuationPlan:
         declarations = {
             (key, expr): declared for declared, key, expr in (*bounds, *resolution.view.scope.bounds)
         }
-        moving = {TIME, ENTRY, RESERVE}
+        moving = {TIME, ENTRY, RESERVE, SCENARIO}
         self.bounds = [
             (declared, key, expr)
             for (key, expr), declared in declarations.items()
