@@ -78,7 +78,7 @@ class TermStructure:
         else:
             place = np.searchsorted(self.knots, np.maximum(years, 0) + SAME_DATE) - 1
             within = self.steps[place] * years
-        return np.where(years < last, within, self.logs[-1] + forwards[-1] * (years - last))
+        return np.asarray(np.where(years < last, within, self.logs[-1] + forwards[-1] * (years - last)))
 
     def discount(self, years: ArrayLike) -> Floats:
         """Give the value now of 1 that is paid after so many years."""
