@@ -230,9 +230,9 @@ def test_a_row_that_splits_between_states_keeps_its_number():
         "basis": {"interest": INTEREST, "sick_mortality": {"force": MU}, **sickness},
     }
     counts = 500 * expm(np.array([[-0.1 - MU, 0.1], [0.6, -0.6 - MU]]))[0]
-    opening = pl.DataFrame({"policy_number": ["M1"], "duration": 2, "state": "healthy", "count": 500})
-    rows = {"policy_number": ["M1", "M1", "M2"], "duration": 3, "state": ["healthy", "sick", "dead"]}
-    with pytest.warns(thiele.ThieleWarning, match="policy_number"):
+    opening = pl.DataFrame({"policy_no": ["M1"], "duration": 2, "state": "healthy", "count": 500})
+    rows = {"policy_no": ["M1", "M1", "M2"], "duration": 3, "state": ["healthy", "sick", "dead"]}
+    with pytest.warns(thiele.ThieleWarning, match="policy_no"):
         result = thiele.movement((spec, opening), (spec, pl.DataFrame({**rows, "count": [*counts, 1]})))
     assert not surprises(result.steps)
     assert result.notes[0].startswith("New business includes 1 of the closing rows")
