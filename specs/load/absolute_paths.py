@@ -1,10 +1,12 @@
 """Makes the files that a spec names absolute, for when its entries are used from another folder."""
 
+import os
 from typing import Any
 
 from pydantic import BaseModel
 
 from ..language.base import join_key
+from ..language.scenarios import Generated
 from ..language.spec import Spec
 
 _FILE_KEYS = ("table", "curve", "file", "paths")
@@ -35,7 +37,17 @@ def _with_absolute(value: Any, place: tuple[str | int, ...], spec: Spec) -> Any:
             update[name] = _absolute(entry, place, spec)
         else:
             update[name] = _with_absolute(entry, (*place, fields[name].alias or name), spec)
+    if isinstance(value, Generated) and (curve := (value.model_extra or {}).get("curve")) is not None:
+        update["curve"] = _absolute_curve(curve, place, spec)
     return value.model_copy(update=update)
+
+
+def _absolute_curve(curve: Any, place: tuple[str | int, ...], spec: Spec) -> Any:
+    """A generator's curve with its file made absolute. It may also be a rate, or the name of an entry."""
+    if isinstance(curve, dict) and "curve" in curve:
+        return {**curve, "curve": _absolute_curve(curve["curve"], place, spec)}
+    is_file = isinstance(curve, str) and os.path.isfile(_absolute(curve, place, spec))
+    return _absolute(curve, place, spec) if is_file else curve
 
 
 def _absolute(name: str, place: tuple[str | int, ...], spec: Spec) -> str:

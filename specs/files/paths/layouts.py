@@ -29,7 +29,7 @@ _SCENARIO = re.compile(
 )
 _TIME = re.compile(r"(?:projection_?|proj_?)?(t|time|time_?step|step|period|year|quarter|month)s?")
 _SERIES = re.compile(r"series|variable|name|measure")
-_TIME_HEADING = re.compile(r"([^\W\d]*?)[ _=]*(\d+(?:\.\d+)?) ?([^\W\d]*)")
+_TIME_HEADING = re.compile(r"([^\W\d]*?)[ _=]*(\d+(?:\.\d+)?(?:e[-+]\d+)?) ?([^\W\d]*)")
 _A_YEAR = {"years": 1, "quarters": 4, "months": 12}
 _UNIT_OF = {
     "y": "years",
@@ -39,6 +39,7 @@ _UNIT_OF = {
     "m": "months",
     "month": "months",
 }
+_SUMMARY = r"(?i)^(grand )?(total|sum|mean|average)$"
 _TITLE_ROWS = 30
 
 
@@ -283,6 +284,16 @@ class PathTableFile:
             )
         given = texts.cast(pl.Float64, strict=False).to_numpy()
         if not ((given == np.round(given)) & (np.abs(given) < 2**53)).all():
+            is_odd = (
+                pl.Series(np.isnan(given))
+                if np.isfinite(given).mean() > 0.5
+                else texts.str.contains(_SUMMARY)
+            )
+            if is_odd.any():
+                raise self.file.error(
+                    f"{show(texts.filter(is_odd)[0])} does not seem to be a scenario. Remove this row.",
+                    rows.filter(is_odd)["line"][0],
+                )
             names = texts.unique(maintain_order=True)
             given = texts.replace_strict(names, np.arange(1, len(names) + 1)).to_numpy()
         numbers, places = np.unique(given.astype(np.intp), return_inverse=True)

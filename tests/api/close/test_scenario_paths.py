@@ -97,3 +97,38 @@ def test_a_shock_moves_each_step_of_given_paths():
     spec = certain("fund", basis={"interest": rates(INTEREST), "equity": rates(RETURNS)})
     expected = 1000 * np.prod((1 + 0.5 * np.array(RETURNS[1])) / (1.01 + np.array(INTEREST[1])))
     assert shocked(spec, "interest + 1%, equity * 0.5")[1] == pytest.approx(expected)
+
+
+def test_the_expanded_spec_finds_its_curve_from_another_folder(command, spec, folder):
+    (folder / "other").mkdir()
+    (folder / "other" / "s.toml").write_text(command("expand", spec).out)
+    assert by_path("other/s.toml", count=1) == by_path(spec, count=1)
+
+
+def test_a_pension_on_paths_of_inflation_is_worth_its_mean_on_the_same_rates_as_curves():
+    """The valuation date is no anniversary, the payments are monthly, and the fund buys the pension."""
+    inflation = np.random.default_rng(1).normal(0.025, 0.02, (2, 100))
+    linked = {"index": "inflation", "floor": 0, "cap": 0.03}
+    policies = {
+        "annuity": {"entry_age": 65, "term": 20, "annuity": 1, "frequency": 12, "escalation": linked},
+        "dc-pension": {"entry_age": 55, "salary": 1, "employer_contribution": 0.1, "salary_growth": linked},
+    }
+    policies["annuity"] |= {"duration": 2.3, "amounts_at": "valuation", "premium": 0}
+
+    def reserve(product, entry):
+        basis = {"interest": 0.04, "mortality": {"law": "sult"}, "inflation": entry}
+        spec = {
+            "product": product,
+            "policy": policies[product],
+            "basis": basis,
+            "scenarios": {"frequency": 1},
+        }
+        if product == "dc-pension":
+            spec["policy"] = spec["policy"] | {"fund_growth": 0.05, "annuity_basis": "insurer"}
+            spec["bases"] = {"insurer": {"interest": 0.02}}
+        return thiele.value(spec).reserve()
+
+    curves = [pl.DataFrame({"maturity": range(1, 101), "forward": path}) for path in inflation]
+    for product in policies:
+        on_curves = [reserve(product, {"curve": curve, "holds": "forward"}) for curve in curves]
+        assert reserve(product, rates(inflation)) == pytest.approx(np.mean(on_curves), rel=1e-9)

@@ -146,6 +146,7 @@ def test_steps_may_grow_longer(growth):
         (GROWTH[:, 1:], {"frequency": 1, "holds": "index"}, "Add count_from = 1"),
         (lines(100 * GROWTH[:, 1:], "1,2,3,4,5"), {"holds": "index"}, "Add its value at t = 0"),
         ("scenario,a,b\n1,0.1,0.2\n", {}, 'the column "a" is not a time'),
+        ("scenario,1,2\n1,0.1,0.2\n2,0.1,0.2\nMean,0.1,0.2\n", {}, 'p.csv:4: "Mean" does not seem to be a'),
         ("scenario,t,fund\n", {}, "no paths below the header"),
     ],
     ids=lambda given: given if isinstance(given, str) and "\n" not in given else "",
