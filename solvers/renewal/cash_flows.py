@@ -17,7 +17,7 @@ from ..common.state_graph import StateGraph
 from .batches import Batches
 from .formulas import Unsupported
 from .plan import RenewalPlan
-from .projection import Projection, period_cuts
+from .projection import RenewalProjection, period_cuts
 from .solver import Fineness, RenewalSolver
 from .spell_grids import SpellGrids
 
@@ -53,7 +53,7 @@ def renewal_cash_flows(
     plan = RenewalPlan(model, graph, np.unique(starts.state).tolist(), endless=False)
     with np.errstate(all="ignore"):  # what overflows or is missing is not done
         batches = _FlowBatches(plan, policies, starts, horizon, values, weights, groups, marks)
-        done = np.isfinite(batches.values()).all(axis=0)
+        done = np.asarray(np.isfinite(batches.values()).all(axis=0))
     return batches.flows, done
 
 
@@ -89,7 +89,8 @@ class _FlowBatches(Batches):
             for state, spell in plan.spells.items()
         }
         rough, fine = (
-            Projection(solver, paying, marks, fineness.order + more, self.tolerance / 20) for more in (0, 1)
+            RenewalProjection(solver, paying, marks, fineness.order + more, self.tolerance / 20)
+            for more in (0, 1)
         )
         self._last = fine.flows
         gaps, size = np.abs(fine.flows - rough.flows), np.abs(fine.values).max(axis=0)

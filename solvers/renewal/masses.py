@@ -162,9 +162,9 @@ class SpellMasses(SpellOnNodes):
             reached[kernels.missing | self._kernels.missing] = np.nan
             if grids.dates is not None and grids.due is not None:
                 due, step = self._on_dates(grids.dates, grids.due, nodes)
-                values, places = np.zeros((years, steps, rows)), (slice(None), step, np.arange(rows)[:, None])
-                np.add.at(values, places, (due * reached).swapaxes(0, 1))
-                yield Amounts(outgo.column, values, outgo.paid), outgo.stage
+                on_dates = np.zeros((rows * steps, years))
+                np.add.at(on_dates, step + steps * np.arange(rows)[:, None], (due * reached).swapaxes(1, 2))
+                yield Amounts(outgo.column, on_dates.reshape(rows, steps, years).T, outgo.paid), outgo.stage
             else:
                 masses = (reached @ to_coarse).reshape(rows, years, size, steps).transpose(2, 1, 3, 0)
                 values = masses * nodes(outgo.term.by_time) * self._to_nodes

@@ -34,7 +34,7 @@ def period_cuts(plan: RenewalPlan, marks: Floats, timeline: PolicyYears) -> Year
     return grid | timeline.time_cuts(Breaks.of(paid).by_time)
 
 
-class Projection:
+class RenewalProjection:
     """The expected cash flows of a solver's starts, of which each policy has one, at one order of accuracy.
 
     `values` has the discounted values by (payment, policy). `flows` is by (row, policy, period). It has a row
@@ -66,7 +66,8 @@ class Projection:
         spells = [SpellMasses(state, grids, paying[state], nodes) for state, grids in solver.spells.items()]
         reach = solver.plan.graph.reach
         # A state comes before those that it leads to.
-        states = sorted([*stayless.values(), *spells], key=lambda each: -int(reach[each.state].sum()))
+        states: list[StateMasses | SpellMasses] = [*stayless.values(), *spells]
+        states.sort(key=lambda each: -int(reach[each.state].sum()))
         self._march(states, inflows, solver.plan.has_cycle)
         self._add(nodes, (payment for state in states for payment in state.payments()))
         for source, target, stage, cuts, shares in solver.events.arrivals:
@@ -136,7 +137,7 @@ class Projection:
             self._add(nodes, (payment for state in states for payment in state.payments()))
             for way in (way for way in by_year[0] if not way.keeps_stay):
                 leaving = np.zeros((*nodes.shape[:3], len(solver.timeline)))
-                np.add.at(leaving, (..., some.rows), np.stack([flows[way] for flows in by_year], axis=1))
+                np.add.at(leaving.T, some.rows, np.stack([flows[way] for flows in by_year], axis=1).T)
                 add_to(inflows, way, leaving)
 
     def _add(self, nodes: Nodes, payments: Iterable[tuple[Amounts, Stage]]) -> None:
@@ -147,7 +148,7 @@ class Projection:
 
         def by_period(period: Indices, amounts: Floats) -> Floats:
             places = (timeline.rows * periods.count + period).ravel()
-            return np.bincount(places, amounts.ravel(), size * periods.count).reshape(size, -1)
+            return np.bincount(places, amounts.ravel(), size * periods.count).astype(float).reshape(size, -1)
 
         for (column, values, paid), stage in payments:
             discount = substitute(model.discount, {T: paid})

@@ -32,7 +32,7 @@ def carried_names(exprs: Iterable[Expr]) -> set[str]:
 
 
 @dataclass(frozen=True)
-class _Holding:
+class _AccountHolding:
     """One account of a system, as expressions of `T` and of the numbers that are carried.
 
     Until the next step the balance is `price` times `accrued`. Mostly `accrued` is the carried `units`
@@ -66,7 +66,7 @@ class SystemBuilder:
         named = {name: scope.meanings[name] for name in members}
         self.named = {name: each for name, each in named.items() if isinstance(each, NamedAccount)}
         self.timings = {name: Schedule(scope, each.account, each.key) for name, each in self.named.items()}
-        self.holdings: dict[str, _Holding] = {}
+        self.holdings: dict[str, _AccountHolding] = {}
 
     def balances(self, after_advance: bool = False) -> dict[str, Expr]:
         """Return each balance at `T`. If `after_advance`, it includes the steps in advance on that date."""
@@ -134,7 +134,7 @@ class SystemBuilder:
         rule = ContinuousRule(opening, self._flow(name, price * units) / price, units.data, self.now)
         return price * apply("continuous_account", T, data=rule)
 
-    def _holding(self, name: str) -> _Holding:
+    def _holding(self, name: str) -> _AccountHolding:
         key, force, units = self.named[name].key, self._force(name), self._units(name)
         flow = ZERO if self.timings[name].frequency() is not None else self._flow(name, units)
         share = slope(flow, units)
@@ -152,14 +152,14 @@ class SystemBuilder:
         if not carried_names([force]):
             price = self._price(force + share)
             inflows = [held * ops.integral(rate / price, _LAST_STEP, T) for held, rate in linear.items()]
-            return _Holding(units, price, units if flow is ZERO else units + ops.total(inflows))
+            return _AccountHolding(units, price, units if flow is ZERO else units + ops.total(inflows))
         if TIME in force.reads or share is not ZERO or flow is not ZERO:
             raise ThieleError(
                 "a growth that reads an updated account must stay the same from one update to the next, with "
                 "no continuous change beside it. Assign the whole rate to an account, and name that here.",
                 key=f"{key}.growth",
             )
-        return _Holding(units, ONE, units * apply("exp", force * (T - _LAST_STEP)))
+        return _AccountHolding(units, ONE, units * apply("exp", force * (T - _LAST_STEP)))
 
     def _members_read(self, written: object) -> set[str]:
         return accounts_read(self.scope, written) & self.named.keys() if self.updates else set()
