@@ -27,8 +27,7 @@ def scenarios(
     """Test a basis's scenarios, and write their paths."""
     from ..api.close import scenario_paths
     from ..api.output.documents.text import as_text
-    from ..api.output.documents.writing import content_of
 
-    document = scenario_paths.scenarios(spec, basis=basis, **set_fields(settings))._document()
-    content = content_of(document)
+    made = scenario_paths.scenarios(spec, basis=basis, **set_fields(settings))
+    content = made._content(document := made._document())
     deliver(content, as_text(document), (), None, form, document.inputs, dict.fromkeys(out or (), content))

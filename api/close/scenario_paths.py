@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,8 +23,10 @@ from ...specs.resolve.path_listing import ListedSeries, listed_series
 from ...specs.resolve.resolution import Resolution
 from ...specs.resolve.scope import Scope
 from ..display.charts import FROM_TODAY, LineChart, QuantileBand
+from ..output.content import ResultContent
 from ..output.documents.description import Headline, ResultDocument, ResultTable
-from ..output.documents.writing import WritableResult
+from ..output.documents.writing import WritableResult, content_of
+from ..output.files import write_files
 from ..policy.cohort import locate_errors
 from ..policy.request import ValuationRequest
 
@@ -131,6 +134,19 @@ class ScenarioPaths(WritableResult):
         note = "The median, within the 5th and 95th percentiles."
         return LineChart(title, FROM_TODAY, times[is_known], median, band, note)
 
+    def write(self, *paths: str | PathLike[str]) -> None:
+        """Write the paths to .csv or .parquet, and the tests and charts to .html, .xlsx or .json.
+
+        If one of the files cannot be written, none replaces an earlier file.
+        """
+        if not paths or not all(isinstance(path, str | PathLike) for path in paths):
+            raise ThieleError(f'{show(list(paths))} names no file. Give a path, such as "paths.csv".')
+        write_files(dict.fromkeys(map(Path, paths), self._content(self._document())), self.inputs)
+
+    def _content(self, document: ResultDocument) -> ResultContent:
+        """Give the content of files, whose table of paths is made only if one of them holds it."""
+        return replace(content_of(document), rows=lambda: self.paths)
+
     def _document(self) -> ResultDocument:
         import polars as pl
 
@@ -160,7 +176,6 @@ class ScenarioPaths(WritableResult):
             tables=tables,
             charts=fans,
             data={**facts, "sources": self.sources, "martingale": tests},
-            rows=self.paths,
             inputs=self.inputs,
             sources=self.sources,
         )

@@ -26,7 +26,7 @@ def entry_generator(scope: Scope, entry: Generated, key: str) -> EntryGenerator:
     with at_key(f"{key}.model"):
         kind = scope.resources.registry.generator(entry.model)
     parameters: dict[str, object] = {}
-    inputs = {}
+    inputs: dict[str, Expr] = {}
     for name, written in (entry.model_extra or {}).items():
         if name in trend_keys(kind):
             continue

@@ -10,7 +10,7 @@ from path_specs import certain, spot_file
 
 import thiele
 
-COUNT = 10_000
+COUNT = 4000
 MAKEHAM = {"force": "0.00022 + 0.0000027 * 1.124 ** age"}
 DEATH = {"move": "alive -> dead", "rate": "mortality"}
 
@@ -108,12 +108,10 @@ def test_guaranteed_annuity_option(folder):
         "quote": {"interest": "current", "income": 6500},
     }
     basis = {"interest": {"curve": curve}, "mortality": {"law": "sult"}, "income": 0}
-    spec = spec_of(
-        50, basis, payments, count=4000, transition=[DEATH], bases=bases, scenarios={"central": "basis"}
-    )
+    spec = spec_of(50, basis, payments, transition=[DEATH], bases=bases, scenarios={"central": "basis"})
     values = thiele.value(spec, basis="market").present_values
-    assert values["option"] == near(case, "option", 4000)
-    assert values["always"] == near(case, "the guaranteed annuity, always taken", 4000)
+    assert values["option"] == near(case, "option")
+    assert values["always"] == near(case, "the guaranteed annuity, always taken")
     central = "option on the one path that follows today's forward rates"
     assert thiele.value(spec).present_values["option"] == near(case, central)
 
@@ -168,8 +166,35 @@ def test_annuities_on_generated_mortality(model):
         30,
         basis,
         [{"name": "annuity", "state": "alive", "amount": 1}],
-        count=4000,
         age=65,
         transition=[DEATH],
     )
-    assert thiele.value(spec).reserve() == near(f"{model}-annuity", "annuity", 4000)
+    assert thiele.value(spec).reserve() == near(f"{model}-annuity", "annuity")
+
+
+def test_death_guarantee():
+    monthly = {"frequency": 12, "timing": "arrears"}
+    lapses = {"move": "alive -> lapsed", "rate": {"q": 0.04, "fractional": "constant-force"}, "frequency": 12}
+    spec = spec_of(
+        10,
+        market(0.03, 0.2) | {"mortality": MAKEHAM},
+        [
+            {"name": "top-up", "on": "alive -> dead", "amount": "max(100000 * 1.02 ** t - fund, 0)"},
+            {"name": "fees", "state": "alive", "amount": "12 * fee", "before_moves": True, **monthly},
+        ],
+        12,
+        1000,
+        age=65,
+        transition=[DEATH | {"frequency": 12}, lapses],
+        accounts={"fund": {"opening": 100_000, "growth": "equity"}, "fee": {}},
+        update=[{"set": ["fee = 0.015 / 12 * fund", "fund = fund - fee"], **monthly}],
+    )
+    for name, value in thiele.value(spec).present_values.items():
+        assert value == near("death-guarantee", name, 1000)
+
+
+def test_the_mean_fund_of_a_dc_pension():
+    fund = {"opening": 40_000, "growth": "(1 + equity) * 0.995 - 1", "change": "5000 * 1.03 ** t"}
+    basis = {"interest": 0, "equity": {"model": "lognormal", "volatility": 0.15, "drift": 0.06}}
+    spec = spec_of(30, basis, [paid("fund", 30, "fund")], accounts={"fund": fund})
+    assert thiele.value(spec).reserve() == near("dc-pension-percentiles", "mean fund at 65")

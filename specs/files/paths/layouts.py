@@ -6,6 +6,7 @@ numbers for the scenarios. Either layout may stack its series, with a column tha
 """
 
 import re
+from collections.abc import Mapping
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -159,7 +160,7 @@ class PathTableFile:
             raise self.file.error(f"{named} could each be the time. Head the one that is with t.")
         return (plain or times)[0]
 
-    def _kept(self, where: dict[int, object]) -> "pl.DataFrame":
+    def _kept(self, where: Mapping[int, object]) -> "pl.DataFrame":
         """Keep the rows that have the wanted value in each of some columns."""
         rows = self.rows
         for place, wanted in where.items():
@@ -268,7 +269,7 @@ class PathTableFile:
             and (unnamed or keys.count_from is not None)
         ):
             return None
-        return times / _A_YEAR[unit or "years"]
+        return np.asarray(times / _A_YEAR[unit or "years"])
 
     def _scenarios(self, rows: "pl.DataFrame", place: int) -> tuple[Indices, Indices]:
         """Give the scenarios' numbers in rising order, and each row's place among them.

@@ -165,3 +165,38 @@ def test_a_premium_is_not_solved_on_paths_that_start_after_entry():
     spec["payment"].append({"name": "premium", "kind": "premium", "state": "alive", "amount": "premium"})
     with pytest.raises(ThieleError, match='"solve" is at entry'):
         thiele.value(spec, scenario=1)
+
+
+def test_one_premium_is_solved_for_all_scenarios():
+    spec = certain("max(1400 - fund, 0)", policy={"term": 5, "premium": "solve"})
+    spec["payment"].append({"name": "premium", "kind": "premium", "state": "alive", "amount": "premium"})
+    cost = np.maximum(1400 - FUND[:, 4], 0) * DISCOUNT[:, 4]
+    assert thiele.value(spec).solved["premium"] == pytest.approx(cost.sum() / (4 + DISCOUNT[:, :4].sum()))
+
+
+def test_a_later_reserve_needs_one_scenario():
+    with pytest.raises(ThieleError, match="would need scenarios within each scenario"):
+        thiele.value(certain(1)).reserve(2)
+    with pytest.raises(ThieleError, match=r"figures\.later\.at: a present value at a later time"):
+        thiele.value(certain(1, figures={"later": {"payments": "paid", "at": 2}}))
+    assert thiele.value(certain(1), scenario=1).reserve(4) == pytest.approx(1 / 1.06)
+
+
+@pytest.mark.parametrize(
+    ("amount", "duration", "warns"),
+    [("max(1000 - fund, 0)", 0.5, True), ("max(1000 - fund, 0)", 1, False), ("fund", 0.5, False)],
+)
+def test_only_a_guarantee_between_dates_draws_a_warning(recwarn, amount, duration, warns):
+    thiele.value_portfolio(with_lives(amount), pl.DataFrame({"id": [1, 2], "duration": [0.0, duration]}))
+    assert any("between scenario dates" in str(each.message) for each in recwarn) == warns
+
+
+def test_a_books_paths_start_on_the_valuation_date_and_a_policy_that_outlasts_them_is_named():
+    policies = pl.DataFrame({"id": ["a", "b", "c"], "duration": [0.3, 7.5, 0.0], "term": [4, 10, 6]})
+    spec = certain("fund", "term", policy={})
+    book = thiele.value_portfolio(spec, policies)
+    logs = np.log(np.column_stack([np.full(4, 1000), FUND * DISCOUNT]))
+    means = [np.mean([np.exp(np.interp(left, range(6), path)) for path in logs]) for left in (3.7, 2.5)]
+    assert book.policies["reserve"].to_list() == pytest.approx(means)
+    assert book.rejected["id"].to_list() == ["c"]
+    assert "its paths end at 5" in book.rejected["cause"][0]
