@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 _NUMPY_SLOWER = 3.0  # how many times longer NumPy takes over a gradient than over the values
 _HANDED_BACK = Fallback("the kernel met a missing value, or could not vouch for its accuracy")
-_TIED = Fallback("a formula stands on a threshold or a kink that some input moves")
+_TIED = Fallback("between dates, a formula may stand on a kink that some input moves")
 _OTHER_STAGE = Fallback("a value is asked for between the events of one date")
 _LATER_STAY = Fallback("no kernel gives derivatives where a state that reads the stay is still to be entered")
 _ON_EDGE = Fallback("an input of a rate is 0 or 1, and a threshold reads it too")

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -28,6 +28,7 @@ class _Outcome:
     gradient: Gradient
     done: Flags
     tied: Flags
+    unsure: Flags
 
 
 class GradientRunner:
@@ -68,7 +69,7 @@ class GradientRunner:
         def work(task: slice) -> Gradient:
             lanes = task.start + in_order(task)
             outcome = self._probed(lanes, weights[lanes])
-            done[lanes], tied[lanes] = outcome.done, outcome.tied
+            done[lanes], tied[lanes] = outcome.done, outcome.unsure
             for name, derivatives in outcome.gradient.fields.items():
                 fields[name][lanes] = derivatives
             return Gradient(outcome.gradient.numbers, outcome.gradient.cells)
@@ -78,23 +79,30 @@ class GradientRunner:
         return Gradient(total.numbers, total.cells, fields), done, tied
 
     def _probed(self, lanes: Indices, weights: Floats) -> _Outcome:
+        """Differentiate some lanes, and run those that stand on a tie again to see which inputs move it."""
         outcome = self._once(lanes, weights)
-        if not (tied := outcome.tied).any():
-            return outcome
-        few = tied.mean() < 0.5
-        chosen = (lanes[tied], weights[tied]) if few else (lanes, weights)
-        plain = (self._once(*chosen) if few else outcome).gradient
-        if plain.unless_changed_in(self._once(*chosen, probe=1.0).gradient).has_as_many_as(plain):
-            return _Outcome(outcome.gradient, outcome.done, np.zeros_like(tied))
-        return _Outcome(self._once(lanes, weights * ~tied).gradient, outcome.done & ~tied, tied)
+        if not outcome.tied.any():
+            return replace(outcome, unsure=outcome.tied)
+        few = outcome.tied.mean() < 0.5
+        places = np.flatnonzero(outcome.tied) if few else np.arange(len(lanes))
+        plain = (self._once(lanes[places], weights[places]) if few else outcome).gradient
+        checked = plain.unless_changed_in(self._once(lanes[places], weights[places], probe=1.0).gradient)
+        if checked.has_as_many_as(plain):
+            return replace(outcome, unsure=np.zeros_like(outcome.tied))
+        if outcome.unsure.any():
+            sure = self._probed(lanes, weights * ~outcome.unsure)
+            return replace(sure, done=outcome.done & ~outcome.unsure, unsure=outcome.unsure)
+        return replace(outcome, gradient=outcome.gradient + (checked * 0.0).for_owners(places, len(lanes)))
 
     def _once(self, lanes: Indices, weights: Floats, probe: float = 0.0) -> _Outcome:
         source, batches = self.source, -(-len(lanes) // WIDTH)
         by_numbers, by_cells = np.zeros((len(source.numbers) + 1, WIDTH)), np.zeros(len(source.kernel.cells))
-        by_lanes = np.empty((batches, 2 + len(source.fields), WIDTH))
+        by_lanes = np.empty((batches, 3 + len(source.fields), WIDTH))
         own = {WEIGHTS: np.append(weights, np.zeros(WIDTH)), PROBE: np.array([probe]), TAPE: self._tape()}
         self._call.run(lanes, {**own, BY_NUMBERS: by_numbers, BY_CELLS: by_cells, BY_LANES: by_lanes})
-        totals, ties, *by_fields = by_lanes.swapaxes(0, 1).reshape(-1, batches * WIDTH)[:, : len(lanes)]
+        totals, ties, unsure, *by_fields = by_lanes.swapaxes(0, 1).reshape(-1, batches * WIDTH)[
+            :, : len(lanes)
+        ]
         gradient = Gradient(fields=dict(zip(source.fields, by_fields, strict=True)))
         for named, derivative in zip(source.numbers, by_numbers.sum(axis=1).tolist(), strict=False):
             gradient.numbers[named.name] = gradient.numbers.get(named.name, 0.0) + derivative
@@ -102,8 +110,8 @@ class GradientRunner:
             cells = by_cells[first : first + table.values.size].reshape(table.values.shape)
             gradient.cells[table.name] = gradient.cells.get(table.name, 0.0) + cells
         if not all(np.isfinite(each).all() for each in (by_numbers, by_cells[1:], *by_fields)):
-            return _Outcome(Gradient(), np.zeros(len(lanes), dtype=bool), np.zeros(len(lanes), dtype=bool))
-        return _Outcome(gradient, ~np.isnan(totals), ties != 0)
+            return _Outcome(Gradient(), *np.zeros((3, len(lanes)), dtype=bool))
+        return _Outcome(gradient, ~np.isnan(totals), ties != 0, unsure != 0)
 
     def _tape(self) -> Floats:
         if not hasattr(self._of_thread, "tape"):

@@ -30,8 +30,8 @@ WEIGHTS, COEFFICIENTS, PROBE, TAPE = "<weights>", "<coefficients>", "<probe>", "
 """The further inputs: by lane in the order of the batches, by payment, one number, and room for the tape."""
 BY_NUMBERS, BY_CELLS, BY_LANES = "<by numbers>", "<by cells>", "<by lanes>"
 """The outputs. The first two are by (input, lane of a batch) and like the cells, and are added to. The last
-is by (batch, row, lane): the total, which is missing if the kernel cannot vouch for it, then the weight of
-the ties, then the derivative by each field.
+is by (batch, row, lane): the total, which is missing if the kernel cannot vouch for it, then the weights of all
+ties and of those that are unsure, then the derivative by each field.
 """
 _MOST_LINES = 150_000
 _MOST_RECENT = 32
@@ -119,13 +119,13 @@ def _write(plans: Sequence[StepPlan], backward: bool, fields: Sequence[str]) -> 
         formulas = ProbedFormulas(code, arrays.read, operator_writers(), -1 if backward else 1)
         probe = arrays.address(PROBE)
         with code.writing(code.entry):
-            formulas.probe, formulas.tied = code.spread(probe, 0), code.spread(probe, 0)
+            formulas.probe, formulas.tied, formulas.unsure = (code.spread(probe, 0) for _ in range(3))
         formulas.begin = arrays.asked
         with code.writing(body):
             total = _total(formulas, plans, arrays, backward)
-        tables, by_field = formulas.tables, [arrays.read(name) for name in fields]
+        tables, by_lane = formulas.tables, [formulas.tied, formulas.unsure, *map(arrays.read, fields)]
         by_number = [tables.input_number(named) for named in tables.input_numbers]
-        sources = [each.name for each in (formulas.tied, *by_field, *by_number, *tables.input_cells)]
+        sources = [each.name for each in (*by_lane, *by_number, *tables.input_cells)]
         program = Program(code, Lines([code.prologue, body]), sources, total.name)
         with code.writing(code.entry):
             shadows = {MEMORY: code.offset(MEMORY, formulas.scratch.size)}
@@ -134,7 +134,7 @@ def _write(plans: Sequence[StepPlan], backward: bool, fields: Sequence[str]) -> 
         arrays.prefetch_next()
         recording = code.gap()
         done = code.real(f"select i1 {tape.is_full()}, {_typed(code.vector(MISSING))}, {_typed(total)}")
-        lanes = Rows(code, arrays.address(BY_LANES), 2 + len(fields))
+        lanes = Rows(code, arrays.address(BY_LANES), 1 + len(by_lane))
         lanes.store(batch, 0, done)
         weight = arrays.in_order(WEIGHTS)
         with code.when(counted := ~done.missing() & weight.differs(0.0)):
@@ -142,7 +142,7 @@ def _write(plans: Sequence[StepPlan], backward: bool, fields: Sequence[str]) -> 
             transpose.write_backward()
         transpose.write_forward(recording)
         sums = Rows(code, arrays.address(BY_NUMBERS))
-        for place, source in enumerate([formulas.tied, *by_field], 1):
+        for place, source in enumerate(by_lane, 1):
             lanes.store(batch, place, _taken(transpose.weight_of(source.name)))
         for row, source in enumerate(by_number):
             sums.store(row, 0, sums.load(row) + _taken(transpose.weight_of(source.name)))

@@ -81,7 +81,8 @@ def _read_at_one_time(exprs: Iterable[Expr]) -> set[Expr]:
 
 
 class ProbedFormulas(Formulas):
-    """Formulas with ties. The weight of `tied` shows the lanes in which one of them counts.
+    """Formulas with ties. The weight of `tied` shows the lanes in which one counts, and that of `unsure`
+    the lanes in which it may be only the end of a step.
 
     Each tie adds the derivative of its gap times `probe`, which is 0 in an ordinary run. `begin` is the time
     from which each lane is valued.
@@ -89,6 +90,7 @@ class ProbedFormulas(Formulas):
 
     probe: Vector
     tied: Vector
+    unsure: Vector
     begin: Vector
 
     def compute(self, expr: Expr, args: list[Vector], needed: Mask) -> Vector:
@@ -110,4 +112,5 @@ class ProbedFormulas(Formulas):
         else:
             met = (abs(y) < INFINITY) & (abs(x - y) <= abs(y).fma(_ROUNDING, _LEAST_GAP + tie.slack))
         counted = met.where(tie.share)
-        return [(value, 1.0), (self.tied, counted), ((x - y) * self.probe, counted)]
+        marks = (self.tied, self.unsure) if tie.slack is None else (self.tied,)
+        return [(value, 1.0), *((each, counted) for each in (*marks, (x - y) * self.probe))]
