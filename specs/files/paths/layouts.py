@@ -6,7 +6,7 @@ numbers for the scenarios. Either layout may stack its series, with a column tha
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -46,6 +46,13 @@ _TITLE_ROWS = 30
 
 def _word(cell: Cell) -> str:
     return re.sub(r"\W+", "_", text_of(cell).casefold()).strip("_")
+
+
+def _are_times(cells: Sequence[Cell]) -> bool:
+    """Whether a row rises in even steps from 0 to 1 or more, as no path does, and so is a header of times."""
+    figures = np.array([number_of(cell) for cell in cells])
+    steps = np.diff(figures, prepend=0)[int(figures[0] == 0) :]
+    return bool(len(figures) > 2 and figures[-1] >= 1 and np.ptp(steps) < 2e-3)
 
 
 class PathTableFile:
@@ -103,15 +110,8 @@ class PathTableFile:
         ]
         at = 0 if sheet.header_first else is_title.index(False)
         (line, cells), width = rows[at], widths[at]
-        figures = [number_of(cell) for cell in cells[:width]]
-        # No path is 0, 1, 2 and so on, so such a row is a header of times.
-        counts = width > 2 and figures[0] in (0, 1) and (np.diff(figures) == 1).all()
-        is_header = (
-            sheet.header_first
-            or counts
-            or not is_number(cells[0])
-            or not any(map(is_number, cells[1:2] or cells))
-        )
+        has_words = not is_number(cells[0]) or (width > 1 and not any(map(is_number, cells[1:])))
+        is_header = sheet.header_first or has_words or _are_times(cells[:width])
         return list(cells[:width]) if is_header else [], line, width, len(cells)
 
     def _named(self, pattern: re.Pattern[str]) -> list[int]:

@@ -107,6 +107,10 @@ def test_a_rate_is_annual_and_a_return_is_the_steps_own(growth, frame, keys):
     assert growth(frame, value="fund", holds="return", **keys) == pytest.approx(GROWTH)
 
 
+def test_a_header_of_bare_times_is_no_path(growth):
+    assert growth("0.5,1,1.5\n0.1,0.1,0.1\n", 2, holds="return") == pytest.approx(1.1 ** np.arange(4)[None])
+
+
 def test_steps_may_grow_longer(growth):
     halves = growth("scenario,0.5,1,2,3\n1,0.21,0.44,0.69,0.96\n")
     assert halves[0] == pytest.approx(np.cumprod([1, 1.1, 1.2, 1.3, 1.3, 1.4, 1.4]))
