@@ -13,7 +13,7 @@ from thiele.specs.language.extrapolation import SmithWilson, Smoothed
 from thiele.specs.language.figures import Figure
 from thiele.specs.language.ifrs17 import Ifrs17Terms
 from thiele.specs.language.product import Product
-from thiele.specs.language.scenarios import Paths, Scenarios
+from thiele.specs.language.scenarios import Paths, ScenarioSettings
 from thiele.specs.language.sources import ColumnOptions
 from thiele.specs.language.spec import PortfolioLayout
 from thiele.specs.language.treaty import Treaty
@@ -30,7 +30,7 @@ PARTS = {
     "Smith-Wilson extrapolation": SmithWilson,
     "Smoothed extrapolation": Smoothed,
     "Paths": Paths,
-    "`[scenarios]`": Scenarios,
+    "`[scenarios]`": ScenarioSettings,
     "`[tables]`": Lookup,
     "`[accounts]`": Account,
     "`[[update]]`": Update,

@@ -134,7 +134,7 @@ _Correlations = Annotated[
 ]
 
 
-class Scenarios(Frozen):
+class ScenarioSettings(Frozen):
     """The settings that all the entries with paths share."""
 
     frequency: int | None = Field(

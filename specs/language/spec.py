@@ -13,7 +13,7 @@ from .basis import Entry
 from .contract import Terms
 from .ifrs17 import Ifrs17Terms
 from .lines import line_of
-from .scenarios import Scenarios
+from .scenarios import ScenarioSettings
 from .sources import FileOptions
 from .treaty import Treaty
 
@@ -54,7 +54,7 @@ class Spec(Terms):
     bases: dict[str, dict[str, Entry]] = {}
     treaties: tuple[Treaty, ...] = Field((), alias="treaty")
     portfolio: PortfolioLayout = PortfolioLayout()
-    scenarios: Scenarios = Scenarios()
+    scenarios: ScenarioSettings = ScenarioSettings()
     ifrs17: Ifrs17Terms | None = None
 
     # By key, the file that it was read from and its key there; "" stands for the spec's own file.

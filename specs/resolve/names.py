@@ -13,7 +13,7 @@ from ..language.basis import Entry, Lookup, Rate
 from ..language.contract import Account, Contract, Terms
 from ..language.formula import KEYWORDS, names_in, parse
 from ..language.product import Product
-from ..language.scenarios import Paths, Scenarios
+from ..language.scenarios import Paths, ScenarioSettings
 from ..language.spec import Spec
 from ..language.updates import Update
 
@@ -140,7 +140,7 @@ def mentions(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[str
         for place, (_, formula) in enumerate(value.assignments):
             yield from mentions(formula, (*path, "set", place))
         yield from mentions({name: child for name, child in value if name != "set"}, path)
-    elif isinstance(value, Paths | Scenarios):
+    elif isinstance(value, Paths | ScenarioSettings):
         return
     elif isinstance(value, BaseModel):
         for name, child in value:
