@@ -60,7 +60,7 @@ class Mask:
 def _arithmetic(word: str, swapped: bool = False) -> "Callable[[Vector, Number], Vector]":
     def operate(x: "Vector", y: "Number") -> "Vector":
         names = (x.name, x.code.vector(y).name)[:: -1 if swapped else 1]
-        return x.code.real(f"{word} {REAL} {', '.join(names)}")
+        return x.code.real(f"{word}{x.code.arithmetic} {REAL} {', '.join(names)}")
 
     return operate
 
@@ -223,6 +223,7 @@ class Builder:
         self.entry, self.prologue, self.lines = Lines(), Lines(), Lines()
         self._declared: dict[str, str] = {}
         self._numbers = count()
+        self.arithmetic = ""  # LLVM's flags on sums, products and quotients
         self.always, self.never = Mask(self, "splat (i1 true)"), Mask(self, "zeroinitializer")
         self.lanes = Vector(self, f"<{', '.join(f'double {lane}.0' for lane in range(WIDTH))}>")
 
@@ -342,6 +343,13 @@ class Builder:
             lines += self.lines
         finally:
             self.lines = before
+
+    @contextmanager
+    def fusing(self) -> Iterator[None]:
+        """A block in which a product that is only added to something need not be rounded first."""
+        before, self.arithmetic = self.arithmetic, " contract"
+        yield
+        self.arithmetic = before
 
     def gap(self) -> Lines:
         """A place at this point of the code, which `writing` can fill later."""

@@ -6,17 +6,19 @@ times its "<weights>" to "<totals>", by (block, column, rounded or remainder, sc
 """
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import NamedTuple
 
-from ....specs.model.expression import Expr
+from ....specs.model.expression import ONE, Expr
 from ....specs.model.operators import Table
 from ....specs.model.resolved import Stage
 from ...common.mesh_transitions import ROUNDS
 from ...common.tolerances import KERNEL_OVERFLOW, NEAR_UNDERFLOW
 from ...lowering.actions import Amount, StagedDates
-from ...lowering.path_formulas import PathFormulas, carried, given
+from ...lowering.path_formulas import PathFormulas, carried, given, reads_path
 from ...lowering.path_plan import PathPlan
 from ...lowering.path_recursions import Recursion, piece_hazard
+from ...lowering.regular_dates import regular_stages
 from ..dated_moves import Date, Round, cause_round
 from ..equations.running_totals import edge_gains
 from ..formulas.evaluation import ReadFormula
@@ -89,13 +91,14 @@ class _Player:
                 for kind in layout.kinds:  # which grow as recursions are met
                     with case(kind.number):
                         with Record(self.block, kind, start, self.ring).vectors() as values:
-                            self._write(kind, values)
+                            with nullcontext() if kind is layout.closes else code.fusing():
+                                self._write(kind, values)
                         code.do(f"store ptr {code.offset(start, kind.size)}, ptr {cursor}")
 
     def _write(self, kind: RecordKind, values: PathValues) -> None:
         layout = self.block.layout
-        own = {layout.begins: self._begin, layout.between: self._between, layout.dates: self._date}
-        if write := (own | {layout.closes: self._close}).get(kind):
+        own = {layout.begins: self._begin, layout.between: self._between, layout.closes: self._close}
+        if write := (own | {layout.dates: self._date, layout.regular_dates: self._regular_date}).get(kind):
             write(values)
         for recursion, records in list(layout.recursions.items()):
             if kind is records.opening:
@@ -142,6 +145,26 @@ class _Player:
                 self._apply(date.round(stage), values)
         self._pay(date, Stage.ARREARS)
         self._pay(date, Stage.ADVANCE)
+
+    def _regular_date(self, values: PathValues) -> None:
+        for stage in regular_stages(self.steps):
+            masses = [values.at(self.entries[shares.source]).value for shares in stage]
+            for shares, mass in zip(stage, masses, strict=True):
+                left = values(shares.left) * mass
+                for condition in shares.conditions:
+                    if reads_path(condition):
+                        left = values(condition).equals(1.0).where(left, MISSING)
+                    else:
+                        values.record.kind.conditions[condition] = None
+                if shares.left is not ONE or shares.conditions:
+                    values.at(self.entries[shares.source]).value = left
+            for shares, mass in zip(stage, masses, strict=True):
+                gains = [(self.states + amount.column, x * amount.discounted) for amount, x in shares.paid]
+                for entry, gain in (*gains, *shares.arrivals):
+                    total = values.at(self.entries[entry])
+                    total.value = mass.fma(values(gain), total.value)
+                for amount, share in shares.paid:
+                    self._add_cash(amount, mass * values(share), values, values)
 
     def _pay(self, date: _PathDate, stage: Stage) -> None:
         for pay, falls, read in date.pays(stage):

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import copy
 
-from ....specs.model.expression import SCENARIO, SOLVER_OPS, Expr, field
+from ....specs.model.expression import SCENARIO, SOLVER_OPS, Expr, field, walk
 from ....specs.model.operators import Table
 from ...lowering.actions import Uncompilable
 from ...lowering.path_formulas import PathFormulas, carried, reads_path
@@ -80,6 +80,11 @@ def _path_row(expr: Expr) -> PathRow | None:
     return PathRow(shape[:axis] + shape[axis + 1 :], expr.args[:axis] + expr.args[axis + 1 :])
 
 
+def _is_missing_with(expr: Expr, part: Expr) -> bool:
+    """Whether a formula is sure to be missing wherever `part` is."""
+    return part in walk([expr], lambda each: each.args if each.op in ("add", "sub", "mul") else ())
+
+
 class _VectorValues(FormulaValues):
     """Formulas in a loop over the vectors of a block. What is the same for them all is written `ahead`."""
 
@@ -101,11 +106,14 @@ class _VectorValues(FormulaValues):
     def work_out(self, expr: Expr) -> Vector:
         if expr is _SCENARIO:
             return self.at(self.block.by_scenario("<scenario numbers>")).value
-        if expr.op in ("min", "max") and (limits := [x for x in expr.args if x.constant is not None]):
-            # A constant is never missing, which spares the test for it.
-            other, limit = self(expr.args[expr.args[0] is limits[0]]), self(limits[0])
-            return other.at_most(limit) if expr.op == "min" else other.at_least(limit)
+        for value, limit in (expr.args, expr.args[::-1]) if expr.op in ("min", "max") else ():
+            if self.is_present(limit) or _is_missing_with(value, limit):  # which spares a test of the limit
+                return (Vector.at_most if expr.op == "min" else Vector.at_least)(self(value), self(limit))
         return super().work_out(expr)
+
+    def is_present(self, expr: Expr) -> bool:
+        """Whether a value is known not to be missing."""
+        return expr.constant is not None
 
 
 class _CommonValues(_VectorValues):
@@ -221,6 +229,10 @@ class PathValues(_VectorValues):
         """The value of an expression, for this vector of scenarios."""
         return super().__call__(self.block.paths.arranged(expr))
 
+    def is_present(self, expr: Expr) -> bool:
+        """Whether a value is known not to be missing."""
+        return super().is_present(expr) or (self.record.kind.complete and not reads_path(expr))
+
     def apart(self) -> "PathValues":
         """The same formulas, for a block of code that must keep its workings to itself."""
         values = copy(self)
@@ -235,6 +247,9 @@ class PathValues(_VectorValues):
             return self.at(self.record.cached(expr)).value
         if expr.op in SOLVER_OPS:
             return self._recursion(expr)
+        if expr.op == "require" and self.is_present(expr.args[1]) and self.record.kind.complete:
+            self.record.kind.conditions[expr.args[1]] = None
+            return self(expr.args[0])
         if (row := _path_row(expr)) is None:
             return super().work_out(expr)
         number = self.record.whole(row)

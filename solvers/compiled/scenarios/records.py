@@ -56,9 +56,14 @@ Column = Expr | Reading | PathRow | Period | Clock
 
 @dataclass(eq=False)
 class RecordKind:
-    """One kind of record, with the place of each of its `columns`."""
+    """One kind of record, with the place of each of its `columns`.
+
+    A kind that is `complete` is written only where none of its columns is missing and all its `conditions` are 1.
+    """
 
     number: int
+    complete: bool = False
+    conditions: dict[Expr, None] = field(default_factory=dict)
     columns: dict[tuple[type, Column], int] = field(default_factory=dict)
 
     def place(self, column: Column) -> int:
@@ -82,21 +87,23 @@ class RecursionRecords(NamedTuple):
 class TapeLayout:
     """All the kinds of record. They are gathered as the path kernel is written.
 
-    A policy `begins`, takes turns of the causes `between` dates and of `dates`, and `closes`. The records of
+    A policy `begins`, takes turns of the causes `between` dates and of `dates`, and `closes`. A date's record is
+    of the kind `regular_dates` if it can be. The records of
     `recursions` come wherever they are needed. `carried` counts the numbers that those carry.
     """
 
     def __init__(self) -> None:
         self.kinds: list[RecordKind] = []
         self.begins, self.between, self.dates, self.closes = (self.new_kind() for _ in range(4))
+        self.regular_dates = self.new_kind(complete=True)
         self.recursions: dict[Recursion, RecursionRecords] = {}
         self.carried = 0
         self._systems: dict[AccountSystem, Recursion] = {}
         self._spans: dict[Hashable, tuple[Recursion, Expr]] = {}
 
-    def new_kind(self) -> RecordKind:
+    def new_kind(self, complete: bool = False) -> RecordKind:
         """Add a kind of record, so far without columns."""
-        self.kinds.append(RecordKind(len(self.kinds) + 1))
+        self.kinds.append(RecordKind(len(self.kinds) + 1, complete))
         return self.kinds[-1]
 
     def system(self, system: AccountSystem) -> Recursion:
@@ -106,7 +113,8 @@ class TapeLayout:
         return self._systems[system]
 
     def span(self, expr: Expr, reader: RecordKind) -> tuple[Recursion, Expr]:
-        """What `span_recursion` gives. Each kind of record has its own, since each keeps its own time."""
+        """What `span_recursion` gives. Kinds of record that keep different times have one each."""
+        reader = self.dates if reader is self.regular_dates else reader
         if (key := (expr, reader)) not in self._spans:
             self._spans[key] = span_recursion(expr)
             self._add(self._spans[key][0])

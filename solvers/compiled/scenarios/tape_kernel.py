@@ -9,15 +9,17 @@ from collections.abc import Mapping
 
 from ....specs.model.accounts import AccountSystem
 from ....specs.model.expression import SAME_DATE, Expr, T
+from ...lowering.actions import StagedDates
 from ...lowering.path_formulas import given
 from ...lowering.path_plan import PathPlan
 from ...lowering.path_recursions import LENGTH, Recursion
+from ...lowering.regular_dates import regular_calendars
 from ..equations.accounts import next_step
 from ..formulas.evaluation import Formulas, FormulaValues
 from ..formulas.intervals import LONGEST, Interval
 from ..formulas.survivors import KeptHazard, StepSurvival
 from ..forward import MOST_STEPS
-from ..llvm.builder import BATCHES, MISSING, Builder, Lines, Mask, Variable, Vector
+from ..llvm.builder import BATCHES, MISSING, Builder, Lines, Mask, MaskVariable, Variable, Vector
 from ..llvm.columns import KernelArrays
 from ..schedule import DateCursor
 from ..source import KernelSource, finished_source, operator_writers
@@ -74,15 +76,22 @@ class _Recorder:
             target = self.horizon.at_most(schedule.upcoming())
             moving = in_time & (target > start + SAME_DATE)
             t.set_where(moving, self._between(start, target, moving) if steps.causes else target)
-            falls = schedule.pass_dates(t.value, in_time)
-            if acting := steps.acting_calendars():
-                with code.when(needed := code.either(falls[calendar] for calendar in acting)):
-                    flags = {given(calendar): falls[calendar].where(1.0) for calendar in acting}
-                    self._emit(layout.dates, t.value, needed, flags)
+            self._date(t.value, schedule.pass_dates(t.value, in_time))
         self._emit(layout.closes, self.asked, code.always, {MOST_LEFT: self.arrays.read("<most left>")})
         self._write([code.vector(0.0)], code.always)
         self.arrays.put(0, (going | t.value.missing()).where(MISSING, self.length.value))
         self.arrays.put(1, self.arrears.value)
+
+    def _date(self, t: Vector, falls: Mapping[StagedDates, Mask]) -> None:
+        code, acting = self.code, self.plan.steps.acting_calendars()
+        flags = {given(calendar): falls[calendar].where(1.0) for calendar in acting}
+        waiting = MaskVariable(code, code.either(falls[calendar] for calendar in acting))
+        if regular := regular_calendars(self.plan.steps):
+            others = code.either(falls[calendar] for calendar in acting if calendar not in regular)
+            with code.when(needed := waiting.value & ~others):
+                waiting.value &= ~self._emit(self.layout.regular_dates, t, needed, flags)
+        with code.when(needed := waiting.value):
+            self._emit(self.layout.dates, t, needed, flags)
 
     def _between(self, start: Vector, target: Vector, moving: Mask) -> Vector:
         """Record the causes over a step towards `target`, and give the time at which the step ends."""
@@ -104,14 +113,25 @@ class _Recorder:
         length, arrives = interval.room(target - start)
         return arrives.where(target, start + length)
 
-    def _emit(self, kind: RecordKind, t: Vector, needed: Mask, known: Mapping[Expr, Vector]) -> None:
-        """Write a record for the time `t`, after those of the steps of the recursions that it reads."""
+    def _emit(self, kind: RecordKind, t: Vector, needed: Mask, known: Mapping[Expr, Vector]) -> Mask:
+        """Write a record for the time `t`, after those of the steps of the recursions that it reads.
+
+        Gives the lanes in which it is written: those that are `needed`, unless its kind must be complete.
+        """
         columns = [column for _, column in kind.columns]
-        slot = (
-            (t - self.asked) * self.formulas.tables.number(self.plan.slots_a_year, "slots") + 1e-6
-        ).floor()
-        values = FormulaValues(self.formulas, {T: t, SLOT: self._within(slot, "<slots>"), **known}, needed)
-        readings = [column for column in columns if isinstance(column, Reading)]
+        slots = (t - self.asked) * self.formulas.tables.number(self.plan.slots_a_year, "slots")
+        slot = self._within((slots + 1e-6).floor(), "<slots>")
+        values = FormulaValues(self.formulas, {T: t, SLOT: slot, **known}, needed)
+        if kind.complete:
+            needed &= ~self.code.either(values(each).missing() for each in columns if isinstance(each, Expr))
+            needed &= ~self.code.either(values(condition).differs(1.0) for condition in kind.conditions)
+        steps = self._read([column for column in columns if isinstance(column, Reading)], values, needed)
+        numbers = [steps[x] if isinstance(x, Reading) else self._column(x, values) for x in columns]
+        self._write([self.code.vector(float(kind.number)), *numbers], needed)
+        return needed
+
+    def _read(self, readings: list[Reading], values: FormulaValues, needed: Mask) -> dict[Reading, Vector]:
+        """Record the steps that lead up to some readings, and give the number of each one's last step."""
         steps: dict[Reading, Vector] = {}
         for recursion in dict.fromkeys(reading.recursion for reading in readings):
             own = {
@@ -129,8 +149,7 @@ class _Recorder:
         for reading, count in steps.items():  # only now, since one recursion may have advanced another
             behind = (needed & (count >= 0.0)).where(self._made(reading.recursion) - count)
             self.arrears.value = self.arrears.value.at_least(behind)
-        numbers = [steps[x] if isinstance(x, Reading) else self._column(x, values) for x in columns]
-        self._write([self.code.vector(float(kind.number)), *numbers], needed)
+        return steps
 
     def _column(self, column: Column, values: FormulaValues) -> Vector:
         if isinstance(column, Clock):
