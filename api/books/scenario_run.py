@@ -20,7 +20,7 @@ from .chunks import Chunk, SpecsByLabel
 from .policy_file import SpecUsage
 from .reserve_floors import FlooredRequest
 from .run import BookRun
-from .scenarios import ScenarioSettings, in_scenario
+from .scenarios import Scenarios, in_scenario
 from .totals import BookSummary
 
 _HELD_ROWS = 2_000_000  # rows of results, over all scenarios, that a chunk may hold
