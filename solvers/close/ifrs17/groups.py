@@ -60,6 +60,21 @@ class Estimate:
         """Give the estimate as the other party sees it, which turns recoveries into a liability's signs."""
         return replace(self, flows=self.flows.negated(), pv=-self.pv, ra=-self.ra, later_ra=-self.later_ra)
 
+    def joined_by(self, other: "Estimate") -> "Estimate":
+        """Give the estimate of these contracts and some others, which may have joined at another time."""
+        sizes = [abs(each.pv + each.ra) for each in (self, other)]
+        times = np.union1d(self.later_times, other.later_times)
+        return Estimate(
+            Flows.joined([self.flows, other.flows]),
+            self.pv + other.pv,
+            self.ra + other.ra,
+            times,
+            np.array([self.expected_ra(time) + other.expected_ra(time) for time in times]),
+            max(self.cover_end, other.cover_end),
+            float(np.average([self.start, other.start], weights=sizes if any(sizes) else None)),
+            min(self.first, other.first),
+        )
+
     @property
     def has_cover(self) -> bool:
         """Whether any coverage units are still to come."""
