@@ -59,6 +59,9 @@ class Ifrs17Terms(AccountingChoices):
     coverage_states: Names | None = Field(
         None, description="The states that have cover; by default those from which a payment can arise."
     )
+    on_entry: dict[str, Formula] = Field(
+        {}, description="For a column that changes with time, such as a fund: its value on the day of entry."
+    )
     risk_adjustment: RiskAdjustment | None = Field(
         None, description='{ basis = "risk" }, or { regime = "solvency2-2016", cost = "6%" }.'
     )

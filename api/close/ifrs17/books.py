@@ -128,6 +128,10 @@ class BookClose:
         new = policies.filter(policies["known_entry"].is_null())
         data, balances = self._groups()
         self._remark(has_balances)
+        issued = {name: own.closing for name, own in data.items() if not own.method.held}
+        if negative := [name for name, each in issued.items() if each.ra < -1e-7 * abs(each.pv)]:
+            message = f"the risk adjustment of {', '.join(negative)} is below 0. Give its basis adverse margins."
+            warnings.warn(message, ThieleWarning, stacklevel=2)
         return CloseInputs(
             data,
             self.period,

@@ -13,6 +13,7 @@ from ....solvers.close.ifrs17.transition import balances_in_force
 from ....solvers.engine import Queries, working_on
 from ....specs.arrays import Flags, Floats, Indices
 from ....specs.errors import ThieleError
+from ....specs.model.evaluation import Policies
 from ....specs.model.expression import ONE, SAME_DATE
 from ...books.chunks import Chunk, SpecsByLabel
 from ...policy.cohort import Cohort, locate_errors
@@ -113,6 +114,9 @@ class _CohortAccounts:
         self.duration = np.array(self.today.t, dtype=float)
         # A factor says what a life in a later state is paid, so such a life is taken to have entered there.
         self.entry = Queries.of(self.today.rows, 0 * self.duration, 0 if plan.factor is ONE else plan.state)
+        self.as_entered = cohort.policies
+        for name in self.accounts.on_entry.keys() & cohort.policies.fields.keys():
+            self.as_entered = self.as_entered.with_field(name, cohort.fixed(self.accounts.on_entry[name]).copy())
         self.weights = cohort.fixed(plan.count) * cohort.fixed(plan.factor)
         # A policy that ends today has had its maturity in the period that ends, though its reserve holds it.
         ended = self.duration > cohort.fixed(self.accounts.contracts[""].end) - SAME_DATE
@@ -147,12 +151,16 @@ class _CohortAccounts:
     def _note(self, rows: Indices, errors: Mapping[int, ThieleError]) -> None:
         self.errors = {int(rows[place]): error for place, error in errors.items()} | self.errors
 
+    def _policies(self, queries: Queries) -> Policies:
+        """The policies as they stand today, or for any earlier queries as they were on entry."""
+        return self.cohort.policies if queries is self.today else self.as_entered
+
     def _values(self, treaty: str, queries: Queries, chosen: Flags) -> Floats:
         """Give by (pv or ra, policy) the weighted values of the chosen policies, and 0 for the others."""
         values, rows = np.zeros((2, len(chosen))), np.flatnonzero(chosen)
         if len(rows):
             contract = self.accounts.contracts[treaty]
-            pv, ra, errors = contract.values(self.cohort.policies.select(rows), _selected(queries, rows))
+            pv, ra, errors = contract.values(self._policies(queries).select(rows), _selected(queries, rows))
             values[:, rows] = np.array([pv, ra]) * self.weights[rows]
             values[1, rows] += 0 if treaty else self.given_ra[rows]
             self._note(rows, errors)
@@ -197,7 +205,7 @@ class _CohortAccounts:
             return {}
         shape = self.given and (self.given.left if queries is self.today else np.ones(MONTHS_AHEAD + 1))
         book = ValuedPolicies(
-            self.cohort.policies.select(rows),
+            self._policies(queries).select(rows),
             _selected(queries, rows),
             self.weights[rows],
             groups[rows],
@@ -218,9 +226,8 @@ class _CohortAccounts:
         if len(rows := np.flatnonzero(chosen & self.from_past)):
             left, errors = balances_in_force(
                 contract,
-                self.cohort.policies.select(rows),
-                _selected(self.entry, rows),
-                _selected(self.today, rows),
+                (self.as_entered.select(rows), _selected(self.entry, rows)),
+                (self.cohort.policies.select(rows), _selected(self.today, rows)),
                 -then.sum(axis=0)[rows] / np.where(self.weights == 0, 1, self.weights)[rows],
                 self.request.terms.discount_units,
             )

@@ -10,8 +10,9 @@ from ....solvers.close.ifrs17.groups import Method
 from ....specs.errors import ThieleError, at_key
 from ....specs.language.ifrs17 import AccountingChoices, Ifrs17Terms, RiskAdjustment
 from ....specs.language.spec import Spec
-from ....specs.model.expression import ENTRY
+from ....specs.model.expression import ENTRY, TIME, ZERO, Expr
 from ....specs.resolve.fields import Fields
+from ....specs.resolve.names import NamedAccount, mentions
 from ....specs.resolve.parts import resolve_part
 from ...books.reserve_floors import FlooredRequest
 from ...policy.cohort import ValuationPlan
@@ -44,11 +45,13 @@ def method_of(choices: AccountingChoices, covers: tuple[str, ...] | None = None)
 class AccountsPlan:
     """The `contracts` of the policies that share a plan: those issued under "", then each treaty by its name.
 
-    `risk` is the plan on the basis of the risk adjustment, or None if no basis gives it.
+    `risk` is the plan on the basis of the risk adjustment, or None if no basis gives it. `on_entry`
+    has, for fields that change with time, their values on the day of entry.
     """
 
     contracts: Mapping[str, AccountedContract]
     risk: ValuationPlan | None
+    on_entry: Mapping[str, Expr]
 
 
 class AccountsRequest(FlooredRequest):
@@ -75,8 +78,23 @@ class AccountsRequest(FlooredRequest):
         ceded = {
             name: issued.ceded(model, risk.treaties[name] if risk else None) for name, model in plan.treaties.items()
         }
-        self.accounts[plan] = AccountsPlan({"": issued, **ceded}, risk)
+        self.accounts[plan] = AccountsPlan({"": issued, **ceded}, risk, self._on_entry(plan))
         return plan
+
+    def _on_entry(self, plan: ValuationPlan) -> dict[str, Expr]:
+        scope, values = plan.resolution.scope(plan.basis), dict[str, Expr]()
+        for account in (each.account for each in scope.meanings.values() if isinstance(each, NamedAccount)):
+            values["duration"] = ZERO  # an account cannot be read before the valuation date
+            if account.change:
+                values |= {name: ZERO for name, _ in mentions(account.opening)}
+        for name, written in self.terms.on_entry.items():
+            key = f"ifrs17.on_entry.{name}"
+            if name not in plan.resolution.fields.columns:
+                raise ThieleError("no column of the policy file gives this field. Correct its name.", key=key)
+            values[name] = scope.quantity(written, key)
+            if values[name].reads & {TIME, ENTRY}:
+                raise ThieleError("this reads what changes with time. Use the policy's fields.", key=key)
+        return values
 
     def _cover(self, plan: ValuationPlan) -> Cover:
         scope, written, key = plan.resolution.scope(plan.basis), self.terms.coverage_units, "ifrs17.coverage_units"

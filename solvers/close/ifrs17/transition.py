@@ -23,21 +23,20 @@ from .flows import Item
 
 def balances_in_force(
     contract: AccountedContract,
-    policies: Policies,
-    entry: Queries,
-    today: Queries,
+    entry: tuple[Policies, Queries],
+    today: tuple[Policies, Queries],
     margin: Floats,
     discount_units: bool,
 ) -> tuple[dict[str, Floats], dict[int, ThieleError]]:
     """Give what is left today of each policy's `margin` at entry, its acquisition costs and its premiums.
 
-    The arrays are under the names "margin left", "acquisition" and "unearned", the last two as a `Group` has
+    `entry` and `today` have the policies as they were at each time, with their queries. The arrays are under the names "margin left", "acquisition" and "unearned", the last two as a `Group` has
     them. A loss is a negative margin, and earns no interest. The errors are by position.
     """
-    then, errors = _still_to_come(contract, policies, entry, discount_units)
-    now, more = _still_to_come(contract, policies, today, discount_units)
+    then, errors = _still_to_come(contract, *entry, discount_units)
+    now, more = _still_to_come(contract, *today, discount_units)
     share = now[0] / np.where(then[0] > 0, then[0], np.inf)
-    discount = [MeshEvaluator(policies, q.rows, q.t).full(contract.model.discount) for q in (entry, today)]
+    discount = [MeshEvaluator(today[0], q.rows, q.t).full(contract.model.discount) for _, q in (entry, today)]
     growth = np.where((margin > 0) & (not discount_units), discount[0] / discount[1], 1)
     left = then * share - now
     return {"margin left": margin * share * growth, "acquisition": left[1], "unearned": left[2]}, errors | more
