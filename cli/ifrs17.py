@@ -21,19 +21,30 @@ def ifrs17(
             show_default=False,
         ),
     ],
-    policies: Annotated[Path | None, option("--policies", "FILE", "The policies in force at the close.")] = None,
+    policies: Annotated[
+        Path | None, option("--policies", "FILE", "The policies in force at the close.")
+    ] = None,
     by: Annotated[
-        list[str] | None, option("--by", "COLUMN", "Group by this column, by profitability or by cohort; may be repeated.")
+        list[str] | None,
+        option("--by", "COLUMN", "Group by this column, by profitability or by cohort; may be repeated."),
     ] = None,
     previous: Annotated[Path | None, option("--previous", "FILE", "What the last close saved.")] = None,
-    actuals: Annotated[Path | None, option("--actuals", "FILE", "The period's cash, with a row a group.")] = None,
+    actuals: Annotated[
+        Path | None, option("--actuals", "FILE", "The period's cash, with a row a group.")
+    ] = None,
     save: Annotated[Path | None, option("--save", "FILE", "Save what the next close needs, as JSON.")] = None,
-    period: Annotated[float | None, option("--period", "YEARS", "The period, where no dates give it.")] = None,
+    period: Annotated[
+        float | None, option("--period", "YEARS", "The period, where no dates give it.")
+    ] = None,
     transition: Annotated[
-        str | None, option("--transition", "FILE", 'The balances of a book in force, or "retrospective" to estimate them.')
+        str | None,
+        option(
+            "--transition", "FILE", 'The balances of a book in force, or "retrospective" to estimate them.'
+        ),
     ] = None,
     new_business: Annotated[
-        Path | None, option("--new-business", "FILE", "With a table of cash flows: the contracts that joined.")
+        Path | None,
+        option("--new-business", "FILE", "With a table of cash flows: the contracts that joined."),
     ] = None,
     admit_late: Annotated[
         bool, typer.Option("--admit-late", help="Recognise contracts that the last close should have had.")
@@ -53,7 +64,10 @@ def ifrs17(
     from ..api.close.ifrs17.closing import RETROSPECTIVE, CloseOptions, close_book, close_table
     from ..api.output.files import check_targets
 
-    need_policies(policies, {"--spec-column": spec_column, "--basis": basis, "--scheduler": scheduler, "--rejected": rejected})
+    need_policies(
+        policies,
+        {"--spec-column": spec_column, "--basis": basis, "--scheduler": scheduler, "--rejected": rejected},
+    )
     chosen, fields = chosen_specs(specs, policies, spec_column), set_fields(settings)
     loaded = load_specs(chosen, spec_column) if policies else {}
     balances = None if transition in (None, RETROSPECTIVE) else Path(transition)
@@ -66,7 +80,9 @@ def ifrs17(
     if policies is None:
         accounts = close_table(chosen, fields, options)
     else:
-        accounts = close_book(DatedBook(loaded, policies, spec_column, scheduler, basis, fields), options, bar)
+        accounts = close_book(
+            DatedBook(loaded, policies, spec_column, scheduler, basis, fields), options, bar
+        )
     if save is not None:
         accounts.save(save)
     deliver_result(accounts, out, form, notes, accounts.rejected, rejected, policies)

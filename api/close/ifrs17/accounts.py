@@ -24,9 +24,9 @@ class Ifrs17Accounts(WritableResult):
     """The accounts of one period, or of the day of recognition. `thiele.ifrs17` makes them.
 
     `groups` has a row of balances and movements for each group. `by_coverage` and `by_component` are the
-    reconciliations of paragraphs 100 and 101, with a row for each group and line. `period` is in years, and is
-    0 in a first close. `policies` has the id, group, pv and ra of each policy, and `rejected` the row, id and
-    cause of each that is left out; both are empty for a table of cash flows.
+    reconciliations of paragraphs 100 and 101, with a row for each group and line. `period` is in years, and
+    is 0 in a first close. `policies` has the id, group, pv and ra of each policy, and `rejected` the row, id
+    and cause of each that is left out; both are empty for a table of cash flows.
     """
 
     def __init__(
@@ -60,7 +60,9 @@ class Ifrs17Accounts(WritableResult):
         self.by_component = _lines(closes, reconciliations.by_component, reconciliations.COMPONENT_COLUMNS)
 
     def __repr__(self) -> str:
-        totals = ", ".join(f"{name}={self.groups[name].sum():,.10g}" for name in ("liability", "csm", "profit"))
+        totals = ", ".join(
+            f"{name}={self.groups[name].sum():,.10g}" for name in ("liability", "csm", "profit")
+        )
         return f"<Ifrs17Accounts of {len(self.groups)} groups, {totals}>"
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -68,7 +70,9 @@ class Ifrs17Accounts(WritableResult):
         if not isinstance(path, str | PathLike):
             raise ThieleError(f'{show(path)} names no file. Give a path, such as "close-2026.json".')
         target = Path(path)
-        check_targets([target], [read for read in self.inputs if read != self._previous_file], [target.suffix.lower()])
+        check_targets(
+            [target], [read for read in self.inputs if read != self._previous_file], [target.suffix.lower()]
+        )
         content = state_as_json(self._state)
         with replacing(target) as file:
             file.write(content)
@@ -76,7 +80,13 @@ class Ifrs17Accounts(WritableResult):
     def _document(self) -> ResultDocument:
         tables = {"groups": self.groups, "by_coverage": self.by_coverage, "by_component": self.by_component}
         context = ResultDocument(
-            "IFRS 17", self.valuation_date, self._subject, warnings=self.warnings, notes=self.notes, inputs=self.inputs, sources=self.sources
+            "IFRS 17",
+            self.valuation_date,
+            self._subject,
+            warnings=self.warnings,
+            notes=self.notes,
+            inputs=self.inputs,
+            sources=self.sources,
         )
         return describe(context, self.period, self.policies, self.rejected, **tables)
 
@@ -103,7 +113,9 @@ def _figures(close: GroupClose) -> dict[str, float]:
 
 
 def _lines(
-    closes: Mapping[str, GroupClose], reconcile: Callable[[GroupClose], reconciliations.Lines], columns: Sequence[str]
+    closes: Mapping[str, GroupClose],
+    reconcile: Callable[[GroupClose], reconciliations.Lines],
+    columns: Sequence[str],
 ) -> "pl.DataFrame":
     import polars as pl
 

@@ -6,9 +6,10 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
+from ....solvers.close.ifrs17.expected_risk import MONTHS_AHEAD
 from ....solvers.close.ifrs17.flows import Item
 from ....solvers.close.ifrs17.groups import Estimate, GroupData, Method, endless, weighted_curve
-from ....solvers.close.ifrs17.projection import MONTHS_AHEAD, GroupSums
+from ....solvers.close.ifrs17.projection import GroupSums
 from ....specs.errors import ThieleError, ThieleWarning, show
 from ....specs.resolve.basis_curves import basis_curve
 from ...books.book_flows import column_names
@@ -60,7 +61,11 @@ class BookClose:
         self.given_risk = cost_of_capital(book, self.requests, self.notes)
         self._read()
         aged = fit.years_aged(self.policies, self.period) or 0
-        if period is None and not (self.day and before.day) and fit.SAME_ENTRY < aged < self.period - fit.SAME_ENTRY:
+        if (
+            period is None
+            and not (self.day and before.day)
+            and fit.SAME_ENTRY < aged < self.period - fit.SAME_ENTRY
+        ):
             months = round(aged * 12) / 12
             self.period = months if abs(aged - months) < fit.SAME_ENTRY else aged
             self.notes.append(f"The period is {self.period:.4g} years, by which the durations have risen.")
@@ -73,7 +78,9 @@ class BookClose:
             raise fit.misfit(f"{message} Leave out by.")
         self.period = period_between(previous.day, self.day, period)
         if self.period > _LONGEST_PERIOD:
-            message = f"it is {self.period:.4g} years before this close, and a book is closed at least yearly."
+            message = (
+                f"it is {self.period:.4g} years before this close, and a book is closed at least yearly."
+            )
             raise fit.misfit(f"{message} Close each year in turn.")
 
     def _read(self) -> None:
@@ -82,11 +89,15 @@ class BookClose:
 
         self.run = run = BookRun(self.requests, self.book.policies, self.book.spec_column)
         by = {
-            name: None if name in (PROFITABILITY, COHORT) and not run.file.find(name) else run.specs.header(name, "by")
+            name: None
+            if name in (PROFITABILITY, COHORT) and not run.file.find(name)
+            else run.specs.header(name, "by")
             for name in self.by
         }
         if run.specs.id is None:
-            message = f"{run.file.name} has no column of ids, by which a contract is known from close to close."
+            message = (
+                f"{run.file.name} has no column of ids, by which a contract is known from close to close."
+            )
             if self.previous is not None:
                 raise fit.misfit(f"{message} Add one, or name it in [portfolio].")
             warnings.warn(f"{message} Add one before you save this close.", ThieleWarning, stacklevel=2)
@@ -102,7 +113,10 @@ class BookClose:
             for results in self.book.values(run):
                 for key, sums in results.analysed.sums.items():
                     self.sums.setdefault(key, GroupSums()).add(sums)
-                policies += [rows.with_columns(pl.col("row").cast(pl.Int64) + done) for rows in results.analysed.policies]
+                policies += [
+                    rows.with_columns(pl.col("row").cast(pl.Int64) + done)
+                    for rows in results.analysed.policies
+                ]
                 rejected.append(results.rejected)
                 done += results.size
         self.summary, self.rejected = run.outcome(), pl.concat(rejected)
@@ -130,7 +144,9 @@ class BookClose:
         self._remark(has_balances)
         issued = {name: own.closing for name, own in data.items() if not own.method.held}
         if negative := [name for name, each in issued.items() if each.ra < -1e-7 * abs(each.pv)]:
-            message = f"the risk adjustment of {', '.join(negative)} is below 0. Give its basis adverse margins."
+            message = (
+                f"the risk adjustment of {', '.join(negative)} is below 0. Give its basis adverse margins."
+            )
             warnings.warn(message, ThieleWarning, stacklevel=2)
         return CloseInputs(
             data,
@@ -152,7 +168,9 @@ class BookClose:
         """Whether the book says how old its policies are. One of annuities may give only their ages today."""
         layouts = [line.layout for line in self.run.specs.lines.values()]
         aged = (self.policies["entry"] - self.before.elapsed - self.period).abs() > fit.SAME_ENTRY
-        return aged.any() or any(layout.sets(name) for layout in layouts for name in ("duration", "entry_date"))
+        return aged.any() or any(
+            layout.sets(name) for layout in layouts for name in ("duration", "entry_date")
+        )
 
     def _groups(self) -> tuple[dict[str, GroupData], dict[str, dict[str, float]]]:
         """Give the data of each group that has policies, and in a retrospective close its balances."""
@@ -164,10 +182,14 @@ class BookClose:
         for key in self.sums:
             keys.setdefault((key.group, key.treaty), []).append(key)
         data, balances = {}, {}
-        for (group, treaty), own in sorted(keys.items(), key=lambda item: (bool(item[0][1]), _order(item[0]))):
+        for (group, treaty), own in sorted(
+            keys.items(), key=lambda item: (bool(item[0][1]), _order(item[0]))
+        ):
             name = f"{group}{SEPARATOR}{treaty}" if treaty else group
             if name in data:
-                raise ThieleError(f"{show(name)} names both a group and a treaty on one. Rename the treaty.", key="by")
+                raise ThieleError(
+                    f"{show(name)} names both a group and a treaty on one. Rename the treaty.", key="by"
+                )
             today = self._total([key for key in own if key.policies != "new on entry"])
             joining = self._total([key for key in own if key.policies == "new today"]).estimate()
             entering = self._total([key for key in own if key.policies == "new on entry"])
@@ -175,11 +197,15 @@ class BookClose:
             if treaty:
                 estimates = [estimate.negated() for estimate in estimates]
                 if any(key.label in self.given_risk for key in own):
-                    estimates = list(map(_with_ceded_risk, estimates, (data[group].closing, data[group].joining)))
+                    estimates = list(
+                        map(_with_ceded_risk, estimates, (data[group].closing, data[group].joining))
+                    )
             sizes = [self.sums[key].totals["size"] + 1e-300 for key in own]
             by_label = {key.label: curves[key.label] for key in own}
             if not treaty and len({repr(curve.to_data()["log_growth"]) for curve in by_label.values()}) > 1:
-                self.notes.append(f"The products in the group {show(name)} differ in interest, so it has their mean.")
+                self.notes.append(
+                    f"The products in the group {show(name)} differ in interest, so it has their mean."
+                )
             curve = weighted_curve([curves[key.label] for key in own], sizes)
             data[name] = GroupData(self._method(group, treaty, own), estimates[0], curve, estimates[1])
             if self.retrospective:
@@ -193,7 +219,9 @@ class BookClose:
         return total
 
     def _method(self, group: str, treaty: str, keys: Sequence[SumsKey]) -> Method:
-        methods = {method_of(self.requests[key.label].terms, (group,) if treaty else None): key.label for key in keys}
+        methods = {
+            method_of(self.requests[key.label].terms, (group,) if treaty else None): key.label for key in keys
+        }
         if len(methods) > 1:
             raise ThieleError(
                 f"the group {show(group)} has the specs {' and '.join(map(show, methods.values()))}, whose "
@@ -210,12 +238,22 @@ class BookClose:
         for label, request in self.requests.items():
             which = f"the spec {show(label)}" if label else "the spec"
             if request.terms.risk_adjustment is None:
-                message = f'{which} has no risk adjustment, so it is 0. Add risk_adjustment = {{ basis = "NAME" }} to [ifrs17].'
+                message = f"{which} has no risk adjustment, so it is 0. Add risk_adjustment to [ifrs17]."
                 warnings.warn(message, ThieleWarning, stacklevel=2)
-            if self.previous and "pricing" not in request.spec.bases and any(p.pricing for p in request.accounts):
-                message = f'{which} solves a field on [basis], so it changes with each close. Add [bases.pricing].'
+            if (
+                self.previous
+                and "pricing" not in request.spec.bases
+                and any(p.pricing for p in request.accounts)
+            ):
+                message = (
+                    f"{which} solves a field on [basis], so it changes with each close. Add [bases.pricing]."
+                )
                 warnings.warn(message, ThieleWarning, stacklevel=2)
-        mixed = new.group_by("group", maintain_order=True).agg(pl.col("onerous").n_unique()).filter(pl.col("onerous") > 1)
+        mixed = (
+            new.group_by("group", maintain_order=True)
+            .agg(pl.col("onerous").n_unique())
+            .filter(pl.col("onerous") > 1)
+        )
         if len(mixed):
             self.notes.append(
                 f"Onerous and profitable contracts offset each other in {fit.some_ids(mixed['group'])}. "
@@ -227,7 +265,9 @@ class BookClose:
                 f"{self.book.spec_column} and {PROFITABILITY}."
             )
         if len(failed := self.rejected.join(self.before.membership.members, on="id", how="semi")):
-            message = f"{fit.some_ids(failed['id'])} could not be valued, and so count as having left their groups."
+            message = (
+                f"{fit.some_ids(failed['id'])} could not be valued, and so count as having left their groups."
+            )
             warnings.warn(f"{message} Correct them and close again.", ThieleWarning, stacklevel=2)
         if len(late := new.filter("late")) and not has_balances:
             self._remark_on_late(len(late), int(late["onerous"].sum()))
@@ -240,9 +280,13 @@ class BookClose:
             )
             return
         assumed = f"{count:,} policies in force are recognised today, as if taken over for no consideration."
-        way_out = "" if self.previous else ' For their own history, use transition = "retrospective" or give balances.'
+        way_out = (
+            ""
+            if self.previous
+            else ' For their own history, use transition = "retrospective" or give balances.'
+        )
         if onerous:
-            message = f"{assumed} Their past premiums are ignored, and {onerous:,} count as onerous.{way_out}"
+            message = f"{assumed} Without their past premiums, {onerous:,} are onerous.{way_out}"
             warnings.warn(message, ThieleWarning, stacklevel=2)
         else:
             self.notes.append(assumed + way_out)
@@ -257,13 +301,17 @@ def _with_ceded_risk(ceded: Estimate, issued: Estimate) -> Estimate:
     """Give a treaty the share of its contracts' risk adjustment that it recovers of their claims."""
     claims = issued.flows.total(Item.CLAIM)
     share = ceded.flows.total(Item.CLAIM) / claims if claims > 0 else 0.0
-    return replace(ceded, ra=share * issued.ra, later_times=issued.later_times, later_ra=share * issued.later_ra)
+    return replace(
+        ceded, ra=share * issued.ra, later_times=issued.later_times, later_ra=share * issued.later_ra
+    )
 
 
 def _balances(sums: GroupSums, method: Method) -> dict[str, float]:
     """The opening balances of a group, from the sums of a retrospective first close."""
     sign = -1 if method.held else 1
-    margin, acquisition, unearned = (sign * sums.totals.get(n, 0.0) for n in ("margin left", "acquisition", "unearned"))
+    margin, acquisition, unearned = (
+        sign * sums.totals.get(n, 0.0) for n in ("margin left", "acquisition", "unearned")
+    )
     if method.approach == "premium-allocation":
         return {"unearned": unearned, "acquisition": 0.0 if method.expense_acquisition else acquisition}
     if method.held:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 
 from ....solvers.close.ifrs17.contracts import AccountedContract
-from ....solvers.close.ifrs17.projection import MONTHS_AHEAD, GroupSums, ValuedPolicies, project_groups
+from ....solvers.close.ifrs17.expected_risk import MONTHS_AHEAD
+from ....solvers.close.ifrs17.projection import GroupSums, ValuedPolicies, project_groups
 from ....solvers.close.ifrs17.transition import balances_in_force
 from ....solvers.engine import Queries, working_on
 from ....specs.arrays import Flags, Floats, Indices
@@ -66,7 +67,8 @@ class AccountsAnalysis:
     """The analysis of each chunk for one close, which is `elapsed` years after the first.
 
     `by` has the names that groups are made from, each with its column or with None if it is worked out.
-    `period` is 0 for the first close, and `day` is the valuation date or None. A `retrospective` one tests each policy as it was on entry.
+    `period` is 0 for the first close, and `day` is the valuation date or None. A `retrospective` one tests
+    each policy as it was on entry.
     """
 
     membership: Membership
@@ -101,7 +103,12 @@ class _CohortAccounts:
     """The policies of one cohort, with the `rows` that give their ids, known groups and cells to group by."""
 
     def __init__(
-        self, close: AccountsAnalysis, request: AccountsRequest, label: str, cohort: Cohort, rows: "pl.DataFrame"
+        self,
+        close: AccountsAnalysis,
+        request: AccountsRequest,
+        label: str,
+        cohort: Cohort,
+        rows: "pl.DataFrame",
     ) -> None:
         self.close, self.request, self.label, self.cohort, self.rows = close, request, label, cohort, rows
         plan, self.errors = cohort.plan, dict[int, ThieleError]()
@@ -116,7 +123,9 @@ class _CohortAccounts:
         self.entry = Queries.of(self.today.rows, 0 * self.duration, 0 if plan.factor is ONE else plan.state)
         self.as_entered = cohort.policies
         for name in self.accounts.on_entry.keys() & cohort.policies.fields.keys():
-            self.as_entered = self.as_entered.with_field(name, cohort.fixed(self.accounts.on_entry[name]).copy())
+            self.as_entered = self.as_entered.with_field(
+                name, cohort.fixed(self.accounts.on_entry[name]).copy()
+            )
         self.weights = cohort.fixed(plan.count) * cohort.fixed(plan.factor)
         # A policy that ends today has had its maturity in the period that ends, though its reserve holds it.
         ended = self.duration > cohort.fixed(self.accounts.contracts[""].end) - SAME_DATE
@@ -171,7 +180,10 @@ class _CohortAccounts:
 
         tested_on_entry = kept & (self.from_entry | self.from_past)
         values = {
-            treaty: (self._values(treaty, self.today, kept & self.in_force), self._values(treaty, self.entry, tested_on_entry))
+            treaty: (
+                self._values(treaty, self.today, kept & self.in_force),
+                self._values(treaty, self.entry, tested_on_entry),
+            )
             for treaty in self.accounts.contracts
         }
         now, then = values[""]
@@ -194,11 +206,19 @@ class _CohortAccounts:
             ]
             before = replace(self.entry, t=self.duration - MONTHS_AHEAD / 12)
             entering = self._project(contract, before, self.entry.t, kept & self.from_entry, then, numbers)
-            sums += [(SumsKey(names[n], treaty, self.label, "new on entry"), each) for n, each in entering.items()]
+            sums += [
+                (SumsKey(names[n], treaty, self.label, "new on entry"), each) for n, each in entering.items()
+            ]
         return sums, rows.filter(kept)
 
     def _project(
-        self, contract: AccountedContract, queries: Queries, valued: Floats, chosen: Flags, values: Floats, groups: Indices
+        self,
+        contract: AccountedContract,
+        queries: Queries,
+        valued: Floats,
+        chosen: Flags,
+        values: Floats,
+        groups: Indices,
     ) -> dict[int, GroupSums]:
         """Project the chosen policies from their `queries`. Their `values` are at the times `valued`."""
         if not len(rows := np.flatnonzero(chosen)):
@@ -217,7 +237,13 @@ class _CohortAccounts:
         return sums
 
     def _add_past(
-        self, contract: AccountedContract, sums: Mapping[int, GroupSums], chosen: Flags, now: Floats, then: Floats, groups: Indices
+        self,
+        contract: AccountedContract,
+        sums: Mapping[int, GroupSums],
+        chosen: Flags,
+        now: Floats,
+        then: Floats,
+        groups: Indices,
     ) -> None:
         """In a retrospective first close, add to each group's sums the balances that its policies bring."""
         if not self.close.retrospective:
@@ -248,7 +274,10 @@ class _CohortAccounts:
             PROFITABILITY: lambda: pl.Series(["profitable", "onerous"]).gather(onerous.astype(np.intp)),
             COHORT: lambda: membership.cohorts(-self.duration if self.close.day else entry, self.close.day),
         }
-        parts = [self.rows[f"by {name}"] if column else worked_out[name]() for name, column in self.close.by.items()]
+        parts = [
+            self.rows[f"by {name}"] if column else worked_out[name]()
+            for name, column in self.close.by.items()
+        ]
         labels = (pl.lit(part).fill_null("").replace("", "(blank)") for part in parts)
         rows = self.rows.with_columns(name=pl.concat_str(labels, separator=SEPARATOR), entry=pl.Series(entry))
         rows = rows.with_columns(group=pl.col("group").fill_null(membership.groups_of(rows["name"], entry)))

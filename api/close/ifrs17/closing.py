@@ -80,7 +80,9 @@ def ifrs17(
 
 def close_book(book: DatedBook, options: CloseOptions, bar: ProgressBar = nullcontext) -> Ifrs17Accounts:
     """Do the work of `ifrs17` for a book whose specs are loaded. `bar` shows the progress of its rows."""
-    _refuse("new_business", options.new_business, "a book's new contracts are known by their ids. Add them to it")
+    _refuse(
+        "new_business", options.new_business, "a book's new contracts are known by their ids. Add them to it"
+    )
     with recorded_warnings() as warned:
         close = _Close(options)
         reading = BookClose(book, options.by, close.previous, options.period, close.retrospective, bar)
@@ -91,15 +93,21 @@ def close_table(table: Any, settings: Mapping[str, Any], options: CloseOptions) 
     """Do the work of `ifrs17` for a table of cash flows."""
     is_toml = isinstance(table, str | PathLike) and fspath(table).lower().endswith(".toml")
     if is_toml or isinstance(table, Spec) or (isinstance(table, Mapping) and "product" in table):
-        raise ThieleError("a spec needs its policies. Give a policy file, or a table of cash flows alone.", key="policies")
+        raise ThieleError(
+            "a spec needs its policies. Give a policy file, or a table of cash flows alone.", key="policies"
+        )
     _refuse("by", options.by or None, "a table of cash flows has a column group. Use that")
     _refuse("admit_late", options.admit_late or None, "this is for a book. Give a spec and its policies")
     with recorded_warnings() as warned:
         close = _Close(options)
-        _refuse("transition", close.retrospective or None, "cash flows do not tell the past. Give the balances")
+        _refuse(
+            "transition", close.retrospective or None, "cash flows do not tell the past. Give the balances"
+        )
         if close.previous is not None:
             fit.check_products(close.previous, ())
-        return close.accounts(table_inputs(table, options.new_business, close.previous, options.period, settings), warned)
+        return close.accounts(
+            table_inputs(table, options.new_business, close.previous, options.period, settings), warned
+        )
 
 
 def _refuse(key: str, given: object, why: str) -> None:
@@ -108,7 +116,9 @@ def _refuse(key: str, given: object, why: str) -> None:
 
 
 class _Close:
-    """One close. The small inputs are read when it is made, so that a slip in them does not cost a long run."""
+    """One close. The small inputs are read when it is made, so that a slip in them does not cost a
+    long run.
+    """
 
     def __init__(self, options: CloseOptions) -> None:
         given, self.file = options.previous, None
@@ -119,10 +129,16 @@ class _Close:
         elif isinstance(given, Ifrs17Accounts):
             self.previous = given._state
         elif given is not None:
-            raise fit.misfit(f"{show(type(given).__name__)} is no close. Give the last result, or its saved file.")
+            raise fit.misfit(
+                f"{show(type(given).__name__)} is no close. Give the last result, or its saved file."
+            )
         if self.previous is None:
             for key in ("actuals", "period", "new_business"):
-                _refuse(key, getattr(options, key), "a first close has no period behind it. Give the previous close")
+                _refuse(
+                    key,
+                    getattr(options, key),
+                    "a first close has no period behind it. Give the previous close",
+                )
         else:
             _refuse("transition", options.transition, "this is for a first close. Give no previous close")
         self.retrospective = isinstance(options.transition, str) and options.transition == RETROSPECTIVE
@@ -151,7 +167,9 @@ class _Close:
         closes = close_groups(opening, data, given.period)
         for name, close in closes.items():
             if not math.isfinite(close.closing.liability + close.movements.profit):
-                raise ThieleError(f"the figures of the group {show(name)} are too large to hold. Check its amounts.")
+                raise ThieleError(
+                    f"the figures of the group {show(name)} are too large to hold. Check its amounts."
+                )
         groups = {name: close.closing for name, close in closes.items()}
         state = CloseState(groups, given.membership, elapsed, given.day, given.by, given.products)
         return Ifrs17Accounts(closes, given, state, warned(), self.file)
@@ -166,5 +184,7 @@ class _Close:
         years = [math.ceil(elapsed - fit.SAME_ENTRY), *([given.day.year] if given.day else [])]
         actuals = actuals_by_group(self.actuals, held, years)
         if lacking := [name for name in data if name not in actuals]:
-            given.notes.append(f"The actuals have no row for {', '.join(lacking)}, whose cash is taken to be as expected.")
+            given.notes.append(
+                f"The actuals have no row for {', '.join(lacking)}, whose cash is taken to be as expected."
+            )
         return {name: replace(own, actuals=actuals.get(name, {})) for name, own in data.items()}

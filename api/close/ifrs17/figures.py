@@ -16,7 +16,15 @@ ACTUALS = (
     *("premium", "acquisition", "expense", "claim", "investment_component"),
     *("outstanding", "outstanding_ra", "underlying_return"),
 )
-BALANCES = ("csm", "loss_component", "loss_recovery", "acquisition", "unearned", "outstanding", "outstanding_ra")
+BALANCES = (
+    "csm",
+    "loss_component",
+    "loss_recovery",
+    "acquisition",
+    "unearned",
+    "outstanding",
+    "outstanding_ra",
+)
 _MOST_ROWS = 1_000_000
 
 
@@ -36,9 +44,13 @@ class FigureTable:
         self.name, self.inputs = file.name, [Path(file.path)] if file.path else []
         for header in file.columns:
             if header not in headers.values():
-                raise self.error(f"the column {show(header)} is unknown. {suggest(header, [*words, *numbers], 'Columns')}")
+                raise self.error(
+                    f"the column {show(header)} is unknown. {suggest(header, [*words, *numbers], 'Columns')}"
+                )
         self.lines = [int(line) for rows in chunks for line in rows.lines]
-        self.words = {n: [c or "" for rows in chunks for c in rows.text(headers[n])] for n in words if n in headers}
+        self.words = {
+            n: [c or "" for rows in chunks for c in rows.text(headers[n])] for n in words if n in headers
+        }
         self.numbers: dict[str, Floats] = {name: np.zeros(0) for name in numbers if name in headers}
         for number, rows in enumerate(chunks):
             for row, fault in rows.faults.items():
@@ -57,7 +69,8 @@ class FigureTable:
         return ThieleError(f"{place}: {message}", key=self.key)
 
     def by_group(self, groups: Collection[str], rows: Sequence[int]) -> dict[str, dict[str, float]]:
-        """Give the figures of these rows by their group, of which each may have one. Empty cells are left out.
+        """Give the figures of these rows by their group, of which each may have one. Empty cells are left
+        out.
 
         The column of groups may be missing if there is only one.
         """
@@ -93,7 +106,9 @@ def actuals_by_group(
         rows = [row for row in rows if column[row] in years]
         if not rows:
             wanted = " or ".join(map(str, years))
-            raise table.error(f"no row has the year {wanted}, which is being closed. Correct that column, or remove it.")
+            raise table.error(
+                f"no row has the year {wanted}, which is being closed. Correct that column, or remove it."
+            )
     return {
         name: {column: -cell if held[name] else cell for column, cell in cells.items() if column != "year"}
         for name, cells in table.by_group(held, rows).items()
@@ -101,7 +116,9 @@ def actuals_by_group(
 
 
 def balances_by_group(table: FigureTable, held: Mapping[str, bool]) -> dict[str, dict[str, float]]:
-    """Give the opening balances of each group that has a row, by the names and with the signs of a `Group`."""
+    """Give the opening balances of each group that has a row, by the names and with the signs of a
+    `Group`.
+    """
     balances = table.by_group(held, range(len(table.lines)))
     for row, (name, cells) in enumerate(balances.items()):
         own, foreign = ("loss_recovery", "loss_component")[:: 1 if held[name] else -1]

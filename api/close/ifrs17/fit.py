@@ -28,7 +28,9 @@ def some_ids(ids: "pl.Series") -> str:
 def check_products(previous: CloseState, products: tuple[str, ...]) -> None:
     """Refuse a close whose products, of which a table of cash flows has none, are all others than before."""
     if (products or previous.products) and not set(products) & set(previous.products):
-        then, now = (" and ".join(names) or "a table of cash flows" for names in (previous.products, products))
+        then, now = (
+            " and ".join(names) or "a table of cash flows" for names in (previous.products, products)
+        )
         raise misfit(f"that close was of {then}, and this one is of {now}. Give this book's own last close.")
 
 
@@ -42,8 +44,12 @@ def check_durations(policies: "pl.DataFrame", period: float) -> None:
     """Refuse a book whose durations have mostly not risen by the period, and warn of a few that have not."""
     aged = years_aged(policies, period)
     if aged is not None and abs(aged - period) > SAME_ENTRY:
-        way_out = "Give the close that came just before this one, or correct the valuation dates or the period."
-        raise misfit(f"the period is {period:.4g} years, but the durations have risen by {aged:z.4g}. {way_out}")
+        way_out = (
+            "Give the close that came just before this one, or correct the valuation dates or the period."
+        )
+        raise misfit(
+            f"the period is {period:.4g} years, but the durations have risen by {aged:z.4g}. {way_out}"
+        )
     if len(odd := policies.filter((policies["entry"] - policies["known_entry"]).abs() > SAME_ENTRY)):
         message = (
             f"the durations of {some_ids(odd['id'])} have not risen by the period of {period:.4g} years. "
@@ -53,7 +59,9 @@ def check_durations(policies: "pl.DataFrame", period: float) -> None:
 
 
 def check_members(policies: "pl.DataFrame", previous: CloseState, period: float, admit_late: bool) -> None:
-    """Refuse a book that has none of the members that should be in force, or old contracts that are unknown."""
+    """Refuse a book that has none of the members that should be in force, or old contracts that are
+    unknown.
+    """
     continuing = any(group.estimate.cover_end > period + SAME_ENTRY for group in previous.groups.values())
     if continuing and policies["known_entry"].is_null().all():
         raise misfit(

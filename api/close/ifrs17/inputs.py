@@ -17,7 +17,8 @@ class CloseInputs:
     """The `data` of each group for a `period` of so many years, which is 0 in a first close.
 
     `balances` has the opening balances of groups that are carried in without being recognised. `policies` and
-    `rejected` are None for a table of cash flows. The other fields are as a `CloseState` and a result have them.
+    `rejected` are None for a table of cash flows. The other fields are as a `CloseState` and a result have
+    them.
     """
 
     data: dict[str, GroupData]

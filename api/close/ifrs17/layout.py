@@ -4,7 +4,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from ...output.documents.description import Headline, ResultDocument, ResultTable, Waterfall, WaterfallStep, in_words
+from ...output.documents.description import (
+    Headline,
+    ResultDocument,
+    ResultTable,
+    Waterfall,
+    WaterfallStep,
+    in_words,
+)
 
 if TYPE_CHECKING:
     import polars as pl
@@ -63,15 +70,37 @@ def describe(
             if len(totals := _totals(lines, side)):
                 paragraph = 100 if lines is by_coverage else 101
                 note = "An asset is negative, and so is a loss-recovery component." if is_held else ""
-                tables.append(ResultTable(f"{title}, {_SIDES[is_held]} ({paragraph})", totals, _WORDS, totals=[-1], note=note))
+                tables.append(
+                    ResultTable(
+                        f"{title}, {_SIDES[is_held]} ({paragraph})", totals, _WORDS, totals=[-1], note=note
+                    )
+                )
         waterfalls += _waterfalls(_totals(by_component, side), is_held)
-    details = {"Groups": groups, "Coverage by group": _worded(by_coverage), "Components by group": _worded(by_component)}
+    details = {
+        "Groups": groups,
+        "Coverage by group": _worded(by_coverage),
+        "Components by group": _worded(by_component),
+    }
     details |= {"Policies": policies, "Rejected": rejected}
-    tables += [ResultTable(title, rows, _WORDS, workbook_only=True) for title, rows in details.items() if len(rows)]
+    tables += [
+        ResultTable(title, rows, _WORDS, workbook_only=True) for title, rows in details.items() if len(rows)
+    ]
     span = f"The period is {period * 12:.4g} months." if period else "This is the first close."
-    data = {"period": period, "groups": groups, "by_coverage": by_coverage, "by_component": by_component, "rejected": rejected}
+    data = {
+        "period": period,
+        "groups": groups,
+        "by_coverage": by_coverage,
+        "by_component": by_component,
+        "rejected": rejected,
+    }
     return replace(
-        context, subject=f"{context.subject} {span}", headlines=headlines, tables=tables, waterfalls=waterfalls, data=data, rows=groups
+        context,
+        subject=f"{context.subject} {span}",
+        headlines=headlines,
+        tables=tables,
+        waterfalls=waterfalls,
+        data=data,
+        rows=groups,
     )
 
 
@@ -98,20 +127,27 @@ def _statement(issued: "pl.DataFrame", held: "pl.DataFrame") -> ResultTable:
     def total(groups: "pl.DataFrame", name: str) -> float:
         return float(groups[name].sum())
 
-    lines = {"Insurance revenue": total(issued, "revenue"), "Insurance service expenses": -total(issued, "service_expense")}
+    lines = {
+        "Insurance revenue": total(issued, "revenue"),
+        "Insurance service expenses": -total(issued, "service_expense"),
+    }
     if len(held):
         lines["Allocation of reinsurance premiums"] = total(held, "revenue")
         lines["Amounts recovered from reinsurers"] = -total(held, "service_expense")
     lines["Insurance service result"], result_row = sum(lines.values()), len(lines)
     for words, groups in (("Insurance", issued), ("Reinsurance", held)):
         if len(groups):
-            lines[f"{words} finance income or expense"] = -total(groups, "finance_expense") - total(groups, "oci")
+            lines[f"{words} finance income or expense"] = -total(groups, "finance_expense") - total(
+                groups, "oci"
+            )
     both = pl.concat([issued, held])
     lines["Profit or loss"], profit_row = total(both, "profit_or_loss"), len(lines)
     if (both["oci"] != 0).any():
         lines["Other comprehensive income"] = total(both, "oci")
     rows = pl.DataFrame({"line": list(lines), "amount": [amount + 0.0 for amount in lines.values()]})
-    return ResultTable("Performance", rows, totals=[result_row, profit_row], note="The return on assets is not included.")
+    return ResultTable(
+        "Performance", rows, totals=[result_row, profit_row], note="The return on assets is not included."
+    )
 
 
 def _worded(lines: "pl.DataFrame") -> "pl.DataFrame":

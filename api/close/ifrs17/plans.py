@@ -1,4 +1,6 @@
-"""What the accounts need of a spec beyond a valuation: the parts of payments, the cover and the risk basis."""
+"""What the accounts need of a spec beyond a valuation: the parts of payments, the cover and the
+risk basis.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -37,7 +39,13 @@ def method_of(choices: AccountingChoices, covers: tuple[str, ...] | None = None)
     approach = "general" if held and choices.approach == "variable-fee" else choices.approach
     variance = choices.premium_variance or ("future" if approach == "variable-fee" else "current")
     return Method(
-        approach, choices.discount_units, choices.oci, variance, choices.expense_acquisition, held, covers or ()
+        approach,
+        choices.discount_units,
+        choices.oci,
+        variance,
+        choices.expense_acquisition,
+        held,
+        covers or (),
     )
 
 
@@ -57,7 +65,9 @@ class AccountsPlan:
 class AccountsRequest(FlooredRequest):
     """A request that also resolves what the accounts need. `accounts` has that for each of its plans."""
 
-    def __init__(self, spec: Spec, basis: str | None, keywords: Mapping[str, Any], floor: None = None) -> None:
+    def __init__(
+        self, spec: Spec, basis: str | None, keywords: Mapping[str, Any], floor: None = None
+    ) -> None:
         super().__init__(spec, basis, keywords, floor)
         self.terms = terms_of(self.spec)
         self.accounts: dict[ValuationPlan, AccountsPlan] = {}
@@ -76,7 +86,8 @@ class AccountsRequest(FlooredRequest):
         }
         issued = AccountedContract.issued(plan.model, risk.model if risk else None, parts, self._cover(plan))
         ceded = {
-            name: issued.ceded(model, risk.treaties[name] if risk else None) for name, model in plan.treaties.items()
+            name: issued.ceded(model, risk.treaties[name] if risk else None)
+            for name, model in plan.treaties.items()
         }
         self.accounts[plan] = AccountsPlan({"": issued, **ceded}, risk, self._on_entry(plan))
         return plan
@@ -97,10 +108,14 @@ class AccountsRequest(FlooredRequest):
         return values
 
     def _cover(self, plan: ValuationPlan) -> Cover:
-        scope, written, key = plan.resolution.scope(plan.basis), self.terms.coverage_units, "ifrs17.coverage_units"
+        scope, written, key = (
+            plan.resolution.scope(plan.basis),
+            self.terms.coverage_units,
+            "ifrs17.coverage_units",
+        )
         if written is None and not scope.knows("sum_assured"):
             raise ThieleError(
-                "the policy has no sum_assured to measure its cover by. Under [ifrs17], give the cover of one "
+                "the policy has no sum_assured to measure its cover by. In [ifrs17], give the cover of one "
                 'policy for a year, as in coverage_units = "annuity".',
                 key=key,
             )

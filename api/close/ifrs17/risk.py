@@ -1,8 +1,16 @@
 """The risk adjustment as a cost of capital, from the run-off of a regime's capital requirement."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
 
-from ....specs.errors import ThieleError, show
+import numpy as np
+
+from ....solvers.close.ifrs17.expected_risk import MONTHS_AHEAD
+from ....specs.errors import ThieleError, at_key, show
+from ...policy.cohort import locate_errors
+from ..capital.call import find_regime
+from ..capital.run import CapitalOptions, CapitalRun
 from ..dated_books import DatedBook
 from .chunk_sums import GivenRisk
 from .plans import AccountsRequest
@@ -16,10 +24,69 @@ def written_rate(written: object, key: str, lowest: float = 0) -> float:
     except ValueError:
         rate = lowest
     if not lowest < rate < 1:
-        raise ThieleError(f'{show(written)} is not a rate above {lowest:.0%} and below 100%. Write 0.05 or "5%".', key=key)
+        raise ThieleError(
+            f'{show(written)} is not a rate above {lowest:.0%} and below 100%. Write 0.05 or "5%".', key=key
+        )
     return rate
 
 
-def cost_of_capital(book: DatedBook, requests: Mapping[str, AccountsRequest], notes: list[str]) -> dict[str, GivenRisk]:
-    """Give the risk adjustment of each spec that names a regime, by its label, and add to the `notes`."""
-    return {}
+def cost_of_capital(
+    book: DatedBook, requests: Mapping[str, AccountsRequest], notes: list[str]
+) -> dict[str, GivenRisk]:
+    """Give the risk adjustment of each spec that names a regime, by its label, and add to the `notes`.
+
+    Specs with the same regime and cost are stressed together, and so share the benefit of diversification.
+    """
+    together: dict[tuple[str, float | None], list[str]] = {}
+    for label, request in requests.items():
+        if (adjustment := request.terms.risk_adjustment) and adjustment.regime is not None:
+            home = request.spec.origin("ifrs17.risk_adjustment.regime")[0]
+            path = (home.parent if home else Path()) / adjustment.regime
+            with locate_errors(request.spec):
+                cost = (
+                    None
+                    if adjustment.cost is None
+                    else written_rate(adjustment.cost, "ifrs17.risk_adjustment.cost")
+                )
+            together.setdefault((str(path) if path.is_file() else adjustment.regime, cost), []).append(label)
+    given = {}
+    for (source, cost), labels in together.items():
+        with locate_errors(requests[labels[0]].spec), at_key("ifrs17.risk_adjustment.regime"):
+            regime = find_regime(source)
+            if regime.margin is None:
+                raise ThieleError("this regime has no [margin], so it has no cost of capital. Add one.")
+        if cost is not None:
+            regime = regime.model_copy(update={"margin": regime.margin.model_copy(update={"cost": cost})})
+        gross = {label: book.specs[label].model_copy(update={"treaties": ()}) for label in labels}
+        given |= dict.fromkeys(
+            labels, _risk_margin(CapitalRun(replace(book, specs=gross), CapitalOptions(regime)))
+        )
+        notes.append(
+            f"The risk adjustment is the risk margin of {regime.name}, gross of reinsurance. It is shared "
+            "between policies by the size of their losses in its stresses, and runs off as the book's does."
+        )
+    return given
+
+
+def _risk_margin(run: CapitalRun) -> GivenRisk:
+    import polars as pl
+
+    capital, margin, curve = run.result(), run.margin, run.interest.curve
+    if capital.risk_margin is None or capital.run_off is None or margin is None or curve is None:
+        raise ThieleError(f"there is no cost of capital: {run.interest.fault}", key="ifrs17.risk_adjustment")
+    total, losses = capital.risk_margin, capital.policies
+    assert losses is not None
+    stresses = [name for name in run.held if name in run.names and name in losses.columns]
+    sizes = (
+        np.linalg.norm(np.maximum(losses.select(stresses).fill_null(0).to_numpy(), 0), axis=1)
+        if stresses
+        else 0
+    )
+    sizes = sizes if np.any(sizes) else np.ones(len(losses))
+    shares = losses.select("id").with_columns(ra=pl.Series(total * sizes / np.sum(sizes)))
+    amounts = pl.concat([shares, capital.rejected.select("id", "cause")], how="diagonal").unique(
+        "id", keep="first"
+    )
+    first_cost = margin.cost * run.formulas.weights(np.zeros(1))[0] * capital.run_off["scr"][0]
+    after_a_year = 1 / curve.basic.discount(1) - first_cost / total if total else 0.0
+    return GivenRisk(amounts, np.maximum(1 + (after_a_year - 1) * np.arange(MONTHS_AHEAD + 1) / 12, 0))

@@ -18,7 +18,15 @@ from ....specs.model.term_structure import TermStructure
 from .membership import Membership, no_members
 
 FORMAT, VERSION = "thiele-ifrs17-state", 1
-_BALANCES = ("csm", "loss_component", "acquisition", "unearned", "outstanding", "outstanding_ra", "oci_balance")
+_BALANCES = (
+    "csm",
+    "loss_component",
+    "acquisition",
+    "unearned",
+    "outstanding",
+    "outstanding_ra",
+    "oci_balance",
+)
 _FLOW_COLUMNS = ("amount", "start", "end", "paid", "in_arrears")
 
 
@@ -82,7 +90,8 @@ class _SavedGroup(Frozen):
     locked_in: dict[str, Any]
     expected_ra: _SavedRisk
     expected: dict[
-        Literal["premium", "acquisition", "expense", "claim", "investment_component", "coverage_units"], _SavedFlows
+        Literal["premium", "acquisition", "expense", "claim", "investment_component", "coverage_units"],
+        _SavedFlows,
     ]
 
 
@@ -136,7 +145,9 @@ def _group_as_data(group: Group) -> dict[str, Any]:
         "locked_in": group.locked.to_data(),
         "expected_ra": {"t": estimate.later_times.tolist(), "ra": estimate.later_ra.tolist()},
         "expected": {
-            item.name.lower(): {name: getattr(flows, name)[flows.item == item].tolist() for name in _FLOW_COLUMNS}
+            item.name.lower(): {
+                name: getattr(flows, name)[flows.item == item].tolist() for name in _FLOW_COLUMNS
+            }
             for item in Item
         },
     }
@@ -154,9 +165,13 @@ def read_state(path: Path) -> CloseState:
     except (ValueError, RecursionError):
         raise ThieleError(f"this is not a saved close, or it is cut short. {way_out}", file=path) from None
     if not isinstance(data, dict) or data.get("format") != FORMAT:
-        raise ThieleError(f"this is not a saved close. Results that --out wrote are not one. {way_out}", file=path)
+        raise ThieleError(
+            f"this is not a saved close. Results that --out wrote are not one. {way_out}", file=path
+        )
     if data.get("version") != VERSION:
-        message = f"this has the format's version {show(data.get('version'))}, and this release reads {VERSION}."
+        message = (
+            f"this has the format's version {show(data.get('version'))}, and this release reads {VERSION}."
+        )
         raise ThieleError(f"{message} Upgrade Thiele.", file=path)
     try:
         saved = validate(_SavedState, data)
@@ -173,11 +188,16 @@ def _group(saved: _SavedGroup) -> Group:
     flows = Flows.joined(
         Flows(
             np.full(len(columns.amount), int(Item[name.upper()])),
-            *(np.array(getattr(columns, f.name), bool if f.name == "in_arrears" else float) for f in fields(Flows)[1:]),
+            *(
+                np.array(getattr(columns, f.name), bool if f.name == "in_arrears" else float)
+                for f in fields(Flows)[1:]
+            ),
         )
         for name, columns in saved.expected.items()
     )
     later = np.array(saved.expected_ra.t), np.array(saved.expected_ra.ra)
-    estimate = Estimate(flows, saved.pv, saved.ra, *later, -np.inf if saved.cover_end is None else saved.cover_end)
+    estimate = Estimate(
+        flows, saved.pv, saved.ra, *later, -np.inf if saved.cover_end is None else saved.cover_end
+    )
     balances = {name: getattr(saved, name) for name in _BALANCES}
     return Group(saved.method, estimate, TermStructure.from_data(saved.locked_in), **balances)

@@ -31,7 +31,11 @@ _AT_START = (Item.PREMIUM, Item.ACQUISITION, Item.EXPENSE)
 
 
 def table_inputs(
-    source: Any, new_business: Any, previous: CloseState | None, period: float | None, settings: Mapping[str, Any]
+    source: Any,
+    new_business: Any,
+    previous: CloseState | None,
+    period: float | None,
+    settings: Mapping[str, Any],
 ) -> CloseInputs:
     """Read the groups of a table. `settings` has any `interest`, `valuation_date` and choices of accounting.
 
@@ -40,7 +44,9 @@ def table_inputs(
     known = ("interest", "valuation_date", *_CHOICES)
     for name in settings:
         if name not in known:
-            raise ThieleError(f"a table of cash flows has no such setting. {suggest(name, known, 'Settings')}", key=name)
+            raise ThieleError(
+                f"a table of cash flows has no such setting. {suggest(name, known, 'Settings')}", key=name
+            )
     with at_key("valuation_date"):
         day = to_date(parse_date(settings["valuation_date"])) if "valuation_date" in settings else None
     before = previous or CloseState()
@@ -67,13 +73,23 @@ def table_inputs(
 
 def _first_period(previous: CloseState) -> float:
     """The length of the first row of the last close's table, which is the period unless another is given."""
-    ends = [group.estimate.later_times[1] for group in previous.groups.values() if len(group.estimate.later_times) > 1]
+    ends = [
+        group.estimate.later_times[1]
+        for group in previous.groups.values()
+        if len(group.estimate.later_times) > 1
+    ]
     return 1.0 if previous.day or not ends else float(min(ends))
 
 
-def _check_groups(table: FigureTable, data: Mapping[str, GroupData], before: CloseState, years: float) -> None:
+def _check_groups(
+    table: FigureTable, data: Mapping[str, GroupData], before: CloseState, years: float
+) -> None:
     for name, own in data.items():
-        issued = [each for each in {**before.groups, **data} if not (data.get(each) or before.groups[each]).method.held]
+        issued = [
+            each
+            for each in {**before.groups, **data}
+            if not (data.get(each) or before.groups[each]).method.held
+        ]
         for covered in own.method.covers:
             if covered not in issued:
                 message = f"{show(name)} covers {show(covered)}, which is no group of contracts issued."
@@ -82,13 +98,17 @@ def _check_groups(table: FigureTable, data: Mapping[str, GroupData], before: Clo
         left = group.estimate.cover_end - years
         if name not in data and left > SAME_DATE:
             raise ThieleError(
-                f"the group {show(name)} had {left:.4g} more years to run, but {table.name} has no row for it. "
+                f"the group {show(name)} had {left:.4g} years left, but {table.name} has no row for it. "
                 "If its cover has ended, give it one row with t = 0.",
                 key="previous",
             )
-        if name in data and not data[name].joining.has_cover and data[name].closing.cover_end > left + 0.01 > 0:
+        if (
+            name in data
+            and not data[name].joining.has_cover
+            and data[name].closing.cover_end > left + 0.01 > 0
+        ):
             message = (
-                f"{table.name}: the group {show(name)} runs to t = {data[name].closing.cover_end:.4g}, though "
+                f"{table.name}: the group {show(name)} ends at {data[name].closing.cover_end:.4g}, though "
                 f"{max(left, 0):.4g} was expected. Check that t counts from the date of this close."
             )
             warnings.warn(message, ThieleWarning, stacklevel=2)
@@ -102,7 +122,9 @@ class _CashFlowTable:
         self.table = FigureTable(source, key, numbers, ("group", "covers", *_CHOICES))
         self.settings, self.before = settings, before
         if "t" not in self.table.numbers:
-            raise self.table.error("a column t is needed. Give the end of each row's period, in years from the close.")
+            raise self.table.error(
+                "a column t is needed. Give the end of each row's period, in years from the close."
+            )
         names = np.array(self.table.words.get("group", [_ONE_GROUP] * len(self.table.lines)), dtype=object)
         self.rows = {str(name): np.flatnonzero(names == name) for name in dict.fromkeys(names)}
         if "" in self.rows:
@@ -124,7 +146,9 @@ class _CashFlowTable:
         estimates = {}
         for name, rows in self.rows.items():
             if name not in data:
-                raise self.table.error(f"there is no group {show(name)}. {suggest(name, data, 'Groups')}", rows[0])
+                raise self.table.error(
+                    f"there is no group {show(name)}. {suggest(name, data, 'Groups')}", rows[0]
+                )
             ago, estimates[name] = self._column("joined", rows), Estimate()
             if not 0 <= ago.min() <= ago.max() <= years + SAME_DATE:
                 message = f"joined is the years from recognition to this close. Give 0 to {show(years)}."
@@ -145,7 +169,11 @@ class _CashFlowTable:
     def _cell(self, name: str, rows: Indices) -> Any:
         """The one value that a group's rows give in a column, or None if all its cells are empty."""
         column = self.table.words.get(name, self.table.numbers.get(name))
-        cells = {column[row] for row in rows if column[row] == column[row]} - {""} if column is not None else set()
+        cells = (
+            {column[row] for row in rows if column[row] == column[row]} - {""}
+            if column is not None
+            else set()
+        )
         if len(cells) > 1:
             raise self.table.error(f"the rows of one group differ in {name}. Make them agree.", rows[0])
         return cells.pop() if cells else None
@@ -163,7 +191,9 @@ class _CashFlowTable:
         if recovered is not None and not (covers and 0 <= recovered <= 1):
             raise self.table.error("recovered is a share from 0 to 1, beside covers. Correct it.", rows[0])
         method = method_of(validate(AccountingChoices, choices), covers)
-        return replace(method, recovered=(earlier and earlier.recovered) if recovered is None else float(recovered))
+        return replace(
+            method, recovered=(earlier and earlier.recovered) if recovered is None else float(recovered)
+        )
 
     def _ends(self, rows: Indices) -> Floats:
         ends = self.table.numbers["t"][rows]
@@ -181,17 +211,23 @@ class _CashFlowTable:
         if "interest" in self.table.numbers:
             spots = self.table.numbers["interest"][rows]
             if (wrong := ~(spots > -1)).any():
-                raise self.table.error("interest is the spot rate for t. Give one above -100%.", rows[wrong.argmax()])
+                raise self.table.error(
+                    "interest is the spot rate for t. Give one above -100%.", rows[wrong.argmax()]
+                )
             return TermStructure(self.table.name, np.append(0, ends), np.append(0, ends * np.log1p(spots)))
         if "interest" not in self.settings and method.approach != "premium-allocation":
-            raise self.table.error("a rate of interest is needed. Set interest, or add a column of that name.")
+            raise self.table.error(
+                "a rate of interest is needed. Set interest, or add a column of that name."
+            )
         return TermStructure.flat(written_rate(self.settings.get("interest", 0), "interest", lowest=-1))
 
     def _estimate(self, rows: Indices, curve: TermStructure, method: Method) -> Estimate:
         if not len(ends := self._ends(rows)):
             return Estimate()
         starts = np.append(0, ends[:-1])
-        units = self._column("coverage_units", rows) if "coverage_units" in self.table.numbers else ends - starts
+        units = (
+            self._column("coverage_units", rows) if "coverage_units" in self.table.numbers else ends - starts
+        )
         if (units < 0).any():
             raise self.table.error("coverage_units is below 0. Give 0 or more.", rows[units.argmin()])
         parts = [Flows.of(Item.COVERAGE_UNITS, units, starts, ends, starts)]

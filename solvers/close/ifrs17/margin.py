@@ -51,7 +51,7 @@ def close_with_margin(period: Period, recovery: Recovery) -> GroupClose:
 
 def _loss_from(change: float, csm: float, loss_component: float) -> float:
     """The loss from a rise in the fulfilment cash flows, or from a fall the reversal, which is negative."""
-    return max(loss_component - csm + change, 0.0) - loss_component
+    return max(change - csm, -loss_component)
 
 
 def _interest(period: Period, opening: float, joining: float) -> float:

@@ -127,7 +127,7 @@ class Period:
             self.data.method,
             replace(self.data.closing, cover_end=self.cover_end - self.years),
             self.locked.rolled(self.years),
-            _cleaned(csm, opening.csm, m.new_csm, m.csm_adjustment),
+            _cleaned(csm, opening.csm, m.new_csm, m.csm_adjustment, m.future_service_pv, m.loss),
             _cleaned(loss, opening.loss_component, m.new_loss, m.loss),
             opening.acquisition + m.acquisition - m.acquisition_recovered,
             opening.unearned,

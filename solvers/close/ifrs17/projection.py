@@ -1,8 +1,8 @@
 """The estimate of a group of policies, from the engine's cash flows by month.
 
-A month's amounts are kept in three parts: those on its first day, those within it, and those that end it. Each
-part has its mean date of payment, so that it can be discounted later on any curve. That is exact for payments
-on whole months from the valuation date, and otherwise within a few parts in ten million.
+A month's amounts are kept in three parts: those on its first day, those within it, and those that end it.
+Each part has its mean date of payment, so that it can be discounted later on any curve. That is exact for
+payments on whole months from the valuation date, and otherwise within a few parts in ten million.
 """
 
 from collections.abc import Hashable, Iterator
@@ -15,21 +15,18 @@ from ....specs.arrays import Floats, Indices
 from ....specs.errors import ThieleError
 from ....specs.model import operations as ops
 from ....specs.model.evaluation import Policies
-from ....specs.model.expression import SAME_DATE, ZERO, Expr, T, apply
-from ....specs.model.resolved import Claim, Dates, Model, Stage, StatePayment
+from ....specs.model.expression import SAME_DATE, ZERO, Expr, T
+from ....specs.model.resolved import Claim, StatePayment
 from ...analysis.derived import PaymentItem
 from ...common.evaluator import MeshEvaluator
 from ...common.problem import Queries
 from ...common.results import added
-from ...common.state_graph import StateGraph
 from ...engine.cash_flows import project_book
 from ..periods import TODAY, ends_its_period
 from .contracts import AccountedContract, Posting
+from .expected_risk import MONTHS_AHEAD, expected_risk
 from .flows import Flows, Item
 from .groups import Estimate
-
-MONTHS_AHEAD = 13
-"""For how many months the risk adjustment is projected, and so the longest time between two closes."""
 
 _Part = Literal["start", "within", "end"]
 _PARTS: tuple[_Part, ...] = ("start", "within", "end")
@@ -87,7 +84,7 @@ class GroupSums:
         """Give the estimate, for sums that were projected from so many months before the valuation date."""
         flows = Flows.joined(self._flows()).delayed(-months_before / 12)
         marks = np.arange(months_before, months_before + MONTHS_AHEAD + 1)
-        later_ra = (self._row("risk", marks[-1] + 1) - self._row("best", marks[-1] + 1))[marks]
+        later_ra = self._row("ra", marks[-1] + 1)[marks]
         cover_end = self.cover_end
         if self.totals.get("for life"):
             cover_end = flows.end[flows.item == Item.COVERAGE_UNITS].max(initial=cover_end)
@@ -129,15 +126,17 @@ def project_groups(
     """Give the sums of each group, and the errors by position. If there are any, the sums are of no use."""
     policies = book.policies.with_field(TODAY.data, np.array(book.queries.t, dtype=float))
     sums, errors = _known_today(contract, book, policies)
-    projections = [(_cash_columns(contract), contract.sources)]
+    columns = _cash_columns(contract)
+    model = contract.paying(list(columns.values()))
+    values, flows = project_book(model, policies, book.queries, book.weights, book.groups, 12)
+    for group in flows.keys() & sums.keys():
+        sums[group].add(GroupSums(dict(zip(columns, flows[group], strict=False))))
+    errors = values.errors | errors
     if contract.risk is not None:
-        projections.append(_reserve_columns(contract))
-    for columns, sources in projections:
-        model = contract.paying(list(columns.values()), *sources)
-        values, flows = project_book(model, policies, book.queries, book.weights, book.groups, 12)
-        errors = values.errors | errors
-        for group in flows.keys() & sums.keys():
-            sums[group].add(GroupSums(dict(zip(columns, flows[group], strict=False))))
+        later, failed = expected_risk(contract, policies, book.queries, book.weights, book.groups)
+        for group in later.keys() & sums.keys():
+            sums[group].add(GroupSums({"ra": later[group]}))
+        errors = failed | errors
     return sums, errors
 
 
@@ -147,7 +146,10 @@ def _known_today(
     """Start each group's sums with what needs no projection."""
     units, length = contract.cover.this_year(policies, book.queries)
     message = "the coverage units must be a number of 0 or more. Check their formula."
-    errors = {row: ThieleError(message, key="ifrs17.coverage_units") for row in np.flatnonzero(~(units >= 0)).tolist()}
+    errors = {
+        row: ThieleError(message, key="ifrs17.coverage_units")
+        for row in np.flatnonzero(~(units >= 0)).tolist()
+    }
     units, month = units * book.weights, np.ceil(length * 12).astype(np.intp)
     left = MeshEvaluator(policies).full(contract.end) - book.today
     margin, entry = np.abs(book.pv + book.ra), book.valued - book.today
@@ -161,7 +163,9 @@ def _known_today(
             ("units", "this year"): np.bincount(month[rows], units[rows]).astype(float),
             ("units", "this year", "time"): np.zeros(1),
             ("units", "this year", "length"): np.bincount(month[rows], (units * length)[rows]).astype(float),
-            "risk": np.cumsum(by_start[::-1])[::-1] if book.ra_shape is None else book.ra_shape * by_start.sum(),
+            "ra": np.cumsum(by_start[::-1])[::-1]
+            if book.ra_shape is None
+            else book.ra_shape * by_start.sum(),
         }
         totals = {"pv": book.pv, "ra": book.ra, "margin": margin, "margin x entry": margin * entry}
         totals |= {"for life": np.isinf(left).astype(float), "size": book.weights}
@@ -190,7 +194,9 @@ def _cash_columns(contract: AccountedContract) -> dict[Hashable, list[PaymentIte
     for units, length in contract.cover.later_years():
         columns.setdefault(("units", "later"), []).append(units)
         for name, factor in (("time", T - TODAY), ("length", length)):
-            columns.setdefault(("units", "later", name), []).append(replace(units, amount=units.amount * factor))
+            columns.setdefault(("units", "later", name), []).append(
+                replace(units, amount=units.amount * factor)
+            )
     return columns
 
 
@@ -207,18 +213,3 @@ def _parts(contract: AccountedContract, payment: PaymentItem) -> Iterator[tuple[
     yield "start", ops.choose(on_whole_month * (1 - ending), payment.amount)
     if ending is not ZERO:
         yield "end", ops.choose(on_whole_month * ending, payment.amount)
-
-
-def _reserve_columns(contract: AccountedContract) -> tuple[dict[Hashable, list[PaymentItem]], tuple[Model, ...]]:
-    """The columns that hold, each month, the reserves of the expected survivors on the two bases."""
-    assert contract.risk is not None
-    bases = {"risk": replace(contract.risk, basis="<risk>"), "best": replace(contract.model, basis="<best>")}
-    end = ops.least(contract.end, TODAY + (MONTHS_AHEAD + 0.5) / 12)
-    dates = Dates(TODAY, 12.0, 1.0, end, on_end=False)
-    columns: dict[Hashable, list[PaymentItem]] = {}
-    for name, model in bases.items():
-        for state in np.flatnonzero(StateGraph([model]).can_pay).tolist():
-            reserve = apply("reserve", T, data=(model.basis, state)) / model.discount
-            held = StatePayment("ifrs17.risk_adjustment", 0, state, ops.choose(ops.less(0, T), reserve), Stage.ARREARS, dates, end)
-            columns.setdefault(name, []).append(held)
-    return columns, (contract.risk, *bases.values())

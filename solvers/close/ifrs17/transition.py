@@ -30,8 +30,9 @@ def balances_in_force(
 ) -> tuple[dict[str, Floats], dict[int, ThieleError]]:
     """Give what is left today of each policy's `margin` at entry, its acquisition costs and its premiums.
 
-    `entry` and `today` have the policies as they were at each time, with their queries. The arrays are under the names "margin left", "acquisition" and "unearned", the last two as a `Group` has
-    them. A loss is a negative margin, and earns no interest. The errors are by position.
+    `entry` and `today` have the policies as they were at each time, with their queries. The arrays are under
+    the names "margin left", "acquisition" and "unearned", the last two as a `Group` has them. A loss is a
+    negative margin, and earns no interest. The errors are by position.
     """
     then, errors = _still_to_come(contract, *entry, discount_units)
     now, more = _still_to_come(contract, *today, discount_units)
@@ -39,13 +40,19 @@ def balances_in_force(
     discount = [MeshEvaluator(today[0], q.rows, q.t).full(contract.model.discount) for _, q in (entry, today)]
     growth = np.where((margin > 0) & (not discount_units), discount[0] / discount[1], 1)
     left = then * share - now
-    return {"margin left": margin * share * growth, "acquisition": left[1], "unearned": left[2]}, errors | more
+    return {
+        "margin left": margin * share * growth,
+        "acquisition": left[1],
+        "unearned": left[2],
+    }, errors | more
 
 
 def _still_to_come(
     contract: AccountedContract, policies: Policies, queries: Queries, discount_units: bool
 ) -> tuple[Floats, dict[int, ThieleError]]:
-    """By (row, policy), the coverage units, the acquisition costs, and premiums less investment components."""
+    """By (row, policy), the coverage units, the acquisition costs, and premiums less investment
+    components.
+    """
     policies = policies.with_field(TODAY.data, np.array(queries.t, dtype=float))
     units: list[PaymentItem] = [payment for payment, _ in contract.cover.later_years()]
     model = contract.paying([units, *contract.postings.values()])
