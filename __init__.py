@@ -31,6 +31,7 @@ __all__ = [
     "estimate",
     "hookimpl",
     "ias19",
+    "ifrs17",
     "independent_rates",
     "load",
     "loads",
@@ -71,6 +72,7 @@ _MODULE_OF = {
     "estimate": ".api.estimation.estimate",
     "hookimpl": ".registry.hooks",
     "ias19": ".api.close.ias19.call",
+    "ifrs17": ".api.close.ifrs17.closing",
     "independent_rates": ".api.policy.decrements",
     "load": ".api.policy.loading",
     "loads": ".api.policy.loading",
@@ -95,6 +97,7 @@ if _typing.TYPE_CHECKING:
     from .api.close.capital.call import capital
     from .api.close.curves import curve
     from .api.close.ias19.call import ias19
+    from .api.close.ifrs17.closing import ifrs17
     from .api.close.movement.analysis import movement
     from .api.close.scenario_paths import scenarios
     from .api.estimation.estimate import estimate

@@ -22,6 +22,7 @@ from .estimate import estimate
 from .expand import expand
 from .explain import explain
 from .ias19 import ias19
+from .ifrs17 import ifrs17
 from .movement import movement
 from .new import new
 from .options import naming_flags, with_scenario_flag
@@ -56,6 +57,7 @@ for command in (
     *(value, new, expand, products, table, schema, report),
     *(explain, check, risk, reserves, profit, sensitivity, service, estimate),
     curve,
+    ifrs17,
     capital,
     ias19,
     scenarios,

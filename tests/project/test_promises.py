@@ -14,6 +14,7 @@ PUBLIC = """
 Account Book Check Contract Figure Law Payment Product Rate Spec TableFormat ThieleError ThieleWarning
 Transition Update Valuation decrement_table dependent_rates estimate hookimpl independent_rates load loads
 portfolio_profit portfolio_risk register report sensitivities service_table value value_portfolio
+ifrs17
 capital curve movement ias19 Generator scenarios
 """
 FLAGS = {

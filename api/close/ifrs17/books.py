@@ -275,16 +275,12 @@ class BookClose:
     def _remark_on_late(self, count: int, onerous: int) -> None:
         if self.retrospective:
             self.notes.append(
-                f"The balances of {count:,} policies in force are estimates: each is valued on entry on today's "
-                "basis, and its margin has since run off with its coverage units as that basis expects."
+                f"The balances of {count:,} policies in force are estimates: each is valued on entry on "
+                "today's basis, and its margin has since run off with its coverage units."
             )
             return
         assumed = f"{count:,} policies in force are recognised today, as if taken over for no consideration."
-        way_out = (
-            ""
-            if self.previous
-            else ' For their own history, use transition = "retrospective" or give balances.'
-        )
+        way_out = "" if self.previous else ' Give their balances in transition, or ask for "retrospective".'
         if onerous:
             message = f"{assumed} Without their past premiums, {onerous:,} are onerous.{way_out}"
             warnings.warn(message, ThieleWarning, stacklevel=2)
