@@ -18,8 +18,8 @@ def _yearly_walk(start: float, drift: float, times: Floats, changes: Floats) -> 
     """Give a random walk with drift by (date, scenario), held at its value on the last anniversary."""
     dates_a_year = round(1 / times[1])
     anniversaries = np.arange(len(times)) // dates_a_year * dates_a_year
-    walk: Floats = start + drift * times[:, None] + running_sum(changes)
-    return walk[anniversaries]
+    walk = start + drift * times[:, None] + running_sum(changes)
+    return np.asarray(walk[anniversaries])
 
 
 class LeeCarter(Generator):
