@@ -53,6 +53,7 @@ class ResolvedRate:
     fractional: str = "uniform"
     start: Expr = ZERO  # of that year
     length: Expr = ONE  # of that year, which a table by claim duration may make a week or a month
+    unscaled: Expr | None = None  # `q` before any scale or improvement; None for a force
     from_force: bool = False  # whether `q` was worked out from a force
 
     def with_probability(self, q: Expr) -> "ResolvedRate":
@@ -234,7 +235,7 @@ class _RateForm:
         reason = ("the probability is ", figure, " at t = ", start, ". It must lie between 0 and 1.")
         q = ops.require(figure, between, self.key, *reason)
         scaled = q if factor is ONE else ops.choose_at_edge(ops.exceeds(1, q), q * factor, 1)
-        return self._as_probability(ops.at_most_certain(scaled), start, context, length)
+        return replace(self._as_probability(ops.at_most_certain(scaled), start, context, length), unscaled=q)
 
     def _varied(self, part: str, value: Expr) -> Expr:
         """Make a parameter of a number in a rate that differs between scenarios."""

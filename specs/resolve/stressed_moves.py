@@ -142,13 +142,14 @@ def _limited(figure: Expr, scaled: Expr, change: MoveStress) -> Expr:
     return ops.least(ops.greatest(scaled, figure - change.most_change), figure + change.most_change)
 
 
-def _scaled_probability(q: Expr, scale: Expr, change: MoveStress) -> Expr:
+def _scaled_probability(q: Expr, scale: Expr, change: MoveStress, unscaled: Expr | None = None) -> Expr:
     scaled = ops.least(_limited(q, q * scale, change), 1)
     if change.below is not None:
         others = q if change.staying is None else ops.greatest(1 - change.staying * (1 - q), 0)
         scaled = ops.choose(ops.exceeds(change.below, q), scaled, others)
     # A probability of 1 closes a table. Only a stress that limits its change means to reach so high a rate.
-    return scaled if change.most_change is not None else ops.choose(ops.exceeds(1, q), scaled, 1)
+    is_open = ONE if change.most_change is not None else ops.exceeds(1, unscaled or q)
+    return ops.choose(is_open, scaled, 1)
 
 
 def _scaled_force(force: Expr, scale: Expr, change: MoveStress) -> Expr:
@@ -168,7 +169,7 @@ def _scaled_rate(rate: ResolvedRate, scale: Expr, change: MoveStress) -> Resolve
     if rate.from_force:
         scaled = -apply("expm1", -_scaled_force(-apply("log1p", -rate.q), scale, change))
     else:
-        scaled = _scaled_probability(rate.q, scale, change)
+        scaled = _scaled_probability(rate.q, scale, change, rate.unscaled)
     return rate.with_probability(ops.choose(during, scaled, rate.q))
 
 
