@@ -4,18 +4,21 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ...solvers.analysis.derived import with_bases_read
 from ...solvers.analysis.equivalence import meet, solve
-from ...solvers.engine import MeshEvaluator, Queries, StateGraph
+from ...solvers.engine import MeshEvaluator, PresentValues, Queries, StateGraph, present_values
 from ...specs.arrays import Flags, Floats, Indices
 from ...specs.errors import ThieleError
 from ...specs.language.spec import Spec
 from ...specs.model.evaluation import BLOCK, Policies
 from ...specs.model.expression import ENTRY, NEVER, RESERVE, SCENARIO, TIME, ZERO, Expr
+from ...specs.model.resolved import Model
 from ...specs.resolve.figures import resolve_figures
 from ...specs.resolve.resolution import Pricing, Resolution
 from ...specs.resolve.slips import SlipFinder
@@ -83,6 +86,14 @@ class ValuationPlan:
             for (key, expr), declared in declarations.items()
             if expr is not NEVER and not expr.reads & moving
         ]
+
+    @cached_property
+    def central(self) -> Model | None:
+        """The model on the central basis of the scenarios; None if there are none, or they name none."""
+        scenarios = self.model.scenarios
+        if scenarios is None or scenarios.central is None:
+            return None
+        return self.resolution.model(scenarios.central)
 
     def refusals(self, policies: Policies, solved: bool) -> dict[int, ThieleError]:
         """Give, by position, the error of each policy that breaks a bound or a check.
@@ -198,10 +209,21 @@ class Cohort:
             np.arange(len(self.rows)), self.fixed(plan.duration), plan.state, self.fixed(plan.entered)
         )
 
-    def figures(self, payments: Floats | None = None) -> CohortFigures:
+    def central_values(self) -> PresentValues:
+        """Give today's present values on the plan's central basis, with any solved field held."""
+        assert self.plan.central is not None
+        values = present_values(self.plan.central, self.policies, self.today())
+        errors = {
+            row: ThieleError(f"on the central basis, {error.message}", key=error.key)
+            for row, error in values.errors.items()
+        }
+        return replace(values, errors=errors)
+
+    def figures(self, payments: Floats | None = None, totals: Floats | None = None) -> CohortFigures:
         """Work out the spec's named figures.
 
         `payments` are today's present values by (payment, policy), after `factor` and before `count`; None
-        has them found here.
+        has them found here. If the cohort's `totals` of them by (payment, scenario) are given, the figures
+        are totalled by scenario too.
         """
-        return cohort_figures(self.plan, self.policies, payments)
+        return cohort_figures(self.plan, self.policies, payments, totals)

@@ -2,18 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
-from ...solvers.engine import MeshEvaluator, Queries, present_values
+from ...solvers.engine import MeshEvaluator, Queries, ScenarioTotals, present_values, values_by_scenario
 from ...specs.arrays import Floats
 from ...specs.errors import ThieleError, show
 from ...specs.model.evaluation import Policies
-from ...specs.model.expression import SAME_DATE, Expr, node
+from ...specs.model.expression import ONE, SAME_DATE, SCENARIO, Expr, node
+from ...specs.model.paths import ScenarioSet
 from ...specs.model.resolved import Model
 from ...specs.resolve.figures import FIGURE, PresentValue, ResolvedFigure, in_order
+from .scenario_figures import figures_on_paths, first_errors, policy_scenario_pairs
 
 
 class FigureTerms(Protocol):
@@ -45,28 +47,106 @@ class CohortFigures:
     """The figures of a cohort, with the errors by row and the rules by which a book totals them.
 
     `columns` are by policy, and those that are summed have been multiplied by `count`. NaN is a figure that
-    does not apply.
+    does not apply. `by_scenario` has the cohort's totals of the summed figures that differ between economic
+    scenarios, if they were asked for. They hold only if there are no errors.
     """
 
     columns: dict[str, Floats]
     errors: dict[int, ThieleError]
     rules: dict[str, FigureRule]
+    by_scenario: dict[str, ScenarioTotals] = field(default_factory=dict)
 
 
 class FigureEvaluator:
     """The figures `wanted`, and those that they read, for one policy of each row.
 
-    `payments` are the present values on the valuation date by (payment, policy), if they are known.
+    `payments` are the present values on the valuation date by (payment, policy), if they are known, and
+    `known` has any figures that are.
+
+    Over economic scenarios, `values` are means. A figure that a book sums counts as 0 in a scenario where it
+    does not apply, and any other has its mean over the scenarios in which it does. If the policies have
+    `weights`, then `totals` has the weighted sum by scenario of each figure that differs between scenarios.
+    `payment_totals` must then be that sum for `payments`, by (payment, scenario).
     """
 
     def __init__(
-        self, plan: FigureTerms, policies: Policies, wanted: Iterable[str], payments: Floats | None = None
+        self,
+        plan: FigureTerms,
+        policies: Policies,
+        wanted: Iterable[str],
+        payments: Floats | None = None,
+        weights: Floats | None = None,
+        payment_totals: Floats | None = None,
+        known: Mapping[str, Floats] | None = None,
     ) -> None:
         self.plan, self.policies = plan, policies
         self.errors: dict[int, ThieleError] = {}
-        self.values: dict[str, Floats] = {}
+        self.values: dict[str, Floats] = dict(known or {})
+        self.totals: dict[str, ScenarioTotals] = {}
         self._failures: dict[str, dict[int, ThieleError]] = defaultdict(dict)
-        figures = {name: plan.figures[name] for name in in_order(plan.figures, wanted)}
+        names = [name for name in in_order(plan.figures, wanted) if name not in self.values]
+        figures = {name: plan.figures[name] for name in names}
+        if (scenarios := plan.model.scenarios) is None or SCENARIO in policies.fields:
+            self._work_out(figures, payments)
+            return
+        plain, formulas = figures_on_paths(figures, scenarios)
+        self._work_out({name: figures[name] for name in names if name not in formulas}, payments)
+        if weights is not None and payment_totals is not None:
+            self.totals = {name: self._total(name, weights, payment_totals) for name in plain}
+        if formulas:
+            certain = {name: values for name, values in self.values.items() if name not in plain}
+            alone = policies.size == 1 and weights is not None and weights[0] == 1
+            self._in_each_scenario(formulas, scenarios, certain, weights, payment_totals if alone else None)
+
+    def _total(self, name: str, weights: Floats, payment_totals: Floats) -> ScenarioTotals:
+        """The weighted sum by scenario of a figure that is a plain present value."""
+        figure, fixed = self.plan.figures[name], MeshEvaluator(self.policies)
+        value = figure.value
+        assert isinstance(value, PresentValue)
+        applies = ~np.isnan(self.values[name])
+        if value.own is not None and (figure.when is ONE or applies.all()):
+            return ScenarioTotals.of(payment_totals[list(value.own), None]).row(0)
+        weights = weights * applies * (fixed.full(self.plan.factor) if value.state is None else 1)
+        fields = {**self.policies.fields, **{name: fixed.full(expr) for name, expr in value.changes.items()}}
+        changed = Policies(self.policies.size, fields)
+        _, totals = values_by_scenario(value.model, changed, self._starts(name, value, 0), weights)
+        return ScenarioTotals.of(totals.values[list(value.payments), None]).row(0)
+
+    def _in_each_scenario(
+        self,
+        names: list[str],
+        scenarios: ScenarioSet,
+        certain: Mapping[str, Floats],
+        weights: Floats | None,
+        payments: Floats | None,
+    ) -> None:
+        """Work out figures in each scenario, a few policies at a time, and keep their means and totals.
+
+        `certain` has the figures that are the same in every scenario. `payments` are a lone policy's present
+        values by (payment, scenario), if they are known.
+        """
+        count = scenarios.count
+        self.values |= {name: np.full(self.policies.size, np.nan) for name in names}
+        for rows, pairs in policy_scenario_pairs(self.policies, count):
+            known = {name: np.repeat(values[rows], count) for name, values in certain.items()}
+            in_each = FigureEvaluator(self.plan, pairs, names, payments, known=known)
+            for place, error in first_errors(in_each.errors, scenarios).items():
+                self.errors.setdefault(int(rows[place]), error)
+            for name in names:
+                values, is_summed = (
+                    in_each.values[name].reshape(-1, count),
+                    self.plan.figures[name].total == "sum",
+                )
+                applies = ~np.isnan(values)
+                share, given = applies @ scenarios.weights, np.where(applies, values, 0)
+                means = given @ scenarios.weights / np.where(is_summed | (share == 0), 1, share)
+                self.values[name][rows] = np.where(share > 0, means, np.nan)
+                if weights is not None:
+                    terms = (given if is_summed else values) * weights[rows, None]
+                    total = ScenarioTotals.of(terms[:, None]).row(0)
+                    self.totals[name] = self.totals[name] + total if name in self.totals else total
+
+    def _work_out(self, figures: Mapping[str, ResolvedFigure], payments: Floats | None) -> None:
         solved = self._present_values(figures, payments)
         for name, figure in figures.items():
             points = self.points()
@@ -158,17 +238,18 @@ def _no_number(key: str) -> ThieleError:
     )
 
 
-def cohort_figures(plan: FigureTerms, policies: Policies, payments: Floats | None) -> CohortFigures:
-    """The figures of policies that share a plan. `payments` are as for `FigureEvaluator`."""
+def cohort_figures(
+    plan: FigureTerms, policies: Policies, payments: Floats | None, payment_totals: Floats | None = None
+) -> CohortFigures:
+    """The figures of policies that share a plan. The other arguments are as for `FigureEvaluator`."""
     names = [name for name, figure in plan.figures.items() if figure.total != "only"]
-    evaluator, count = (
-        FigureEvaluator(plan, policies, names, payments),
-        MeshEvaluator(policies).full(plan.count),
-    )
+    count = MeshEvaluator(policies).full(plan.count)
+    weights = None if payment_totals is None else count
+    evaluator = FigureEvaluator(plan, policies, names, payments, weights, payment_totals)
     columns = {n: evaluator.values[n] * (count if plan.figures[n].total == "sum" else 1) for n in names}
-    return CohortFigures(
-        columns, evaluator.errors, {name: _rule(figure) for name, figure in plan.figures.items()}
-    )
+    rules = {name: _rule(figure) for name, figure in plan.figures.items()}
+    totals = {name: total for name, total in evaluator.totals.items() if rules[name].total == "sum"}
+    return CohortFigures(columns, evaluator.errors, rules, totals)
 
 
 def _rule(figure: ResolvedFigure) -> FigureRule:

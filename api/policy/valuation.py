@@ -31,11 +31,13 @@ from .distribution import Distribution
 from .explanation import Explanation
 from .figures import policy_figures
 from .loading import load
+from .policy_scenarios import policy_scenarios
 from .priced_policy import PricedPolicy, StateKey, TimeArray
 from .profit import ProfitTest
 from .projections import Expectancy
 from .request import ValuationRequest
 from .risk import BAND_SIMULATIONS, SIMULATIONS
+from .scenario_valuation import ScenarioValuation
 
 if TYPE_CHECKING:
     import polars as pl
@@ -122,6 +124,11 @@ class Valuation:
     def figures(self) -> dict[str, float]:
         """The results that the product or the spec names in `[figures]`, for this one policy."""
         return policy_figures(self._policy)
+
+    @cached_property
+    def scenarios(self) -> ScenarioValuation | None:
+        """Standard errors, the time value, and the results by economic scenario. None if there are none."""
+        return policy_scenarios(self._policy)
 
     @overload
     def probability(

@@ -27,6 +27,11 @@ def near(case, what, count=COUNT):
     return pytest.approx(row["value"], abs=4 * error, rel=1e-9)
 
 
+def error_of(case, what, within=0.1):
+    """The case's standard error for `COUNT` scenarios. An estimate of it has a sampling error of its own."""
+    return pytest.approx(expected(case)[what]["se"] * sqrt(10_000 / COUNT), rel=within)
+
+
 def spec_of(term, basis, payments, frequency=1, count=COUNT, age=50, **parts):
     scenarios = {"frequency": frequency, "count": count, **parts.pop("scenarios", {})}
     whole = {"states": ["alive", "dead", "lapsed"][: 1 + len(parts.get("transition", ()))], "accounts": {}}
@@ -51,10 +56,19 @@ def test_maturity_guarantee():
         transition=[DEATH, {"move": "alive -> lapsed", "rate": {"force": 0.03}}],
         accounts={"fund": {"opening": 100_000, "growth": "(1 + equity) * exp(-0.015) - 1"}},
         bases={"central": {"equity": "exp(0.03) - 1"}},
+        scenarios={"central": "central"},
     )
-    assert thiele.value(spec).reserve() == near("maturity-guarantee", "top-up")
+    v = thiele.value(spec)
+    assert v.reserve() == near("maturity-guarantee", "top-up")
     central = "top-up on the one path that earns the force of interest"
     assert thiele.value(spec, basis="central").reserve() == near("maturity-guarantee", central)
+    assert v.scenarios.central == near("maturity-guarantee", central)
+    assert v.scenarios.time_value == near("maturity-guarantee", "time value: the first less the second")
+    assert v.scenarios.standard_errors["reserve"] == error_of("maturity-guarantee", "top-up")
+    for level in (0.7, 0.95):
+        what, spread = f"CTE {level} of the top-up", v.scenarios.distribution("top_up")
+        assert spread.tail_mean(level) == near("maturity-guarantee", what)
+        assert spread.tail_mean_error(level) / 1.96 == error_of("maturity-guarantee", what, 0.2)
 
 
 def test_textbook_maturity_guarantee():
@@ -109,11 +123,14 @@ def test_guaranteed_annuity_option(folder):
     }
     basis = {"interest": {"curve": curve}, "mortality": {"law": "sult"}, "income": 0}
     spec = spec_of(50, basis, payments, transition=[DEATH], bases=bases, scenarios={"central": "basis"})
-    values = thiele.value(spec, basis="market").present_values
+    v = thiele.value(spec, basis="market")
+    values = v.present_values
     assert values["option"] == near(case, "option")
     assert values["always"] == near(case, "the guaranteed annuity, always taken")
     central = "option on the one path that follows today's forward rates"
     assert thiele.value(spec).present_values["option"] == near(case, central)
+    assert v.scenarios.central_values["pv_option"] == near(case, central)
+    assert v.scenarios.standard_errors["pv_option"] == error_of(case, "option")
 
 
 def test_guarantee_with_correlated_interest(folder):
@@ -140,6 +157,9 @@ def test_inflation_generator():
     )
     prices = thiele.scenarios(spec).paths.filter(t=20)["inflation"]
     assert 1000 * prices.quantile(0.95) / 1.04**20 == near("inflation-generator", "its 0.95 quantile")
+    spread = thiele.value(spec).scenarios.distribution()
+    assert spread.quantile(0.95) == near("inflation-generator", "its 0.95 quantile")
+    assert spread.quantile_error(0.95) / 1.96 == error_of("inflation-generator", "its 0.95 quantile", 0.6)
 
 
 MORTALITY = {
@@ -169,7 +189,10 @@ def test_annuities_on_generated_mortality(model):
         age=65,
         transition=[DEATH],
     )
-    assert thiele.value(spec).reserve() == near(f"{model}-annuity", "annuity")
+    v, case = thiele.value(spec), f"{model}-annuity"
+    assert v.reserve() == near(case, "annuity")
+    assert v.scenarios.standard_errors["reserve"] == error_of(case, "annuity")
+    assert v.scenarios.distribution().quantile(0.995) == near(case, "its 0.995 quantile over scenarios")
 
 
 def test_death_guarantee():
@@ -193,8 +216,14 @@ def test_death_guarantee():
         assert value == near("death-guarantee", name, 1000)
 
 
-def test_the_mean_fund_of_a_dc_pension():
+def test_the_mean_fund_and_the_percentiles_of_a_dc_pension():
     fund = {"opening": 40_000, "growth": "(1 + equity) * 0.995 - 1", "change": "5000 * 1.03 ** t"}
     basis = {"interest": 0, "equity": {"model": "lognormal", "volatility": 0.15, "drift": 0.06}}
-    spec = spec_of(30, basis, [paid("fund", 30, "fund")], accounts={"fund": fund})
-    assert thiele.value(spec).reserve() == near("dc-pension-percentiles", "mean fund at 65")
+    case = "dc-pension-percentiles"
+    pension = {"formula": f"fund / {expected(case)['price of 1 a year']['value']}", "at": 30}
+    v = thiele.value(
+        spec_of(30, basis, [paid("fund", 30, "fund")], accounts={"fund": fund}, figures={"pension": pension})
+    )
+    assert v.reserve() == near(case, "mean fund at 65")
+    for p in (0.05, 0.5, 0.95):
+        assert v.scenarios.distribution("pension").quantile(p) == near(case, f"{p} quantile of the pension")

@@ -97,6 +97,26 @@ def test_the_martingale_test_and_its_errors():
     assert by_path(certain("max(1400 - fund, 0)")) == near("statistics", "result, by path")
 
 
+def test_statistics_over_scenarios():
+    def over(**settings):
+        return thiele.value(certain("max(1400 - fund, 0)", scenarios={"frequency": 1, **settings})).scenarios
+
+    plain, weighted = over(), over(weights=[0.4, 0.3, 0.1, 0.2])
+    paired = "standard error, were paths 1 and 2 an antithetic pair, and 3 and 4 another"
+    figures = {
+        "result, by path": plain.results["reserve"].to_list(),
+        "result, mean": plain.means["reserve"],
+        "standard error": plain.standard_errors["reserve"],
+        **{f"{p} quantile": plain.distribution("reserve").quantile(p) for p in (0.5, 0.6)},
+        **{f"CTE {p}": plain.distribution("pv_paid").tail_mean(p) for p in (0.5, 0.7)},
+        paired: over(antithetic=True).standard_errors["reserve"],
+        "mean, with the paths weighted [0.4, 0.3, 0.1, 0.2]": weighted.means["reserve"],
+        "CTE 0.7 with those weights": weighted.distribution().tail_mean(0.7),
+    }
+    for what, figure in figures.items():
+        assert figure == near("statistics", what), what
+
+
 def test_pairs_and_weights_in_the_martingale_test():
     growth = np.prod((1 + np.array(RETURNS)) / (1 + np.array(INTEREST)), axis=1)
 

@@ -1,0 +1,71 @@
+"""One policy's results in each economic scenario."""
+
+from functools import partial
+
+import numpy as np
+
+from ...solvers.analysis.scenario_statistics import ScenarioWeights
+from ...solvers.engine import project_by_scenario, values_by_scenario
+from ...specs.arrays import Floats
+from ...specs.model.resolved import Model
+from .ceded import CededColumns
+from .cohort import locate_errors
+from .figure_values import FigureEvaluator, shown
+from .priced_policy import PricedPolicy
+from .scenario_valuation import NET_FLOW, FlowsByScenario, ScenarioValuation
+
+
+def policy_scenarios(policy: PricedPolicy) -> ScenarioValuation | None:
+    """Carry out `Valuation.scenarios`."""
+    plan, cohort = policy.plan, policy.cohort
+    if (scenarios := plan.model.scenarios) is None:
+        return None
+    weights = np.full(1, policy.factor)
+
+    def by_scenario(model: Model) -> Floats:
+        means, totals = values_by_scenario(model, policy.policies, cohort.today(), weights)
+        for error in means.errors.values():
+            raise error
+        return np.broadcast_to(totals.values, (len(model.payments), scenarios.count))
+
+    with locate_errors(policy.spec):
+        payments = by_scenario(plan.model)
+        values = named_values(plan.model, payments)
+        if ceded := CededColumns.of([policy.spec]):
+            treaties = {name: by_scenario(model) for name, model in plan.treaties.items()}
+            values |= ceded.values(values["reserve"], treaties)
+        means = policy.values_today.payments * policy.factor
+        figures = FigureEvaluator(plan, policy.policies, plan.figures, means, np.ones(1), payments)
+        for error in figures.errors.values():
+            raise error
+        for name, mean in shown({name: float(figures.values[name][0]) for name in plan.figures}).items():
+            varies = name in figures.totals
+            values[name] = figures.totals[name].values if varies else np.full(scenarios.count, mean)
+        central = {}
+        if plan.central is not None:
+            on_central = cohort.central_values()
+            for error in on_central.errors.values():
+                raise error
+            named = named_values(plan.central, on_central.payments * policy.factor)
+            central = {name: float(row[0]) for name, row in named.items()}
+    return ScenarioValuation(ScenarioWeights.of(scenarios), values, central, partial(_cashflows, policy))
+
+
+def named_values(model: Model, payments: Floats) -> dict[str, Floats]:
+    """Name the rows of a model's present values as results do, with the reserve before them."""
+    named = {f"pv_{name}": row for name, row in zip(model.payments, payments, strict=True)}
+    return {"reserve": np.array(model.signs) @ payments, **named}
+
+
+def named_flows(model: Model, flows: Floats) -> dict[str, Floats]:
+    """Name a model's cash flows, which are by (payment, scenario, period), and add the net cash flow."""
+    return {**dict(zip(model.payments, flows, strict=True)), NET_FLOW: np.tensordot(model.signs, flows, 1)}
+
+
+def _cashflows(policy: PricedPolicy, frequency: float) -> FlowsByScenario:
+    with locate_errors(policy.spec):
+        today, weights = policy.cohort.today(), np.full(1, policy.factor)
+        means, _, flows = project_by_scenario(policy.model, policy.policies, today, weights, frequency)
+        for error in means.errors.values():
+            raise error
+    return named_flows(policy.model, flows)
