@@ -15,9 +15,9 @@ from ..policy.loading import SpecSource
 from ..policy.request import ValuationRequest
 from ..policy.valuation import value
 from .arguments import need_book, option_or_field, specs_or_field
+from .compared_bases import BASE, BasisComparison, define_comparison, names_lacking, naming_basis
+from .comparison_run import ComparedValues, ComparisonRun
 from .reserve_floors import FLOORED
-from .scenario_run import ScenarioRun, ScenarioValues
-from .scenarios import BASE, Scenarios, define_scenarios, in_scenario, names_lacking
 
 if TYPE_CHECKING:
     import polars as pl
@@ -74,7 +74,7 @@ def compare(
 ) -> Sensitivities:
     """Do the work of `sensitivities` for loaded specs, by label, with the policy fields as a mapping."""
     need_book(policies, spec_column=spec_column, reserve_floor=floor)
-    shocks, notes, requests, scenarios = _listed(shocks), [], {}, {}
+    shocks, notes, requests, comparisons = _listed(shocks), [], {}, {}
     for label, spec in specs.items():
         with locate_errors(spec):
             requests[label] = ValuationRequest(spec, basis, fields)
@@ -97,30 +97,30 @@ def compare(
     lacking = names_lacking(requests, shocks) if len(specs) > 1 else {}
     for label, request in requests.items():
         with locate_errors(request.spec):
-            scenarios[label] = define_scenarios(request, bases, shocks, reprice, lacking.get(label, ()))
+            comparisons[label] = define_comparison(request, bases, shocks, reprice, lacking.get(label, ()))
         notes += [
             f"The spec for {show(label)} has no {name}, so that shock leaves its policies as they are."
             for name in sorted(lacking.get(label, ()))
         ]
     if policies is None:
-        return _of_policy(requests[""], scenarios[""])
-    run = ScenarioRun(scenarios, fields, policies, spec_column, floor)
-    return _of_book(run, requests.values(), next(iter(scenarios.values())), notes)
+        return _of_policy(requests[""], comparisons[""])
+    run = ComparisonRun(comparisons, fields, policies, spec_column, floor)
+    return _of_book(run, requests.values(), next(iter(comparisons.values())), notes)
 
 
 def _listed(given: Any) -> list[Any]:
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
-def _of_policy(request: ValuationRequest, scenarios: Scenarios) -> Sensitivities:
-    """Value the spec's own policy in each scenario."""
+def _of_policy(request: ValuationRequest, comparison: BasisComparison) -> Sensitivities:
+    """Value the spec's own policy on each basis."""
     import polars as pl
 
     base = value(request.spec, basis=request.basis, **request.keywords)
-    valuations, held = [base], {} if scenarios.reprice else base.solved
-    for scenario in scenarios.others:
-        with in_scenario(scenario.name):
-            valuations.append(value(scenario.spec, basis=scenario.basis, **{**request.keywords, **held}))
+    valuations, held = [base], {} if comparison.reprice else base.solved
+    for compared in comparison.others:
+        with naming_basis(compared.name):
+            valuations.append(value(compared.spec, basis=compared.basis, **{**request.keywords, **held}))
     figures = [
         base.solved
         | valuation.solved
@@ -129,18 +129,18 @@ def _of_policy(request: ValuationRequest, scenarios: Scenarios) -> Sensitivities
         for valuation in valuations
     ]
     where = "in the base scenario" if base._plan.target_figure else "on the pricing basis"
-    notes = [*base.notes, *_solved_notes([request], base.solved, scenarios.reprice, where)]
+    notes = [*base.notes, *_solved_notes([request], base.solved, comparison.reprice, where)]
     inputs = list(dict.fromkeys(path for valuation in valuations for path in valuation.inputs))
     schema = pl.Schema({"scenario": pl.String(), "row": pl.Int64(), "id": pl.String(), "cause": pl.String()})
     rejected = pl.DataFrame(schema=schema)
-    return Sensitivities(_table(scenarios, figures), scenarios.reprice, rejected, notes, inputs)
+    return Sensitivities(_table(comparison, figures), comparison.reprice, rejected, notes, inputs)
 
 
 def _of_book(
-    run: ScenarioRun, requests: Collection[ValuationRequest], scenarios: Scenarios, notes: list[str]
+    run: ComparisonRun, requests: Collection[ValuationRequest], comparison: BasisComparison, notes: list[str]
 ) -> Sensitivities:
-    """Total a book in each scenario, over the policies that can be valued in them all."""
-    totals = _ComparedTotals(scenarios, run.floored)
+    """Total a book on each basis, over the policies that can be valued on them all."""
+    totals = _ComparedTotals(comparison, run.floored)
     summary = run.value(totals.add)
     rejected = totals.rejected()
     if summary.valued and not totals.policies:
@@ -150,24 +150,24 @@ def _of_book(
     notes = [
         *summary.notes,
         *notes,
-        *_solved_notes(requests, solved, scenarios.reprice, "on the pricing basis"),
+        *_solved_notes(requests, solved, comparison.reprice, "on the pricing basis"),
     ]
     return Sensitivities(
-        _table(scenarios, totals.figures(), run.floored), scenarios.reprice, rejected, notes, run.inputs
+        _table(comparison, totals.figures(), run.floored), comparison.reprice, rejected, notes, run.inputs
     )
 
 
 class _ComparedTotals:
-    """The totals of each scenario so far, over the `policies` that no scenario has rejected."""
+    """The totals of each basis so far, over the `policies` that no basis has rejected."""
 
-    def __init__(self, scenarios: Scenarios, floored: bool) -> None:
+    def __init__(self, comparison: BasisComparison, floored: bool) -> None:
         self._floored = [FLOORED] if floored else []
-        self.names, self.policies = scenarios.names, 0
+        self.names, self.policies = comparison.names, 0
         self._sums: list[dict[str, list[float]]] = [{} for _ in self.names]
         self._rejected: list[list[pl.DataFrame]] = [[] for _ in self.names]
 
-    def add(self, chunk: Sequence[ScenarioValues]) -> None:
-        """Take in one chunk's values in each scenario. A row is listed under the first that rejects it."""
+    def add(self, chunk: Sequence[ComparedValues]) -> None:
+        """Take in one chunk's values on each basis. A row is listed under the first that rejects it."""
         import polars as pl
 
         kept = np.ones(len(chunk[0].valid), dtype=bool)
@@ -183,7 +183,7 @@ class _ComparedTotals:
                 sums.setdefault(column.name, []).append(float(column.sum()))
 
     def figures(self) -> list[dict[str, float]]:
-        """Give the reserve and the present values of each scenario."""
+        """Give the reserve and the present values of each basis."""
         return [{name: math.fsum(parts) for name, parts in sums.items()} for sums in self._sums]
 
     def rejected(self) -> "pl.DataFrame":
@@ -196,10 +196,12 @@ class _ComparedTotals:
         )
 
 
-def _table(scenarios: Scenarios, figures: list[dict[str, float]], has_floor: bool = False) -> "pl.DataFrame":
+def _table(
+    comparison: BasisComparison, figures: list[dict[str, float]], has_floor: bool = False
+) -> "pl.DataFrame":
     import polars as pl
 
-    rows = [{"scenario": name, **row} for name, row in zip(scenarios.names, figures, strict=True)]
+    rows = [{"scenario": name, **row} for name, row in zip(comparison.names, figures, strict=True)]
     change = (pl.col(FLOORED) - pl.col(FLOORED).first()).alias("floored_change")
     floored = [pl.col(FLOORED), change] if has_floor else []
     return pl.DataFrame(rows).select(

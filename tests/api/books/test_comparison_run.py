@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import thiele
-from thiele.api.books import scenario_run
+from thiele.api.books import comparison_run
 from thiele.api.books.chunks import LineOfBusiness
 from thiele.api.policy.cohort import ValuationPlan
 from thiele.solvers.compiled import kernels
@@ -164,8 +164,8 @@ def test_shocks_to_laws_lists_formulas_and_moves_share_one_kernel(texts, monkeyp
 
 @pytest.mark.parametrize(("reprice", "solves"), [(False, 3), (True, 9)])
 def test_a_file_is_read_sorted_and_priced_once_in_chunks(folder, calls, monkeypatch, reprice, solves):
-    monkeypatch.setattr(scenario_run, "_HELD_ROWS", 9)
-    monkeypatch.setattr(scenario_run, "_FEWEST_ROWS", 1)
+    monkeypatch.setattr(comparison_run, "_HELD_ROWS", 9)
+    monkeypatch.setattr(comparison_run, "_FEWEST_ROWS", 1)
     savers(8).drop("premium").write_csv("book.csv")
     written, solved = endowment(policy={"premium": "solve"}, interest=0.03), {"premium": "solve"}
     sold = thiele.value_portfolio(written, "book.csv")

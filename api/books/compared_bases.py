@@ -1,4 +1,4 @@
-"""The scenarios of a comparison: a base, and the named bases and shocks that are set beside it."""
+"""The bases of a comparison: a base, and the named bases and shocks that are set beside it."""
 
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -18,7 +18,7 @@ BASE = "base"
 
 
 @dataclass(frozen=True)
-class Scenario:
+class ComparedBasis:
     """The basis `basis` of a spec, or its main one for None, under the `name` that results show."""
 
     name: str
@@ -31,41 +31,41 @@ class Scenario:
 
 
 @dataclass(frozen=True)
-class Scenarios:
-    """A `base` scenario and the `others`, which differ from it in the basis entries and moves in `varied`.
+class BasisComparison:
+    """A `base` and the `others`, which differ from it in the basis entries and moves in `varied`.
 
-    `shifted` are those of `varied` to which a shock adds a number. With `reprice`, each scenario solves a
+    `shifted` are those of `varied` to which a shock adds a number. With `reprice`, each basis solves a
     "solve" field on its own pricing basis; without, the base's solution is held.
     """
 
-    base: Scenario
-    others: tuple[Scenario, ...]
+    base: ComparedBasis
+    others: tuple[ComparedBasis, ...]
     varied: frozenset[str]
     shifted: frozenset[str]
     reprice: bool
 
     @property
     def names(self) -> list[str]:
-        """The names of all the scenarios, the base first."""
-        return [scenario.name for scenario in (self.base, *self.others)]
+        """The names of all the bases, the base first."""
+        return [compared.name for compared in (self.base, *self.others)]
 
     def request(
-        self, scenario: Scenario, keywords: Mapping[str, Any], floor: float | str | None
+        self, compared: ComparedBasis, keywords: Mapping[str, Any], floor: float | str | None
     ) -> FlooredRequest:
-        """Prepare one of the scenarios for valuing, with a parameter for each assumption that varies."""
-        bases = (scenario.basis, "pricing") if self.reprice else (scenario.basis,)
-        varied = VariedAssumptions(tuple(map(scenario.basis_key, bases)), self.varied, self.shifted)
-        with locate_errors(scenario.spec):
-            return FlooredRequest(scenario.spec, scenario.basis, keywords, floor, varied)
+        """Prepare one of the bases for valuing, with a parameter for each assumption that varies."""
+        bases = (compared.basis, "pricing") if self.reprice else (compared.basis,)
+        varied = VariedAssumptions(tuple(map(compared.basis_key, bases)), self.varied, self.shifted)
+        with locate_errors(compared.spec):
+            return FlooredRequest(compared.spec, compared.basis, keywords, floor, varied)
 
 
-def define_scenarios(
+def define_comparison(
     request: ValuationRequest,
     bases: Sequence[str],
     shocks: Sequence[str],
     reprice: bool,
     spared: Collection[str] = (),
-) -> Scenarios:
+) -> BasisComparison:
     """Set beside the request's basis each of the named `bases`, and then that basis after each of `shocks`.
 
     One item of `shocks` may hold several, as "interest - 1%, mortality * 1.1" does. A shock to one of
@@ -77,7 +77,7 @@ def define_scenarios(
         priced = ShockedSpec(request.resources, {})
         if reprice:
             priced.add("pricing", name, [])
-        others.append(Scenario(name, priced.spec(), name))
+        others.append(ComparedBasis(name, priced.spec(), name))
         for basis in (name, request.basis or "", "pricing" if reprice else ""):
             varied.update(spec.bases.get(basis, ()))
     defaults = _product_entries(request) if shocks else {}
@@ -87,11 +87,11 @@ def define_scenarios(
         shocked.add(SHOCKED, request.basis, changes)
         if reprice:
             shocked.add("pricing", "pricing", changes)
-        others.append(Scenario(text, shocked.spec(), SHOCKED))
+        others.append(ComparedBasis(text, shocked.spec(), SHOCKED))
         varied.update(change.entry for change in changes)
         shifted.update(change.entry for change in changes if not change.scales)
-    base = Scenario(BASE, spec, request.basis)
-    return Scenarios(base, tuple(others), frozenset(varied), frozenset(shifted), reprice)
+    base = ComparedBasis(BASE, spec, request.basis)
+    return BasisComparison(base, tuple(others), frozenset(varied), frozenset(shifted), reprice)
 
 
 def names_lacking(requests: Mapping[str, ValuationRequest], shocks: Sequence[str]) -> dict[str, set[str]]:
@@ -107,8 +107,8 @@ def names_lacking(requests: Mapping[str, ValuationRequest], shocks: Sequence[str
 
 
 @contextmanager
-def in_scenario(name: str) -> Iterator[None]:
-    """Make the errors raised inside name the scenario, and silence the warnings, which the base has given."""
+def naming_basis(name: str) -> Iterator[None]:
+    """Make the errors raised inside name the basis, and silence the warnings, which the base has given."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ThieleWarning)

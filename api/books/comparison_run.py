@@ -1,6 +1,6 @@
-"""One pass over a policy file that values each chunk in several scenarios.
+"""One pass over a policy file that values each chunk on several bases.
 
-The rows are read, checked, sorted into cohorts and priced for the base scenario. The others take over its
+The rows are read, checked, sorted into cohorts and priced for the base. The others take over its
 cohorts, and only resolve their own models, which differ from the base's in parameters and tables.
 """
 
@@ -17,68 +17,68 @@ from ...specs.errors import ThieleError, show
 from ..policy.cohort import Cohort, ValuationPlan, locate_errors
 from .chunk_values import ChunkResults, value_chunk
 from .chunks import Chunk, SpecsByLabel
+from .compared_bases import BasisComparison, naming_basis
 from .policy_file import SpecUsage
 from .reserve_floors import FlooredRequest
 from .run import BookRun
-from .scenarios import Scenarios, in_scenario
 from .totals import BookSummary
 
-_HELD_ROWS = 2_000_000  # rows of results, over all scenarios, that a chunk may hold
+_HELD_ROWS = 2_000_000  # rows of results, over all bases, that a chunk may hold
 _FEWEST_ROWS = 10_000
 _SAME_SOLUTION = 1e-6  # relative
 
 
 @dataclass(frozen=True)
-class ScenarioValues:
-    """The `results` of a chunk in one scenario. `valid` flags the chunk's rows that were valued."""
+class ComparedValues:
+    """The `results` of a chunk on one basis. `valid` flags the chunk's rows that were valued."""
 
     results: ChunkResults
     valid: Flags
 
 
-class ScenarioRun:
+class ComparisonRun:
     """One pass over `source`, a file or frame of policies, whose fields the `keywords` replace.
 
-    `scenarios` are by the label that `spec_column` gives each row, and have the same names for every label.
+    `comparisons` are by the label that `spec_column` gives each row, and have the same names for every label.
     `floor` is that on each policy's reserve, or None.
     """
 
     def __init__(
         self,
-        scenarios: Mapping[str, Scenarios],
+        comparisons: Mapping[str, BasisComparison],
         keywords: Mapping[str, Any],
         source: Any,
         spec_column: str | None,
         floor: float | str | None,
     ) -> None:
-        requests = {label: each.request(each.base, keywords, floor) for label, each in scenarios.items()}
+        requests = {label: each.request(each.base, keywords, floor) for label, each in comparisons.items()}
         self._run, self.floored = BookRun(requests, source, spec_column), floor is not None
-        first = next(iter(scenarios.values()))
+        first = next(iter(comparisons.values()))
         self._others = []
         for place, name in enumerate(first.names[1:]):
-            with in_scenario(name):
+            with naming_basis(name):
                 requests = {
                     label: each.request(each.others[place], keywords, floor)
-                    for label, each in scenarios.items()
+                    for label, each in comparisons.items()
                 }
-                self._others.append(_ScenarioValuer(name, requests, self._run, first.reprice))
+                self._others.append(_BasisValuer(name, requests, self._run, first.reprice))
 
     @property
     def inputs(self) -> list[Path]:
-        """The files that any scenario has read so far."""
+        """The files that any basis has read so far."""
         requests = [
             *self._run.requests.values(),
             *(r for other in self._others for r in other.requests.values()),
         ]
         return list(dict.fromkeys(path for request in requests for path in request.resources.inputs))
 
-    def value_chunk(self, chunk: Chunk) -> list[ScenarioValues]:
-        """Value a chunk, which is sorted for the base scenario, in each scenario. The base comes first."""
-        base = ScenarioValues(value_chunk(self._run.specs, chunk, self._run.outputs), chunk.valid)
+    def value_chunk(self, chunk: Chunk) -> list[ComparedValues]:
+        """Value a chunk, which is sorted for the base, on each basis. The base comes first."""
+        base = ComparedValues(value_chunk(self._run.specs, chunk, self._run.outputs), chunk.valid)
         return [base, *(other.value(chunk, base) for other in self._others)]
 
-    def value(self, take: Callable[[Sequence[ScenarioValues]], None]) -> BookSummary:
-        """Hand `take` each chunk's values in every scenario, and at the end give the summary of the base."""
+    def value(self, take: Callable[[Sequence[ComparedValues]], None]) -> BookSummary:
+        """Hand `take` each chunk's values on every basis, and at the end give the summary of the base."""
 
         def base_results(run: BookRun, size: int) -> Generator[ChunkResults, None, None]:
             share = max(_HELD_ROWS // (1 + len(self._others)), _FEWEST_ROWS)
@@ -99,8 +99,8 @@ class ScenarioRun:
         return summary
 
 
-class _ScenarioValuer:
-    """Values the chunks of a run in the scenario `name`, whose `requests` are by the label of each spec."""
+class _BasisValuer:
+    """Values the chunks of a run on the basis `name`, whose `requests` are by the label of each spec."""
 
     def __init__(
         self, name: str, requests: Mapping[str, FlooredRequest], run: BookRun, reprice: bool
@@ -110,14 +110,14 @@ class _ScenarioValuer:
         self._plans: dict[ValuationPlan, ValuationPlan | None] = {}  # by the base's plan
         self._usage = {label: SpecUsage() for label in requests}
 
-    def value(self, chunk: Chunk, base: ScenarioValues) -> ScenarioValues:
-        """Value the rows of a chunk whose values in the base scenario are `base`."""
-        with in_scenario(self.name):
+    def value(self, chunk: Chunk, base: ComparedValues) -> ComparedValues:
+        """Value the rows of a chunk whose values on the base are `base`."""
+        with naming_basis(self.name):
             own = chunk.without_cohorts()
             for label in chunk.usage:
                 with locate_errors(self.requests[label].spec):
                     self._sort(chunk, own, label)
-            values = ScenarioValues(value_chunk(self.specs, own, self.outputs), own.valid)
+            values = ComparedValues(value_chunk(self.specs, own, self.outputs), own.valid)
         for label, usage in values.results.usage.items():
             self._usage[label].add(usage)
         if not self.reprice:
@@ -125,10 +125,10 @@ class _ScenarioValuer:
         return values
 
     def check(self) -> None:
-        """Refuse a scenario for whose own fault every policy of the finished run has failed."""
+        """Refuse a basis for whose own fault every policy of the finished run has failed."""
         for label, usage in self._usage.items():
             if (error := usage.fault_of_spec()) is not None:
-                with in_scenario(self.name):
+                with naming_basis(self.name):
                     raise self.requests[label].spec.locate(error)
 
     def _sort(self, chunk: Chunk, own: Chunk, label: str) -> None:
@@ -150,9 +150,9 @@ class _ScenarioValuer:
                 own.labels.append(label)
 
     def _plan(self, label: str, base: ValuationPlan) -> ValuationPlan | None:
-        """Resolve this scenario for the policies that share a plan of the base.
+        """Resolve this basis for the policies that share a plan of the base.
 
-        None means that their cohorts do not serve, as the scenario asks more of a row than the base did, or
+        None means that their cohorts do not serve, as the basis asks more of a row than the base did, or
         fails for some of them.
         """
         if base not in self._plans:
@@ -168,8 +168,8 @@ class _ScenarioValuer:
                 self._plans[base] = None  # sorting tells whether the rows or the spec are to blame
         return self._plans[base]
 
-    def _check_held(self, base: ScenarioValues, values: ScenarioValues) -> None:
-        """Refuse solved fields that change with the scenario, since only one policy's can be held."""
+    def _check_held(self, base: ComparedValues, values: ComparedValues) -> None:
+        """Refuse solved fields that change with the basis, since only one policy's can be held."""
         both = base.valid & values.valid
         for name in sorted(values.results.solved & base.results.solved):
             held, solved = (each.results.policies[name].filter(both[each.valid]) for each in (base, values))
