@@ -51,7 +51,7 @@ def numpy_gradient(
         rows: Indices = order[done : done + size]
         starts = replace(queries.select(rows), rows=np.arange(len(rows)))
         with run.batch(len(rows)):
-            batch = _Batch(task, model, graph, policies.select(rows), starts)
+            batch = _SolvedBatch(task, model, graph, policies.select(rows), starts)
             gradient = batch.gradient(payments, weights[rows])
         for name, derivatives in gradient.fields.items():
             fields[name][rows] = derivatives
@@ -61,7 +61,7 @@ def numpy_gradient(
     return replace(total, fields=fields)
 
 
-class _Batch:
+class _SolvedBatch:
     """Policies that are few enough to solve at once."""
 
     def __init__(

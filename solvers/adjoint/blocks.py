@@ -42,7 +42,7 @@ class Masses:
         return self.spent if stage == BETWEEN and self.spent is not None else self.on_dates[stage]
 
 
-class Arrivals:
+class JoiningMasses:
     """Masses that join a block, on dates or at the nodes within steps."""
 
     def __init__(self, solver: BlockSolver, basis: str) -> None:

@@ -14,7 +14,7 @@ from ..common.tolerances import NEGLIGIBLE
 from ..reference.block_solver import BlockSolver
 from ..reference.model_solver import ModelSolver, accuracy_error
 from ..stay.entry_values import EntryGrid
-from .blocks import Arrivals, BlockAdjoint, Masses
+from .blocks import BlockAdjoint, JoiningMasses, Masses
 from .formulas import Reversal
 
 _MOST_ROUNDS = 2000
@@ -29,7 +29,7 @@ class _Total(NamedTuple):
     payments: tuple[float, ...]
 
 
-_Waiting = dict[tuple[BlockSolver, _Total], Arrivals]
+_Waiting = dict[tuple[BlockSolver, _Total], JoiningMasses]
 
 
 class ModelAdjoint:
@@ -131,7 +131,7 @@ class ModelAdjoint:
                 return carried
         raise accuracy_error()
 
-    def _sent(self, arrivals: Arrivals, masses: Masses) -> Iterator[tuple[EntryGrid, Floats]]:
+    def _sent(self, arrivals: JoiningMasses, masses: Masses) -> Iterator[tuple[EntryGrid, Floats]]:
         """Yield the masses that leave a block, at the starts of each entry grid that they reach."""
         for transition in arrivals.steps.transitions:
             entry = self.solver.entries.get(transition.entering)
@@ -142,7 +142,7 @@ class ModelAdjoint:
                 yield entry, entry.arrivals(transition, arrivals.steps.mesh, moving, 1)
 
 
-def _arrivals(waiting: _Waiting, solver: BlockSolver, total: _Total) -> Arrivals:
+def _arrivals(waiting: _Waiting, solver: BlockSolver, total: _Total) -> JoiningMasses:
     if (solver, total) not in waiting:
-        waiting[solver, total] = Arrivals(solver, total.basis)
+        waiting[solver, total] = JoiningMasses(solver, total.basis)
     return waiting[solver, total]

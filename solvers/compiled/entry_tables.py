@@ -43,13 +43,35 @@ class EntryTable:
         records[:, 0], records[:, 3] = grid.t, beyond[grid.span]
         records[steps, 1], records[steps, 2] = (grid.t + grid.length / 2)[steps], 2 / grid.length[steps]
         records[steps, 3] = self.roughness + at_nodes[-1].max(axis=1, initial=0)
-        size = len(entry.rule)
-        highest_first = np.pad(legendre_to_powers(size).T, ((0, 0), (0, NODES - size)))[:, ::-1]
-        powers = at_nodes[:-1] @ entry.rule.to_legendre.T @ highest_first
+        powers = at_nodes[:-1] @ entry.rule.to_legendre.T @ self._highest_first()
         records[steps, 4:] = np.hstack(list(powers))
         table, bounds = self._fenced(grid.span, records)
         table[bounds[:-1], 3] = beyond
         return table, bounds
+
+    def _highest_first(self) -> Floats:
+        """The matrix from a Legendre series on a step to a record's coefficients."""
+        size = len(self.entry.rule)
+        return np.pad(legendre_to_powers(size).T, ((0, 0), (0, NODES - size)))[:, ::-1]
+
+    @property
+    def size(self) -> int:
+        """The number of cells that `add_to` appends."""
+        return sum(table.size for table, _ in self._tables.values())
+
+    def transposed(self, of_cells: Floats) -> Floats:
+        """Turn derivatives by those cells into derivatives by the values, by (payment, start)."""
+        entry, of_values = self.entry, np.zeros(self.values[:-1].shape)
+        for stage, (table, _) in self._tables.items():
+            records, of_cells = of_cells[: table.size].reshape(table.shape), of_cells[table.size :]
+            records = records[np.isfinite(table[:, 0])]
+            if stage != Stage.BETWEEN_DATES:
+                of_values[:, entry.on_dates(stage)[1]] = records[:, 1:-1].T
+                continue
+            powers = records[~entry.grid.last, 4:].reshape(-1, len(of_values), NODES).swapaxes(0, 1)
+            at_nodes = (powers @ self._highest_first().T @ entry.rule.to_legendre).reshape(len(powers), -1)
+            of_values[:, : at_nodes.shape[1]] = at_nodes
+        return of_values
 
     def _fenced(self, span: Indices, records: Floats) -> tuple[Floats, Indices]:
         """Each span's records between two with infinite keys, and where each span's begin."""

@@ -4,6 +4,7 @@ The later blocks are valued first, from each time of entry on their grids. The e
 values, and their errors, from tables.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -37,10 +38,16 @@ _FEW_INACCURATE = 0.01  # of a batch, which NumPy values sooner than the grids a
 _MOST_RETURNS = 300
 
 
-def values_across_blocks(kernels: Kernels, policies: Policies, queries: Queries) -> tuple[Floats, Floats]:
+def values_across_blocks(
+    kernels: Kernels,
+    policies: Policies,
+    queries: Queries,
+    then: "Callable[[Indices, BlockBatch, Floats], None] | None" = None,
+) -> tuple[Floats, Floats]:
     """For one query for each policy: the values by (payment, policy) as at its time, and the horizons.
 
-    Both are missing for a policy that the kernels cannot vouch for.
+    Both are missing for a policy that the kernels cannot vouch for. If a state reads the stay, `then` is
+    called with the rows of each batch, the batch and its values, while its tables are still held.
     """
     graph = kernels.graph
     outputs = np.full((len(kernels.model.payments) + 1, policies.size), np.nan)
@@ -51,7 +58,7 @@ def values_across_blocks(kernels: Kernels, policies: Policies, queries: Queries)
             np.arange(policies.size), 1 if shares else -(-policies.size // _BATCH_POLICIES)
         ):
             starts = replace(queries.select(rows), rows=np.arange(len(rows)))
-            batch = _Batch(kernels, policies.select(rows), starts)
+            batch = BlockBatch(kernels, policies.select(rows), starts)
             outputs[:, rows[0] : rows[-1] + 1] = batch.refine_to_tolerance()
         return outputs[:-1], outputs[-1]
     group_of = entry_groups(graph, policies, np.maximum(queries.t, 0), queries.state)
@@ -62,10 +69,12 @@ def values_across_blocks(kernels: Kernels, policies: Policies, queries: Queries)
 
     def value(chosen: Indices) -> int:
         """Value some policies, and give the work done."""
-        batch = _Batch(
+        batch = BlockBatch(
             kernels, policies.select(chosen), replace(queries.select(chosen), rows=np.arange(len(chosen)))
         )
-        outputs[:, chosen] = batch.refine_to_tolerance()
+        outputs[:, chosen] = values = batch.refine_to_tolerance()
+        if then is not None:
+            then(chosen, batch, values)
         return sum(len(entry.starts) for entry in batch.entries.values())
 
     done, size = 0, 256
@@ -78,7 +87,7 @@ def values_across_blocks(kernels: Kernels, policies: Policies, queries: Queries)
     return outputs[:-1], outputs[-1]
 
 
-class _Batch(EntryGrids):
+class BlockBatch(EntryGrids):
     """Policies whose grids of entry times are laid out together."""
 
     def __init__(self, kernels: Kernels, policies: Policies, queries: Queries) -> None:
@@ -103,6 +112,7 @@ class _Batch(EntryGrids):
         return entries
 
     def refine_to_tolerance(self) -> Floats:
+        """The values by (payment, policy) and then the horizons, missing where they are in doubt."""
         for _ in range(_REFINEMENTS):
             outputs, inaccurate = self._solve()
             few = inaccurate.mean() <= _FEW_INACCURATE

@@ -131,7 +131,7 @@ def compiled_values(
     def kernels() -> "Kernels":
         from ..compiled.kernels import Kernels
 
-        apart = _share_later_states(graph, policies, queries)
+        apart = share_later_states(graph, policies, queries)
         return Kernels(graph if apart else StateGraph([model], split_blocks=False), tolerance)
 
     def texts() -> set[str]:
@@ -229,7 +229,7 @@ def _leave(left: LeftToNumpy, fallback: Fallback, done: Flags, chosen: Flags) ->
         left[fallback], done[rows] = np.union1d(left.get(fallback, rows), rows), False
 
 
-def _share_later_states(graph: StateGraph, policies: Policies, queries: Queries) -> bool:
+def share_later_states(graph: StateGraph, policies: Policies, queries: Queries) -> bool:
     """Whether later states that read no stay are best solved apart, once for many policies."""
     if not graph.reads_stay.any() or graph.models[0].reads_reserve:
         return True

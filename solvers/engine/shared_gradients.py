@@ -12,7 +12,7 @@ import numpy as np
 
 from ...specs.arrays import Floats
 from ...specs.model.evaluation import BLOCK, Policies
-from ...specs.model.expression import ZERO, Expr, reads
+from ...specs.model.expression import ENTRY, ZERO, Expr, reads
 from ...specs.model.resolved import Model
 from ..adjoint.formulas import Differentiation, of_formulas
 from ..adjoint.inputs import Dependence
@@ -28,8 +28,10 @@ Route = Callable[[Differentiation, Model, Policies, Queries, Floats, Floats], Gr
 
 @lru_cache(maxsize=16)
 def _shared_form(model: Model) -> tuple[Model, list[tuple[Expr, int]], frozenset[str]]:
-    """The model to solve, its columns, and the fields that shape it. A reserve is not linear in amounts."""
-    unit, columns = (model, []) if model.reads_reserve else unit_model(model)
+    """The model to solve, its columns, and the fields that shape it."""
+    # A reserve that is paid out is not linear in the amounts; values on entering a state are shared already.
+    whole = model.reads_reserve or ENTRY in reads(model.expressions())
+    unit, columns = (model, []) if whole else unit_model(model)
     exprs = (e for each in unit.family for e in (*each.expressions(), each.last_named, each.youngest or ZERO))
     return unit, columns, reads(exprs)
 

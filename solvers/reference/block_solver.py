@@ -314,8 +314,9 @@ class BlockSolver:
             span, t = search_crossings(switch, driver, self.problem.policies, mesh, self._reserves)
             point = mesh.find(span, t)
             gap = np.minimum(t - mesh.t[point], mesh.t[point] + mesh.length[point] - t)
-            # A bend that is missed by a little costs the square of that.
-            missed = gap > (1.1 * SAME_DATE if switch.op in JUMPING else MISSED_BEND)
+            # A bend that is missed by a little costs the square of that, but in a derivative it is a jump.
+            jumps = switch.op in JUMPING or self.problem.for_derivatives
+            missed = gap > (1.1 * SAME_DATE if jumps else MISSED_BEND)
             new += [Cuts(span[missed], t[missed])] if missed.any() else []
         if new:
             self._cuts[None] = join_cuts([Cuts(mesh.span, mesh.t), *new])

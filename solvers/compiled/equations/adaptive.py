@@ -116,7 +116,8 @@ class Equation(ABC):
         stages[-1] = self.reading(nodes[-1], after, stages[0])
         turn = code.vector(INFINITY)
         for switch in self.switches:
-            allowance = _PAST_A_JUMP if switch.op in JUMPING else MISSED_BEND
+            # Where a formula bends, its derivatives jump.
+            allowance = _PAST_A_JUMP if switch.op in JUMPING or code.differentiates else MISSED_BEND
             starts, crossing = stages[0].margins(switch), code.vector(INFINITY)
             for stage, node in zip(stages[1:], dop853.NODES[1:], strict=True):
                 for start, margin in zip(starts, stage.margins(switch), strict=True):
@@ -150,6 +151,10 @@ class _Stage(FormulaValues):
             if self.first is not self:
                 return self.first(expr)
             return self.formulas.jump(expr, self(expr.args[0]), self(expr.args[-1]))[0]
+        if expr.operator.bends and self.formulas.code.differentiates:
+            x, y = sides(expr, self)
+            is_less = driver(expr, self.first) < 0.0
+            return x.missing_or(y).where(MISSING, is_less.where(*(x, y)[:: 1 if expr.op == "min" else -1]))
         return super().work_out(expr)
 
     def margins(self, expr: Expr) -> list[Vector]:

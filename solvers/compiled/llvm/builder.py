@@ -219,6 +219,8 @@ class Lines(list["str | Lines"]):
 class Builder:
     """The body of one function. `entry` runs once, and `prologue` once for each batch of lanes."""
 
+    differentiates = False  # whether the code is also to be run backward, for its derivatives
+
     def __init__(self) -> None:
         self.entry, self.prologue, self.lines = Lines(), Lines(), Lines()
         self._declared: dict[str, str] = {}

@@ -21,6 +21,8 @@ _MOST_WAYS_IN = 2
 class ReversibleBuilder(Builder):
     """A builder that keeps the derivatives which `linearized` states, by the name of each value."""
 
+    differentiates = True
+
     def __init__(self) -> None:
         super().__init__()
         self.partials: dict[str, list[tuple[str, Number]]] = {}

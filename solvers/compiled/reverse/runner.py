@@ -1,29 +1,33 @@
 """Running a kernel of derivatives over a book, on all processors."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from ....specs.arrays import Flags, Floats, Indices
-from ....specs.model.evaluation import Policies
 from ...adjoint.results import Gradient
-from ...common.problem import Queries
 from ...common.tolerances import TOLERANCE
 from ..kernels import KernelCall, in_threads
 from ..llvm.builder import WIDTH
-from ..runner import forward_inputs
-from .source import BY_CELLS, BY_LANES, BY_NUMBERS, COEFFICIENTS, PROBE, TAPE, WEIGHTS, GradientSource
+from .source import BY_CELLS, BY_LANES, BY_NUMBERS, TAPE, WEIGHTS, GradientSource
 from .tape import MOST_IN_A_FRAME, TAPE_BYTES
+from .thresholds import PROBE
+from .totals import COEFFICIENTS
 
+ADDED_CELLS = "<added cells>"
 _TASK = 8192  # lanes. Each task has sums of its own, added in order, so that no result depends on the threads
 
 
 @dataclass
-class _Outcome:
-    """The derivatives of some lanes' total, with the fields by lane, and what became of each lane."""
+class LaneGradient:
+    """The derivatives of the total of the lanes that are `done`, with the fields by lane.
+
+    `tied` flags the lanes that stand on a threshold, and `unsure` those of which a kernel cannot tell that.
+    """
 
     gradient: Gradient
     done: Flags
@@ -32,53 +36,45 @@ class _Outcome:
 
 
 class GradientRunner:
-    """Differentiates the total of one query for each policy, with `payments` as the coefficients.
+    """Runs a kernel on lanes whose policies are `rows`, with `payments` as the coefficients of the total.
 
-    A kernel that goes backward needs `limits`: each policy's horizon, and whether its term is "life".
+    `arrays` and `cells` are as for a `KernelCall`. The weights of those cells are given as `ADDED_CELLS`.
     """
 
     def __init__(
         self,
         source: GradientSource,
-        policies: Policies,
-        queries: Queries,
+        rows: Indices,
+        arrays: Mapping[str | int, Any],
         payments: Floats,
-        limits: tuple[Floats, Flags] | None = None,
+        cells: Sequence[Floats] = (),
+        tolerance: float = TOLERANCE,
     ) -> None:
-        self.source, self.size = source, policies.size
-        arrays = {**policies.fields, **forward_inputs(queries), COEFFICIENTS: payments}
-        if limits is not None:
-            arrays |= {"<horizon>": limits[0], "<endless>": limits[1]}
-        self._call, self._of_thread = (
-            KernelCall(source.kernel, TOLERANCE, queries.rows, arrays),
-            threading.local(),
-        )
+        self.source, self.size, self._added = source, len(rows), sum(map(len, cells))
+        self._call = KernelCall(source.kernel, tolerance, rows, {**arrays, COEFFICIENTS: payments}, cells)
+        self._of_thread = threading.local()
 
-    def run(self, weights: Floats, in_order: Callable[[slice], Indices]) -> tuple[Gradient, Flags, Flags]:
-        """Return the gradient of the policies that are done, their flags, and flags for those on a tie.
-
-        A policy is not done if the kernel cannot vouch for it, or if it may stand on a threshold that
-        matters. `in_order` sorts some lanes so that like ones share a batch.
-        """
-        length = _TASK * (8 if self.source.kernel.integrates else 1)
-        length = int(np.clip(self.size // 8, 32 * WIDTH, length))
+    def run(self, weights: Floats, in_order: Callable[[slice], Indices]) -> LaneGradient:
+        """Differentiate all the lanes. `in_order` sorts some so that like ones share a batch."""
+        most = _TASK * (8 if self.source.kernel.integrates or self._added else 1)
+        length = int(np.clip(self.size // 8, 32 * WIDTH, most))
         tasks = [slice(*ends) for ends in pairwise([*range(0, self.size, length), self.size])]
         fields = {name: np.zeros(self.size) for name in self.source.fields}
-        total, (done, tied) = Gradient(), np.zeros((2, self.size), dtype=bool)
+        total, (done, tied, unsure) = Gradient(), np.zeros((3, self.size), dtype=bool)
 
         def work(task: slice) -> Gradient:
             lanes = task.start + in_order(task)
             outcome = self._probed(lanes, weights[lanes])
-            done[lanes], tied[lanes] = outcome.done, outcome.unsure
+            done[lanes], tied[lanes], unsure[lanes] = outcome.done, outcome.tied, outcome.unsure
             for name, derivatives in outcome.gradient.fields.items():
                 fields[name][lanes] = derivatives
-            return Gradient(outcome.gradient.numbers, outcome.gradient.cells)
+            return replace(outcome.gradient, fields={})
 
         for gradient in in_threads(work, tasks):
             total += gradient
-        return Gradient(total.numbers, total.cells, fields), done, tied
+        return LaneGradient(replace(total, fields=fields), done, tied, unsure)
 
-    def _probed(self, lanes: Indices, weights: Floats) -> _Outcome:
+    def _probed(self, lanes: Indices, weights: Floats) -> LaneGradient:
         """Differentiate some lanes, and run those that stand on a tie again to see which inputs move it."""
         outcome = self._once(lanes, weights)
         if not outcome.tied.any():
@@ -94,24 +90,26 @@ class GradientRunner:
             return replace(sure, done=outcome.done & ~outcome.unsure, unsure=outcome.unsure)
         return replace(outcome, gradient=outcome.gradient + (checked * 0.0).for_owners(places, len(lanes)))
 
-    def _once(self, lanes: Indices, weights: Floats, probe: float = 0.0) -> _Outcome:
+    def _once(self, lanes: Indices, weights: Floats, probe: float = 0.0) -> LaneGradient:
         source, batches = self.source, -(-len(lanes) // WIDTH)
-        by_numbers, by_cells = np.zeros((len(source.numbers) + 1, WIDTH)), np.zeros(len(source.kernel.cells))
+        by_numbers = np.zeros((len(source.numbers) + 1, WIDTH))
+        by_cells = np.zeros(len(source.kernel.cells) + self._added)
         by_lanes = np.empty((batches, 3 + len(source.fields), WIDTH))
         own = {WEIGHTS: np.append(weights, np.zeros(WIDTH)), PROBE: np.array([probe]), TAPE: self._tape()}
         self._call.run(lanes, {**own, BY_NUMBERS: by_numbers, BY_CELLS: by_cells, BY_LANES: by_lanes})
-        totals, ties, unsure, *by_fields = by_lanes.swapaxes(0, 1).reshape(-1, batches * WIDTH)[
-            :, : len(lanes)
-        ]
+        by_rows = by_lanes.swapaxes(0, 1).reshape(-1, batches * WIDTH)
+        totals, ties, unsure, *by_fields = by_rows[:, : len(lanes)]
         gradient = Gradient(fields=dict(zip(source.fields, by_fields, strict=True)))
         for named, derivative in zip(source.numbers, by_numbers.sum(axis=1).tolist(), strict=False):
             gradient.numbers[named.name] = gradient.numbers.get(named.name, 0.0) + derivative
         for table, first in source.tables.items():
             cells = by_cells[first : first + table.values.size].reshape(table.values.shape)
             gradient.cells[table.name] = gradient.cells.get(table.name, 0.0) + cells
+        if self._added:
+            gradient.cells[ADDED_CELLS] = by_cells[-self._added :]
         if not all(np.isfinite(each).all() for each in (by_numbers, by_cells[1:], *by_fields)):
-            return _Outcome(Gradient(), *np.zeros((3, len(lanes)), dtype=bool))
-        return _Outcome(gradient, ~np.isnan(totals), ties != 0, unsure != 0)
+            return LaneGradient(Gradient(), *np.zeros((3, len(lanes)), dtype=bool))
+        return LaneGradient(gradient, ~np.isnan(totals), ties != 0, unsure != 0)
 
     def _tape(self) -> Floats:
         if not hasattr(self._of_thread, "tape"):

@@ -11,27 +11,26 @@ from ....specs.model.operators import InputTable
 from ....specs.model.resolved import Model
 from ...adjoint.inputs import Dependence, may_vanish
 from ...common.state_graph import Block, StateGraph
-from ...common.tolerances import KERNEL_OVERFLOW, NEAR_UNDERFLOW
+from ...common.tolerances import TOLERANCE
 from ...lowering.actions import OUTSIDE, Uncompilable
 from ...lowering.step_plan import StepPlan
-from ..backward import write_backward
 from ..fingerprint import fingerprint
-from ..forward import write_forward
 from ..kernels import Kernels
-from ..llvm.builder import BATCHES, CELLS, MEMORY, MISSING, REAL, Builder, Lines, Rows, Variable, Vector
+from ..llvm.builder import BATCHES, CELLS, MEMORY, MISSING, REAL, Lines, Rows, Variable, Vector
 from ..llvm.columns import KernelArrays
-from ..source import KernelSource, operator_writers
+from ..source import KernelSource
 from .program import Program, ReversibleBuilder
 from .tape import Tape
 from .thresholds import ProbedFormulas, with_ties
+from .totals import write_total
 from .transpose import Transpose
 
-WEIGHTS, COEFFICIENTS, PROBE, TAPE = "<weights>", "<coefficients>", "<probe>", "<tape>"
-"""The further inputs: by lane in the order of the batches, by payment, one number, and room for the tape."""
+WEIGHTS, TAPE = "<weights>", "<tape>"
+"""The further inputs: by lane in the order of the batches, and room for the tape."""
 BY_NUMBERS, BY_CELLS, BY_LANES = "<by numbers>", "<by cells>", "<by lanes>"
 """The outputs. The first two are by (input, lane of a batch) and like the cells, and are added to. The last
-is by (batch, row, lane): the total, which is missing if the kernel cannot vouch for it, then the weights of all
-ties and of those that are unsure, then the derivative by each field.
+is by (batch, row, lane): the total, which is missing if the kernel cannot vouch for it, then the weights of
+all ties and of those that are unsure, then the derivative by each field.
 """
 _MOST_LINES = 150_000
 _MOST_RECENT = 32
@@ -50,43 +49,21 @@ class GradientSource:
     fields: tuple[str, ...]
 
 
-class _KeptOutputs(KernelArrays):
-    """The arrays of a kernel whose lanes have one query each, and whose outputs stay in the code."""
-
-    def __init__(self, code: Builder, batch: str, backward: bool) -> None:
-        super().__init__(code, batch)
-        self.asked, self._backward = super().read("<t>"), backward
-        self.outputs: dict[int, Variable] = {}
-
-    def read(self, name: str) -> Vector:
-        places = {"<first>": 1.0, "<last>": 2.0}
-        if name == "<t>" and self._backward:  # nothing happens before entry
-            return self.asked.at_least(0.0)
-        return self.code.vector(places[name]) if name in places else super().read(name)
-
-    def at(self, name: str, place: Vector) -> Vector:
-        return self.read(name.replace("start ", ""))
-
-    def put(self, output: int, value: Vector, place: Vector | None = None) -> None:
-        if output not in self.outputs:
-            with self.code.writing(self.code.prologue):
-                self.outputs[output] = Variable(self.code, MISSING)
-        self.outputs[output].set_where(self.code.always if place is None else place > 0.0, value)
-
-
-def gradient_source(graph: StateGraph, block: Block, fields: frozenset[str]) -> GradientSource:
-    """The kernel for a block that leads to no other, with derivatives by `fields` too.
+def gradient_source(
+    graph: StateGraph, block: Block, fields: frozenset[str], entered: bool = False
+) -> GradientSource:
+    """The kernel for lives that start in a block or have `entered` it, with derivatives by `fields` too.
 
     Raises `Uncompilable` if there can be none.
     """
     model = graph.models[0]
-    if (key := (_identity(model), block, fields)) not in _sources:
+    if (key := (_identity(model), graph.split_blocks, block, fields, entered)) not in _sources:
         try:
             marked = StateGraph(with_ties(model, Dependence(fields)).family, split_blocks=graph.split_blocks)
-            backward = graph.reads_reserve(block)
-            plans = Kernels(marked, 0).plans(block, None if backward else model.basis)
+            backward = (kernels := Kernels(marked, TOLERANCE)).goes_backward(block, entered)
+            plans = kernels.plans(block, None if backward else model.basis)
             _require_controlled_errors(plans)
-            _sources[key] = _write(plans, backward, sorted(fields))
+            _sources[key] = _write(plans, backward, entered, sorted(fields))
         except Uncompilable as error:
             _sources[key] = error.with_traceback(None)
         except RecursionError:
@@ -112,25 +89,22 @@ def _require_controlled_errors(plans: Sequence[StepPlan]) -> None:
             raise Uncompilable("a force that leads to further payments is 0", edge.rate)
 
 
-def _write(plans: Sequence[StepPlan], backward: bool, fields: Sequence[str]) -> GradientSource:
+def _write(plans: Sequence[StepPlan], backward: bool, entered: bool, fields: Sequence[str]) -> GradientSource:
     code, body = ReversibleBuilder(), Lines()
     with code.counting(BATCHES) as batch:
-        arrays = _KeptOutputs(code, batch, backward)
-        formulas = ProbedFormulas(code, arrays.read, operator_writers(), -1 if backward else 1)
-        probe = arrays.address(PROBE)
-        with code.writing(code.entry):
-            formulas.probe, formulas.tied, formulas.unsure = (code.spread(probe, 0) for _ in range(3))
-        formulas.begin = arrays.asked
+        arrays = KernelArrays(code, batch)
+        formulas = ProbedFormulas(arrays, -1 if backward else 1)
         with code.writing(body):
-            total = _total(formulas, plans, arrays, backward)
+            total = write_total(formulas, plans, arrays, backward, entered)
         tables, by_lane = formulas.tables, [formulas.tied, formulas.unsure, *map(arrays.read, fields)]
         by_number = [tables.input_number(named) for named in tables.input_numbers]
-        sources = [each.name for each in (*by_lane, *by_number, *tables.input_cells)]
+        looked_up = {each.name for each in (*tables.input_cells, *formulas.records_read)}
+        sources = [*looked_up, *(each.name for each in (*by_lane, *by_number))]
         program = Program(code, Lines([code.prologue, body]), sources, total.name)
         with code.writing(code.entry):
             shadows = {MEMORY: code.offset(MEMORY, formulas.scratch.size)}
         shadows[CELLS], tape = arrays.address(BY_CELLS), Tape(code, arrays.address(TAPE))
-        transpose = Transpose(code, program, tape, shadows, {each.name for each in tables.input_cells})
+        transpose = Transpose(code, program, tape, shadows, looked_up)
         arrays.prefetch_next()
         recording = code.gap()
         done = code.real(f"select i1 {tape.is_full()}, {_typed(code.vector(MISSING))}, {_typed(total)}")
@@ -160,25 +134,3 @@ def _typed(value: Vector) -> str:
 def _taken(weight: Variable) -> Vector:
     value, weight.value = weight.value, weight.code.vector(0.0)
     return value
-
-
-def _total(
-    formulas: ProbedFormulas, plans: Sequence[StepPlan], arrays: _KeptOutputs, backward: bool
-) -> Vector:
-    """Write the valuation, and give each lane's total as at its own time."""
-    code, plan = formulas.code, plans[0]
-    if backward:
-        write_backward(formulas, plans, arrays)
-    else:
-        write_forward(formulas, plan, arrays, None)
-    outputs = [arrays.outputs[place].value for place in sorted(arrays.outputs)]
-    coefficients = [code.spread(arrays.address(COEFFICIENTS), payment) for payment in plan.payments]
-    total = code.total(value * factor for value, factor in zip(outputs, coefficients, strict=False))
-    if not backward:
-        return total
-    size, error, settled = code.largest(outputs[: plan.width]), outputs[plan.width + 1], outputs[-1]
-    discount = formulas.at(arrays.asked, code.always)(plan.model.discount)
-    sound = (error <= size * formulas.tolerance) & (size < KERNEL_OVERFLOW) & ~settled.missing()
-    return (sound & (discount > NEAR_UNDERFLOW) & (discount < 1 / NEAR_UNDERFLOW)).where(
-        total / discount, MISSING
-    )

@@ -5,21 +5,25 @@ its first operand's and whose other operands are the two sides. A "choice" hands
 conditions that chose it.
 """
 
-from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ....specs.model import operations as ops
-from ....specs.model.expression import SAME_DATE, ZERO, Expr, T, TimeDependence, node, walk
+from ....specs.model.expression import SAME_DATE, ZERO, Expr, T, TimeDependence, apply, node, slope, walk
 from ....specs.model.resolved import Model
-from ...adjoint.inputs import Dependence, Survey, parts_read
+from ...adjoint.inputs import Dependence, Survey
 from ...adjoint.rewriting import rewritten_from
 from ...lowering.actions import Uncompilable
 from ..formulas.evaluation import Formulas
 from ..llvm.builder import INFINITY, Mask, Number, Vector
+from ..llvm.columns import KernelArrays
 from ..llvm.elementary import ln
+from ..source import operator_writers
 
+PROBE = "<probe>"
+"""The input that is 0 in an ordinary run, and 1 in a run that probes the ties."""
 _ROUNDING, _LEAST_GAP = 1e-11, 1e-12  # of a gap between two sides: relative, and absolute
 
 
@@ -33,16 +37,13 @@ class _Tie(NamedTuple):
 def with_ties(model: Model, varies: Dependence) -> Model:
     """Return the model with its ties marked. Raises `Uncompilable` if a kernel could not see them all."""
     survey = Survey(model, varies.fields)
-    running, dated = (_read_at_one_time(_formulas(survey, between)) for between in (True, False))
-    for part in survey.thresholds:
-        smooth = any(arg.time_dependence == TimeDependence.SMOOTH for arg in part.args)
-        if smooth and part in running and varies(part):
-            raise Uncompilable("an input moves the time at which a threshold is crossed between dates", part)
     marked = {part for part in survey.parts if part.operator.bends or part.op in ("if", "take")}
     marked = {part for part in marked.union(survey.thresholds) if varies(part) and not ops.is_guard(part)}
     shares = (1 + count * 0.6180339887 % 1 for count in range(len(marked)))
 
     def mark(expr: Expr, original: Expr) -> Expr:
+        if expr.op in ("exits", "integral", "continuous_account", "pv"):
+            return apply(expr.op, *expr.args, data=_within_solver(expr))
         if original not in marked:
             return expr
         if expr.op in ("if", "take"):
@@ -53,45 +54,69 @@ def with_ties(model: Model, varies: Dependence) -> Model:
             nearest = ops.take(keys, ops.position(np.append(-INFINITY, (keys[1:] + keys[:-1]) / 2), x))
             return node("tie", (expr, x, nearest), _Tie(2 * SAME_DATE, next(shares)))
         sides = expr.args if len(expr.args) == 2 else (expr.args[0], ZERO)
-        if original in running - dated and original.time_dependence == TimeDependence.SMOOTH:
-            # Steps begin and end on bends, which count only if they last.
-            return node("tie", (expr, *sides, T), _Tie(None, next(shares)))
         return node("tie", (expr, *sides), _Tie(2 * (expr.data or 0.0), next(shares)))
 
-    return rewritten_from(model, mark)
+    return _with_running_ties(rewritten_from(model, mark))
 
 
-def _formulas(survey: Survey, between: bool) -> Iterator[Expr]:
-    """Yield the formulas that are read between dates, or else those that are read on dates."""
-    for model in survey.models:
-        moves = [move for move in model.moves if (move.dates is None) == between]
-        yield from (expr for move in moves for expr in (move.rate, move.factor))
-        yield from (
-            claim.amount for claim in model.claims if (claim.move in moves if claim.move else not between)
-        )
-        yield from (due.amount for due in model.state_payments if (due.dates is None) == between)
-        yield model.discount
-    for part in survey.parts:
-        if part.op in (("exits", "integral", "continuous_account") if between else ("account",)):
-            yield from parts_read(part)
+def _within_solver(expr: Expr) -> object:
+    """The data of an operator that needs a solve, with the ties that it reads between dates marked so."""
+    if expr.op == "pv":
+        return expr.data._replace(model=_with_running_ties(expr.data.model))
+    if expr.op == "continuous_account":
+        return expr.data._replace(change=_running(expr.data.change))
+    return tuple(map(_running, expr.data))
 
 
-def _read_at_one_time(exprs: Iterable[Expr]) -> set[Expr]:
-    return set(walk(exprs, lambda expr: expr.args if expr.operator.by_solver else parts_read(expr)))
+def _with_running_ties(model: Model) -> Model:
+    moves = {
+        move: move if move.dates else replace(move, rate=_running(move.rate), factor=_running(move.factor))
+        for move in model.moves
+    }
+    claims = [replace(claim, move=claim.move and moves[claim.move]) for claim in model.claims]
+    return replace(
+        model,
+        moves=tuple(moves.values()),
+        state_payments=tuple(
+            p if p.dates else replace(p, amount=_running(p.amount)) for p in model.state_payments
+        ),
+        claims=tuple(
+            replace(c, amount=_running(c.amount)) if c.move and not c.move.dates else c for c in claims
+        ),
+        bases={name: _with_running_ties(other) for name, other in model.bases.items()},
+    )
+
+
+def _running(formula: Expr) -> Expr:
+    """A formula that is read between dates. Steps begin and end on its bends, which count only if
+    they last.
+    """
+    changed: dict[Expr, Expr] = {}
+    for part in walk([formula]):
+        args = tuple(changed[arg] for arg in part.args)
+        changed[part] = part if args == part.args else apply(part.op, *args, data=part.data)
+        if part.op == "tie" and part.time_dependence == TimeDependence.SMOOTH:
+            if not part.args[0].operator.bends:
+                raise Uncompilable("an input moves the time at which a threshold is crossed between dates")
+            closing = slope(args[1] - args[2], T)
+            time = T if closing is None else ops.choose(ops.equal(closing, 0), T, -INFINITY)
+            changed[part] = node("tie", (*args[:3], time), part.data._replace(slack=None))
+    return changed[formula]
 
 
 class ProbedFormulas(Formulas):
-    """Formulas with ties. The weight of `tied` shows the lanes in which one counts, and that of `unsure`
-    the lanes in which it may be only the end of a step.
+    """Formulas with ties, each of which adds the derivative of its gap times the input `PROBE`.
 
-    Each tie adds the derivative of its gap times `probe`, which is 0 in an ordinary run. `begin` is the time
-    from which each lane is valued.
+    The weight of `tied` shows the lanes in which a tie counts, and that of `unsure` the lanes in which it may
+    be only the end of a step. `records_read` has the values read from tables that are made for one run.
     """
 
-    probe: Vector
-    tied: Vector
-    unsure: Vector
-    begin: Vector
+    def __init__(self, arrays: KernelArrays, direction: int) -> None:
+        super().__init__(code := arrays.code, arrays.read, operator_writers(), direction)
+        self._begin, probe = arrays.read("<t>"), arrays.address(PROBE)
+        with code.writing(code.entry):
+            self._probe, self.tied, self.unsure = (code.spread(probe, 0) for _ in range(3))
+        self.records_read: list[Vector] = []
 
     def compute(self, expr: Expr, args: list[Vector], needed: Mask) -> Vector:
         """Write one operation, given the values of its operands."""
@@ -101,6 +126,8 @@ class ProbedFormulas(Formulas):
         if expr.op == "tie":
             return code.linearized(args[0], lambda: self._tie(expr.data, *args))
         value = super().compute(expr, args, needed)
+        if expr.op == "cell" and expr.data:  # the first cell of a record is its key
+            self.records_read.append(value)
         if expr.op == "pow" and expr.args[1].constant is None:
             x, y = args
             return code.linearized(value, lambda: [(x, y * value / x), (y, value * ln(x))])
@@ -108,9 +135,9 @@ class ProbedFormulas(Formulas):
 
     def _tie(self, tie: _Tie, value: Vector, x: Vector, y: Vector, *t: Vector) -> list[tuple[Vector, Number]]:
         if tie.slack is None:
-            met = x.equals(y) & (t[0] > self.begin + SAME_DATE)
+            met = x.equals(y) & (t[0] > self._begin + SAME_DATE)
         else:
             met = (abs(y) < INFINITY) & (abs(x - y) <= abs(y).fma(_ROUNDING, _LEAST_GAP + tie.slack))
         counted = met.where(tie.share)
         marks = (self.tied, self.unsure) if tie.slack is None else (self.tied,)
-        return [(value, 1.0), *((each, counted) for each in (*marks, (x - y) * self.probe))]
+        return [(value, 1.0), *((each, counted) for each in (*marks, (x - y) * self._probe))]
