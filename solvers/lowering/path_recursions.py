@@ -46,6 +46,7 @@ class Recursion:
     steps: tuple[tuple[Expr, ...], ...]
     system: AccountSystem | None = None
     cut_by: tuple[Expr, ...] = ()
+    is_integral: bool = False
     runs_on: bool = False
 
 
@@ -69,7 +70,7 @@ def span_recursion(expr: Expr) -> tuple[Recursion, Expr]:
     if expr.op == "integral":
         total = carried(0) + _over_piece(expr.data[0])
         return Recursion(
-            (ZERO,), ((total,),), cut_by=cut_by, runs_on=TIME not in expr.args[0].reads
+            (ZERO,), ((total,),), cut_by=cut_by, is_integral=True, runs_on=TIME not in expr.args[0].reads
         ), carried(0)
     force, rivals = expr.data
     if rivals is ZERO:

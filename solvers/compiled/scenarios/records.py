@@ -58,7 +58,8 @@ Column = Expr | Reading | PathRow | Period | Clock
 class RecordKind:
     """One kind of record, with the place of each of its `columns`.
 
-    A kind that is `complete` is written only where none of its columns is missing and all its `conditions` are 1.
+    A kind that is `complete` is written only where none of its columns is missing and all its `conditions`
+    are 1.
     """
 
     number: int
@@ -87,9 +88,9 @@ class RecursionRecords(NamedTuple):
 class TapeLayout:
     """All the kinds of record. They are gathered as the path kernel is written.
 
-    A policy `begins`, takes turns of the causes `between` dates and of `dates`, and `closes`. A date's record is
-    of the kind `regular_dates` if it can be. The records of
-    `recursions` come wherever they are needed. `carried` counts the numbers that those carry.
+    A policy `begins`, takes turns of the causes `between` dates and of `dates`, and `closes`. A date's record
+    is of the kind `regular_dates` if it can be. The records of `recursions` come wherever they are needed.
+    `carried` counts the numbers that those carry.
     """
 
     def __init__(self) -> None:

@@ -181,20 +181,21 @@ class ScenarioRun:
 
     def _run(self, rows: Indices) -> _Sums:
         years = float(self.years[rows].max()) + 1  # a claim may be paid up to a year after the horizon
-        slots, periods = (
-            int(years * each) + 2 for each in (self.plan.slots_a_year, self.plan.frequency or 0)
-        )
+        slots, periods = int(years * self.plan.slots_a_year) + 2, int(years * (self.plan.frequency or 0)) + 2
+        means, going = np.full((self.columns, len(rows)), np.nan), np.ones(len(rows), dtype=bool)
+        guarded = ~going
         with np.errstate(all="ignore"):
-            tapes = self._tapes(rows, slots, periods)
-            chosen, means = np.flatnonzero(tapes.written), np.full((self.columns, len(rows)), np.nan)
             while True:
+                tapes = self._tapes(rows, guarded, slots, periods)
+                chosen = np.flatnonzero(going & tapes.written)
                 sums = self._play(tapes, chosen, self.book.weights[rows[chosen]], slots, periods)
-                if (sound := ~np.isnan(sums.means).any(axis=0)).all():
+                if not len(failed := chosen[np.isnan(sums.means).any(axis=0)]):
                     means[:, chosen] = sums.means
                     return sums._replace(means=means)
-                chosen = chosen[sound]  # the others have spoilt the sums
+                # These have spoilt the sums. A missing value that no life meets is harmless once guarded.
+                going[failed], guarded[failed] = ~guarded[failed], True
 
-    def _tapes(self, rows: Indices, slots: int, periods: int) -> _Tapes:
+    def _tapes(self, rows: Indices, guarded: Flags, slots: int, periods: int) -> _Tapes:
         policies, queries, *_ = self.book.select(rows)
         source, size, cells = self.kernels.tape, len(rows), []
         arrays: dict[str | int, Any] = dict([*policies.fields.items()])
@@ -210,7 +211,7 @@ class ScenarioRun:
             ENTRY: queries.entered,
         }
         arrays |= {"<horizon>": self.horizon[rows], "<most left>": self.most_left[rows]}
-        arrays |= {"<slots>": np.full(size, slots), "<periods>": np.full(size, periods)}
+        arrays |= {"<slots>": np.full(size, slots), "<periods>": np.full(size, periods), "<guarded>": guarded}
         call, room = KernelCall(source, TOLERANCE, np.arange(size), arrays, cells), self.room[rows]
         length, arrears = np.zeros((2, size))
         for _ in range(2):  # the first try tells the room that is needed, if the guess was short

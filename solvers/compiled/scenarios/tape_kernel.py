@@ -1,8 +1,8 @@
 """The tape kernel: it takes a policy in each lane through its dates, and writes what reads no path.
 
-A policy's records go into "<tape>" from its "<tape start>", for as long as its "<tape room>" lasts. The
-outputs are the length that the tape needs, which is missing if the policy cannot be vouched for, and the most
-steps by which a recursion is read in arrears.
+A policy's records go into "<tape>" from its "<tape start>", for as long as its "<tape room>" lasts. If
+"<guarded>" is 1, none of its dates counts as regular. The outputs are the length that the tape needs, which
+is missing if the policy cannot be vouched for, and the most steps by which a recursion is read in arrears.
 """
 
 from collections.abc import Mapping
@@ -76,18 +76,20 @@ class _Recorder:
             target = self.horizon.at_most(schedule.upcoming())
             moving = in_time & (target > start + SAME_DATE)
             t.set_where(moving, self._between(start, target, moving) if steps.causes else target)
-            self._date(t.value, schedule.pass_dates(t.value, in_time))
+            self._date(t.value, schedule.pass_dates(t.value, in_time), t.value <= begin)
         self._emit(layout.closes, self.asked, code.always, {MOST_LEFT: self.arrays.read("<most left>")})
         self._write([code.vector(0.0)], code.always)
         self.arrays.put(0, (going | t.value.missing()).where(MISSING, self.length.value))
         self.arrays.put(1, self.arrears.value)
 
-    def _date(self, t: Vector, falls: Mapping[StagedDates, Mask]) -> None:
+    def _date(self, t: Vector, falls: Mapping[StagedDates, Mask], is_first: Mask) -> None:
+        """Record a date. On the first, balances often tie or are 0, which a regular record cannot ignore."""
         code, acting = self.code, self.plan.steps.acting_calendars()
         flags = {given(calendar): falls[calendar].where(1.0) for calendar in acting}
         waiting = MaskVariable(code, code.either(falls[calendar] for calendar in acting))
         if regular := regular_calendars(self.plan.steps):
             others = code.either(falls[calendar] for calendar in acting if calendar not in regular)
+            others |= is_first | self.arrays.read("<guarded>").equals(1.0)
             with code.when(needed := waiting.value & ~others):
                 waiting.value &= ~self._emit(self.layout.regular_dates, t, needed, flags)
         with code.when(needed := waiting.value):
@@ -213,4 +215,7 @@ class _Recorder:
             self._emit(records.steps[0], (start + end) * 0.5, going, {LENGTH: end - start, MADE: made.value})
             made.value += going.where(1.0)
             reached.set_where(going, end)
-        return (abs(reached.value - ends) <= SAME_DATE).where(made.value, -1.0)
+        is_sound = reached.value >= ends - SAME_DATE
+        if recursion.is_integral:  # which cannot run backward; whereas nobody exits in such a span
+            is_sound &= ends >= begins - SAME_DATE
+        return is_sound.where(made.value, -1.0)
