@@ -7,6 +7,7 @@ import numpy as np
 
 from ...specs.arrays import Floats, Indices
 from ...specs.model.evaluation import Policies
+from ...specs.model.resolved import Model
 from .problem import Queries
 from .results import CashFlowsByGroup, PresentValues, add_flows
 
@@ -92,6 +93,12 @@ class ScenarioResults:
     means: PresentValues
     totals: ScenarioTotals
     flows: CashFlowsByGroup = field(default_factory=dict)
+
+    @classmethod
+    def empty(cls, model: Model, policies: int, scenarios: int, order: int = 1) -> "ScenarioResults":
+        """Return zeros for so many policies and scenarios, with central moments up to `order`."""
+        totals = ScenarioTotals.zeros(len(model.payments), scenarios)
+        return cls(PresentValues.empty(model, policies, policies, order), totals)
 
     def take_in(self, rows: Indices, part: "ScenarioResults") -> None:
         """Add the results of the policies at `rows`."""

@@ -15,7 +15,7 @@ from ..common.evaluator import MeshEvaluator
 from ..common.problem import Queries
 from ..common.results import PresentValues
 from ..common.run_stats import Fallback, Task, record, record_fallback, solving, working_on
-from ..common.scenario_results import ScenarioBook, ScenarioResults, ScenarioTotals
+from ..common.scenario_results import ScenarioBook, ScenarioResults
 from .compiled_scenarios import add_compiled_results
 from .scenario_pairs import RowProjector, RowSolver, ScenarioPairs
 
@@ -64,11 +64,7 @@ def scenario_results(
     order: int = 1,
 ) -> ScenarioResults:
     """Value a book in every scenario. `solve` and `project` serve policies that each have one scenario."""
-    size = book.policies.size
-    results = ScenarioResults(
-        PresentValues.empty(model, size, size, order),
-        ScenarioTotals.zeros(len(model.payments), scenarios.count),
-    )
+    results = ScenarioResults.empty(model, book.policies.size, scenarios.count, order)
     refused = on_other_dates(scenarios, book.policies, book.queries)
     results.means.errors.update({row: ThieleError(OTHER_DATE) for row in np.flatnonzero(refused).tolist()})
     task: Task | None = None if book.frequency is None else "cashflows"

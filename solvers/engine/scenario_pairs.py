@@ -71,8 +71,7 @@ class ScenarioPairs:
         return results
 
     def _empty(self, size: int) -> ScenarioResults:
-        totals = ScenarioTotals.zeros(len(self.model.payments), self.scenarios.count)
-        return ScenarioResults(PresentValues.empty(self.model, size, size, self.order), totals)
+        return ScenarioResults.empty(self.model, size, self.scenarios.count, self.order)
 
     def _piece(self, book: ScenarioBook) -> ScenarioResults:
         size, count = book.policies.size, self.scenarios.count

@@ -1,8 +1,9 @@
 """The path kernel: it plays each policy's tape, with the scenarios of a block in its lanes.
 
-It adds each policy's weighted present values to "<means>", by (policy, column, lane), and its present values
-times its "<weights>" to "<totals>", by (block, column, rounded or remainder, scenario). Cash flows go to
-"<flows>", by (block, period, column, scenario), each scenario times its "<flow weights>".
+It adds each policy's weighted present values to "<means>", by (policy, column, lane), with their error in a
+last column; and its present values times its "<weights>" to "<totals>", by (block, column, rounded or
+remainder, scenario). Cash flows go to "<flows>", by (block, period, column, scenario), each scenario times
+its "<flow weights>".
 """
 
 from collections.abc import Mapping
@@ -17,7 +18,7 @@ from ...common.tolerances import KERNEL_OVERFLOW, NEAR_UNDERFLOW
 from ...lowering.actions import Amount, StagedDates
 from ...lowering.path_formulas import PathFormulas, carried, given, reads_path
 from ...lowering.path_plan import PathPlan
-from ...lowering.path_recursions import Recursion, piece_hazard
+from ...lowering.path_recursions import LENGTH, Recursion, piece_hazard
 from ...lowering.regular_dates import regular_stages
 from ..dated_moves import Date, Round, cause_round
 from ..equations.running_totals import edge_gains
@@ -29,7 +30,8 @@ from ..llvm.elementary import exp_and_expm1
 from ..llvm.uniform import ArrayVariable, choice, moved, whole_at
 from ..source import KernelSource, finished_source
 from .path_values import BLOCK, BlockArrays, PathValues, Record, bare_formulas, size
-from .records import MADE, MOST_LEFT, Period, RecordKind, TapeLayout
+from .quadrature import integral, integral_while_positive
+from .records import LEAST_STAYING, MADE, MOST_LEFT, NODE, CashFlowPeriod, RecordKind, TapeLayout
 
 
 class PathKernel(NamedTuple):
@@ -67,16 +69,23 @@ class _PathDate(Date):
 
 
 class _Player:
-    """Writes the loop over one policy's records. `entries` has a row for each mass, then for each value."""
+    """Writes the loop over one policy's records. `entries` has a row for each mass, then for each value,
+    and a last for the values' error. `at_nodes` has a row for each node, for each formula of an accrual.
+    """
 
     def __init__(self, plan: PathPlan, block: BlockArrays, policy: str) -> None:
         self.plan, self.steps, self.block, self.policy = plan, plan.steps, block, policy
         self.code, self.arrays = code, arrays = block.code, block.arrays
         self.states, self.columns = len(plan.steps.states), len(plan.steps.payments)
-        room = code.allocate(REAL, (self.states + self.columns) * BLOCK // WIDTH)
-        self.entries = [code.offset(room, row * BLOCK) for row in range(self.states + self.columns)]
+        self.entries = self._rows(self.states + self.columns + 1)
+        formulas = ((each, expr) for each in plan.accruals for expr in (each.rate, each.driver) if expr)
+        self.at_nodes = {key: self._rows(plan.nodes) for key in formulas}
         self.weight = code.spread(arrays.address("<weights>"), policy)
         self.ring = whole_at(code, arrays.address("<rings>"), policy)
+
+    def _rows(self, count: int) -> list[str]:
+        room = self.code.allocate(REAL, count * BLOCK // WIDTH)
+        return [self.code.offset(room, row * BLOCK) for row in range(count)]
 
     def play(self) -> None:
         """Write the loop, with a block for each kind of record."""
@@ -90,15 +99,17 @@ class _Player:
             with choice(code, number) as case:
                 for kind in layout.kinds:  # which grow as recursions are met
                     with case(kind.number):
-                        with Record(self.block, kind, start, self.ring).vectors() as values:
-                            with nullcontext() if kind is layout.closes else code.fusing():
-                                self._write(kind, values)
+                        # The closing record adds exactly, which it could not if products were fused.
+                        rounding = nullcontext() if kind is layout.closes else code.fusing()
+                        with Record(self.block, kind, start, self.ring).vectors() as values, rounding:
+                            self._write(kind, values)
                         code.do(f"store ptr {code.offset(start, kind.size)}, ptr {cursor}")
 
     def _write(self, kind: RecordKind, values: PathValues) -> None:
         layout = self.block.layout
         own = {layout.begins: self._begin, layout.between: self._between, layout.closes: self._close}
-        if write := (own | {layout.dates: self._date, layout.regular_dates: self._regular_date}).get(kind):
+        own |= {layout.dates: self._date, layout.regular_dates: self._regular_date}
+        if write := (own | {layout.nodes: self._node, layout.accrues: self._accrue}).get(kind):
             write(values)
         for recursion, records in list(layout.recursions.items()):
             if kind is records.opening:
@@ -124,13 +135,35 @@ class _Player:
             values.at(row).value = first
 
     def _between(self, values: PathValues) -> None:
-        for place, cause in enumerate(self.steps.causes):
+        for place, cause in enumerate(self.plan.causes):
             if (force := self.plan.path_forces.get(place)) is None:
                 survival = StepSurvival(*(values(given((name, place))) for name in StepSurvival._fields))
             else:
                 staying, change = exp_and_expm1(-values(piece_hazard(force)))
                 survival = StepSurvival(-change, staying)
+            if self.plan.accruals:
+                trusted = survival.staying >= values(LEAST_STAYING)
+                survival = survival._replace(staying=trusted.where(survival.staying, MISSING))
             self._apply(cause_round(cause, survival, values, self.code.always), values)
+
+    def _node(self, values: PathValues) -> None:
+        for (accrual, expr), rows in self.at_nodes.items():
+            row, value = moved(self.code, rows[0], values.record.whole(NODE), BLOCK), values(expr)
+            mass = values.at(self.entries[accrual.state]).value
+            values.at(row).value = mass.times_or_zero(value) if expr is accrual.rate else value
+
+    def _accrue(self, values: PathValues) -> None:
+        for accrual in self.plan.accruals:
+            rates, drivers = (
+                [values.at(row).value for row in self.at_nodes[accrual, expr]] if expr else []
+                for expr in (accrual.rate, accrual.driver)
+            )
+            mean, error = integral_while_positive(rates, drivers) if drivers else integral(rates)
+            if accrual.in_cash:
+                self._add_flow(accrual.amount, mean * values(LENGTH), values)
+            else:
+                values.at(self.entries[self.states + accrual.amount.column]).value += mean * values(LENGTH)
+                values.at(self.entries[-1]).value += error * values(LENGTH)
 
     def _date(self, values: PathValues) -> None:
         calendars = self.steps.acting_calendars()
@@ -190,9 +223,11 @@ class _Player:
             values.at(self.entries[entry]).value += gain
 
     def _add_cash(self, amount: Amount, mass: Vector, read: ReadFormula, values: PathValues) -> None:
-        if self.plan.frequency is None or amount.cash is None:
-            return
-        code, period = self.code, values.record.whole(Period(amount.paid))
+        if self.plan.frequency is not None and amount.cash is not None:
+            self._add_flow(amount, mass.times_or_zero(read(amount.cash)), values)
+
+    def _add_flow(self, amount: Amount, cash: Vector, values: PathValues) -> None:
+        code, period = self.code, values.record.whole(CashFlowPeriod(amount.paid))
         with code.writing(values.ahead):
             flows = moved(
                 code, self.arrays.address("<flows>"), self.block.block, size(self.arrays, "flow stride")
@@ -200,7 +235,7 @@ class _Player:
             row = code.offset(moved(code, flows, period, self.columns * BLOCK), amount.column * BLOCK)
             weights = self.block.by_scenario("<flow weights>")
         weight = self.weight * values.at(weights).value
-        values.at(row).value += weight * mass.times_or_zero(read(amount.cash))
+        values.at(row).value += weight * cash
 
     def _close(self, values: PathValues) -> None:
         code, entries = self.code, [values.at(row).value for row in self.entries]
@@ -209,9 +244,10 @@ class _Player:
         done &= (discount > NEAR_UNDERFLOW) & (discount < 1 / NEAR_UNDERFLOW)
         scale = done.where(1.0 / discount, MISSING)
         shares = values.at(self.block.by_scenario("<scenario weights>")).value
-        means = moved(code, self.arrays.address("<means>"), self.policy, self.columns * WIDTH)
+        means = moved(code, self.arrays.address("<means>"), self.policy, (self.columns + 1) * WIDTH)
+        ArrayVariable(code, code.offset(means, self.columns * WIDTH)).value += shares * entries[-1] * scale
         totals = self.block.by_scenario("<totals>", 2 * self.columns)
-        for column, paid in enumerate(entries[self.states :]):
+        for column, paid in enumerate(entries[self.states : -1]):
             ArrayVariable(code, code.offset(means, column * WIDTH)).value += shares * (value := paid * scale)
             rounded, remainder = (values.at(code.offset(totals, (2 * column + k) * BLOCK)) for k in (0, 1))
             # Knuth's two-sum, as `ScenarioTotals` adds.

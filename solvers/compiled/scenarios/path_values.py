@@ -23,7 +23,7 @@ from .records import SLOT, Clock, Column, PathRow, Reading, RecordKind, TapeLayo
 
 BLOCK = 64
 """The scenarios for which a tape is played at a time. Their paths then stay in the processor's cache."""
-SIZES = ("policies", "blocks", "cached", "tags", "carried", "flow stride")
+SIZES = ("policies", "blocks", "cached", "tags", "carried", "flow stride", "row length")
 """What the array "<sizes>" holds, in order."""
 _SCENARIO = field(SCENARIO)
 
@@ -32,13 +32,15 @@ class BlockArrays:
     """The arrays as they are seen from one block of scenarios, with counts of what the formulas keep there.
 
     `tables` has the number of the array for each table of paths and its axis of scenarios. Such an array is
-    by (block, row, scenario), and each block ends on a row that is missing.
+    by (row, scenario), and a block reads it from the scenario that "<block starts>" gives.
     """
 
     def __init__(self, formulas: Formulas, arrays: KernelArrays, paths: PathFormulas, block: str) -> None:
         self.formulas, self.code, self.arrays, self.paths = formulas, formulas.code, arrays, paths
         self.block, self.layout = block, TapeLayout()
-        self.number = self.code.spread(arrays.address("<block numbers>"), block)
+        # A tag of 0 must belong to no block.
+        self.number = self.code.spread(arrays.address("<block starts>"), block) + 1.0
+        self._start = whole_at(self.code, arrays.address("<block starts>"), block)
         self.tables: dict[tuple[Table, int], int] = {}
         self.cached = self.tags = 0
 
@@ -47,12 +49,12 @@ class BlockArrays:
         return moved(self.code, self.arrays.address(name), self.block, rows * BLOCK)
 
     def path_row(self, take: Expr, row: str) -> str:
-        """The address of a row of the table that a look-up of a path reads."""
+        """The address of a row of the table that a look-up of a path reads. The row -1 is missing."""
         number = self.tables.setdefault((take.data, take.args.index(_SCENARIO)), len(self.tables))
-        rows = whole_at(self.code, self.arrays.address("<table rows>"), number)
-        first = self.code.let(f"mul i64 {self.block}, {rows}")
-        place = self.code.let(f"add i64 {first}, {row}")
-        return moved(self.code, self.arrays.address(f"<paths {number}>"), place, BLOCK)
+        code, arrays = self.code, self.arrays
+        first = moved(code, arrays.address(f"<paths {number}>"), self._start)
+        inside, outside = moved(code, first, row, size(arrays, "row length")), arrays.address("<history>")
+        return code.let(f"select i1 {code.let(f'icmp slt i64 {row}, 0')}, ptr {outside}, ptr {inside}")
 
 
 def size(arrays: KernelArrays, name: str) -> str:
@@ -63,13 +65,13 @@ def size(arrays: KernelArrays, name: str) -> str:
 
 
 def row_number(formulas: Formulas, shape: tuple[int, ...], indices: list[Vector], owner: object) -> Vector:
-    """The row of a table of paths at these indices; its last, missing, row if they lie outside it."""
-    inside, row, rows = formulas.code.always, formulas.code.vector(0.0), formulas.code.vector(1.0)
+    """The row of a table of paths at these indices; -1 if they lie outside it."""
+    inside, row = formulas.code.always, formulas.code.vector(0.0)
     for axis, (index, length) in enumerate(zip(indices, shape, strict=True)):
         count = formulas.tables.number(length, (owner, axis))
         inside &= (index >= 0.0) & (index < count)
-        row, rows = row.fma(count, index.floor()), rows * count
-    return inside.where(row, rows)
+        row = row.fma(count, index.floor())
+    return inside.where(row, -1.0)
 
 
 def _path_row(expr: Expr) -> PathRow | None:

@@ -17,6 +17,10 @@ SLOT = given("slot")
 """The place in the cache of common formulas that belongs to the record's time."""
 MADE = given("made")
 """In a recursion's own record, the number of its steps that have been made before this one."""
+NODE = given("node")
+"""In the record of a node, its number within the step."""
+LEAST_STAYING = given("least staying")
+"""In a record of the causes, the share below which those who stay are too few for the step to be trusted."""
 MOST_LEFT = given("most left")
 """In the closing record, the largest mass that may remain at the horizon."""
 
@@ -38,7 +42,7 @@ class PathRow(NamedTuple):
     indices: tuple[Expr, ...]
 
 
-class Period(NamedTuple):
+class CashFlowPeriod(NamedTuple):
     """A column that holds the period of the cash flows in which a date falls."""
 
     date: Expr
@@ -50,7 +54,7 @@ class Clock(NamedTuple):
     elapsed: Expr
 
 
-Column = Expr | Reading | PathRow | Period | Clock
+Column = Expr | Reading | PathRow | CashFlowPeriod | Clock
 """What a record holds. An expression reads no path, and is read at the record's time."""
 
 
@@ -89,13 +93,15 @@ class TapeLayout:
     """All the kinds of record. They are gathered as the path kernel is written.
 
     A policy `begins`, takes turns of the causes `between` dates and of `dates`, and `closes`. A date's record
-    is of the kind `regular_dates` if it can be. The records of `recursions` come wherever they are needed.
-    `carried` counts the numbers that those carry.
+    is of the kind `regular_dates` if it can be. A step with accruals has a record at each of its `nodes`, and
+    then one in which it `accrues` them. The records of `recursions` come wherever they are needed. `carried`
+    counts the numbers that those carry.
     """
 
     def __init__(self) -> None:
         self.kinds: list[RecordKind] = []
         self.begins, self.between, self.dates, self.closes = (self.new_kind() for _ in range(4))
+        self.nodes, self.accrues = self.new_kind(), self.new_kind()
         self.regular_dates = self.new_kind(complete=True)
         self.recursions: dict[Recursion, RecursionRecords] = {}
         self.carried = 0

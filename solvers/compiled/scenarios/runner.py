@@ -6,7 +6,6 @@ of threads.
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from ....specs.model.operators import Table
 from ....specs.model.paths import ScenarioSet
 from ....specs.model.resolved import Model
 from ...common.horizons import horizons
-from ...common.results import PresentValues, add_flows
+from ...common.results import add_flows
 from ...common.scenario_results import ScenarioBook, ScenarioResults, ScenarioTotals
 from ...common.state_graph import StateGraph
 from ...common.tolerances import FADING_MASS, NEGLIGIBLE, TOLERANCE
@@ -34,7 +33,6 @@ _TASK = 256  # policies, whose tapes are played together and so share the cache 
 _MOST_ROOM = 4_000_000  # numbers on the tapes of a task
 _LONGEST = 300.0  # years from the valuation date, past which a policy is left to the general route
 _ONE_CALL = np.zeros(1, dtype=np.intp)
-_blocked: "WeakKeyDictionary[Table, dict[int, Floats]]" = WeakKeyDictionary()
 
 
 class ScenarioKernels:
@@ -71,24 +69,11 @@ def _aligned_zeros(*shape: int) -> Floats:
     return room[first : first + room.size - 8].reshape(shape)
 
 
-def _in_blocks(values: Floats, padding: float | None = None) -> Floats:
-    """Lay out an array by (row, scenario) as (block, row, scenario), with a last row that is missing.
-
-    The last block is filled up with `padding`, or with copies of the last scenario.
-    """
-    blocks = _aligned_zeros(-(-values.shape[1] // BLOCK), len(values) + 1, BLOCK)
-    for number, block in enumerate(blocks):
-        part = values[:, number * BLOCK : (number + 1) * BLOCK]
-        block[:-1, : part.shape[1]] = part
-        block[:-1, part.shape[1] :] = part[:, -1:] if padding is None else padding
-    blocks[:, -1] = np.nan
-    return blocks
-
-
-def _table_in_blocks(table: Table, axis: int) -> Floats:
-    if axis not in (layouts := _blocked.setdefault(table, {})):
-        layouts[axis] = _in_blocks(np.moveaxis(table.values, axis, -1).reshape(-1, table.values.shape[axis]))
-    return layouts[axis]
+def _by_row(table: Table, axis: int) -> Floats:
+    """A table of paths by (row, scenario), with at least a block of scenarios. It is seldom a copy."""
+    values = np.moveaxis(table.values, axis, -1).reshape(-1, table.values.shape[axis])
+    lacking = BLOCK - values.shape[1]
+    return np.pad(values, ((0, 0), (0, lacking)), mode="edge") if lacking > 0 else values
 
 
 class _Tapes(NamedTuple):
@@ -115,45 +100,44 @@ class ScenarioRun:
         self.kernels, self.book, self.plan = kernels, book, kernels.plan
         self.count, self.columns = kernels.scenarios.count, len(self.plan.steps.payments)
         self.blocks, t = -(-self.count // BLOCK), book.queries.t
+        self.groups = np.zeros(len(t), dtype=np.intp) if book.groups is None else book.groups
         end, self.horizon = horizons(kernels.model, book.policies, np.maximum(t, 0))
         # For "life", those who outlast the paths must be as few as the reference engine would ignore.
         outlasts = np.isinf(end) & (self.horizon > t + kernels.scenarios.years)
         self.horizon = np.where(outlasts, t + kernels.scenarios.years, self.horizon)
         self.most_left = np.where(outlasts, NEGLIGIBLE, np.where(np.isinf(end), FADING_MASS, np.inf))
         self.years = np.maximum(self.horizon - t, 0)
-        sizes = sum(kind.size for kind in kernels.paths.layout.kinds)
-        self.room = np.ceil(sizes * (self.years + 1) * self.plan.slots_a_year)
+        layout, repeats = kernels.paths.layout, self.plan.slots_a_date
+        sizes = sum(k.size * (repeats if k in (layout.between, layout.nodes) else 1) for k in layout.kinds)
+        self.room = np.ceil(sizes * (self.years + 1) * self.plan.dates_a_year)
+        # The last block goes back over the one before it, so that it reads nothing past the end of a row.
+        self.starts = np.minimum(np.arange(self.blocks) * BLOCK, max(self.count - BLOCK, 0))
+        block = np.arange(self.count) // BLOCK
+        self.lane_of = block * BLOCK + np.arange(self.count) - self.starts[block]
         self._path_call = self._with_paths()
 
     def results(self) -> tuple[ScenarioResults, Flags]:
-        """The results of the policies that the kernels can vouch for, and flags for those that they
-        cannot.
-        """
+        """The results of the policies that the kernels can vouch for, and flags for the others."""
         model, size, payments = self.kernels.model, self.book.policies.size, list(self.plan.steps.payments)
-        means, totals = PresentValues.empty(model, size, size), ScenarioTotals.zeros(self.columns, self.count)
-        results = ScenarioResults(means, ScenarioTotals.zeros(len(model.payments), self.count))
+        totals = ScenarioTotals.zeros(self.columns, self.count)
+        results = ScenarioResults.empty(model, size, self.count)
         failed, tasks = np.ones(size, dtype=bool), list(self._tasks())
         for rows, sums in zip(tasks, in_threads(self._run, tasks) if tasks else (), strict=True):
             failed[rows] = np.isnan(sums.means).any(axis=0)
-            means.payments[np.array(payments)[:, None], rows] = np.where(failed[rows], 0, sums.means)
+            results.means.payments[np.array(payments)[:, None], rows] = np.where(failed[rows], 0, sums.means)
             totals += sums.totals
             if sums.flows is not None:
                 flows = np.zeros((len(model.payments), *sums.flows.shape[1:]))
                 flows[payments] = sums.flows
-                add_flows(
-                    results.flows, 0 if self.book.groups is None else int(self.book.groups[rows[0]]), flows
-                )
-        means.horizon[~failed] = self.horizon[~failed]
-        results.totals.rounded[payments], results.totals.remainder[payments] = (
-            totals.rounded,
-            totals.remainder,
-        )
+                add_flows(results.flows, int(self.groups[rows[0]]), flows)
+        results.means.horizon[~failed] = self.horizon[~failed]
+        results.totals.rounded[payments] = totals.rounded
+        results.totals.remainder[payments] = totals.remainder
         return results, failed
 
     def _tasks(self) -> Iterator[Indices]:
         """Yield policies of one group, with those together whose dates fall at the same times from today."""
-        groups = np.zeros(len(self.years), dtype=np.intp) if self.book.groups is None else self.book.groups
-        phase = np.round(self.book.queries.t * 12 % 1, 7) % 1
+        groups, phase = self.groups, np.round(self.book.queries.t * 12 % 1, 7) % 1
         order = np.lexsort((-self.years, phase, groups))
         order = order[self.years[order] <= _LONGEST]
         for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
@@ -164,24 +148,23 @@ class ScenarioRun:
 
     def _with_paths(self) -> KernelCall:
         paths, weights = self.kernels.paths, self.kernels.scenarios.weights
-        tables = [_table_in_blocks(table, axis) for table, axis in paths.tables]
-
-        def by_scenario(values: Floats, padding: float | None) -> Floats:
-            return np.ascontiguousarray(_in_blocks(values[None], padding)[:, 0])
-
-        arrays: dict[str | int, Any] = {f"<paths {number}>": table for number, table in enumerate(tables)}
+        arrays: dict[str | int, Any] = {
+            f"<paths {k}>": _by_row(*table) for k, table in enumerate(paths.tables)
+        }
+        shares, counted = np.zeros((2, self.blocks * BLOCK))
+        shares[self.lane_of], counted[self.lane_of] = weights, 1
         arrays |= {
-            "<table rows>": [table.shape[1] for table in tables],
-            "<block numbers>": np.arange(self.blocks) + 1,  # so that a tag of 0 belongs to no block
-            "<scenario numbers>": by_scenario(np.arange(self.count, dtype=float), None),
-            "<scenario weights>": by_scenario(weights, 0),
-            "<flow weights>": by_scenario(np.ones(self.count) if self.book.groups is None else weights, 0),
+            "<block starts>": self.starts,
+            "<scenario numbers>": np.minimum(self.starts[:, None] + np.arange(BLOCK), self.count - 1),
+            "<scenario weights>": shares,
+            "<flow weights>": counted if self.book.groups is None else shares,
         }
         return KernelCall(paths.source, TOLERANCE, _ONE_CALL, arrays)
 
     def _run(self, rows: Indices) -> _Sums:
         years = float(self.years[rows].max()) + 1  # a claim may be paid up to a year after the horizon
-        slots, periods = int(years * self.plan.slots_a_year) + 2, int(years * (self.plan.frequency or 0)) + 2
+        slots = (int(years * self.plan.dates_a_year) + 2) * self.plan.slots_a_date
+        periods = int(years * (self.plan.frequency or 0)) + 2
         means, going = np.full((self.columns, len(rows)), np.nan), np.ones(len(rows), dtype=bool)
         guarded = ~going
         with np.errstate(all="ignore"):
@@ -226,13 +209,16 @@ class ScenarioRun:
 
     def _play(self, tapes: _Tapes, chosen: Indices, weights: Floats, slots: int, periods: int) -> _Sums:
         paths, apart = self.kernels.paths, self.book.groups is None
-        means = np.zeros((len(chosen), self.columns, WIDTH))
+        means = np.zeros((len(chosen), self.columns + 1, WIDTH))
         totals = _aligned_zeros(self.blocks, self.columns, 2, BLOCK)
         periods *= self.plan.frequency is not None
         flows = _aligned_zeros(self.blocks if apart else 1, periods, self.columns, BLOCK)
         sizes = {"policies": len(chosen), "blocks": self.blocks, "flow stride": flows[0].size * apart}
         sizes |= {"cached": paths.cached, "tags": paths.tags, "carried": paths.layout.carried}
-        history = _aligned_zeros(int(tapes.rings[chosen].max(initial=0)) + 2, paths.layout.carried, BLOCK)
+        sizes |= {"row length": max(self.count, BLOCK)}
+        history = _aligned_zeros(
+            int(tapes.rings[chosen].max(initial=0)) + 2, paths.layout.carried or 1, BLOCK
+        )
         history[0] = np.nan
         arrays: dict[str | int, Floats] = {
             "<sizes>": np.array([sizes[name] for name in SIZES], dtype=float),
@@ -248,10 +234,12 @@ class ScenarioRun:
             "<flows>": flows,
         }
         self._path_call.run(_ONE_CALL, arrays)
-        rounded, remainder = totals.transpose(2, 1, 0, 3).reshape(2, self.columns, -1)[..., : self.count]
+        rounded, remainder = totals.transpose(2, 1, 0, 3).reshape(2, self.columns, -1)[..., self.lane_of]
         cash = None
         if periods and apart:
-            cash = flows.transpose(2, 0, 3, 1).reshape(self.columns, -1, periods)[:, : self.count]
+            cash = flows.transpose(2, 0, 3, 1).reshape(self.columns, -1, periods)[:, self.lane_of]
         elif periods:
             cash = flows[0].sum(axis=2).T
-        return _Sums(means.sum(axis=2).T, ScenarioTotals(rounded, remainder), cash)
+        values, error = np.split(means.sum(axis=2).T, [self.columns])
+        accurate = error <= TOLERANCE * np.abs(values).max(axis=0)
+        return _Sums(np.where(accurate, values, np.nan), ScenarioTotals(rounded, remainder), cash)

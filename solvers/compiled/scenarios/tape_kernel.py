@@ -9,6 +9,7 @@ from collections.abc import Mapping
 
 from ....specs.model.accounts import AccountSystem
 from ....specs.model.expression import SAME_DATE, Expr, T
+from ...common.quadrature import gauss
 from ...lowering.actions import StagedDates
 from ...lowering.path_formulas import given
 from ...lowering.path_plan import PathPlan
@@ -19,16 +20,31 @@ from ..formulas.evaluation import Formulas, FormulaValues
 from ..formulas.intervals import LONGEST, Interval
 from ..formulas.survivors import KeptHazard, StepSurvival
 from ..forward import MOST_STEPS
-from ..llvm.builder import BATCHES, MISSING, Builder, Lines, Mask, MaskVariable, Variable, Vector
+from ..llvm.builder import BATCHES, MISSING, NUMBERS, Builder, Lines, Mask, MaskVariable, Variable, Vector
 from ..llvm.columns import KernelArrays
 from ..schedule import DateCursor
 from ..source import KernelSource, finished_source, operator_writers
 from .path_values import row_number
-from .records import MADE, MOST_LEFT, SLOT, Clock, Column, PathRow, Period, Reading, RecordKind, TapeLayout
+from .records import (
+    LEAST_STAYING,
+    MADE,
+    MOST_LEFT,
+    NODE,
+    SLOT,
+    CashFlowPeriod,
+    Clock,
+    Column,
+    PathRow,
+    Reading,
+    RecordKind,
+    TapeLayout,
+)
 
 # A clock is rounded to a whole number of these parts of a year, which is coarser than the rounding of dates
 # but changes no value by more than about 1e-12. Months, quarters and years are not changed at all.
 _TICKS = 12 * 2.0**37
+_SLACK = 1e-6  # of the time between two dates of the cache
+_SLOT_OF_DATE = given("slot of date")
 
 
 def write_tape_kernel(plan: PathPlan, layout: TapeLayout) -> KernelSource:
@@ -68,6 +84,7 @@ class _Recorder:
         for recursion, records in layout.recursions.items():
             if recursion.system is not None:
                 self._emit(records.opening, self.asked, code.always, {})
+        has_steps = self.plan.causes or self.plan.accruals
         with code.loop() as go_on:
             start = t.value
             going = (start < self.horizon - SAME_DATE) | (schedule.upcoming() <= start + 2 * SAME_DATE)
@@ -75,7 +92,7 @@ class _Recorder:
             turns.value += 1.0
             target = self.horizon.at_most(schedule.upcoming())
             moving = in_time & (target > start + SAME_DATE)
-            t.set_where(moving, self._between(start, target, moving) if steps.causes else target)
+            t.set_where(moving, self._between(start, target, moving) if has_steps else target)
             self._date(t.value, schedule.pass_dates(t.value, in_time), t.value <= begin)
         self._emit(layout.closes, self.asked, code.always, {MOST_LEFT: self.arrays.read("<most left>")})
         self._write([code.vector(0.0)], code.always)
@@ -96,17 +113,46 @@ class _Recorder:
             self._emit(self.layout.dates, t, needed, flags)
 
     def _between(self, start: Vector, target: Vector, moving: Mask) -> Vector:
-        """Record the causes over a step towards `target`, and give the time at which the step ends."""
+        """Record a step towards `target`, and give the time at which it ends."""
         end = self._piece_end(self.plan.cut_by, start, target, moving) if self.plan.cut_by else target
-        known = {LENGTH: end - start}
-        for place, cause in enumerate(self.plan.steps.causes):
+        if self.plan.accruals:
+            self._accrue(start, end, moving)
+        elif self.plan.causes:
+            self._causes(start, end, moving, {})
+        return end
+
+    def _accrue(self, start: Vector, end: Vector, moving: Mask) -> None:
+        """Record the causes from each node of a step to the next, with the nodes, and then the accruals."""
+        code, nodes, tables = self.code, self.plan.nodes, self.formulas.tables
+        first, dates = tables.sequence([0.0, *gauss(nodes).nodes, 1.0]), self._dates_since_today(start)
+        node, slot = Variable(code, 0.0), (dates - (dates + _SLACK).floor() > _SLACK).where(nodes + 1.0)
+        with code.counting(nodes + 1) as turn:
+            begins, ends = (
+                (end - start).fma(code.spread(NUMBERS, code.plus(turn, first + more)), start)
+                for more in (0, 1)
+            )
+            # Lives that left before the first node would be paid nothing, and no error would show it.
+            least = node.value.equals(0.0).where(0.5)
+            known = {NODE: node.value, _SLOT_OF_DATE: slot + node.value, LEAST_STAYING: least}
+            if self.plan.causes:
+                self._causes(begins, ends, moving, known)
+            with code.when(inside := moving & (node.value < float(nodes))):
+                self._emit(self.layout.nodes, ends, inside, known)
+            node.value += 1.0
+        self._emit(self.layout.accrues, (start + end) * 0.5, moving, {LENGTH: end - start})
+
+    def _causes(self, start: Vector, end: Vector, moving: Mask, known: Mapping[Expr, Vector]) -> None:
+        known = {LENGTH: end - start, **known}
+        for place, cause in enumerate(self.plan.causes):
             if place not in self.plan.path_forces:
                 survival = KeptHazard(self.formulas, cause.hazard).over(start, end, moving)
                 known |= {
                     given((name, place)): x for name, x in zip(StepSurvival._fields, survival, strict=True)
                 }
         self._emit(self.layout.between, (start + end) * 0.5, moving, known)
-        return end
+
+    def _dates_since_today(self, t: Vector) -> Vector:
+        return (t - self.asked) * self.formulas.tables.number(self.plan.dates_a_year, "dates")
 
     def _piece_end(self, exprs: list[Expr], start: Vector, target: Vector, needed: Mask) -> Vector:
         interval = Interval(self.formulas, start, exprs, needed)
@@ -121,8 +167,8 @@ class _Recorder:
         Gives the lanes in which it is written: those that are `needed`, unless its kind must be complete.
         """
         columns = [column for _, column in kind.columns]
-        slots = (t - self.asked) * self.formulas.tables.number(self.plan.slots_a_year, "slots")
-        slot = self._within((slots + 1e-6).floor(), "<slots>")
+        date = (self._dates_since_today(t) + _SLACK).floor()
+        slot = self._within(date.fma(float(self.plan.slots_a_date), known.get(_SLOT_OF_DATE, 0.0)), "<slots>")
         values = FormulaValues(self.formulas, {T: t, SLOT: slot, **known}, needed)
         if kind.complete:
             needed &= ~self.code.either(values(each).missing() for each in columns if isinstance(each, Expr))
@@ -158,7 +204,7 @@ class _Recorder:
             return (values(column.elapsed) * _TICKS + 0.5).floor() / _TICKS
         if isinstance(column, PathRow):
             return row_number(self.formulas, column.shape, list(map(values, column.indices)), column)
-        if isinstance(column, Period):
+        if isinstance(column, CashFlowPeriod):
             frequency = self.formulas.tables.number(self.plan.frequency or 0, "periods")
             return self._within(
                 ((values(column.date) + SAME_DATE - self.asked) * frequency).floor(), "<periods>"

@@ -31,6 +31,12 @@ AMOUNTS = [
 ]
 AMOUNTS += ["fund(t - min(1, elapsed))", "size * (1 + wage)", "size if fund > size else 0.3 * fund"]
 AMOUNTS += ["max(-reserve('pricing'), 0.1 * fund)"]
+SMOOTH_AMOUNTS = [
+    *AMOUNTS[:5],
+    "max(size * 1.02 ** t, fund, 1.1 * size)",
+    "abs(fund - base)",
+    "min(fund, base)",
+]
 FORCES = [
     {"force": "0.03 * level"},
     {"force": "level * 2e-5 * 1.1 ** age"},
@@ -72,11 +78,11 @@ def _payment(pick, dated_moves, frequency):
     return {"state": pick.choice(["a", "b", ["a", "b"]]), "amount": amount} | dates
 
 
-def random_scenario_spec(pick, count=5):
-    """`pick` is a `random.Random`. All that happens between dates has a closed form."""
+def random_scenario_spec(pick, count=5, smooth=False):
+    """`pick` is a `random.Random`. If `smooth`, some amounts that read the paths are paid at any moment."""
     frequency, steps = pick.choice([12, 4, 1]), pick.choice([12, 4, 1])
     draw = np.random.default_rng(pick.randrange(1000))
-    continuous = pick.random() < 0.4
+    continuous = pick.random() < 0.4 or smooth
     moves = ["a -> b", *pick.choice([[], ["b -> a"]])]
     transitions = [_transition(pick, move, frequency, False) for move in moves]
     death = _transition(pick, "a -> dead", frequency, continuous)
@@ -90,6 +96,13 @@ def random_scenario_spec(pick, count=5):
     if continuous:
         paid = pick.choice(["end-of-year", "end-of-month", "middle-of-quarter"])
         payments.append({"name": "death", "on": "* -> dead", "amount": "size", "paid": paid})
+    if smooth:
+        at_any_moment = [{"on": "* -> dead"}, {"state": "a", "frequency": "continuous"}]
+        at_any_moment.append({"on": "a -> dead", "paid": "end-of-month"})
+        for name in ("q0", "q1"):
+            payments.append(
+                {"name": name, "amount": pick.choice(SMOOTH_AMOUNTS)} | pick.choice(at_any_moment)
+            )
     interests = [{"paths": draw.normal(0.03, 0.02, (count, 14 * steps)), "holds": "rate"}, 0.02]
     interests.append({"model": "hull-white", "curve": 0.03, "reversion": 0.1, "volatility": 0.01})
     for payment in payments:  # the pricing basis has no paths, so what it pays reads no account
@@ -106,7 +119,7 @@ def random_scenario_spec(pick, count=5):
     text = repr([updates, payments])
     reads_accounts = "fund" in repr([transitions, death])
     if "pricing" in text and (reads_accounts or ("reserve" in text and "pv" in text)):
-        return random_scenario_spec(pick, count)
+        return random_scenario_spec(pick, count, smooth)
     pricing = {"interest": 0.015, "equity": 0.04, "wage": 0.01, "longevity": {"force": 0.01}, "real": 0}
     return {
         "product": "multi-state",

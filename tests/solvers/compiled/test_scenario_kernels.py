@@ -13,9 +13,9 @@ import thiele
 pytestmark = pytest.mark.filterwarnings("ignore::thiele.ThieleWarning")
 
 
-@pytest.mark.parametrize("seed", [3, 11, 12, 17])
-def test_random_products_agree_with_the_reference(seed):
-    spec = random_scenario_spec(random.Random(seed), count=3)
+@pytest.mark.parametrize(("seed", "smooth"), [(11, False), (12, False), (37, False), (1, True), (8, True)])
+def test_random_products_agree_with_the_reference(seed, smooth):
+    spec = random_scenario_spec(random.Random(seed), count=3, smooth=smooth)
     gaps, stats = gaps_to_the_reference(spec, random_scenario_book(seed))
     assert stats["fallbacks"] == []
     assert stats["values"]["compiled"] == stats["cashflows"]["compiled"] == 6
