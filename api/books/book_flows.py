@@ -3,11 +3,11 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ...solvers.engine import PresentValues, Queries, added, project_book, values_known
+from ...solvers.engine import PresentValues, Queries, added, project_book, project_by_scenario, values_known
 from ...specs import limits
 from ...specs.arrays import Flags, Floats, Indices
 from ...specs.errors import ThieleError, show
@@ -16,6 +16,8 @@ from ...specs.language.declarations import plain
 from ...specs.model.evaluation import Policies
 from ...specs.model.resolved import Model
 from ..policy.ceded import CededColumns
+from ..policy.policy_scenarios import named_flows
+from ..policy.scenario_figures import reads_paths
 from .ceded_values import ceded_flows
 
 if TYPE_CHECKING:
@@ -72,13 +74,33 @@ def chosen_ids(ids: Any) -> frozenset[str] | None:
 
 
 class FlowTotals:
-    """The cash flows added up so far, by group and then by payment. The payment None is the reserve."""
+    """The cash flows added up so far, by group and then by payment. The payment None is the reserve.
+
+    If they are not grouped, `by_scenario` has each payment and the net cash flow by (scenario, period). One
+    row stands for every scenario.
+    """
 
     def __init__(self, request: FlowRequest) -> None:
         self.request = request
         self.groups: dict[Labels, dict[str | None, Floats]] = {}
         self.payments: dict[str, None] = {}  # in the order of the columns
         self.ids: set[str] = set()  # those of the chosen policies that have been projected
+        self.by_scenario: dict[str, Floats] = {}
+
+    def add_by_scenario(self, flows: Mapping[str, Floats]) -> None:
+        """Add amounts by (scenario, period), for each name."""
+        for name, amounts in flows.items():
+            known = self.by_scenario.get(name, amounts[:, :0])
+            count = max(len(known), len(amounts))
+            if min(len(known), len(amounts)) not in (1, count):
+                raise ThieleError(
+                    "the specs differ in this, but a book is totalled within each scenario. Give them the "
+                    "same [scenarios], from a file that they all include.",
+                    key="scenarios.count",
+                )
+            self.by_scenario[name] = added(
+                *(np.broadcast_to(x, (count, x.shape[1])) for x in (known, amounts))
+            )
 
     def add(self, labels: Labels, flows: Iterable[tuple[str | None, Floats]]) -> None:
         """Add amounts by period, for each payment, to the group with these labels."""
@@ -90,6 +112,7 @@ class FlowTotals:
         """Take in other totals. `places` are those of the labels to keep, if the groups here are coarser."""
         self.payments |= other.payments
         self.ids |= other.ids
+        self.add_by_scenario(other.by_scenario)
         for labels, flows in other.groups.items():
             self.add(labels if places is None else tuple(labels[n] for n in places), flows.items())
         self.check_size(len(self.groups))
@@ -192,6 +215,18 @@ class WeightedPolicies:
         )
 
 
+class CohortFlows(NamedTuple):
+    """A cohort's cash flows by the number of the group, with a row for each payment and one for the reserve.
+
+    If the cohort has scenarios and the flows are not grouped, `by_scenario` has them by (payment, scenario,
+    period), and `totals` has the present values by (payment, scenario). Otherwise both are None.
+    """
+
+    groups: dict[int, Floats]
+    by_scenario: Floats | None = None
+    totals: Floats | None = None
+
+
 class ChunkProjector:
     """Projects the cohorts of one chunk of `rows`, whose ids are `ids`, and adds them up in `totals`."""
 
@@ -217,16 +252,34 @@ class ChunkProjector:
         numbers[self.chosen] = numbered["index"].to_numpy()
         return numbers, distinct.rows()
 
-    def project(self, cohort: WeightedPolicies) -> tuple[PresentValues, dict[int, Floats]]:
-        """Give the present values of chosen policies, and their cash flows by the number of the group."""
+    def project(self, cohort: WeightedPolicies) -> tuple[PresentValues, CohortFlows]:
+        """Give the present values of chosen policies, and their cash flows."""
+        model = cohort.model
+        if model.scenarios is None or self.request.by or not reads_paths(model):
+            values, groups = self._by_group(cohort)
+            return values, CohortFlows(groups)
+        values, totals, flows = project_by_scenario(
+            model, cohort.policies, cohort.queries, cohort.weights, self.request.frequency
+        )
+        flows = flows if flows.shape[2] else np.zeros((*flows.shape[:2], 1))
+        reserve = np.full(flows.shape[2], np.nan)  # a later one would need scenarios within each scenario
+        reserve[0] = np.array(model.signs) @ totals.values @ model.scenarios.weights
+        means = np.vstack([np.tensordot(flows, model.scenarios.weights, (1, 0)), reserve])
+        return values, CohortFlows({0: means}, flows, totals.values)
+
+    def _by_group(self, cohort: WeightedPolicies) -> tuple[PresentValues, dict[int, Floats]]:
         groups, frequency = self.groups[0][cohort.places], self.request.frequency
         return project_book(cohort.model, cohort.policies, cohort.queries, cohort.weights, groups, frequency)
 
-    def keep(self, cohort: WeightedPolicies, flows: dict[int, Floats], failed: Collection[int] = ()) -> None:
+    def keep(self, cohort: WeightedPolicies, projected: CohortFlows, failed: Collection[int] = ()) -> None:
         """Add a cohort's flows to the totals. They leave out the policies at the positions `failed`."""
         places, (numbers, labels) = np.delete(cohort.places, list(failed)), self.groups
+        flows, by_scenario = projected.groups, projected.by_scenario
         if len(places):
             self.totals.payments |= dict.fromkeys(cohort.model.payments)
+        if len(places) and flows and not self.request.by:
+            table = flows[0][:-1, None] if by_scenario is None else by_scenario
+            self.totals.add_by_scenario(named_flows(cohort.model, table))
         if self.request.ids is not None:
             self.totals.ids.update(self.ids.gather(places))
         for group in np.flatnonzero(np.bincount(numbers[places])).tolist():
@@ -240,7 +293,7 @@ class ChunkProjector:
         by_treaty = {}
         for name, model in cohort.treaties.items():
             with values_known():
-                values, by_treaty[name] = self.project(replace(cohort, model=model))
+                values, by_treaty[name] = self._by_group(replace(cohort, model=model))
             for error in values.errors.values():
                 raise error
         for group in sorted(set(gross).union(*by_treaty.values())):

@@ -4,30 +4,43 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ...solvers.engine import Queries, present_values
+from ...solvers.engine import Queries, present_values, values_by_scenario
 from ...specs.arrays import Floats
 from ...specs.errors import ThieleError
 from ...specs.model.resolved import Model
 from ...specs.resolve.treaties import CEDED_PAYMENTS
 from ..policy.ceded import CededColumns
 from ..policy.cohort import Cohort
+from ..policy.figure_values import CohortFigures
 
 
 def ceded_values(
-    columns: CededColumns, cohort: Cohort, today: Queries, weights: Floats, gross: Floats
-) -> tuple[dict[str, Floats], dict[int, ThieleError]]:
+    columns: CededColumns,
+    cohort: Cohort,
+    today: Queries,
+    weights: Floats,
+    gross: Floats,
+    gross_by_scenario: Floats | None = None,
+) -> CohortFigures:
     """Give the columns of a cohort's reinsurance, and by position the errors of the policies that fail.
 
-    `gross` has the policies' reserves, which `weights` have multiplied already.
+    `gross` has the policies' reserves, which `weights` have multiplied already. If their total in each
+    scenario is given, the columns are totalled by scenario too.
     """
     plan, payments, errors = cohort.plan, {}, dict[int, ThieleError]()
     columns.refuse_taken(
         [*plan.model.payments, *plan.figures, *([plan.pricing.field] if plan.pricing else [])]
     )
+    totals = {}
     for name, model in plan.treaties.items():
-        values = present_values(model, cohort.policies, today)
+        if gross_by_scenario is None:
+            values = present_values(model, cohort.policies, today)
+        else:
+            values, summed = values_by_scenario(model, cohort.policies, today, weights)
+            totals[name] = np.broadcast_to(summed.values, (len(model.payments), len(gross_by_scenario)))
         payments[name], errors = values.payments * weights, values.errors | errors
-    return columns.values(gross, payments), errors
+    by_scenario = {} if gross_by_scenario is None else columns.values(gross_by_scenario, totals)
+    return CohortFigures(columns.values(gross, payments), errors, {}, by_scenario)
 
 
 def ceded_flows(

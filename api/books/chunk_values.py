@@ -7,19 +7,30 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...solvers.analysis.weighting import weighted_reserves
-from ...solvers.engine import RunStats, present_values, reusing_entry_values, values_known, working_on
+from ...solvers.engine import (
+    PresentValues,
+    RunStats,
+    present_values,
+    reusing_entry_values,
+    values_by_scenario,
+    values_known,
+    working_on,
+)
 from ...specs.arrays import Floats, Indices
 from ...specs.errors import ThieleError
 from ...specs.model.expression import SAME_DATE
 from ..policy.ceded import CededColumns
 from ..policy.cohort import Cohort, locate_errors
 from ..policy.figure_values import FigureRule
-from .book_flows import ChunkProjector, FlowRequest, FlowTotals, WeightedPolicies
+from ..policy.policy_scenarios import named_values
+from ..policy.scenario_figures import reads_paths
+from .book_flows import ChunkProjector, CohortFlows, FlowRequest, FlowTotals, WeightedPolicies
 from .ceded_values import ceded_values
 from .chunks import Chunk, SpecsByLabel
 from .held import HeldPolicies
 from .policy_file import SpecUsage
 from .reserve_floors import FlooredRequest, floored
+from .scenario_sums import ChunkScenarios, CohortTotals, ScenarioSums
 
 if TYPE_CHECKING:
     import polars as pl
@@ -66,21 +77,28 @@ class ChunkResults:
     unnamed: int = 0  # policies whose id is empty
     stats: RunStats | None = None  # of a worker; a local run keeps one record for all its chunks
     analysed: Any = None  # the answer of the run's analysis, if it has one
+    by_scenario: ScenarioSums | None = None  # None if no policy of the chunk has economic scenarios
 
 
 GROUP_SIZE = "policies"
 
 
 def value_chunk(
-    specs: SpecsByLabel, chunk: Chunk, outputs: BookOutputs, held: HeldPolicies | None = None
+    specs: SpecsByLabel,
+    chunk: Chunk,
+    outputs: BookOutputs,
+    held: HeldPolicies | None = None,
+    scenarios: ChunkScenarios | None = None,
 ) -> ChunkResults:
     """Value every cohort of a chunk, and total the results, by group too if that is asked for.
 
-    The policies that are valued are added to `held`, if that is given.
+    The policies that are valued are added to `held`, if that is given. A caller that gives `scenarios` can
+    afterwards have from it the totals by scenario of any of the rows.
     """
     import polars as pl
 
-    valuer = _ChunkValuer(specs, chunk, outputs)
+    scenarios = scenarios or ChunkScenarios(ceded_columns(specs))
+    valuer = _ChunkValuer(specs, chunk, outputs, scenarios)
     for label, (places, cohort) in zip(chunk.labels, chunk.cohorts, strict=True):
         with locate_errors(specs.lines[label].request.spec), working_on("values", label):
             valuer.add(label, places, cohort)
@@ -96,6 +114,8 @@ def value_chunk(
     results.unnamed = int((policies["id"].str.len_bytes() == 0).sum())
     summed = [name for name in valuer.columns if name in valuer.summed]
     results.sums = {name: float(policies[name].sum()) for name in summed}
+    scenarios.columns = {name: valuer.columns[name] for name in summed}
+    results.by_scenario = scenarios.sums(valid) if scenarios.cohorts else None
     if outputs.by:
         labels = pl.DataFrame({str(n): chunk.rows.text(name) for n, name in enumerate(outputs.by)})
         rows = labels.filter(valid).hstack(policies.select(summed))
@@ -145,8 +165,10 @@ def _project_apart(
 class _ChunkValuer:
     """The columns of a chunk's results, filled in cohort by cohort."""
 
-    def __init__(self, specs: SpecsByLabel, chunk: Chunk, outputs: BookOutputs) -> None:
-        self.specs, self.chunk, self.outputs = specs, chunk, outputs
+    def __init__(
+        self, specs: SpecsByLabel, chunk: Chunk, outputs: BookOutputs, scenarios: ChunkScenarios
+    ) -> None:
+        self.specs, self.chunk, self.outputs, self.scenarios = specs, chunk, outputs, scenarios
         self.results = ChunkResults(chunk.size, chunk.usage)
         self.columns: dict[str, Floats] = {"reserve": np.zeros(chunk.size)}
         self.summed = {"reserve"}
@@ -161,20 +183,18 @@ class _ChunkValuer:
         factor = cohort.fixed(plan.factor)
         weights, projector = cohort.fixed(plan.count * plan.factor), self.projector
         weighted = WeightedPolicies(places, plan.model, cohort.policies, today, weights, plan.treaties)
-        flows = None
         self.cohorts.append((label, weighted))
-        if projector and projector.chosen[places].all():
-            values, flows = projector.project(weighted)
-        else:
-            values = present_values(plan.model, cohort.policies, today)
-        errors, failures = values.errors, len(values.errors)
+        values, flows, totals = self._values(weighted)
+        varying = {} if totals is None else named_values(plan.model, totals)
+        errors, failures = dict(values.errors), len(values.errors)
         columns = {}
         if plan.pricing is not None:
             columns[plan.pricing.field] = cohort.policies.fields[plan.pricing.field]
             self.results.solved.add(plan.pricing.field)
         if plan.figures:
             with working_on("figures"):
-                named = cohort.figures(values.payments * factor)
+                named = cohort.figures(values.payments * factor, totals)
+            varying |= named.by_scenario
             errors, columns = named.errors | errors, columns | named.columns
             self.results.rules[repr(named.rules)] = named.rules
             self.summed.update(name for name, rule in named.rules.items() if rule.total == "sum")
@@ -182,9 +202,10 @@ class _ChunkValuer:
         reserve = weighted_reserves(payments, weights, np.array(plan.model.signs))
         if ceded := ceded_columns(self.specs):
             with working_on("figures"):
-                reinsured, failed = ceded_values(ceded, cohort, today, weights, reserve)
-            errors, columns = failed | errors, reinsured | columns
-            self.summed.update(reinsured)
+                named = ceded_values(ceded, cohort, today, weights, reserve, varying.get("reserve"))
+            errors, columns = named.errors | errors, named.columns | columns
+            varying |= named.by_scenario
+            self.summed.update(named.columns)
         for place in np.flatnonzero(~np.isfinite(reserve)).tolist():
             errors.setdefault(place, ThieleError("the value is too large to hold. Check it.", key="count"))
         request = self.specs.lines[label].request
@@ -194,6 +215,14 @@ class _ChunkValuer:
             self.results.rules = {repr(named.rules): named.rules} | self.results.rules
             self.summed.update(named.columns)
             self.results.floor_payments.update([(label, floor.payment)] if floor.payment else [])
+        if totals is not None:
+            central, failed = self._central(cohort, weights)
+            errors = failed | errors
+            # The totals of payments leave out the policies that failed, but those of figures and treaties
+            # may not. Where other policies are counted than are valid in the end, all are totalled again.
+            counted = np.ones(len(places), dtype=bool)
+            counted[[] if plan.figures or ceded else list(values.errors)] = False
+            self.scenarios.cohorts.append(CohortTotals(label, places, cohort, counted, varying, central))
         if projector and flows is not None and len(errors) == failures:
             projector.keep(weighted, flows, errors)
         elif projector:  # only some are chosen, or some have been rejected since they were projected
@@ -209,6 +238,33 @@ class _ChunkValuer:
         self.results.moved += int(values.moved.sum() - values.moved[list(errors)].sum())
         ended = cohort.fixed(plan.duration) > cohort.fixed(plan.model.term) + SAME_DATE
         self.results.ended += int(np.count_nonzero(ended) - ended[list(errors)].sum())
+
+    def _values(self, cohort: WeightedPolicies) -> tuple[PresentValues, CohortFlows | None, Floats | None]:
+        """Give a cohort's present values, and what the same pass yields of cash flows and scenarios.
+
+        The last is the cohort's totals by (payment, scenario), or None if it has no scenarios.
+        """
+        model, projector = cohort.model, self.projector
+        one_pass = projector and (
+            model.scenarios is None or (reads_paths(model) and not projector.request.by)
+        )
+        if projector and one_pass and projector.chosen[cohort.places].all():
+            values, flows = projector.project(cohort)
+            return values, flows, flows.totals
+        if model.scenarios is None:
+            return present_values(model, cohort.policies, cohort.queries), None, None
+        values, totals = values_by_scenario(model, cohort.policies, cohort.queries, cohort.weights)
+        return values, None, totals.values
+
+    def _central(
+        self, cohort: Cohort, weights: Floats
+    ) -> tuple[dict[str, Floats] | None, dict[int, ThieleError]]:
+        """Give each policy's results on the central basis, or None if none are wanted, and any errors."""
+        if not self.scenarios.with_central or cohort.plan.central is None:
+            return None, {}
+        with working_on("figures"):
+            values = cohort.central_values()
+        return named_values(cohort.plan.central, values.payments * weights), values.errors
 
     def _put(self, places: Indices, figures: dict[str, Floats]) -> None:
         for name, values in figures.items():

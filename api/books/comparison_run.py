@@ -15,12 +15,13 @@ from ...solvers.engine import recording, working_on
 from ...specs.arrays import Flags
 from ...specs.errors import ThieleError, show
 from ..policy.cohort import Cohort, ValuationPlan, locate_errors
-from .chunk_values import ChunkResults, value_chunk
+from .chunk_values import BookOutputs, ChunkResults, ceded_columns, value_chunk
 from .chunks import Chunk, SpecsByLabel
 from .compared_bases import BasisComparison, naming_basis
 from .policy_file import SpecUsage
 from .reserve_floors import FlooredRequest
 from .run import BookRun
+from .scenario_sums import ChunkScenarios
 from .totals import BookSummary
 
 _HELD_ROWS = 2_000_000  # rows of results, over all bases, that a chunk may hold
@@ -30,10 +31,21 @@ _SAME_SOLUTION = 1e-6  # relative
 
 @dataclass(frozen=True)
 class ComparedValues:
-    """The `results` of a chunk on one basis. `valid` flags the chunk's rows that were valued."""
+    """The `results` of a chunk on one basis. `valid` flags the chunk's rows that were valued.
+
+    `scenarios` gives the totals of any of those rows in each economic scenario.
+    """
 
     results: ChunkResults
     valid: Flags
+    scenarios: ChunkScenarios
+
+    @classmethod
+    def of(cls, specs: SpecsByLabel, chunk: Chunk, outputs: BookOutputs) -> "ComparedValues":
+        """Value a chunk. A comparison shows no time value, so the central basis is not valued."""
+        scenarios = ChunkScenarios(ceded_columns(specs), with_central=False)
+        results = value_chunk(specs, chunk, outputs, scenarios=scenarios)
+        return cls(results, chunk.valid, scenarios)
 
 
 class ComparisonRun:
@@ -74,7 +86,7 @@ class ComparisonRun:
 
     def value_chunk(self, chunk: Chunk) -> list[ComparedValues]:
         """Value a chunk, which is sorted for the base, on each basis. The base comes first."""
-        base = ComparedValues(value_chunk(self._run.specs, chunk, self._run.outputs), chunk.valid)
+        base = ComparedValues.of(self._run.specs, chunk, self._run.outputs)
         return [base, *(other.value(chunk, base) for other in self._others)]
 
     def value(self, take: Callable[[Sequence[ComparedValues]], None]) -> BookSummary:
@@ -117,7 +129,7 @@ class _BasisValuer:
             for label in chunk.usage:
                 with locate_errors(self.requests[label].spec):
                     self._sort(chunk, own, label)
-            values = ComparedValues(value_chunk(self.specs, own, self.outputs), own.valid)
+            values = ComparedValues.of(self.specs, own, self.outputs)
         for label, usage in values.results.usage.items():
             self._usage[label].add(usage)
         if not self.reprice:

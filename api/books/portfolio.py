@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +16,7 @@ from ..display.notes import shortened
 from ..policy.ceded import Reinsurance, ceded_figures, ceded_names
 from ..policy.cohort import locate_errors
 from ..policy.loading import SpecSource, load
+from ..policy.scenario_valuation import FlowsByScenario, ScenarioValuation
 from .arguments import load_specs, option_or_field
 from .reserve_floors import FlooredRequest
 
@@ -53,6 +54,16 @@ class Book:
     _held: "HeldPolicies | None" = field(default=None, repr=False, compare=False)
     _flows: "FlowTotals | None" = field(default=None, repr=False, compare=False)  # if asked for at once
     reinsurance: Reinsurance | None = field(default=None, repr=False)  # None if no spec has a treaty
+    _scenarios: ScenarioValuation | None = field(default=None, repr=False, compare=False)
+
+    @cached_property
+    def scenarios(self) -> ScenarioValuation | None:
+        """Standard errors, the time value, and the totals by economic scenario. None if there are none."""
+        return self._scenarios and self._scenarios.with_cashflows(self._flows_by_scenario)
+
+    def _flows_by_scenario(self, frequency: float) -> FlowsByScenario:
+        totals = self._flow_totals(frequency, (), None, may_regroup=False)
+        return totals.by_scenario
 
     def cashflows(
         self,
@@ -68,6 +79,12 @@ class Book:
         `by` names columns of the file to group by, or "id" for each policy apart. `ids` chooses the policies;
         None takes all that were valued.
         """
+        return self._flow_totals(frequency, by, ids).frame()
+
+    def _flow_totals(
+        self, frequency: float, by: str | Sequence[str], ids: Any, may_regroup: bool = True
+    ) -> "FlowTotals":
+        """Project the policies, unless the run's own cash flows serve, or those of its groups added up."""
         from .book_flows import check_frequency, chosen_ids
         from .run import flow_request
         from .stats import with_cash_flows
@@ -78,8 +95,9 @@ class Book:
             raise ThieleError("frequency is a number of periods a year. Give 1 for years or 12 for months.")
         check_frequency(frequency)
         self._check_ids(chosen := chosen_ids(ids))
-        if self._flows and (totals := self._flows.matching(frequency, by, chosen)):
-            return totals.frame()
+        known = self._flows if self._flows and (may_regroup or not self._flows.request.by) else None
+        if known and (totals := known.matching(frequency, by, chosen)):
+            return totals
         began = time.perf_counter()
         if self._held and self._held.specs:
             with recording(stats := RunStats()):
@@ -88,7 +106,7 @@ class Book:
             run = self._again(frequency=frequency, flows_by=by, ids=chosen)
             totals, stats = self._project_again(run), run.totals.stats
         with_cash_flows(self.stats, stats, time.perf_counter() - began)
-        return totals.frame()
+        return totals
 
     def duration(self) -> "LiabilityDuration":
         """Give the single rate at which the cash flows are worth the reserve, and their duration at it.
@@ -214,6 +232,7 @@ def value_portfolio(
         run.held,
         run.totals.flows,
         summary.reinsurance,
+        summary.scenarios,
     )
 
 

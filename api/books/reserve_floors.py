@@ -12,6 +12,7 @@ from ...specs.arrays import Floats
 from ...specs.errors import ThieleError, show
 from ...specs.language.base import is_number
 from ...specs.language.spec import Spec
+from ...specs.model.expression import SCENARIO
 from ...specs.resolve.fields import Fields
 from ...specs.resolve.floors import FLOOR_KEY, SURRENDER, ReserveFloor, resolve_floor
 from ...specs.resolve.names import own_names
@@ -22,7 +23,8 @@ from ..policy.figure_values import CohortFigures, FigureRule
 from ..policy.request import ValuationRequest
 
 FLOORED = "floored_reserve"
-_COLUMNS = (FLOOR_KEY, FLOORED)
+FLOOR_COLUMNS = (FLOOR_KEY, FLOORED)
+_COMPARED_SCENARIOS = 16
 
 
 class FlooredRequest(ValuationRequest):
@@ -54,15 +56,16 @@ class FlooredRequest(ValuationRequest):
         return partial(type(self), self.spec, self.basis, self.keywords, self.floor)
 
     def plan(self, fields: Fields, written: Mapping[str, Any]) -> ValuationPlan:
-        """Make a plan, and resolve its floor at once, so that the columns which the floor needs are read."""
+        """Make a plan, and resolve its floor and central basis at once, so that their columns are read."""
         plan = super().plan(fields, written)
+        _ = plan.central
         self.floor_of(plan)
         return plan
 
     def floor_of(self, plan: ValuationPlan) -> ReserveFloor | None:
         """Give the floor of the policies that share a plan, or None if no floor is asked for."""
         if self.floor is not None and plan not in self._floors:
-            for name in _COLUMNS:
+            for name in FLOOR_COLUMNS:
                 if name in plan.figures or (plan.pricing and plan.pricing.field == name):
                     message = f"the spec has a result called {name}, as the floor has. Rename the spec's."
                     raise ThieleError(message, key=FLOOR_KEY)
@@ -94,8 +97,22 @@ def floored(floor: ReserveFloor, cohort: Cohort, reserve: Floats) -> CohortFigur
             values = present_values(model, cohort.policies, queries)
         policies = policies.with_field(name, np.array(model.signs) @ values.payments)
         errors = values.errors | errors
-    points = MeshEvaluator(policies, today.rows, today.t)
-    least = points.full(floor.amount) * count
+    scenarios = plan.model.scenarios if SCENARIO in floor.amount.reads else None
+
+    def in_scenario(place: int) -> MeshEvaluator:
+        chosen = (
+            policies.with_field(SCENARIO, np.full(policies.size, float(place))) if scenarios else policies
+        )
+        return MeshEvaluator(chosen, today.rows, today.t)
+
+    least = (points := in_scenario(0)).full(floor.amount) * count
+    # Paths agree on the valuation date, but a claim that is paid later may read them until then.
+    for place in range(1, min(scenarios.count, _COMPARED_SCENARIOS)) if scenarios else ():
+        if not np.allclose(in_scenario(place).full(floor.amount) * count, least, rtol=1e-9, equal_nan=True):
+            message = (
+                "the floor differs between scenarios. Give a formula of what is known on the valuation date."
+            )
+            raise ThieleError(message, key=FLOOR_KEY)
     for row in np.flatnonzero(~np.isfinite(least)).tolist():
         unexplained = ThieleError("the floor is not a number. Look for a division by 0.", key=FLOOR_KEY)
         errors.setdefault(row, points.why_missing(floor.amount, (row,)) or unexplained)

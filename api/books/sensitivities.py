@@ -8,16 +8,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...solvers.analysis.scenario_statistics import ScenarioWeights, mean_and_error
 from ...specs.errors import ThieleError, show
 from ...specs.language.spec import Spec
 from ..policy.cohort import locate_errors
 from ..policy.loading import SpecSource
+from ..policy.policy_scenarios import reserves_by_scenario
 from ..policy.request import ValuationRequest
-from ..policy.valuation import value
+from ..policy.valuation import Valuation, value
 from .arguments import need_book, option_or_field, specs_or_field
 from .compared_bases import BASE, BasisComparison, define_comparison, names_lacking, naming_basis
 from .comparison_run import ComparedValues, ComparisonRun
 from .reserve_floors import FLOORED
+from .scenario_sums import ScenarioSums, difference_between
 
 if TYPE_CHECKING:
     import polars as pl
@@ -28,7 +31,9 @@ class Sensitivities:
     """The results of several scenarios, side by side.
 
     `table` has a row for each, with the columns scenario, reserve, change, one policy's solved field, and
-    pv_<payment>. A book with a floor on its reserves also has floored_reserve and floored_change.
+    pv_<payment>. A book with a floor on its reserves also has floored_reserve and floored_change. Over
+    economic scenarios the figures are means, all on the same draws, and the columns standard_error and
+    change_standard_error follow change.
     """
 
     table: "pl.DataFrame"
@@ -133,7 +138,39 @@ def _of_policy(request: ValuationRequest, comparison: BasisComparison) -> Sensit
     inputs = list(dict.fromkeys(path for valuation in valuations for path in valuation.inputs))
     schema = pl.Schema({"scenario": pl.String(), "row": pl.Int64(), "id": pl.String(), "cause": pl.String()})
     rejected = pl.DataFrame(schema=schema)
-    return Sensitivities(_table(comparison, figures), comparison.reprice, rejected, notes, inputs)
+    table = _with_errors(_table(comparison, figures), [_policy_sums(each) for each in valuations])
+    return Sensitivities(table, comparison.reprice, rejected, notes, inputs)
+
+
+def _policy_sums(valuation: Valuation) -> ScenarioSums:
+    if (scenarios := valuation._model.scenarios) is None:
+        return ScenarioSums.of_certain({"reserve": valuation.reserve()})
+    reserves = reserves_by_scenario(valuation._policy)
+    return ScenarioSums({"": ScenarioWeights.of(scenarios)}, {"reserve": reserves})
+
+
+def _with_errors(table: "pl.DataFrame", sums: Sequence[ScenarioSums]) -> "pl.DataFrame":
+    """Add the standard errors of the reserve and of its change, if any basis has economic scenarios.
+
+    The change is taken within each scenario. It has no error if the scenarios do not match the base's.
+    """
+    import polars as pl
+
+    if all(each.weights is None for each in sums):
+        return table
+    base, errors, of_change = sums[0], [], []
+    for each in sums:
+        own, reserves = each.weights, each.total("reserve")
+        errors.append(0.0 if own is None else float(mean_and_error(reserves - reserves[0], own)[1]))
+        if own and base.weights and difference_between(own, base.weights):
+            of_change.append(np.nan)
+        elif shared := own or base.weights:
+            of_change.append(float(mean_and_error(reserves - base.total("reserve"), shared)[1]))
+        else:
+            of_change.append(0.0)
+    columns = {"standard_error": errors, "change_standard_error": of_change}
+    added = (pl.Series(name, np.array(figures), nan_to_null=True) for name, figures in columns.items())
+    return pl.DataFrame([*table.get_columns()[:3], *added, *table.get_columns()[3:]])
 
 
 def _of_book(
@@ -152,9 +189,8 @@ def _of_book(
         *notes,
         *_solved_notes(requests, solved, comparison.reprice, "on the pricing basis"),
     ]
-    return Sensitivities(
-        _table(comparison, totals.figures(), run.floored), comparison.reprice, rejected, notes, run.inputs
-    )
+    table = _with_errors(_table(comparison, totals.figures(), run.floored), totals.by_scenario)
+    return Sensitivities(table, comparison.reprice, rejected, notes, run.inputs)
 
 
 class _ComparedTotals:
@@ -164,6 +200,7 @@ class _ComparedTotals:
         self._floored = [FLOORED] if floored else []
         self.names, self.policies = comparison.names, 0
         self._sums: list[dict[str, list[float]]] = [{} for _ in self.names]
+        self.by_scenario = [ScenarioSums() for _ in self.names]
         self._rejected: list[list[pl.DataFrame]] = [[] for _ in self.names]
 
     def add(self, chunk: Sequence[ComparedValues]) -> None:
@@ -181,6 +218,11 @@ class _ComparedTotals:
             )
             for column in columns if kept.all() else columns.filter(kept[values.valid]):
                 sums.setdefault(column.name, []).append(float(column.sum()))
+        for values, sums, by_scenario in zip(chunk, self._sums, self.by_scenario, strict=True):
+            if (known := values.results.by_scenario) is None:
+                by_scenario.add(ScenarioSums.of_certain({"reserve": sums["reserve"][-1]}))
+            else:
+                by_scenario.add(known if (kept == values.valid).all() else values.scenarios.sums(kept))
 
     def figures(self) -> list[dict[str, float]]:
         """Give the reserve and the present values of each basis."""

@@ -14,11 +14,13 @@ from ...specs.resolve.calendar import is_date_field
 from ..display.notes import RoutineNote
 from ..policy.ceded import GROSS_NOTE, Reinsurance
 from ..policy.figure_values import FigureRule, book_figures
+from ..policy.scenario_valuation import ScenarioValuation
 from .book_flows import FlowTotals, in_label_order
 from .chunk_values import GROUP_SIZE, BookOutputs, ChunkResults, always_given, ceded_columns
 from .chunks import SpecsByLabel
 from .policy_file import SpecUsage, warn_of_file
-from .reserve_floors import floor_notes
+from .reserve_floors import FLOOR_COLUMNS, floor_asked, floor_notes
+from .scenario_sums import ScenarioSums
 from .stats import plain_stats
 from .unused_columns import UnusedColumns
 
@@ -45,6 +47,8 @@ class BookSummary:
     sources: dict[str, str]
     stats: dict[str, Any]
     reinsurance: Reinsurance | None  # None if no spec has a treaty
+    scenarios: ScenarioValuation | None = None  # None if no policy has economic scenarios
+    percentiles: "pl.DataFrame | None" = None  # of the cash flows over the scenarios, if they are not grouped
 
 
 @dataclass
@@ -70,6 +74,7 @@ class RunningTotals:
     rules: dict[str, dict[str, FigureRule]] = field(default_factory=dict)
     usage: dict[str, SpecUsage] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    by_scenario: ScenarioSums = field(default_factory=ScenarioSums)
     user_chose_groups: bool = True  # by the user, whose columns of groups then count as used
 
     @property
@@ -91,6 +96,7 @@ class RunningTotals:
         self.solved |= results.solved
         self.rules |= results.rules
         self.floor_payments |= results.floor_payments
+        self.by_scenario.add(results.by_scenario or ScenarioSums.of_certain(results.sums))
         if results.stats:
             self.stats.add(results.stats)
         for name, total in results.sums.items():
@@ -122,7 +128,12 @@ class RunningTotals:
         plugins = list(dict.fromkeys(request.plugin for request in requests))
         plugin = plugins[0] if len(plugins) == 1 else Plugin(", ".join(map(str, plugins)))
         sums = {name: math.fsum(chunk_sums) for name, chunk_sums in self.sums.items()}
-        totals = self._totals(sums)
+        totals, scenarios, nonlinear = self._totals(sums), self._scenarios(), []
+        if scenarios is not None:
+            # A formula of the totals is worked out within each scenario, which a group's cannot be.
+            means = {name: mean for name, mean in scenarios.means.items() if name not in sums}
+            nonlinear = [n for n, x in means.items() if not math.isclose(x, totals.get(n, math.nan))]
+            totals |= means
         columns = sorted(self.columns, key=lambda name: name != "id" and not always_given(name))
         sources = {
             f"{label}: {key}" if self.specs.spec_column else key: source
@@ -135,9 +146,16 @@ class RunningTotals:
                 self.specs.lines[label].request.warn(warning)
         self._warn_of_units()
         self._warn_of_trailer()
-        groups, notes = self._groups(totals), self._notes()
+        groups, notes = self._groups(totals, nonlinear), self._notes()
+        if nonlinear and groups is not None:
+            notes.append(
+                f"Groups lack {', '.join(nonlinear)}, as only the whole book is totalled by scenario."
+            )
         self._warn_of_missing_ids()
         flows = None if self.flows is None else self.flows.frame()
+        percentiles = None
+        if scenarios and self.flows and not self.flows.request.by:
+            percentiles = scenarios.percentiles(self.flows.by_scenario, self.flows.request.frequency)
         return BookSummary(
             product,
             plugin,
@@ -152,14 +170,23 @@ class RunningTotals:
             sources,
             plain_stats(self.stats, time.perf_counter() - self.began),
             ceded_columns(self.specs).summary(totals),
+            scenarios,
+            percentiles,
         )
+
+    def _scenarios(self) -> ScenarioValuation | None:
+        """Give the book's results by scenario. A floor is on a policy's mean reserve, so it is in none."""
+        ceded = ceded_columns(self.specs).names
+        names = [name for name in self.sums if always_given(name) or name in ceded]
+        has_floor = any(floor_asked(line.request) is not None for line in self.specs.lines.values())
+        return self.by_scenario.valuation(names, self.rules.values(), FLOOR_COLUMNS if has_floor else ())
 
     def _totals(self, sums: dict[str, float]) -> dict[str, float]:
         named = book_figures(self.rules.values(), lambda name: sums.get(name, 0.0))
         ceded = ceded_columns(self.specs).names
         return {name: total for name, total in sums.items() if always_given(name) or name in ceded} | named
 
-    def _groups(self, totals: dict[str, float]) -> "pl.DataFrame | None":
+    def _groups(self, totals: dict[str, float], blank: list[str]) -> "pl.DataFrame | None":
         import polars as pl
 
         if (groups := self.groups) is None:
@@ -168,6 +195,7 @@ class RunningTotals:
         groups = in_label_order(groups, labels)
         if worked_out := [name for name in totals if name not in self.sums]:
             rows = [self._group_figures(sums) for sums in groups.iter_rows(named=True)]
+            rows = [{name: x for name, x in row.items() if name not in blank} for row in rows]
             groups = groups.with_columns(
                 pl.Series(name, [row.get(name) for row in rows], dtype=pl.Float64) for name in worked_out
             )
@@ -234,7 +262,7 @@ class RunningTotals:
         return notes
 
     def _notes(self) -> list[str]:
-        notes = [*self.notes, *self._routine_notes()]
+        notes = [*self.notes, *self._routine_notes(), *self.by_scenario.notes()]
         if ceded_columns(self.specs):
             notes.append(GROSS_NOTE)
         if self.moved:

@@ -184,6 +184,12 @@ class Cohort:
             cohort._screen(solved=True)
         return cohort
 
+    def select(self, chosen: Flags) -> "Cohort":
+        """Give the cohort of the policies that are flagged."""
+        cohort, kept = copy(self), np.flatnonzero(chosen)
+        cohort.rows, cohort.policies = self.rows[kept], self.policies.select(kept)
+        return cohort
+
     def _screen(self, solved: bool) -> None:
         """Drop the policies that the plan refuses, for their solved field or else for any other."""
         unfit = self.plan.refusals(self.policies, solved)

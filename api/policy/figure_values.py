@@ -7,11 +7,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ...solvers.engine import MeshEvaluator, Queries, ScenarioTotals, present_values, values_by_scenario
+from ...solvers.engine import MeshEvaluator, Queries, present_values, values_by_scenario
 from ...specs.arrays import Floats
 from ...specs.errors import ThieleError, show
 from ...specs.model.evaluation import Policies
-from ...specs.model.expression import ONE, SAME_DATE, SCENARIO, Expr, node
+from ...specs.model.expression import SAME_DATE, SCENARIO, Expr, node
 from ...specs.model.paths import ScenarioSet
 from ...specs.model.resolved import Model
 from ...specs.resolve.figures import FIGURE, PresentValue, ResolvedFigure, in_order
@@ -54,7 +54,7 @@ class CohortFigures:
     columns: dict[str, Floats]
     errors: dict[int, ThieleError]
     rules: dict[str, FigureRule]
-    by_scenario: dict[str, ScenarioTotals] = field(default_factory=dict)
+    by_scenario: dict[str, Floats] = field(default_factory=dict)
 
 
 class FigureEvaluator:
@@ -82,7 +82,7 @@ class FigureEvaluator:
         self.plan, self.policies = plan, policies
         self.errors: dict[int, ThieleError] = {}
         self.values: dict[str, Floats] = dict(known or {})
-        self.totals: dict[str, ScenarioTotals] = {}
+        self.totals: dict[str, Floats] = {}
         self._failures: dict[str, dict[int, ThieleError]] = defaultdict(dict)
         names = [name for name in in_order(plan.figures, wanted) if name not in self.values]
         figures = {name: plan.figures[name] for name in names}
@@ -98,19 +98,19 @@ class FigureEvaluator:
             alone = policies.size == 1 and weights is not None and weights[0] == 1
             self._in_each_scenario(formulas, scenarios, certain, weights, payment_totals if alone else None)
 
-    def _total(self, name: str, weights: Floats, payment_totals: Floats) -> ScenarioTotals:
+    def _total(self, name: str, weights: Floats, payment_totals: Floats) -> Floats:
         """The weighted sum by scenario of a figure that is a plain present value."""
         figure, fixed = self.plan.figures[name], MeshEvaluator(self.policies)
         value = figure.value
         assert isinstance(value, PresentValue)
         applies = ~np.isnan(self.values[name])
-        if value.own is not None and (figure.when is ONE or applies.all()):
-            return ScenarioTotals.of(payment_totals[list(value.own), None]).row(0)
+        if value.own is not None and applies.all():
+            return np.asarray(payment_totals[list(value.own)].sum(axis=0))
         weights = weights * applies * (fixed.full(self.plan.factor) if value.state is None else 1)
         fields = {**self.policies.fields, **{name: fixed.full(expr) for name, expr in value.changes.items()}}
         changed = Policies(self.policies.size, fields)
         _, totals = values_by_scenario(value.model, changed, self._starts(name, value, 0), weights)
-        return ScenarioTotals.of(totals.values[list(value.payments), None]).row(0)
+        return np.asarray(totals.values[list(value.payments)].sum(axis=0))
 
     def _in_each_scenario(
         self,
@@ -142,9 +142,8 @@ class FigureEvaluator:
                 means = given @ scenarios.weights / np.where(is_summed | (share == 0), 1, share)
                 self.values[name][rows] = np.where(share > 0, means, np.nan)
                 if weights is not None:
-                    terms = (given if is_summed else values) * weights[rows, None]
-                    total = ScenarioTotals.of(terms[:, None]).row(0)
-                    self.totals[name] = self.totals[name] + total if name in self.totals else total
+                    total = weights[rows] @ (given if is_summed else values)
+                    self.totals[name] = self.totals.get(name, 0) + total
 
     def _work_out(self, figures: Mapping[str, ResolvedFigure], payments: Floats | None) -> None:
         solved = self._present_values(figures, payments)
@@ -271,35 +270,55 @@ def book_figures(
     rules: Iterable[Mapping[str, FigureRule]], total_of: Callable[[str], float]
 ) -> dict[str, float]:
     """A book's figures, given each cohort's rules and the sum of any column."""
+    figures = _figures_of_totals(rules, lambda name: np.full(1, total_of(name)), None)
+    return shown({name: float(values[0]) for name, values in figures.items()})
+
+
+def book_figures_by_scenario(
+    rules: Iterable[Mapping[str, FigureRule]], total_of: Callable[[str], Floats], count: int
+) -> dict[str, Floats]:
+    """As `book_figures`, within each of `count` scenarios. NaN is a figure that does not apply in one."""
+    figures = _figures_of_totals(rules, total_of, np.arange(count, dtype=float))
+    return {name: x for name, x in figures.items() if name[0] != "_" and not np.isnan(x).all()}
+
+
+def _figures_of_totals(
+    rules: Iterable[Mapping[str, FigureRule]], total_of: Callable[[str], Floats], scenario: Floats | None
+) -> dict[str, Floats]:
+    """Work out figures from the totals in each `scenario`, or from one set of totals if that is None."""
     offered: dict[str, list[FigureRule]] = defaultdict(list)
     for cohort_rules in rules:
         for name, rule in cohort_rules.items():
             offered[name].append(rule)
-    known: dict[str, float] = {}
+    size = 1 if scenario is None else len(scenario)
+    known: dict[str, Floats] = {} if scenario is None else {SCENARIO: scenario}
 
-    def by_rule(rule: FigureRule, name: str) -> float:
+    def by_rule(rule: FigureRule, name: str) -> Floats:
         if rule.formula is None:
-            return total_of(name) if rule.total == "sum" else np.nan
+            return total_of(name) if rule.total == "sum" else np.full(size, np.nan)
         value, when = map(_unpack, rule.formula)
-        read = {n: np.array([figure(n.removeprefix(FIGURE))]) for n in value.reads | when.reads}
-        points = MeshEvaluator(Policies(1, read))
-        if (applies := points.at(when, (0,))) and not np.isfinite(applies * points.at(value, (0,))):
+        if scenario is None and SCENARIO in value.reads | when.reads:
+            return np.full(size, np.nan)
+        read = {n: figure(n.removeprefix(FIGURE)) for n in value.reads | when.reads}
+        points = MeshEvaluator(Policies(size, read))
+        applies, values = points.full(when), points.full(value)
+        if not np.isfinite(applies * values)[applies != 0].all():
             raise _no_number(rule.key)
-        return points.at(value, (0,)) if applies else np.nan
+        return np.where(applies != 0, values, np.nan)
 
-    def figure(name: str) -> float:
+    def figure(name: str) -> Floats:
         if name not in known:
-            distinct = {repr(rule): rule for rule in offered[name]}.values()
-            if len(values := np.unique([by_rule(rule, name) for rule in distinct])) > 1:
+            first, *others = (by_rule(rule, name) for rule in {repr(r): r for r in offered[name]}.values())
+            if not all(np.array_equal(first, other, equal_nan=True) for other in others):
                 raise ThieleError(
                     "the policies do not agree on how this is worked out for the whole book. "
                     "Give the fields that it depends on one value, in [policy].",
                     key=offered[name][0].key,
                 )
-            known[name] = float(values[0])
+            known[name] = first
         return known[name]
 
-    return shown({name: figure(name) for name in offered})
+    return {name: figure(name) for name in list(offered)}
 
 
 def shown(figures: Mapping[str, float]) -> dict[str, float]:

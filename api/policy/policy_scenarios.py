@@ -20,19 +20,11 @@ def policy_scenarios(policy: PricedPolicy) -> ScenarioValuation | None:
     plan, cohort = policy.plan, policy.cohort
     if (scenarios := plan.model.scenarios) is None:
         return None
-    weights = np.full(1, policy.factor)
-
-    def by_scenario(model: Model) -> Floats:
-        means, totals = values_by_scenario(model, policy.policies, cohort.today(), weights)
-        for error in means.errors.values():
-            raise error
-        return np.broadcast_to(totals.values, (len(model.payments), scenarios.count))
-
     with locate_errors(policy.spec):
-        payments = by_scenario(plan.model)
+        payments = _by_scenario(policy, plan.model)
         values = named_values(plan.model, payments)
         if ceded := CededColumns.of([policy.spec]):
-            treaties = {name: by_scenario(model) for name, model in plan.treaties.items()}
+            treaties = {name: _by_scenario(policy, model) for name, model in plan.treaties.items()}
             values |= ceded.values(values["reserve"], treaties)
         means = policy.values_today.payments * policy.factor
         figures = FigureEvaluator(plan, policy.policies, plan.figures, means, np.ones(1), payments)
@@ -40,7 +32,7 @@ def policy_scenarios(policy: PricedPolicy) -> ScenarioValuation | None:
             raise error
         for name, mean in shown({name: float(figures.values[name][0]) for name in plan.figures}).items():
             varies = name in figures.totals
-            values[name] = figures.totals[name].values if varies else np.full(scenarios.count, mean)
+            values[name] = figures.totals[name] if varies else np.full(scenarios.count, mean)
         central = {}
         if plan.central is not None:
             on_central = cohort.central_values()
@@ -49,6 +41,22 @@ def policy_scenarios(policy: PricedPolicy) -> ScenarioValuation | None:
             named = named_values(plan.central, on_central.payments * policy.factor)
             central = {name: float(row[0]) for name, row in named.items()}
     return ScenarioValuation(ScenarioWeights.of(scenarios), values, central, partial(_cashflows, policy))
+
+
+def reserves_by_scenario(policy: PricedPolicy) -> Floats:
+    """Give the reserve in each scenario of a policy that has scenarios."""
+    with locate_errors(policy.spec):
+        return named_values(policy.model, _by_scenario(policy, policy.model))["reserve"]
+
+
+def _by_scenario(policy: PricedPolicy, model: Model) -> Floats:
+    """The present values by (payment, scenario) of the policy's own model, or of one of its treaties."""
+    assert policy.model.scenarios is not None
+    weights = np.full(1, policy.factor)
+    means, totals = values_by_scenario(model, policy.policies, policy.cohort.today(), weights)
+    for error in means.errors.values():
+        raise error
+    return np.broadcast_to(totals.values, (len(model.payments), policy.model.scenarios.count))
 
 
 def named_values(model: Model, payments: Floats) -> dict[str, Floats]:
