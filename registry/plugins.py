@@ -40,7 +40,7 @@ _REGIMES = "thiele_regimes"  # this hook hands over files, and the others classe
 _HOOK_NAMES = (*_HOOKS, _REGIMES)
 
 # Plugins written for a release that lacked these built-in products may have taken their names.
-_REPLACEABLE = ("critical-illness", "decreasing-term")
+_REPLACEABLE = ("critical-illness", "decreasing-term", "unit-linked", "universal-life", "with-profits")
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,9 @@ from .multi_decrement import MultiDecrement
 from .multi_state import MultiState
 from .reversionary import Reversionary
 from .single_life import DecreasingTerm, Endowment, PureEndowment, TermInsurance, WholeLife
+from .unit_linked import UnitLinked
+from .universal_life import UniversalLife
+from .with_profits import WithProfits
 
 
 @hookimpl
@@ -34,5 +37,8 @@ def thiele_products() -> list[type[Product]]:
         MultiDecrement,
         CriticalIllness,
         Disability,
+        UnitLinked,
+        UniversalLife,
+        WithProfits,
         MarkovChain,
     ]

@@ -3,7 +3,10 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ...specs.language.contract import Check, Payment, Transition
+from ...specs.language.base import Quantity
+from ...specs.language.basis import Entry, Lookup
+from ...specs.language.contract import Account, Check, Payment, Transition
+from ...specs.language.updates import Update
 
 
 @dataclass
@@ -28,6 +31,12 @@ class Cover:
     """Occasions that cost the claim expense; by default, those of the lump sums on moves."""
     checks: list[Check] = field(default_factory=list)
     warnings: list[Check] = field(default_factory=list)
+    formulas: dict[str, Quantity] = field(default_factory=dict)
+    tables: dict[str, Lookup] = field(default_factory=dict)
+    accounts: dict[str, Account] = field(default_factory=dict)
+    updates: list[Update] = field(default_factory=list)
+    basis: dict[str, Entry] = field(default_factory=dict)
+    """Defaults for the entries of the spec's basis."""
 
     def require(self, holds: str, message: str) -> None:
         """Refuse each policy of which the formula `holds` is false."""

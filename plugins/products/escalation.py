@@ -134,8 +134,8 @@ class Escalating(Product):
         """A formula that is 0 if `count` rises at the field `rate` are sure to have changed nothing."""
         return f"(1 if _varies({rate}) else {rate}) * {count}" if self.given(rate) else "0"
 
-    @staticmethod
-    def _pays(cover: Cover, benefit: str) -> bool:
+    def _pays(self, cover: Cover, benefit: str) -> bool:
+        """Whether one of the cover's payments is of the field `benefit`."""
         return any(str(payment.amount).split()[0] == benefit for payment in cover.payments)
 
     def _as_on_valuation_date(self) -> bool:

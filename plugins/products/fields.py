@@ -22,7 +22,8 @@ Multiple = Annotated[float, Field(ge=0, le=2)]
 Return = Annotated[float, Field(gt=-1, lt=1), GROWTH]
 Growth = Annotated[Return, Use.CONSTANT]
 Increase = Annotated[Return, Use.INCREASE]  # for `compounded` and `revalued` in formulas
-Frequency = Annotated[float, Field(gt=0, le=limits.FREQUENCY)] | Literal["continuous"]
+Instalments = Annotated[float, Field(gt=0, le=limits.FREQUENCY), Use.FREQUENCY]
+Frequency = Instalments | Literal["continuous"]
 Timing = Literal["advance", "arrears", "middle"]
 ClaimTiming = Literal[PAID]  # type: ignore[valid-type]
 

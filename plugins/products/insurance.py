@@ -44,6 +44,7 @@ class Insurance(PolicyholderOptions, Expenses):
         self.add_paid_up(cover, "premium_term" if regular else None)
         self.add_lapses(cover)
         self.add_expenses(cover)
+        self._complete(cover)
         return Contract(
             states=cover.states,
             transitions=cover.transitions,
@@ -51,7 +52,15 @@ class Insurance(PolicyholderOptions, Expenses):
             checks=cover.checks,
             warnings=cover.warnings,
             escalations=self.escalations(regular),
+            formulas=cover.formulas,
+            tables=cover.tables,
+            accounts=cover.accounts,
+            updates=cover.updates,
+            basis=cover.basis,
         )
+
+    def _complete(self, cover: Cover) -> None:
+        """Make any changes to the cover that depend on its premiums, lapses or expenses."""
 
     def escalating_benefits(self) -> list[str]:
         """Those of the sum assured, the maturity benefit and the `insured` field that the product has."""

@@ -71,11 +71,7 @@ class PolicyholderOptions(Product):
 
     def add_lapses(self, cover: Cover) -> None:
         """Add the lapsed state, the moves to it and any surrender value, if the basis has `lapse`."""
-        values = {
-            "surrender_value": "surrender_value",
-            "surrender_share": "surrender_share * max(reserve, 0)",
-        }
-        amount = " + ".join(formula for name, formula in values.items() if self.given(name))
+        amount = self._surrender_amount()
         if cover.has_own_lapses or not self.basis_has("lapse"):
             if amount and cover.has_own_lapses:
                 cover.refuse("lapse is one of the causes, so give its surrender value as lapse_benefit.")
@@ -96,11 +92,20 @@ class PolicyholderOptions(Product):
             )
             cover.payments = [*_with_investment(cover, amount), surrender]
 
+    def _surrender_amount(self) -> str:
+        """The formula of the surrender value; empty if there is none."""
+        values = {
+            "surrender_value": "surrender_value",
+            "surrender_share": "surrender_share * max(reserve, 0)",
+        }
+        return " + ".join(formula for name, formula in values.items() if self.given(name))
+
     def exercised_on_dates(self) -> bool:
         """Whether lapses and conversions fall at the ends of periods, and not at any moment."""
         return self.given("lapse_frequency") and self.lapse_frequency != "continuous"
 
     def _exercised_before(self, end: str) -> dict[str, str]:
+        """The keys of a transition by which the holder may act until the time `end`, but not on that day."""
         if not self.exercised_on_dates():
             return {"end": end}
         # Dated moves come before that day's payments, and nobody gives up a policy on the day it matures.

@@ -25,6 +25,7 @@ class Use(Enum):
 
     CONSTANT = "it is compounded or read late, so it cannot change with time"
     INCREASE = "it is a yearly rate that `compounded` reads, so it may follow an index"
+    FREQUENCY = "it is a number of times a year, so it may be a word such as monthly"
     LENGTH = "it is a number of years, so it cannot be a date on the policy's clock"
     GIVES_WAY = "specs may have a name like it of their own, which then keeps its meaning"
 
@@ -95,7 +96,8 @@ class Declaration:
 
     def spelt(self, text: str) -> float | str | None:
         """As `word`, but for a frequency "monthly" and its like give the number of times a year."""
-        return self.word(text) or (FREQUENCIES.get(plain(text)) if "continuous" in self.words else None)
+        is_frequency = "continuous" in self.words or Use.FREQUENCY in self.uses
+        return self.word(text) or (FREQUENCIES.get(plain(text)) if is_frequency else None)
 
     def validate(self, value: object, key: str) -> Any:
         """Convert a value as the field's annotation says, or raise a `ThieleError` at `key`."""

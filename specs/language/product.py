@@ -44,6 +44,9 @@ class PolicyView(Protocol):
     def is_formula(self, name: str) -> bool:
         """Whether the field is written as a formula, a list or an age."""
 
+    def is_word(self, name: str, word: str) -> bool:
+        """Whether the field is written as this word."""
+
     def basis_has(self, name: str) -> bool:
         """Whether any of the spec's bases has this entry."""
 
@@ -102,6 +105,11 @@ class Product(Frozen):
         """Whether a field is a formula or a list. It may then change with time, so no check can read it."""
         view: PolicyView | None = self.__dict__.get("_view")
         return view is not None and view.is_formula(name)
+
+    def _is_word(self, name: str, word: str) -> bool:
+        """Whether a field is this word, such as "life". Policies that give a number still share a contract."""
+        view: PolicyView | None = self.__dict__.get("_view")
+        return view.is_word(name, word) if view else getattr(self, name, None) == word
 
     @classmethod
     def _viewing(cls, view: PolicyView) -> Self:

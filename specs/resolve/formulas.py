@@ -26,6 +26,7 @@ from .names import (
     FUNCTIONS_THAT_GIVE_WAY,
     ON_VALUATION_DATE,
     PRESENT_VALUE,
+    PRODUCT_FUNCTIONS,
     PRODUCT_KEY,
     RUNNING,
     BasisEntry,
@@ -35,6 +36,7 @@ from .names import (
 )
 from .operators import TextValue, Value, call_function, compare, number, operate
 from .path_entries import level_value
+from .product_functions import ProductCall
 from .rates import resolve_rate
 from .reserves import PV_USAGE, present_value
 from .scope import POLICY_ONLY, Context, Scope
@@ -54,6 +56,8 @@ def resolve_syntax(scope: Scope, tree: Syntax, key: str, context: Context) -> Va
         case Call(name, arguments) if name in FUNCTIONS_THAT_GIVE_WAY and not _is_redefined(scope, name, key):
             if name == ON_VALUATION_DATE:
                 return _on_valuation_date(scope, arguments, key, context)
+            if name in PRODUCT_FUNCTIONS:
+                return ProductCall(scope, arguments, key, context, resolve_syntax).value(name)
             if name == PRESENT_VALUE:
                 values = [resolve_syntax(scope, node, key, context) for node in arguments]
                 return present_value(scope, values, context)
@@ -144,6 +148,8 @@ def _named_field(scope: Scope, name: str, context: Context) -> Value:
             f"{show(name)} is fixed on the valuation date, and may be read only in [policy]. "
             "For a running value, write t or stay."
         )
+    if name in PRODUCT_FUNCTIONS and not scope.fields.has(name):
+        raise ThieleError(f"no name {show(name)}. Define it in [formulas], or remove it.")
     if name in FUNCTIONS_THAT_GIVE_WAY and not scope.fields.has(name):
         written = {ON_VALUATION_DATE: f"{name}(1.03 ** t)", PRESENT_VALUE: PV_USAGE}.get(name) or usage(name)
         raise ThieleError(f"{name} is a function. Write {written}.")

@@ -20,8 +20,10 @@ from ..language.updates import Update
 RUNNING = ("t", "age", "year", "policy_year", "valuation_time", "elapsed", "stay", "entered", "reserve")
 FUNCTIONS = ("min", "max", "abs", "exp", "log", "sqrt", "floor", "ceil", "round")
 ON_VALUATION_DATE, PRESENT_VALUE = "on_valuation_date", "pv"
-# Each is a function unless the spec defines the name. Those with an underscore serve the products' checks.
+PRODUCT_FUNCTIONS = ("_probability", "_is_nil", "_on_basis", "_in_coming_year", "_solving")
+# Each is a function unless the spec defines the name. Those with an underscore serve the built-in products.
 FUNCTIONS_THAT_GIVE_WAY = (
+    *PRODUCT_FUNCTIONS,
     ON_VALUATION_DATE,
     PRESENT_VALUE,
     *("index", "index_linked", "compounded", "revalued", "_varies", "_reads_curve"),

@@ -64,6 +64,9 @@ class _RecordingView:
     def is_formula(self, name: str) -> bool:
         return isinstance(self.fields.setting(name), FieldFormula)
 
+    def is_word(self, name: str, word: str) -> bool:
+        return self.fields.setting(name) == word
+
     def basis_has(self, name: str) -> bool:
         self.basis_asked.add(name)
         return name not in self.hidden and any(
