@@ -1,6 +1,6 @@
 """What unit-linked and universal life policies share: a fund that takes in premiums and pays charges."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import Field
 

@@ -107,7 +107,7 @@ class Product(Frozen):
         return view is not None and view.is_formula(name)
 
     def _is_word(self, name: str, word: str) -> bool:
-        """Whether a field is this word, such as "life". Policies that give a number still share a contract."""
+        """Whether a field is this word, such as "life". Policies that give numbers share a contract."""
         view: PolicyView | None = self.__dict__.get("_view")
         return view.is_word(name, word) if view else getattr(self, name, None) == word
 

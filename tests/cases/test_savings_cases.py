@@ -196,6 +196,7 @@ def test_dc_pension_percentiles():
     case, count = "dc-pension-percentiles", 4000
     policy = {"entry_age": 35, "retirement_age": 65, "salary": 50_000, "salary_growth": 0.03, "fund": 40_000}
     policy |= {"member_contribution": 0.1, "fund_growth": "equity", "fund_charge": 0.005}
+    policy["frequency"] = 1
     equity = {"model": "lognormal", "volatility": 0.15, "drift": 0.06}
     basis = {"interest": 0.04, "mortality": SULT, "equity": equity}
     valuation = thiele.value(spec_of("dc-pension", policy, basis, scenarios={"frequency": 1, "count": count}))

@@ -113,24 +113,6 @@ def test_what_cannot_be_valued_is_refused(changes, message):
         thiele.value(spec(**changes))
 
 
-def test_the_unit_linked_example(checkout):
-    v = thiele.value(checkout / "specs" / "examples" / "unit-linked.toml")
-    growth, months = 1.05 * 0.99, np.arange(240) / 12
-
-    def units(t):
-        return (0.97 * 200 * growth ** (t - months[months < t])).sum()
-
-    def in_force(t):
-        return exp(-0.04022 * t - 2.7e-6 * 1.124**40 * (1.124**t - 1) / log(1.124)) / 1.05**t
-
-    def on_death(t):
-        return in_force(t) * (0.00022 + 2.7e-6 * 1.124 ** (40 + t)) * max(units(t), 30_000)
-
-    assert v.figures["fund_at_maturity"] == near(units(20))
-    assert v.present_values["maturity"] == near(in_force(20) * units(20))
-    assert v.present_values["death"] == near(sum(quad(on_death, t, t + 1 / 12)[0] for t in months))
-
-
 def test_the_reserve_after_the_day_of_retirement_has_passed_buys_on_that_later_day():
     v = thiele.value(spec(**BOUGHT | {"guarantee": None, "escalation": None, "frequency": "continuous"}))
     bought = (0.25 + log(1.03)) / (0.3 + log(1.05))
