@@ -58,6 +58,11 @@ class BookClose:
         self.period = 0.0
         if previous is not None:
             self._check_previous(previous, period)
+        self.run = BookRun(self.requests, book.policies, book.spec_column)
+        ends = (group.estimate.cover_end for group in before.groups.values())
+        self.has_run_off = not self.run.height and 0 < max(ends, default=0) <= self.period + fit.SAME_ENTRY
+        if self.has_run_off:  # the one case in which a file without policies is no mistake
+            return
         self.given_risk = cost_of_capital(book, self.requests, self.notes)
         self._read()
         aged = fit.years_aged(self.policies, self.period) or 0
@@ -69,6 +74,7 @@ class BookClose:
             months = round(aged * 12) / 12
             self.period = months if abs(aged - months) < fit.SAME_ENTRY else aged
             self.notes.append(f"The period is {self.period:.4g} years, by which the durations have risen.")
+            self.run = BookRun(self.requests, book.policies, book.spec_column)
             self._read()
 
     def _check_previous(self, previous: CloseState, period: float | None) -> None:
@@ -87,7 +93,7 @@ class BookClose:
         """Make the pass, and keep its `sums`, `policies`, `rejected` rows and `summary`."""
         import polars as pl
 
-        self.run = run = BookRun(self.requests, self.book.policies, self.book.spec_column)
+        run = self.run
         by = {
             name: None
             if name in (PROFITABILITY, COHORT) and not run.file.find(name)
@@ -132,6 +138,18 @@ class BookClose:
 
         `has_balances` says that the user gives those of a first close.
         """
+        if self.has_run_off:
+            subject, read = "No policy is left.", [self.run.file.path] if self.run.file.path else []
+            return CloseInputs(
+                {},
+                self.period,
+                subject,
+                self.day,
+                self.before.membership,
+                self.by,
+                self.products,
+                inputs=read,
+            )
         policies = self.policies
         if self.previous is not None:
             fit.check_members(policies, self.previous, self.period, admit_late)
@@ -181,7 +199,7 @@ class BookClose:
         keys: dict[tuple[str, str], list[SumsKey]] = {}
         for key in self.sums:
             keys.setdefault((key.group, key.treaty), []).append(key)
-        data, balances = {}, {}
+        data, balances = dict[str, GroupData](), dict[str, dict[str, float]]()
         for (group, treaty), own in sorted(
             keys.items(), key=lambda item: (bool(item[0][1]), _order(item[0]))
         ):
@@ -264,7 +282,8 @@ class BookClose:
                 f"The products share their groups. To keep portfolios apart, as paragraph 14 asks, group by "
                 f"{self.book.spec_column} and {PROFITABILITY}."
             )
-        if len(failed := self.rejected.join(self.before.membership.members, on="id", how="semi")):
+        failed = self.rejected.join(self.before.membership.members, on="id", how="semi")
+        if len(failed := failed.join(self.policies, on="id", how="anti")):
             message = (
                 f"{fit.some_ids(failed['id'])} could not be valued, and so count as having left their groups."
             )

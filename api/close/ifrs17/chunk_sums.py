@@ -229,7 +229,10 @@ class _CohortAccounts:
             _selected(queries, rows),
             self.weights[rows],
             groups[rows],
-            *(each[rows] for each in (*values, valued, self.duration)),
+            pv=values[0, rows],
+            ra=values[1, rows],
+            valued=valued[rows],
+            today=self.duration[rows],
             ra_shape=shape,
         )
         sums, errors = project_groups(contract, book)

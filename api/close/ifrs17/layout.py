@@ -64,7 +64,7 @@ def describe(
     if len(held):
         headlines.append(Headline("Reinsurance contract asset", -float(held["liability"].sum())))
     headlines.append(Headline("Profit or loss", float(groups["profit_or_loss"].sum())))
-    tables, waterfalls = [_balances(groups), _statement(issued, held)], []
+    tables, waterfalls = [_balances(groups), _statement(issued, held)], list[Waterfall]()
     for is_held, side in ((False, issued), (True, held)):
         for title, lines in (("Coverage", by_coverage), ("Components", by_component)):
             if len(totals := _totals(lines, side)):

@@ -49,7 +49,7 @@ def cost_of_capital(
                     else written_rate(adjustment.cost, "ifrs17.risk_adjustment.cost")
                 )
             together.setdefault((str(path) if path.is_file() else adjustment.regime, cost), []).append(label)
-    given = {}
+    given: dict[str, GivenRisk] = {}
     for (source, cost), labels in together.items():
         with locate_errors(requests[labels[0]].spec), at_key("ifrs17.risk_adjustment.regime"):
             regime = find_regime(source)
@@ -77,12 +77,10 @@ def _risk_margin(run: CapitalRun) -> GivenRisk:
     total, losses = capital.risk_margin, capital.policies
     assert losses is not None
     stresses = [name for name in run.held if name in run.names and name in losses.columns]
-    sizes = (
-        np.linalg.norm(np.maximum(losses.select(stresses).fill_null(0).to_numpy(), 0), axis=1)
-        if stresses
-        else 0
-    )
-    sizes = sizes if np.any(sizes) else np.ones(len(losses))
+    sizes = np.zeros(len(losses))
+    for name in stresses:
+        sizes = np.hypot(sizes, np.maximum(losses[name].fill_null(0).to_numpy(), 0))
+    sizes = sizes if sizes.any() else sizes + 1
     shares = losses.select("id").with_columns(ra=pl.Series(total * sizes / np.sum(sizes)))
     amounts = pl.concat([shares, capital.rejected.select("id", "cause")], how="diagonal").unique(
         "id", keep="first"

@@ -191,9 +191,9 @@ class _CashFlowTable:
         if recovered is not None and not (covers and 0 <= recovered <= 1):
             raise self.table.error("recovered is a share from 0 to 1, beside covers. Correct it.", rows[0])
         method = method_of(validate(AccountingChoices, choices), covers)
-        return replace(
-            method, recovered=(earlier and earlier.recovered) if recovered is None else float(recovered)
-        )
+        if recovered is None and earlier is not None:
+            recovered = earlier.recovered
+        return replace(method, recovered=None if recovered is None else float(recovered))
 
     def _ends(self, rows: Indices) -> Floats:
         ends = self.table.numbers["t"][rows]

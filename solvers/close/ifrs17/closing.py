@@ -48,6 +48,10 @@ def carried_in(
         for name, given in balances.items()
     }
     for name, group in groups.items():
+        if group.method.approach == "premium-allocation" and not group.method.held:
+            shortfall = group.estimate.pv + group.estimate.ra - group.remaining_coverage
+            groups[name] = replace(group, loss_component=max(shortfall, 0.0))
+    for name, group in groups.items():
         if group.method.held and "loss_component" not in balances[name]:
             covered = [each for each in group.method.covers if each in groups]
             share = share_recovered(data[name], [data[each] for each in covered])

@@ -2,7 +2,7 @@
 
 A month's amounts are kept in three parts: those on its first day, those within it, and those that end it.
 Each part has its mean date of payment, so that it can be discounted later on any curve. That is exact for
-payments on whole months from the valuation date, and otherwise within a few parts in ten million.
+payments on whole months from the valuation date, and otherwise within about one part in a million.
 """
 
 from collections.abc import Hashable, Iterator
@@ -28,8 +28,10 @@ from .expected_risk import MONTHS_AHEAD, expected_risk
 from .flows import Flows, Item
 from .groups import Estimate
 
-_Part = Literal["start", "within", "end"]
-_PARTS: tuple[_Part, ...] = ("start", "within", "end")
+_NO_VARIANCE = 1e-6  # years squared, below which the dates of some payments differ only by rounding
+
+_Part = Literal["start", "within", "paid late", "end"]
+_PARTS: tuple[_Part, ...] = ("start", "within", "paid late", "end")
 
 
 @dataclass
@@ -64,17 +66,30 @@ class GroupSums:
         mean = self._row((*key, of), len(lowest)) / np.where(amounts == 0, 1, amounts)
         return np.asarray(np.clip(mean, lowest, highest))
 
+    def _payments(self, key: tuple[Hashable, ...], months: Floats) -> list[tuple[Floats, Floats]]:
+        """Amounts and dates by month, which have the same moments of time as the payments themselves."""
+        amounts = self._row(key, len(months))
+        if (*key, "time") not in self.monthly:
+            return [(amounts, months)]
+        mean = self._mean(key, "time", months, months + 2)
+        if (*key, "time squared") not in self.monthly:
+            return [(amounts, mean)]
+        # The claims of one month can be paid up to a year apart. Radau's rule puts them on two dates, of
+        # which one is the month's start, with the same mean and variance.
+        variance = self._mean(key, "time squared", mean**2, mean**2 + 1) - mean**2
+        wait = mean - months
+        stretch = 1 + np.where(variance > _NO_VARIANCE, variance / np.maximum(wait**2, _NO_VARIANCE), 0)
+        return [(amounts / stretch, months + wait * stretch), (amounts - amounts / stretch, months)]
+
     def _flows(self) -> Iterator[Flows]:
         size = max(map(len, self.monthly.values()), default=0)
         months = np.arange(size) / 12
         for posting in self.postings:
             for part in _PARTS:
-                amounts, paid = self._row((posting, part), size), months
-                if (posting, part, "time") in self.monthly:
-                    paid = self._mean((posting, part), "time", months, months + 2)
-                end = months + (part == "within") / 12
-                for item, sign in posting:
-                    yield Flows.of(item, sign * amounts, months, end, paid, in_arrears=part == "end")
+                end = months + (part in ("within", "paid late")) / 12
+                for amounts, paid in self._payments((posting, part), months):
+                    for item, sign in posting:
+                        yield Flows.of(item, sign * amounts, months, end, paid, in_arrears=part == "end")
         for key in (("units", "this year"), ("units", "later")):
             start = self._mean(key, "time", 0 * months, months + 1 / 12)
             length = self._mean(key, "length", 0 * months, 0 * months + 1)
@@ -158,7 +173,7 @@ def _known_today(
     sums = {}
     order = np.argsort(book.groups, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(book.groups[order])) + 1):
-        by_start = np.bincount(waiting[rows], book.ra[rows])
+        by_start = np.bincount(waiting[rows], book.ra[rows]).astype(float)
         monthly: dict[Hashable, Floats] = {
             ("units", "this year"): np.bincount(month[rows], units[rows]).astype(float),
             ("units", "this year", "time"): np.zeros(1),
@@ -191,6 +206,9 @@ def _cash_columns(contract: AccountedContract) -> dict[Hashable, list[PaymentIte
                 if delayed or part == "within":
                     timed = replace(payment, amount=amount * (paid - TODAY))
                     columns.setdefault((posting, part, "time"), []).append(timed)
+                if delayed:
+                    squared = replace(payment, amount=amount * (paid - TODAY) * (paid - TODAY))
+                    columns.setdefault((posting, part, "time squared"), []).append(squared)
     for units, length in contract.cover.later_years():
         columns.setdefault(("units", "later"), []).append(units)
         for name, factor in (("time", T - TODAY), ("length", length)):
@@ -203,10 +221,15 @@ def _cash_columns(contract: AccountedContract) -> dict[Hashable, list[PaymentIte
 def _parts(contract: AccountedContract, payment: PaymentItem) -> Iterator[tuple[_Part, Expr]]:
     """Share a payment between the parts of a month."""
     dates = payment.dates if isinstance(payment, StatePayment) else payment.move is None or payment.move.dates
-    if not dates:
-        yield "within", payment.amount
-        return
     months = (T - TODAY) * 12
+    if not dates:
+        # The claims on either side of an anniversary can be paid a year apart, so they are kept apart.
+        late = ZERO
+        if isinstance(payment, Claim) and payment.paid is not T and payment.periods == 1:
+            late = ops.less(ops.floor(months) + 6, (payment.paid - TODAY) * 12)
+            yield "paid late", ops.choose(late, payment.amount)
+        yield "within", ops.choose(late, ZERO, payment.amount)
+        return
     on_whole_month = ops.equal(ops.floor(months), ops.ceil(months))
     ending = ends_its_period(contract.model, payment) * ops.less(TODAY, T)
     yield "within", ops.choose(on_whole_month, ZERO, payment.amount)
