@@ -113,6 +113,21 @@ def _scipy():
     )
 
 
+def _capital(title, run_off, warm_runs):
+    assumptions.write_files()
+    spec = thiele.load(endowments.GIVEN)
+    return Race(
+        title,
+        100_000,
+        endowments.savers,
+        lambda policies: thiele.capital(spec, policies, "solvency2-2016", run_off),
+        partial(_values, spec),
+        lambda capital, book: abs(capital.best_estimate / book.totals["reserve"] - 1),
+        other="one valuation",
+        warm_runs=warm_runs,
+    )
+
+
 _ANNUITIES = annuities.SINGLE, annuities.annuitants
 _ENDOWMENTS = endowments.GIVEN, endowments.savers
 RACES = {
@@ -168,6 +183,8 @@ RACES = {
         gap=_total_gap,
         warm_runs=2,
     ),
+    "capital": partial(_capital, "The endowments' capital, with a proportional margin", "proportional", 3),
+    "capital-exact": partial(_capital, "The same, with the exact margin", "exact", 2),
     "term": partial(_rated_term, "lifelib's BasicTerm_ME, with a rating for each policy"),
     "term-continuous": partial(_rated_term, "The same, with death as a continuous rate", "continuous"),
     "term-uniform": partial(_rated_term, "The same, with `fractional` left at its default", "uniform"),

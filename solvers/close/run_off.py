@@ -18,6 +18,7 @@ from ..analysis.derived import is_single, with_bases_read
 from ..common.evaluator import MeshEvaluator
 from ..common.problem import Queries
 from ..common.results import added
+from ..common.run_stats import progress
 from ..common.state_graph import StateGraph
 from ..engine.cash_flows import project_book
 from ..engine.solve import present_values
@@ -26,7 +27,7 @@ from .stress_losses import StressedLives, StressValuer, undiscounted
 STAY_BANDS = (0, 1 / 12, 1 / 6, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 10, 20, np.inf)
 """Years. The lives whose stay lies between two of these are valued together, at their mean stay."""
 
-_POLICY_YEARS = 200_000  # that are valued at a time
+_CELLS = 400_000  # valued at a time; a policy has one for each year, state and band of stay
 # Shares of the most lives that a policy ever has in a state. Fewer than the first are not valued. Fewer than
 # the second may outlive a table without making the policy fail, as they may in a valuation.
 _NOBODY, _TOO_FEW_TO_FAIL = 1e-11, 1e-7
@@ -50,16 +51,20 @@ def projected_losses(
 ) -> RunOff:
     """Work out each stress's loss and each volume afresh in every later year, for the lives expected then.
 
-    `today` has one query for each policy, `weights` multiply the policies, and nothing that counts is paid
-    after their `horizon`. The figures of year 0 are left at 0.
+    `weights` multiply the policies of `today`, and nothing that counts is paid after their `horizon`. The
+    figures of year 0 are left at 0.
     """
     model = models[0]
     end = np.fmin(MeshEvaluator(today.policies).full(ops.least(model.term, model.last_due)), horizon)
     years = np.maximum(np.ceil(end - today.queries.t - 2 * SAME_DATE) - 1, 0).astype(np.intp) * (weights != 0)
     figures = {name: np.zeros(years.max(initial=0) + 1) for name in (*stresses, *measures)}
     errors: dict[int, ThieleError] = {}
-    for batch in _batches(years):
-        expected, failed = _expected_lives(model, today, batch, years[batch])
+    census = _Census(model)
+    # A state that reads the stay takes far longer to value, so its batches are smaller.
+    size = _CELLS // 50 if census.stay_columns.any() else _CELLS
+    for batch in _batches(years * max(len(census.states), 1), size):
+        progress(int(batch[0]), len(years), "the run-off")
+        expected, failed = _expected_lives(census, today, batch, years[batch])
         errors |= failed
         if not len(expected.policy):
             continue
@@ -79,11 +84,11 @@ def projected_losses(
     return RunOff(figures, errors)
 
 
-def _batches(years: Indices) -> Iterator[Indices]:
-    """Yield the positions of the policies that have later years, in batches that fit in memory."""
-    rows = np.flatnonzero(years)
+def _batches(cells: Indices, size: int) -> Iterator[Indices]:
+    """Yield the positions of the policies that have any `cells` to value, about `size` cells at a time."""
+    rows = np.flatnonzero(cells)
     if len(rows):
-        yield from np.split(rows, np.flatnonzero(np.diff(np.cumsum(years[rows]) // _POLICY_YEARS)) + 1)
+        yield from np.split(rows, np.flatnonzero(np.diff(np.cumsum(cells[rows]) // size)) + 1)
 
 
 def _in_year(error: ThieleError, year: int) -> ThieleError:
@@ -101,14 +106,13 @@ class _ExpectedLives(NamedTuple):
 
 
 def _expected_lives(
-    model: Model, today: StressedLives, rows: Indices, years: Indices
+    census: "_Census", today: StressedLives, rows: Indices, years: Indices
 ) -> tuple[_ExpectedLives, dict[int, ThieleError]]:
     """Find where the policies at `rows` are expected to be, after each of their whole `years`."""
     policy = np.repeat(rows, years)
     year = np.arange(len(policy)) - np.repeat(np.cumsum(years) - years, years) + 1
     starts = replace(today.queries.select(policy), rows=np.arange(len(policy)))
     then, policies = starts.t + year, today.policies.select(policy)
-    census = _Census(model)
     dated = policies.with_field(_TODAY.data, np.maximum(starts.t, 0)).with_field(
         _THEN.data, np.maximum(then, 0)
     )
@@ -116,20 +120,15 @@ def _expected_lives(
     errors = {int(policy[at]): _in_year(e, year[at]) for at, e in sorted(counts.errors.items(), reverse=True)}
 
     masses = counts.payments[census.mass_columns]
-    largest = np.zeros((today.policies.size, len(model.states)))
+    largest = np.zeros((today.policies.size, len(census.model.states)))
     np.maximum.at(largest, (policy, census.states[:, None]), np.abs(masses))
     scale = largest[policy, census.states[:, None]]
     place, cell = np.nonzero((np.abs(masses) > _NOBODY * scale).T)
     mass, stay_column = masses[cell, place], census.stay_columns[cell]
     stay = np.clip(counts.payments[stay_column, place] / mass, *census.stay_limits[cell].T)
     entered = np.where(stay_column > 0, np.maximum(then[place] - stay, 0), starts.entered[place])
-    if census.reads_stay:  # the queries of one policy and year share the values on entering each state
-        kept, asked = np.unique(place, return_inverse=True)
-    else:  # kernels want one query for each policy
-        kept, asked = place, np.arange(len(place))
-    lives = StressedLives.starting(
-        policies.select(kept), Queries.of(asked, then[place], census.states[cell], entered)
-    )
+    queries = Queries.of(np.arange(len(place)), then[place], census.states[cell], entered)
+    lives = StressedLives.starting(policies.select(place), queries)
     matters = np.abs(mass) > _TOO_FEW_TO_FAIL * scale[cell, place]
     return _ExpectedLives(lives, policy[place], year[place], mass, matters), errors
 
@@ -143,7 +142,6 @@ class _Census:
 
     def __init__(self, model: Model) -> None:
         plain, graph = model.in_cash, StateGraph(model.family)
-        self.reads_stay = bool(graph.reads_stay.any())
         paying = np.flatnonzero(graph.can_pay).tolist()
         # The first column is paid at once. It gives the others the size against which errors are judged.
         payments = [StatePayment("", 0, state, ONE, Stage.ADVANCE, Dates(_TODAY), _TODAY) for state in paying]

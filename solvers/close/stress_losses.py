@@ -26,7 +26,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class StressedLives:
-    """Policies on the day on which a stress begins. The queries of one policy all have that time."""
+    """Policies on the day on which a stress begins, with one query for each, in the same order."""
 
     policies: Policies
     queries: Queries
@@ -34,17 +34,18 @@ class StressedLives:
     @classmethod
     def starting(cls, policies: Policies, queries: Queries) -> Self:
         """Give the policies the field `STRESS_START`, from the times of their queries."""
-        start = np.zeros(policies.size)
-        start[queries.rows] = queries.t
-        return cls(policies.with_field(STRESS_START.data, start), queries)
+        return cls(policies.with_field(STRESS_START.data, np.array(queries.t, dtype=float)), queries)
 
     def select(self, places: Indices) -> Self:
-        """Keep the queries at these rising positions, and only the policies that they ask about."""
+        """Keep the lives at these rising positions."""
         if len(places) == len(self.queries):
             return self
-        queries = self.queries.select(places)
-        rows, renumbered = np.unique(queries.rows, return_inverse=True)
-        return type(self)(self.policies.select(rows), replace(queries, rows=renumbered))
+        queries = replace(self.queries.select(places), rows=np.arange(len(places)))
+        return type(self)(self.policies.select(places), queries)
+
+    def with_field(self, name: str, values: Floats) -> Self:
+        """Give the same lives with one more policy field."""
+        return replace(self, policies=self.policies.with_field(name, values))
 
     def evaluator(self) -> MeshEvaluator:
         """Give an evaluator with a point for each query."""
@@ -52,7 +53,7 @@ class StressedLives:
 
 
 class LifeValues(NamedTuple):
-    """By query: the `gross` reserve, and the `net` one after what the treaties are expected to give."""
+    """By life: the `gross` reserve, and the `net` one after what the treaties are expected to give."""
 
     gross: Floats
     net: Floats
@@ -61,9 +62,9 @@ class LifeValues(NamedTuple):
 class StressValuer:
     """Values lives under stresses. `models` are the unstressed contract and then each of its treaties.
 
-    All figures are by query, for one life. `base` has the unstressed values, and `horizon` has, by policy,
-    the time after which nothing that counts is paid. `errors` has the first cause for each query that has
-    failed so far; its figures mean nothing.
+    All figures are by life. `base` has the unstressed values, and `horizon` the time after which nothing
+    that counts is paid. `errors` has, by position, the first cause for each life that has failed so
+    far; its figures mean nothing.
     """
 
     def __init__(self, models: Sequence[Model], lives: StressedLives) -> None:
@@ -90,8 +91,7 @@ class StressValuer:
             return losses
         lives = self.lives.select(places)
         for name, wanted in stress.probabilities.items():
-            probability = _exit_probabilities(wanted, lives, self.models[0].term)
-            lives = replace(lives, policies=lives.policies.with_field(name, probability))
+            lives = lives.with_field(name, _exit_probabilities(wanted, lives, self.models[0].term))
         base = LifeValues(self.base.gross[places], self.base.net[places])
         models, stressed = stress.models or self.models, base
         if stress.models is not None:
@@ -181,19 +181,17 @@ class StressValuer:
 
     def _read_with_reserves(self, expr: Expr, model: Model, lives: StressedLives, places: Indices) -> Floats:
         """Evaluate an amount as the stress begins, after valuing each reserve that it reads."""
-        each = np.arange(len(places))
-        lives = StressedLives(lives.policies.select(lives.queries.rows), replace(lives.queries, rows=each))
         fields: dict[Expr, Expr] = {}
         for reserve in [part for part in walk([expr]) if part.op == "reserve"]:
             (basis, state), date = reserve.data, reserve.args[0]
             on_basis = replace(model.bases[basis], bases=model.bases)
             t = self._read(date, lives, places)
-            asked = Queries.of(each, t, state, np.minimum(lives.queries.entered, t))
+            asked = Queries.of(lives.queries.rows, t, state, np.minimum(lives.queries.entered, t))
             # In an expression, a reserve is discounted to the valuation date.
             discount = self._read(substitute(on_basis.discount, {T: date}), lives, places)
             value = discount * self._reserves(on_basis, replace(lives, queries=asked), places)
             fields[reserve] = field(name := f"<reserve {len(fields)}>")
-            lives = replace(lives, policies=lives.policies.with_field(name, value))
+            lives = lives.with_field(name, value)
         return self._read(substitute(expr, fields), lives, places)
 
 
@@ -213,14 +211,13 @@ def _discount_until_paid(model: Model, claim: Claim) -> Expr:
 
 
 def _exit_probabilities(wanted: ExitProbability, lives: StressedLives, term: Expr) -> Floats:
-    """Give, by policy, the probability that a force alone takes a life in the first years of the stress.
+    """Give the probability that a force alone takes each life in the first years of the stress.
 
-    The stay is that of the policy's last query in the force's state, or else begins with the stress. If the
-    rate ends with the policy's term, the probability runs only so far.
+    For a life in another state than the force's, the stay begins with the stress. If the rate ends with the
+    policy's term, the probability runs only so far.
     """
     start, queries = lives.policies.fields[STRESS_START.data], lives.queries
-    entered, there = np.maximum(start, 0), queries.state == wanted.state
-    entered[queries.rows[there]] = queries.entered[there]
+    entered = np.where(queries.state == wanted.state, queries.entered, np.maximum(start, 0))
     move = edge("", 0, 1, wanted.force)
     claim = Claim("", 0, ONE, move, np.ones(1, dtype=bool))
     probabilities, rows = np.zeros(len(start)), np.arange(len(start))

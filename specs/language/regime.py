@@ -163,19 +163,14 @@ class Regime(Frozen):
         return self.title or (path.stem if path else "A regime of your own")
 
     def charges(self) -> list[str]:
-        """List the stresses in their order, with each total after the last of its parts."""
+        """List the stresses in their order, with each total after its parts, and volumes counting last."""
         stresses = list(self.stress)
 
-        def last_stress(name: str) -> int:
-            return max(
-                (stresses.index(part) for part in self.beneath(name) if part in self.stress),
-                default=len(stresses),
-            )
+        def place(name: str) -> int:
+            parts = [part for part in self.beneath(name) if part not in self.total]
+            return max((stresses.index(p) if p in self.stress else len(stresses) for p in parts), default=0)
 
-        return sorted(
-            (name for name in self.beneath(*stresses, *self.total) if name not in self.volume),
-            key=last_stress,
-        )
+        return sorted((n for n in self.beneath(*stresses, *self.total) if n not in self.volume), key=place)
 
     def policy_formulas(self) -> Iterator[str]:
         """Yield every formula that is read for each policy, and so may name its fields."""

@@ -53,6 +53,13 @@ class Coverage:
         for part in fields(self):
             getattr(self, part.name).update(getattr(other, part.name))
 
+    def unused(self, regime: Regime) -> frozenset[str]:
+        """Name the stresses and totals of any module, such as health, that holds none of the policies."""
+        idle = {name for name in regime.charges() if self.chosen.isdisjoint(regime.beneath(name))}
+        # A stress that chose no policy still belongs beside the others of its total.
+        in_use = {part for name in regime.total.keys() - idle for part in regime.total[name].parts}
+        return frozenset(idle - (in_use & regime.stress.keys()))
+
     def warnings(self, specs: Mapping[str, Spec]) -> Iterator[str]:
         """Yield a warning for each transition that no stress can find, since it has no kind."""
         for label, key, moves in sorted(self.untagged):
@@ -64,8 +71,8 @@ class Coverage:
 
     def notes(self, regime: Regime, names: Collection[str]) -> Iterator[str]:
         """Yield what a reader of the figures must know of how the stresses of these `names` met the book."""
-        if idle := [name for name in names if name in self.chosen - self.acted]:
-            yield f"These stresses find no move or payment to change, and so are 0: {', '.join(idle)}."
+        if idle := [name for name in names if name not in self.acted | self.unused(regime)]:
+            yield f"These stresses find nothing to change, and so are 0: {', '.join(idle)}."
         changes = {kind: move for name in names for kind, move in regime.stress[name].moves.items()}
         if others := sorted(self.kinds - changes.keys()):
             yield f"No stress changes the moves of these kinds: {', '.join(others)}."

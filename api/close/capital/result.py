@@ -83,24 +83,6 @@ class Capital(WritableResult):
         lists = ("run_off", "left_out", "unconfirmed", "rejected")
         return {name: getattr(self, name) for name in (*names, *lists)}
 
-    def _shown_charges(self) -> dict[str, float]:
-        """The charges, less those of any module that holds none of the book's policies."""
-        regime, chosen = self._details.regime, self._details.chosen
-        idle = {
-            name
-            for name, amount in self.charges.items()
-            if not amount and chosen.isdisjoint(regime.beneath(name))
-        }
-        # A stress that chose no policy is still listed beside the others of its total.
-        listed = {
-            part
-            for name in self.charges.keys() - idle
-            if name in regime.total
-            for part in regime.total[name].parts
-        }
-        hidden = idle - (listed & regime.stress.keys())
-        return {name: amount for name, amount in self.charges.items() if name not in hidden}
-
     def _cited(self, figures: dict[str, float]) -> pl.DataFrame:
         regime = self._details.regime
         cited = {**regime.stress, **regime.total, **regime.volume}
@@ -109,7 +91,8 @@ class Capital(WritableResult):
         return table if any(sources) else table.drop("source")
 
     def _tables(self) -> list[ResultTable]:
-        details, charges = self._details, self._shown_charges()
+        details = self._details
+        charges = {name: x for name, x in self.charges.items() if x or name not in details.unused}
         totals = [place for place, name in enumerate(charges) if name in details.regime.total]
         marked = "* is not confirmed against that source." if self.unconfirmed.keys() & charges.keys() else ""
         tables = [ResultTable("Charges", self._cited(charges), totals=totals, note=marked)]
@@ -158,12 +141,12 @@ class Capital(WritableResult):
 class CapitalDetails:
     """What a result needs only to show itself.
 
-    `chosen` names the stresses whose `where` held for some policy. `run_off` has the columns t, scr and cost.
+    `unused` names the charges of modules that hold no policy. `run_off` has the columns t, scr and cost.
     """
 
     regime: Regime
     valuation_date: date | None
     summary: BookSummary
-    chosen: frozenset[str]
+    unused: frozenset[str]
     run_off: pl.DataFrame | None
     warnings: list[str]

@@ -78,11 +78,11 @@ class CapitalRun:
                 with locate_errors(spec):
                     requests[label] = CapitalRequest(spec, book.basis, book.fields, regime, self.names)
             self.run = BookRun(requests, book.policies, book.spec_column)
-            self.assets, self.asset_gains = (
-                (None, {})
-                if options.assets is None
-                else self.interest.asset_values(options.assets, self.formulas, self.of_interest)
-            )
+            self.assets: float | None = None
+            self.asset_gains: dict[str, float] = {}
+            if options.assets is not None:
+                values = self.interest.asset_values(options.assets, self.formulas, self.of_interest)
+                self.assets, self.asset_gains = values
             self._warnings = warned()
         self.method: RunOffMethod = options.run_off if self.margin else "none"
         self.held = regime.beneath(self.margin.of) if self.margin else []
@@ -155,7 +155,7 @@ class CapitalRun:
                 regime,
                 self.book.valuation_date,
                 summary,
-                frozenset(losses.coverage.chosen),
+                losses.coverage.unused(regime),
                 run_off,
                 self._warnings,
             ),

@@ -225,7 +225,7 @@ def test_an_untagged_transition_draws_a_warning_and_a_tagged_matrix_is_refused()
     spec = multi_state([{"move": "alive -> dead", "rate": {"force": 0.1}}], claim)
     with pytest.warns(thiele.ThieleWarning, match=r'transition\[1\]: "alive -> dead" has no kind'):
         result = thiele.capital(spec, row(count=1), one_stress(moves=DEATHS_UP))
-    assert "These stresses find no move or payment to change, and so are 0: it." in result.notes
+    assert "These stresses find nothing to change, and so are 0: it." in result.notes
     chain = spec | {"transition": [{"matrix": [[0.9, 0.1], [0, 1]], "frequency": 1, "kind": "death"}]}
     with pytest.raises(thiele.ThieleError, match="a matrix holds many moves"):
         loss(chain, row(count=1), moves=DEATHS_UP)
