@@ -13,6 +13,7 @@ from thiele.specs.language.extrapolation import SmithWilson, Smoothed
 from thiele.specs.language.figures import Figure
 from thiele.specs.language.ifrs17 import Ifrs17Terms
 from thiele.specs.language.product import Product
+from thiele.specs.language.regime import Margin, MoveStress, PaymentStress, Regime, Stress, Total, Volume
 from thiele.specs.language.scenarios import Paths, ScenarioSettings
 from thiele.specs.language.sources import ColumnOptions
 from thiele.specs.language.spec import PortfolioLayout
@@ -39,6 +40,13 @@ PARTS = {
     "`[[treaty]]`": Treaty,
     "`[portfolio]`": PortfolioLayout,
     "`[ifrs17]`": Ifrs17Terms,
+    "A regime": Regime,
+    "A regime's stress": Stress,
+    "A stress's `moves`": MoveStress,
+    "A stress's `payments`": PaymentStress,
+    "A regime's total": Total,
+    "A regime's volume": Volume,
+    "A regime's margin": Margin,
 }
 
 
