@@ -8,7 +8,7 @@ import typer
 from . import flags
 from .documents import OutFilesOption, SchedulerOption, check_outputs, deliver_result
 from .flags import OutputFormat, option
-from .options import chosen_specs, need_policies, set_fields
+from .options import chosen_specs, need_policies, refuse, set_fields
 from .progress import bar
 
 
@@ -46,6 +46,9 @@ def ifrs17(
         Path | None,
         option("--new-business", "FILE", "With a table of cash flows: the contracts that joined."),
     ] = None,
+    interest: Annotated[
+        str | None, option("--interest", "RATE", "With a table of cash flows: the current rate, as 5%.")
+    ] = None,
     admit_late: Annotated[
         bool, typer.Option("--admit-late", help="Recognise contracts that the last close should have had.")
     ] = False,
@@ -69,6 +72,10 @@ def ifrs17(
         {"--spec-column": spec_column, "--basis": basis, "--scheduler": scheduler, "--rejected": rejected},
     )
     chosen, fields = chosen_specs(specs, policies, spec_column), set_fields(settings)
+    if policies is not None:
+        refuse({"--interest": interest}, "is for a table of cash flows. Write --set basis.interest=RATE.")
+    elif interest is not None:
+        fields["interest"] = interest
     loaded = load_specs(chosen, spec_column) if policies else {}
     balances = None if transition in (None, RETROSPECTIVE) else Path(transition)
     read = [path for path in (policies or Path(specs[0]), previous, actuals, balances, new_business) if path]

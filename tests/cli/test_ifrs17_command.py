@@ -42,3 +42,9 @@ def test_the_previous_close_is_not_written_over(command):
     again = command("ifrs17", "term.toml", "--policies", "1.csv", "--previous", "0.json", "--save", "0.json")
     assert (again.status, Path("0.json").read_bytes()) == (2, saved)
     assert "this is an input of the run" in again.err
+
+
+def test_a_table_of_cash_flows(command):
+    Path("flows.csv").write_text("t,premium,claim\n1,200,105\n")
+    done = command("ifrs17", "flows.csv", "--interest", "5%", "--set", "oci=true", "--format", "json")
+    assert json.loads(done.out)["groups"][0]["csm"] == pytest.approx(100)

@@ -39,6 +39,7 @@ class FigureTable:
         self.key = key
         with at_key(key):
             file = Reader(default_registry().formats).policies(source, FileOptions())
+            file.keep_last_rows()
             chunks = list(file.chunks(_MOST_ROWS))
             headers = {name: header for name in (*words, *numbers) if (header := file.find(name))}
         self.name, self.inputs = file.name, [Path(file.path)] if file.path else []

@@ -217,7 +217,7 @@ class _CashFlowTable:
             return TermStructure(self.table.name, np.append(0, ends), np.append(0, ends * np.log1p(spots)))
         if "interest" not in self.settings and method.approach != "premium-allocation":
             raise self.table.error(
-                "a rate of interest is needed. Set interest, or add a column of that name."
+                "a rate of interest is needed. Give interest, or add a column of that name."
             )
         return TermStructure.flat(written_rate(self.settings.get("interest", 0), "interest", lowest=-1))
 

@@ -80,7 +80,7 @@ class PolicyFile:
         self._unwanted = 0
         self._proven: dict[tuple[str, CellType], set[int]] = {}
         self._kept: list[pl.DataFrame] | None = None
-        self._footers = Footers(self.name, names, self._usual)
+        self._footers, self._has_footers = Footers(self.name, names, self._usual), True
         for name in options.where:
             self._position(name)
 
@@ -111,6 +111,10 @@ class PolicyFile:
                 waiting = waiting.slice(rows)
         if waiting is not None and waiting.height:
             yield PolicyRows(self, waiting)
+
+    def keep_last_rows(self) -> None:
+        """Take no row for a footer, as in a short table whose last amount may be the sum of the others."""
+        self._has_footers = False
 
     def drop_footers(self) -> None:
         """Take the footers off a known `height`, so that no `part` holds one, wherever it is read."""
@@ -206,7 +210,8 @@ class PolicyFile:
 
     def _without_footers(self) -> "Iterator[pl.DataFrame]":
         """Every row but the empty ones, and the notes and totals at the end."""
-        return self._footers.removed(map(self._filled, self._raw_batches()), self._raw_batches)
+        batches = map(self._filled, self._raw_batches())
+        return self._footers.removed(batches, self._raw_batches) if self._has_footers else batches
 
     def _batches(self) -> "Iterator[pl.DataFrame]":
         any_kept, unwanted = False, 0

@@ -121,3 +121,8 @@ def test_a_later_close_refuses(options, message):
     first = thiele.ifrs17(TWO_YEARS, interest=0.05, approach="variable-fee")
     with pytest.raises(thiele.ThieleError, match=message):
         thiele.ifrs17(LAST_YEAR, previous=first, interest=0.05, **options)
+
+
+def test_a_last_row_that_is_the_sum_of_the_others_is_no_total():
+    table = pl.DataFrame({"t": [1, 2, 3], "claim": [150, 250, 400], "expense": [110, 120, 230]})
+    assert group(thiele.ifrs17(table, interest=0), "all")["pv"] == 1260
