@@ -56,7 +56,8 @@ def reverse_account(
             read = MeshEvaluator(policies, rows, history.dates[turns, rows])
             read.known.update({leaf: history.numbers[turns, n, rows] for n, leaf in enumerate(leaves)})
             values = [substitute(value, unknowns) for value in step.values]
-            slopes[turns, rows] = np.moveaxis([_slopes(reversal, read, v, leaves) for v in values], -1, 0)
+            for place, value in enumerate(values):
+                slopes[turns, rows, place] = np.transpose(_slopes(reversal, read, value, leaves))
             steps.append((read, values, turns, rows))
     for turn in reversed(range(length)):
         total[turn] += times_or_zero(total[turn + 1].T[:, :, None], slopes[turn]).sum(axis=1).T

@@ -220,7 +220,8 @@ class Reversal:
         if expr.op == "input":
             numbers[expr.data.name] = numbers.get(expr.data.name, 0.0) + float(weight.sum())
         elif expr.op == "field":
-            fields[expr.data] = fields.get(expr.data, 0.0) + np.bincount(self.owners, weight, self.size)
+            by_owner = np.bincount(self.owners, weight, self.size).astype(float)
+            fields[expr.data] = fields.get(expr.data, 0.0) + by_owner
         elif expr.op == "carried":
             self.carried[expr, read] = weight
         elif expr.op == "reserve":

@@ -129,7 +129,8 @@ def prepare(holder: Holder, fields: Iterable[str]) -> Prepared[Holder]:
         return expr
 
     free = survey.fields - {leaf.data for leaf in fixed if isinstance(leaf, Expr) and leaf.op == "field"}
-    return Prepared(rewritten(holder, change), free, *map(frozenset, (fixed, moved, unmoved, certain)))
+    form = rewritten(holder, change)
+    return Prepared(form, free, frozenset(fixed), frozenset(moved), frozenset(unmoved), frozenset(certain))
 
 
 def may_vanish(rate: Expr) -> bool:
@@ -203,8 +204,8 @@ class Survey:
         schedules: list[Dates | None] = []
         for model in self.models:
             yield from (model.term, model.last_due, model.last_named, model.entered)
-            yield from (each.until for each in (*model.moves, *model.state_payments, *model.claims))
-            yield from (claim.paid for claim in model.claims)
+            yield from [move.until for move in model.moves] + [due.until for due in model.state_payments]
+            yield from (time for claim in model.claims for time in (claim.until, claim.paid))
             schedules += [move.dates for move in model.moves] + [due.dates for due in model.state_payments]
         for part in self.parts:
             if part.op in ("floor", "call") or part.operator.by_solver:

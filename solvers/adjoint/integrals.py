@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...specs.arrays import Floats
+from ...specs.arrays import Floats, Indices
 from ...specs.model.expression import Expr
 from ..common.mesh import sort_keys
 from ..common.problem import Problem, Queries
@@ -27,16 +27,16 @@ def reverse_integral(
         sort_keys(np.tile(points.rows, 2), np.concatenate(arguments)), return_inverse=True
     )
     rows, t = times.real.astype(np.intp), times.imag
-    ending = np.bincount(place, np.concatenate([-weights, weights]))
-    spanning = sums_from_the_end(ending, rows)[1:]
+    ending = np.bincount(place, np.concatenate([-weights, weights])).astype(float)
+    spanning = _sums_from_the_end(ending, rows)[1:]
     gaps = np.flatnonzero(rows[1:] == rows[:-1])
     starts = Queries.of(rows[gaps], t[gaps], 0, t[gaps])
     _reverse_spans(reversal, integral_graph(*expr.data), starts, t[gaps + 1], spanning[gaps])
 
 
-def sums_from_the_end(terms: Floats, rows: "np.typing.NDArray[np.intp]") -> Floats:
-    """Return, for each term, its sum with the later terms of the same row. The rows are in order."""
-    sums, reach = terms.astype(float), 1
+def _sums_from_the_end(terms: Floats, rows: Indices) -> Floats:
+    """For each term, its sum with the later terms of the same row. The rows are in order."""
+    sums, reach = terms.copy(), 1
     while (same := rows[reach:] == rows[:-reach]).any():  # doubling keeps each row's rounding to itself
         sums[:-reach] += np.where(same, sums[reach:], 0)
         reach *= 2

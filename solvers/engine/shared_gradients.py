@@ -48,8 +48,8 @@ def shared_gradient(
     """Differentiate the values of one query for each policy, by `route`, once for each group."""
     unit, columns, shaping = _shared_form(model)
     keys = [values for name, values in policies.fields.items() if name in shaping]
-    keys += [queries.t, queries.state, queries.entered, queries.stage]
-    grouping = None if policies.size < 2 or task.fields & shaping else group_rows(keys)
+    asked = queries.t, queries.state, queries.entered, queries.stage
+    grouping = None if policies.size < 2 or task.fields & shaping else group_rows([*keys, *asked])
     if grouping is None:
         return route(task, model, policies, queries, payments, weights)
     first_rows, group_of = grouping

@@ -156,9 +156,9 @@ class _BatchAdjoint:
         outcome = runner.run(
             weights, lane_order(self.kernels, source.kernel, self.policies, rows, arrays["<t>"])
         )
-        of_cells, first = outcome.gradient.cells.pop(ADDED_CELLS, None), 0
+        of_cells, first = outcome.gradient.cells.pop(ADDED_CELLS, np.zeros(0)), 0
         self.total += outcome.gradient.for_owners(rows, self.policies.size)
-        for state, table in tables.items() if of_cells is not None else ():
+        for state, table in tables.items() if len(of_cells) else ():
             by_payment, first = table.transposed(of_cells[first : first + table.size]), first + table.size
             # Each payment's weight is its coefficient times the lives that enter.
             later = self.graph.payments_after(table.entry.block.states)

@@ -95,8 +95,9 @@ class GradientRunner:
         by_numbers = np.zeros((len(source.numbers) + 1, WIDTH))
         by_cells = np.zeros(len(source.kernel.cells) + self._added)
         by_lanes = np.empty((batches, 3 + len(source.fields), WIDTH))
-        own = {WEIGHTS: np.append(weights, np.zeros(WIDTH)), PROBE: np.array([probe]), TAPE: self._tape()}
-        self._call.run(lanes, {**own, BY_NUMBERS: by_numbers, BY_CELLS: by_cells, BY_LANES: by_lanes})
+        own: dict[str | int, Floats] = {BY_NUMBERS: by_numbers, BY_CELLS: by_cells, BY_LANES: by_lanes}
+        own |= {WEIGHTS: np.append(weights, np.zeros(WIDTH)), PROBE: np.array([probe]), TAPE: self._tape()}
+        self._call.run(lanes, own)
         by_rows = by_lanes.swapaxes(0, 1).reshape(-1, batches * WIDTH)
         totals, ties, unsure, *by_fields = by_rows[:, : len(lanes)]
         gradient = Gradient(fields=dict(zip(source.fields, by_fields, strict=True)))
