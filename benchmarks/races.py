@@ -6,6 +6,7 @@ from functools import partial
 
 import books
 import disability_in_scipy
+import guarantees
 import numpy as np
 import polars as pl
 import term_by_hand
@@ -83,6 +84,18 @@ def _rated_term(title, spelling=None):
     loop = partial(term_by_hand.value, basis=books.assumptions(), uniform=spelling == "uniform")
     draw = partial(books.term_policies, rated=True)
     return Race(title, 1_000_000, draw, partial(_values, spec), loop, _payment_gap)
+
+
+def _guarantees():
+    paths = guarantees.paths()
+    return Race(
+        f"Guarantees and dynamic lapses, over {guarantees.SCENARIOS:,} scenarios",
+        5000,
+        guarantees.holders,
+        partial(_values, thiele.load(guarantees.spec(*paths))),
+        lambda policies: guarantees.value(policies, *paths),
+        _payment_gap,
+    )
 
 
 def _heavylight():
@@ -185,6 +198,7 @@ RACES = {
     ),
     "capital": partial(_capital, "The endowments' capital, with a proportional margin", "proportional", 3),
     "capital-exact": partial(_capital, "The same, with the exact margin", "exact", 2),
+    "guarantees": _guarantees,
     "term": partial(_rated_term, "lifelib's BasicTerm_ME, with a rating for each policy"),
     "term-continuous": partial(_rated_term, "The same, with death as a continuous rate", "continuous"),
     "term-uniform": partial(_rated_term, "The same, with `fractional` left at its default", "uniform"),
