@@ -3,7 +3,7 @@
 import os
 import signal
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,8 +17,13 @@ from .summary import book_text, stats_text
 from .text import echo, tell, tell_notes
 
 if TYPE_CHECKING:
+    import polars as pl
+
+    from .. import Spec
     from ..api.books.held import HeldPolicies
     from ..api.books.spool import SpooledBook
+    from ..api.output.content import ResultContent
+    from ..api.policy.scenario_valuation import ScenarioValuation
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,37 @@ class BookOptions:
     liability_duration: bool | None
     notes: bool
     stats: bool | None
+    by_scenario: Path | None
+    percentiles: Path | None
+
+    @property
+    def scenario_flags(self) -> dict[str, Path | None]:
+        """The flags that need economic scenarios, with their values."""
+        return {"--by-scenario": self.by_scenario, "--percentiles": self.percentiles}
+
+    def scenario_files(
+        self, scenarios: "ScenarioValuation", flows: "Callable[[], pl.DataFrame | None]"
+    ) -> "dict[Path, ResultContent]":
+        """Give the files that those flags ask for. `flows` gives the percentiles of the cash flows."""
+        from ..api.output.content import of_rows
+
+        files = {self.by_scenario: of_rows("By scenario", [scenarios.results])} if self.by_scenario else {}
+        if self.percentiles and (rows := flows()) is not None:
+            files[self.percentiles] = of_rows("Cash flow percentiles", [rows])
+        return files
+
+
+def need_scenarios(
+    specs: Mapping[str, "Spec"], basis: str | None, fields: Mapping[str, Any], flags: Mapping[str, object]
+) -> None:
+    """Refuse any of these flags that was given, unless some spec has economic scenarios on the basis."""
+    from ..api.policy.policy_scenarios import has_scenarios
+
+    given = any(value is not None for value in flags.values())
+    if given and not any(has_scenarios(spec, basis, fields) for spec in specs.values()):
+        refuse(
+            flags, "needs many scenarios. Choose a basis that has paths with --basis, and give no --scenario."
+        )
 
 
 def value_book(
@@ -59,7 +95,7 @@ def value_book(
 
     if not options.cashflows:
         flags = {
-            "--frequency": options.frequency,
+            "--frequency": None if options.percentiles else options.frequency,
             "--cashflows-by": options.cashflows_by,
             "--cashflows-of": options.cashflows_of,
         }
@@ -67,9 +103,15 @@ def value_book(
     if options.scheduler or form == "csv":
         why = "cannot go with --scheduler or --format csv. Leave one of them out."
         refuse({"--liability-duration": options.liability_duration}, why)
-    frequency = (1 if options.frequency is None else options.frequency) if options.cashflows else None
+    if options.percentiles:
+        why = "cannot go with --percentiles, which are of all the cash flows together. Run them apart."
+        refuse({"--cashflows-by": options.cashflows_by}, why)
+    projects = options.cashflows or options.percentiles
+    frequency = (1 if options.frequency is None else options.frequency) if projects else None
     specs = load_specs(given, options.spec_column)
-    targets = [path for path in (options.out, options.rejected, options.cashflows) if path]
+    need_scenarios(specs, basis, fields, options.scenario_flags)
+    files = (options.out, options.rejected, options.cashflows, *options.scenario_flags.values())
+    targets = [path for path in files if path]
     # Before the work, so that a slip does not cost a long run.
     check_targets(targets, [policies], specs=specs.values())
     run = start_run(
@@ -129,13 +171,20 @@ def _duration_figures(held: "HeldPolicies | None", reserve: float) -> dict[str, 
 def _show(book: "SpooledBook", further: Mapping[str, float], options: BookOptions, form: str) -> None:
     from ..api.output.content import as_json, csv_pieces, of_book, of_rows
     from ..api.output.files import write_files
+    from ..api.output.scenario_content import with_scenarios
 
     summary, content = book.outcome, of_book(book, bool(options.stats), further)
+    content = with_scenarios(content, summary.scenarios, lambda: summary.percentiles)
     tell_notes(summary.notes, options.notes)
     files = {options.out: content} if options.out else {}
     files |= rejected_file(options.rejected, book.rejected)
     if options.cashflows and summary.cashflows is not None:
         files[options.cashflows] = of_rows("Cash flows", [summary.cashflows])
+    if summary.scenarios:
+        files |= options.scenario_files(summary.scenarios, lambda: summary.percentiles)
+    for flag, path in options.scenario_flags.items():
+        if path and path not in files:
+            tell(f"warning: {flag}: nothing is written, as no policy with scenarios was valued.")
     write_files(files, inputs=summary.inputs)
     if form == "csv":
         for lines in csv_pieces(book.policies if summary.groups is None else [summary.groups]):

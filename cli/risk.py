@@ -2,24 +2,29 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from .. import ThieleError
 from ..api.display.precision import amount
 from . import flags
+from .book import need_scenarios
 from .flags import OutputFormat, option
 from .options import SOME_REJECTED, need_policies, refuse, share_option
 from .rejections import list_rejected, rejected_file
 from .reporting import deliver, heading, load_chosen
 from .text import columns, decimals, printable
 
+if TYPE_CHECKING:
+    import polars as pl
+
 _HOW = {
     "exact": "exact",
     "simulated": "simulated; errors hold 19 times in 20",
     "translated-gamma": "from a translated gamma with the exact mean, variance and skewness",
     "normal": "from a normal distribution with the exact mean and variance",
+    "scenarios": "over the scenarios; errors hold 19 times in 20",
 }
 
 
@@ -27,6 +32,12 @@ def risk(
     specs: flags.SpecFiles,
     policies: Annotated[
         Path | None, option("--policies", "FILE", "Take the total of this policy file.")
+    ] = None,
+    of: Annotated[
+        str | None,
+        option(
+            "--of", "NAME", "Take this result over the economic scenarios: reserve, a payment or a figure."
+        ),
     ] = None,
     count: Annotated[
         int | None, option("--count", "N", "Take the total of so many lives like the spec's.")
@@ -60,8 +71,10 @@ def risk(
     """Show quantiles, and bands around the reserve."""
     from .. import value as value_policy
     from ..api.output.content import caveat_lines
+    from ..api.policy.policy_scenarios import has_scenarios
     from ..api.risk import summaries
     from ..api.risk.holdings import RiskInputs
+    from ..api.risk.over_scenarios import ScenarioRisk
     from ..api.risk.portfolio import risk_of
 
     need_policies(policies, {"--rejected": rejected, "--spec-column": spec_column})
@@ -72,6 +85,24 @@ def risk(
     loaded, fields = load_chosen(specs, spec_column, policies, settings, out, rejected)
     if policies is None:
         refuse({"--set count": fields.get("count")}, "is for the rows of a file. Write --count N.")
+    need_scenarios(loaded, basis, fields, {"--of": of})
+    of_lives: dict[str, object] = {
+        "--count": count,
+        "--level": level,
+        "--state": state,
+        "--loss-chance": chance,
+    }
+    of_lives |= {"--method": method, "--simulations": simulations}
+    plain = all(given is None for given in of_lives.values())
+    if of is not None or (plain and any(has_scenarios(spec, basis, fields) for spec in loaded.values())):
+        refuse(of_lives, "is for the spread over lives, and --of for that over scenarios. Leave one out.")
+        refuse({"--seed": seed or None}, "does not draw the scenarios. Write --set scenarios.seed=N.")
+        valued = ScenarioRisk.of(RiskInputs(loaded, policies, basis, fields, spec_column))
+        content, remarks = valued.content("reserve" if of is None else of, quantiles)
+        text, files = _scenario_text(content.summary), rejected_file(rejected, [valued.rejected])
+        deliver(content, text, remarks, out, form, valued.inputs, files, all_notes=notes)
+        _list_left_out(policies, valued.rejected, rejected)
+        return
     if policies is None and count is None:
         refuse({"--loss-chance": chance, "--method": method}, "is for a total. Add --policies or --count.")
         valuation = value_policy(loaded[""], basis=basis, **fields)
@@ -88,6 +119,11 @@ def risk(
     faults = book.rejected
     text, files = _total_text(content.summary), rejected_file(rejected, [faults])
     deliver(content, text, book.notes, out, form, book.inputs, files, all_notes=notes)
+    _list_left_out(policies, faults, rejected)
+
+
+def _list_left_out(policies: Path | None, faults: "pl.DataFrame", rejected: Path | None) -> None:
+    """List any rejected rows, and end the command with the status that says there were some."""
     if len(faults):
         summary = f"The total leaves out {len(faults):,} of the policies, which could not be valued."
         list_rejected(policies, faults.iter_rows(), summary, rejected)
@@ -114,6 +150,21 @@ def _spread(summary: Mapping[str, Any], *more: tuple[str, str]) -> tuple[str, in
     ]
     quantiles = _table(summary["quantiles"], places)
     return f"{columns(lines)}\n\nQuantiles ({_HOW[summary['method']]})\n{quantiles}", places
+
+
+def _scenario_text(summary: Mapping[str, Any]) -> str:
+    rows = summary["quantiles"]
+    places = max(2, decimals([summary["mean"], *(row["quantile"] for row in rows)]) - 3)
+    names = ("mean", "standard_error", "standard_deviation")
+    lines = [
+        (n.replace("_", " ").capitalize(), amount(summary[n], places))
+        for n in names
+        if summary[n] is not None
+    ]
+    return (
+        f"{printable(summary['of'])} over {summary['count']:,} scenarios\n{columns(lines)}\n\n"
+        f"Quantiles ({_HOW[summary['method']]})\n{_table(rows, places)}"
+    )
 
 
 def _policy_text(summary: Mapping[str, Any]) -> str:

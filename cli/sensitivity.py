@@ -67,6 +67,8 @@ def _text(summary: Mapping[str, Any]) -> str:
     small = [
         name
         for name in names[2:]
-        if not name.startswith(("pv_", "floored_")) and all(abs(r[name]) < 100 for r in rows)
+        if not name.startswith(("pv_", "floored_"))
+        and not name.endswith("standard_error")
+        and all(abs(r[name]) < 100 for r in rows)
     ]
     return "\n\n".join(table(rows, ["scenario", *block], places, small, left=1) for block in blocks(names))

@@ -24,10 +24,13 @@ def valuation_text(summary: Mapping[str, Any], valuation: "Valuation") -> str:
     parts.append(f"Present values {when}\n{_present_values(summary, places)}")
     parts += _reinsurance(summary, places)
     parts += _named("Figures", summary["figures"])
+    parts += _scenarios(summary, places)
 
     times, by_state = summary["reserves"]["t"], summary["reserves"]["states"]
     others = [state for state in by_state if state != valuation.state][: _STATES_SHOWN - 1]
     states = [state for state in by_state if state == valuation.state or state in others]
+    if "scenarios" in summary and len(times) == 1:  # the one row would repeat the reserve
+        return "\n\n".join([*parts, "For reserves at later dates, follow one path with --scenario K."])
     for block in blocks(states):
         rows = [
             [years(t), *("" if by_state[s][i] is None else amount(by_state[s][i], places) for s in block)]
@@ -49,6 +52,7 @@ def book_text(summary: Mapping[str, Any]) -> str:
     parts = [_title(summary), f"Policies\n{columns(counts)}", f"Total present values\n{totals}"]
     parts += _reinsurance(summary, places)
     parts += _named("Figures", summary["figures"])
+    parts += _scenarios(summary, places)
     if groups := summary.get("groups"):
         parts.append(f"Groups\n{_groups(groups, places, summary.get('reinsurance'))}")
     if stats := summary.get("stats"):
@@ -110,6 +114,29 @@ def _reinsurance(summary: Mapping[str, Any], places: int) -> list[str]:
         f"Present values of reinsurance\n{columns(reinsurance_rows(reinsurance, places))}",
         f"Reserve and reinsurance\n{columns(reserves)}",
     ]
+
+
+def _scenarios(summary: Mapping[str, Any], places: int) -> list[str]:
+    """The section on standard errors and time values; none if there are no economic scenarios."""
+    if (scenarios := summary.get("scenarios")) is None:
+        return []
+    amounts = {f"pv_{name}": (name, x) for name, x in summary["present_values"].items()}
+    amounts["reserve"] = ("Reserve", summary["reserve"])
+    if reinsurance := summary.get("reinsurance"):
+        amounts |= {f"{side}_reserve": (f"Reserve, {side}", reinsurance[side]) for side in ("ceded", "net")}
+    figures = {
+        name: (name, x) for name, x in summary["figures"].items() if name in scenarios["standard_errors"]
+    }
+    headings = {"standard_errors": "standard error"}
+    if scenarios["central"] is not None:
+        headings |= {"central_values": "central", "time_values": "time value"}
+    rows = [["", "mean", *headings.values()]]
+    for name, (label, mean) in (amounts | figures).items():
+        digits = places if name in amounts else decimals([mean])
+        cells = (mean, *(scenarios[key].get(name) for key in headings))
+        rows.append([label, *("" if x is None else amount(x, digits) for x in cells)])
+    seed = "" if scenarios["seed"] is None else f", seed {scenarios['seed']}"
+    return [f"Over {scenarios['count']:,} scenarios{seed}\n{columns(rows)}"]
 
 
 def _named(heading: str, figures: Mapping[str, float]) -> list[str]:

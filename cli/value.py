@@ -1,5 +1,6 @@
 """`thiele value`: one policy, or a file of them."""
 
+from functools import cache, partial
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +9,7 @@ import typer
 from . import flags
 from .flags import OutputFormat, option
 from .options import SOME_REJECTED, chosen_specs, need_policies, set_fields
-from .reporting import deliver, value_checked
+from .reporting import deliver, load_chosen
 from .summary import valuation_text
 
 
@@ -28,7 +29,8 @@ def value(
         option("--cashflows", "FILE", "Write the book's expected cash flows and reserves by period."),
     ] = None,
     frequency: Annotated[
-        float | None, option("--frequency", "N", "Periods a year in --cashflows; 1 by default.")
+        float | None,
+        option("--frequency", "N", "Periods a year in --cashflows and --percentiles; 1 by default."),
     ] = None,
     cashflows_by: Annotated[
         list[str] | None,
@@ -37,6 +39,12 @@ def value(
     cashflows_of: Annotated[
         list[str] | None,
         option("--cashflows-of", "ID", "Keep --cashflows to the policy with this id; may be repeated."),
+    ] = None,
+    by_scenario: Annotated[
+        Path | None, option("--by-scenario", "FILE", "Write the results in each economic scenario.")
+    ] = None,
+    percentiles: Annotated[
+        Path | None, option("--percentiles", "FILE", "Write the cash flows' percentiles over the scenarios.")
     ] = None,
     spec_column: flags.SpecColumnOption = None,
     scheduler: Annotated[
@@ -53,8 +61,10 @@ def value(
     ] = False,
 ) -> None:
     """Value one policy, or a file of policies."""
+    from .. import value as value_policy
     from ..api.output.content import of_valuation
-    from .book import BookOptions, value_book
+    from ..api.output.scenario_content import with_scenarios
+    from .book import BookOptions, need_scenarios, value_book
 
     options = BookOptions(
         out,
@@ -70,15 +80,23 @@ def value(
         liability_duration or None,
         notes,
         stats or None,
+        by_scenario,
+        percentiles,
     )
-    for_books = {name: given for name, given in vars(options).items() if name not in ("out", "notes")}
+    for_one = ("out", "notes", "by_scenario", "percentiles", *(["frequency"] if percentiles else []))
+    for_books = {name: given for name, given in vars(options).items() if name not in for_one}
     need_policies(policies, {f"--{name.replace('_', '-')}": given for name, given in for_books.items()})
     chosen = chosen_specs(specs, policies, spec_column)
     if policies is None:
-        valuation = value_checked(Path(specs[0]), settings, basis, out)
-        content = of_valuation(valuation)
-        deliver(
-            content, valuation_text(content.summary, valuation), valuation.notes, out, form, valuation.inputs
-        )
+        loaded, fields = load_chosen(specs, None, None, settings, out, by_scenario, percentiles)
+        need_scenarios(loaded, basis, fields, options.scenario_flags)
+        valuation = value_policy(loaded[""], basis=basis, **fields)
+        content, files = of_valuation(valuation), {}
+        if scenarios := valuation.scenarios:
+            flows = cache(partial(scenarios.cashflows, 1 if frequency is None else frequency))
+            content = with_scenarios(content, scenarios, flows, valuation.duration)
+            files = options.scenario_files(scenarios, flows)
+        text = valuation_text(content.summary, valuation)
+        deliver(content, text, valuation.notes, out, form, valuation.inputs, files)
     elif value_book(chosen, policies, basis, set_fields(settings), options, form):
         raise typer.Exit(SOME_REJECTED)

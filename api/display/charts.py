@@ -29,7 +29,10 @@ class QuantileBand(NamedTuple):
 
 @dataclass(frozen=True)
 class LineChart:
-    """A line of `values` against `times`, perhaps within a band. `axis` is the label of the times."""
+    """A line of `values` against `times`, perhaps within a band. `axis` is the label of the times.
+
+    `labels` name the line and the band in a legend.
+    """
 
     title: str
     axis: str
@@ -37,6 +40,7 @@ class LineChart:
     values: Floats
     band: QuantileBand | None = None
     note: str = ""
+    labels: tuple[str, str] = ("reserve", "95% band")
 
 
 @dataclass(frozen=True)
@@ -109,7 +113,9 @@ def book_charts(flows: "pl.DataFrame", premiums: set[str]) -> list[Chart]:
     names = [name for name in flows.columns if name not in ("t", "reserve")]
     signs = {name: -1.0 if name.removesuffix(" (paid)") in premiums else 1.0 for name in names}
     bars = cashflow_bars(flows, signs, FROM_TODAY)
-    if flows["reserve"].null_count():  # it is not projected where states have their own interest
+    if flows[
+        "reserve"
+    ].null_count():  # it is not projected over scenarios, or where states have their own interest
         return [*bars]
     shown = flows.head(len(bars[0].edges)) if bars else flows
     note = "The expected reserve of the whole book, as it runs off."

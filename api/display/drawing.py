@@ -77,7 +77,7 @@ def legend(chart: Chart) -> list[tuple[str, str]]:
     if isinstance(chart, BarChart | AreaChart):
         return [(name, colour) for (name, _), colour in zip(chart.series, _COLOURS, strict=False)]
     if isinstance(chart, LineChart) and chart.band is not None:
-        return [("reserve", _COLOURS[0]), ("95% band", _BAND)]
+        return list(zip(chart.labels, (_COLOURS[0], _BAND), strict=True))
     return []
 
 

@@ -22,7 +22,7 @@ from ..display.charts import (
 from ..display.markup import shortened
 from .cohort import locate_errors
 from .priced_policy import PricedPolicy
-from .projections import cashflows, caveats, period_marks, project_moves, reserve_table
+from .projections import cashflows, caveats, period_marks, project_moves, reserve_table, yearly_times
 from .risk import bands
 
 _MOST_STATES = 6
@@ -45,13 +45,16 @@ class PolicyCharts:
         self.policy = policy
         self._large = len(policy.states) > _MANY_STATES
         self.times, reserves = reserve_table(policy)
-        self._marks, self._shares = self._shares_until(self.times[-1])
+        self._marks, self._shares = self._shares_until(
+            (yearly_times(policy) if policy.is_on_paths else self.times)[-1]
+        )
         # A reserve where no life can be, such as in service at 100, would dwarf those that matter.
         rows = zip(reserves.items(), self._shares, strict=True)
         self.reserves = {state: np.where(self._possible(p), row, np.nan) for (state, row), p in rows}
         largest = max(map(abs, policy.present_values.values()), default=0.0)
         holding = [s for s, row in self.reserves.items() if (np.abs(row) > 1e-9 * largest).any()]
         holding = list(dict.fromkeys([policy.state, *holding])) if largest or holding else []
+        holding = [] if policy.is_on_paths else holding  # there are no later reserves to draw
         likelihood = dict(zip(policy.states, self._shares.sum(axis=1), strict=True))
         likelihood[policy.state] = np.inf
         chosen = sorted(holding, key=lambda state: -likelihood[state])[: 2 if self._large else _MOST_STATES]

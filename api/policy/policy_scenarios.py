@@ -1,18 +1,37 @@
 """One policy's results in each economic scenario."""
 
+import warnings
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ...solvers.analysis.scenario_statistics import ScenarioWeights
 from ...solvers.engine import project_by_scenario, values_by_scenario
 from ...specs.arrays import Floats
+from ...specs.errors import ThieleWarning
+from ...specs.language.contract import Contract
+from ...specs.language.spec import Spec
 from ...specs.model.resolved import Model
+from ...specs.resolve.basis_paths import entries_with_paths
+from ...specs.resolve.names import meanings
 from .ceded import CededColumns
 from .cohort import locate_errors
 from .figure_values import FigureEvaluator, shown
 from .priced_policy import PricedPolicy
+from .request import ValuationRequest
 from .scenario_valuation import NET_FLOW, FlowsByScenario, ScenarioValuation
+
+
+def has_scenarios(spec: Spec, basis: str | None, fields: Mapping[str, Any]) -> bool:
+    """Tell, before any policy is valued, whether a basis has many paths of which none is chosen."""
+    with locate_errors(spec), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ThieleWarning)  # the valuation gives them
+        spec = ValuationRequest(spec, basis, fields).spec
+        return spec.scenarios.only is None and bool(
+            entries_with_paths(meanings(spec, Contract(), basis or ""))
+        )
 
 
 def policy_scenarios(policy: PricedPolicy) -> ScenarioValuation | None:

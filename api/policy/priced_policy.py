@@ -15,11 +15,12 @@ from ...specs.arrays import Floats
 from ...specs.errors import ThieleError, show
 from ...specs.language.base import is_number
 from ...specs.model.evaluation import Policies
-from ...specs.model.expression import SAME_DATE, SCENARIO, reads
+from ...specs.model.expression import SAME_DATE
 from ...specs.model.resolved import Model
 from .ceded import GROSS_NOTE
 from .cohort import Cohort, locate_errors
 from .request import ValuationRequest
+from .scenario_figures import reads_paths
 
 StateKey = str | int
 TimeArray = Sequence[float] | Floats
@@ -45,6 +46,7 @@ class PricedPolicy:
         self.factor_states = np.flatnonzero(
             plan.graph.reach[plan.state] | ~plan.graph.can_pay | (self.factor == 1)
         )
+        self.is_on_paths = reads_paths(plan.model)  # so that its values are means over scenarios
         self.product = request.product.name
         self.states = plan.model.states
         self.state = self.states[plan.state]
@@ -88,7 +90,7 @@ class PricedPolicy:
                 f"t = {show(times.min())} is before the valuation date, where the curve starts. "
                 f"Ask from {show(self.duration)} on."
             )
-        if (times > self.duration + SAME_DATE).any() and SCENARIO in reads(self.model.expressions()):
+        if (times > self.duration + SAME_DATE).any() and self.is_on_paths:
             raise ThieleError(
                 f"t = {show(times.max())} is after the valuation date, and a value then would need scenarios "
                 "within each scenario. Choose one, as with --scenario 1 or scenario=1, or a basis with none."
@@ -113,6 +115,14 @@ class PricedPolicy:
         return Queries.of(
             np.zeros(times.size, dtype=np.intp), times.ravel(), number, entered.ravel()
         ), times.shape
+
+    def require_one_path(self, what: str, way_out: str = "") -> None:
+        """Refuse to give `what` over many scenarios. `way_out` is a sentence that offers something else."""
+        if self.is_on_paths:
+            raise ThieleError(
+                f"{what} needs one path, but the basis has many scenarios. {way_out}{' ' * bool(way_out)}"
+                "To follow one path, choose it with scenario=1 or --scenario 1."
+            )
 
     def times(self, t: Any) -> Floats:
         """Check a user's `t`, and give it as an array of years since entry. None is the valuation date."""

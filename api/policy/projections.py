@@ -129,11 +129,8 @@ def expectancy(
     return Expectancy(float(values.payments[0, 0]), max(float(values.central[0, 0]), 0.0))
 
 
-def reserve_table(policy: PricedPolicy) -> tuple[Floats, dict[str, Floats]]:
-    """Yearly times and, by state, the reserve at each, for display. NaN means that there is none.
-
-    The valuation's own state keeps its time of entry. Any other is valued as just entered.
-    """
+def yearly_times(policy: PricedPolicy) -> Floats:
+    """The valuation date and each anniversary: to the term or, if there is none, while lives are left."""
     plan, horizon = policy.plan, float(policy.values_today.horizon[0])
     end = policy.term if np.isfinite(policy.term) else horizon
     times = period_marks(
@@ -148,6 +145,17 @@ def reserve_table(policy: PricedPolicy) -> tuple[Floats, dict[str, Floats]]:
             if chances is None:
                 chances = project_moves(policy, times, []).states[live].sum(axis=0)
             times = times[: max(1, (chances > 1e-4).sum())]
+    return times
+
+
+def reserve_table(policy: PricedPolicy) -> tuple[Floats, dict[str, Floats]]:
+    """Yearly times and, by state, the reserve at each, for display. NaN means that there is none.
+
+    The valuation's own state keeps its time of entry. Any other is valued as just entered. Over scenarios,
+    the only time is the valuation date.
+    """
+    plan, times = policy.plan, np.array([policy.duration]) if policy.is_on_paths else yearly_times(policy)
+    with locate_errors(policy.spec):
         t, state = np.tile(times, len(policy.states)), np.repeat(np.arange(len(policy.states)), len(times))
         entered = np.where(state == plan.state, policy.cohort.fixed(plan.entered)[0], np.maximum(t, 0))
         queries = Queries.of(np.zeros_like(state), t, state, entered)

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
 SIMULATIONS = 100_000
 BAND_SIMULATIONS = 20_000  # for each year
+_OVER_SCENARIOS = (
+    "For the spread between scenarios, use scenarios.distribution(), or thiele risk --of reserve."
+)
 
 
 def simulate(
@@ -32,6 +35,7 @@ def simulate(
     """Carry out `Valuation.simulate`."""
     count, random = simulation_count(n, "n"), generator(seed)
     with locate_errors(policy.spec):
+        policy.require_one_path("simulating lives", _OVER_SCENARIOS)
         query = policy.one_query(t, state, stay, "simulate")
         simulator = _simulator(policy, query, _horizon(policy, query))
         return simulator.values(count, random) * policy.factor + 0.0
@@ -48,6 +52,7 @@ def distribution(
     """Carry out `Valuation.distribution`."""
     count, random = simulation_count(simulations), generator(seed)
     with locate_errors(policy.spec):
+        policy.require_one_path("the distribution over lives", _OVER_SCENARIOS)
         query = policy.one_query(t, state, stay, "distribution")
         simulator = _simulator(policy, query, _horizon(policy, query))
         return _distribution(policy, simulator, 0, count, random)
@@ -68,6 +73,7 @@ def bands(
     tail = (1 - probability(level, "level")) / 2
     count, random = simulation_count(simulations), generator(seed)
     with locate_errors(policy.spec):
+        policy.require_one_path("a band around later reserves", _OVER_SCENARIOS)
         queries, _ = policy.queries(_band_times(policy) if t is None else t, state, stay)
         values = present_values(policy.model, policy.policies, queries, 2)
         # Unless a time was asked for, one at which the state has no value is left out.
@@ -94,6 +100,7 @@ def variance_by_year(policy: PricedPolicy) -> "pl.DataFrame":
 
     today = policy.cohort.today()
     with locate_errors(policy.spec):
+        policy.require_one_path("the variance by year")
         values = policy.values(today, 2)
         end = policy.term if np.isfinite(policy.term) else float(values.horizon[0])
         marks = period_marks(policy, 1, max(end, policy.duration))

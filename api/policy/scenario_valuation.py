@@ -102,6 +102,11 @@ class ScenarioValuation:
         """
         return Distribution(ScenarioDistribution(*self._where_it_applies(self.result_name(name))))
 
+    def variance(self, name: str = "reserve") -> float:
+        """The variance of a result between these scenarios, about its mean over them."""
+        values, scenarios = self._where_it_applies(name := self.result_name(name))
+        return float((values - self.means[name]) ** 2 @ scenarios.weights)
+
     def cashflows(self, frequency: float = 1, *, levels: Sequence[float] = LEVELS) -> "pl.DataFrame":
         """The mean and the percentiles over the scenarios of each period's expected cash flows.
 

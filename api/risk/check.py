@@ -18,6 +18,7 @@ def check(valuation: Valuation, simulations: int, seed: int) -> CrossCheck:
         )
     policy = valuation._policy
     with locate_errors(policy.spec):
+        policy.require_one_path("a check against simulated lives")
         return cross_check(
             policy.model,
             policy.policies,

@@ -14,6 +14,7 @@ from ...specs.errors import ThieleError
 from ...specs.language.spec import Spec
 from ..books.portfolio import start_run
 from ..policy.cohort import Cohort, locate_errors
+from ..policy.scenario_figures import reads_paths
 from ..policy.valuation import value
 
 if TYPE_CHECKING:
@@ -185,6 +186,12 @@ def _no_premium() -> ThieleError:
 
 def _holding(cohort: Cohort) -> Holding:
     plan = cohort.plan
+    if reads_paths(plan.model):
+        raise ThieleError(
+            "this totals independent lives, but with scenarios all lives share one path. For the spread "
+            "between scenarios, use value_portfolio(...).scenarios.distribution(), or thiele risk --of "
+            "reserve. To follow one path, choose it with scenario=1 or --scenario 1."
+        )
     return Holding(
         plan.model, cohort.policies, cohort.today(), cohort.fixed(plan.count), cohort.fixed(plan.factor)
     )

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 QUANTILES = (0.005, 0.025, 0.5, 0.95, 0.975, 0.995)
 
 
-def _quantiles(distribution: Distribution, asked: list[float] | None) -> "pl.DataFrame":
+def quantile_rows(distribution: Distribution, asked: list[float] | None) -> "pl.DataFrame":
+    """Give a row for each level `asked`, or each usual one, with its quantile, tail mean and their errors."""
     import polars as pl
 
     p = asked or list(QUANTILES)
@@ -25,8 +26,10 @@ def _quantiles(distribution: Distribution, asked: list[float] | None) -> "pl.Dat
     return pl.DataFrame({"p": p, **{name: getattr(distribution, name)(p) for name in names}})
 
 
-def _content(figures: Mapping[str, Any], tables: "Mapping[str, pl.DataFrame]", main: str) -> ResultContent:
-    """`main` is the table that a CSV or Parquet file holds."""
+def content_of_tables(
+    figures: Mapping[str, Any], tables: "Mapping[str, pl.DataFrame]", main: str
+) -> ResultContent:
+    """Make the content of a file from figures and tables. A CSV or Parquet file holds the table `main`."""
     import polars as pl
 
     summary = {**figures, **{name: table.to_dicts() for name, table in tables.items()}}
@@ -69,7 +72,7 @@ def of_policy(
     stay = None if state in (None, valuation.state) else 0.0
     count = SIMULATIONS if simulations is None else simulations
     spread = valuation.distribution(simulations=count, seed=seed)
-    tables = {"quantiles": _quantiles(spread, quantiles)}
+    tables = {"quantiles": quantile_rows(spread, quantiles)}
     count = BAND_SIMULATIONS if simulations is None else simulations
     tables["bands"] = valuation.bands(None, state, stay, level=level, simulations=count, seed=seed)
     tables["variance_by_year"] = valuation.variance_by_year()
@@ -81,7 +84,7 @@ def of_policy(
         "level": level,
         "bands_state": state or valuation.state,
     }
-    return _content(figures, tables, "bands")
+    return content_of_tables(figures, tables, "bands")
 
 
 def of_portfolio(
@@ -90,7 +93,7 @@ def of_portfolio(
     """A portfolio's moments and quantiles as the content of a file, with the loading for `chance` unless
     None.
     """
-    tables = {"quantiles": _quantiles(risk, quantiles)}
+    tables = {"quantiles": quantile_rows(risk, quantiles)}
     figures = {
         "lives": risk.lives,
         "rejected": len(risk.rejected),
@@ -102,7 +105,7 @@ def of_portfolio(
         if chance is None
         else {"chance": chance, "assets": assets, **asdict(risk.loading(chance, assets))},
     }
-    return _content(figures, tables, "quantiles")
+    return content_of_tables(figures, tables, "quantiles")
 
 
 def of_check(valuation: Valuation, checked: CrossCheck) -> ResultContent:
@@ -111,4 +114,4 @@ def of_check(valuation: Valuation, checked: CrossCheck) -> ResultContent:
 
     rows = [{**asdict(comparison), "agrees": comparison.agrees} for comparison in checked.comparisons]
     table = pl.DataFrame(rows, schema_overrides={"name": pl.String}, infer_schema_length=None)
-    return _content({**_subject(valuation), "agrees": checked.agrees}, {"figures": table}, "figures")
+    return content_of_tables({**_subject(valuation), "agrees": checked.agrees}, {"figures": table}, "figures")
