@@ -63,19 +63,21 @@ class FundPolicy(Savings):
         cover.transitions = [
             Transition(move=DEATH, rate="mortality", frequency="death_frequency", kind="death")
         ]
-        cover.formulas["_premium_now"] = self._premium_on_charge_date()
-        cover.formulas["_paid_in"] = "_premium_now * _invested"
+        is_due = self._is_premium_date()
+        cover.formulas["_premium_now"] = f"{self.instalment()} if {is_due} else 0"
+        cover.formulas["_paid_in"] = f"{self.instalment()} * _invested if {is_due} else 0"
         if self.given("surrender_share"):
             cover.refuse("a surrender pays the fund. Replace surrender_share by surrender_charge.")
         return cover
 
-    def _premium_on_charge_date(self) -> str:
+    def _is_premium_date(self) -> str:
+        """The formula of whether a premium falls due on a date of charges."""
         if self.premium_frequency == "single":
-            return "premium if t < 1e-9 else 0"
+            return "t < 1e-9"
         is_due = "t < premium_term"
         if float(self.premium_frequency) % self.charge_frequency:
             is_due += " and abs(t * premium_frequency - round(t * premium_frequency, 0)) < 1e-6"
-        return f"{self.instalment()} if {is_due} else 0"
+        return is_due
 
     def fund_updates(self, charging: list[str], bases: list[str]) -> list[Update]:
         """The updates in advance: the assignments `charging`, and the premiums into the fund and `bases`.
@@ -83,14 +85,16 @@ class FundPolicy(Savings):
         `charging` reads the balances before the day's premium, as that day's payments do.
         """
 
-        def paying(premium: str) -> list[str]:
-            return [f"fund = fund + ({premium}) * _invested", *(f"{b} = {b} + ({premium})" for b in bases)]
+        def paying(premium: str, invested: str) -> list[str]:
+            return [f"fund = fund + {invested}", *(f"{base} = {base} + {premium}" for base in bases)]
 
-        premiums = self.premium_update(paying(self.instalment()))
+        premiums = self.premium_update(paying(self.instalment(), f"{self.instalment()} * _invested"))
         if not charging:
             return [premiums]
         if self.premium_frequency == "single" or self.charge_frequency % self.premium_frequency == 0:
-            return [Update(frequency="charge_frequency", set=[*charging, *paying("_premium_now")])]
+            return [
+                Update(frequency="charge_frequency", set=[*charging, *paying("_premium_now", "_paid_in")])
+            ]
         return [Update(frequency="charge_frequency", set=charging), premiums]
 
     def plain_charges(self, fund: str) -> list[str]:

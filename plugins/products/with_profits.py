@@ -181,7 +181,9 @@ class WithProfits(Savings):
         if self.profit_use == "cash":
             cover.accounts["_dividend"] = Account()
             amount = self._unless_unpriced("_dividend")
-            cover.payments.append(Payment(name="dividend", state="alive", amount=amount, timing="arrears"))
+            cover.payments.append(
+                Payment(name="dividend", state="alive", amount=amount, timing="arrears", before_moves=True)
+            )
 
     def _add_terminal_bonus(self, cover: Cover) -> None:
         def amount(beside: str) -> str:
