@@ -21,6 +21,7 @@ from ..common.results import added
 from ..common.run_stats import progress
 from ..common.state_graph import StateGraph
 from ..engine.cash_flows import project_book
+from ..engine.over_scenarios import open_scenarios
 from ..engine.solve import present_values
 from .stress_losses import StressedLives, StressValuer, undiscounted
 
@@ -55,6 +56,9 @@ def projected_losses(
     figures of year 0 are left at 0.
     """
     model = models[0]
+    if open_scenarios(model, today.policies) is not None:
+        message = "capital in a later year would need scenarios within each scenario."
+        raise ThieleError(f'{message} Use "none", or follow one scenario.', key="run_off")
     end = np.fmin(MeshEvaluator(today.policies).full(ops.least(model.term, model.last_due)), horizon)
     years = np.maximum(np.ceil(end - today.queries.t - 2 * SAME_DATE) - 1, 0).astype(np.intp) * (weights != 0)
     figures = {name: np.zeros(years.max(initial=0) + 1) for name in (*stresses, *measures)}
@@ -209,6 +213,9 @@ def projected_best_estimate(models: Sequence[Model], today: StressedLives, weigh
 
 def in_proportion(capital: float, best_estimate: Floats) -> Floats:
     """Run today's capital off in proportion to the best estimate by year, which must never be negative."""
+    if not np.isfinite(best_estimate).all():
+        message = "the best estimate of later years is not known, since it is a mean over scenarios."
+        raise ThieleError(f'{message} Use "none".', key="run_off")
     negative = np.flatnonzero(best_estimate < -1e-9 * np.abs(best_estimate).max())
     if len(negative) or not best_estimate[0] > 0:
         year = int(negative[0]) if len(negative) else 0

@@ -89,7 +89,7 @@ def test_a_policy_that_fails_in_one_stress_is_left_out_of_every_figure(scale, wh
 def test_the_command_writes_every_format_and_lists_bad_rows(folder, command):
     Path("term.toml").write_text(spec_text(thiele.load(TERM)))
     TERMS.with_columns(revisable=pl.Series(["no", "", "0", "maybe"])).write_csv("book.csv")
-    Path("assets.csv").write_text("t,amount\n2,1000\n")
+    Path("assets.csv").write_text("t,amount\n2,1000\n3,500\n5,1500\n")
     arguments = [
         "capital",
         "term.toml",
@@ -103,12 +103,14 @@ def test_the_command_writes_every_format_and_lists_bad_rows(folder, command):
     done = command(
         *arguments, "--volume", "premiums=9", "--format", "json", "--out", "a.csv", "--out", "a.html"
     )
-    expected = thiele.capital(TERM, TERMS[:3], "solvency-uk", assets={2: 1000}, volumes={"premiums": 9})
+    expected = thiele.capital(
+        TERM, TERMS[:3], "solvency-uk", assets={2: 1000, 3: 500, 5: 1500}, volumes={"premiums": 9}
+    )
     assert done.status == 1
     assert 'book.csv:5: id T4: revisable: "maybe" should be a number, true or false' in done.err
     printed = json.loads(done.out)
     assert printed["charges"] == pytest.approx(expected.charges)
-    assert printed["assets"] == pytest.approx(1000 / 1.03**2)
+    assert printed["assets"] == pytest.approx(1000 / 1.03**2 + 500 / 1.03**3 + 1500 / 1.03**5)
     assert "market risk of assets" in printed["left_out"][0]
     assert "taper" in printed["unconfirmed"]["risk_margin"]
     assert_frame_equal(pl.read_csv("a.csv"), expected.policies)

@@ -114,3 +114,15 @@ def test_interest_that_is_no_curve_leaves_out_what_needs_one():
     assert result.left_out[:3] == ["the stress interest_up", "the stress interest_down", "the risk margin"]
     assert result.risk_margin is None
     assert result.charges["life"] > 0
+
+
+def test_scenarios_are_stressed_on_their_means_and_have_no_margin():
+    interest = {"model": "hull-white", "curve": 0.03, "reversion": 0.1, "volatility": 0.01}
+    spec, book = changed(LEVEL, basis={"interest": interest}, scenarios={"count": 16}), row(duration=1)
+    with pytest.warns(thiele.ThieleWarning, match="is left out: interest has paths"):
+        result = thiele.capital(spec, book, STANDARD, "none")
+    dearer = changed(spec, basis={"mortality": {"force": 0.023}})
+    assert result.charges["mortality"] == pytest.approx(reserve(dearer, book) - reserve(spec, book))
+    for run_off in ("exact", "proportional"):
+        with pytest.raises(thiele.ThieleError, match=r'run_off: .*scenario.* Use "none"'):
+            thiele.capital(spec, book, one_stress(**DEATHS_UP), run_off)
