@@ -65,7 +65,11 @@ def add_compiled_results(
 
         overdue = wanted & _may_be_overdue(model, book, solve)
         rows = np.flatnonzero(wanted & ~overdue)
-        part, failed = ScenarioRun(kernels(), book.select(rows)).results()
+        run = ScenarioRun(kernels(), book.select(rows))
+        part, failed = run.results()
+        if len(again := np.flatnonzero(failed & run.cut_short)):
+            longer, failed[again] = ScenarioRun(kernels(), book.select(rows[again]), patient=True).results()
+            part.take_in(again, longer)
     except (ThieleError, Uncompilable, Declined) as error:
         return {fallback_for(model, error): np.flatnonzero(wanted)}
     results.take_in(rows, part)

@@ -32,6 +32,7 @@ from .tape_kernel import write_tape_kernel
 _TASK = 256  # policies, whose tapes are played together and so share the cache of common formulas
 _MOST_ROOM = 4_000_000  # numbers on the tapes of a task
 _LONGEST = 300.0  # years from the valuation date, past which a policy is left to the general route
+_LONGER_LIVES = 35.0  # years by which "life" is first extended, if mortality may improve along a path
 _ONE_CALL = np.zeros(1, dtype=np.intp)
 
 
@@ -94,17 +95,25 @@ class _Sums(NamedTuple):
 
 
 class ScenarioRun:
-    """A book's run through the kernels. No policy of it may have a move that is overdue."""
+    """A book's run through the kernels. No policy of it may have a move that is overdue.
 
-    def __init__(self, kernels: ScenarioKernels, book: ScenarioBook) -> None:
+    "life" is followed until nearly everyone should have left or, if `patient`, to the end of the paths.
+    `cut_short` flags the policies for which the second is later.
+    """
+
+    def __init__(self, kernels: ScenarioKernels, book: ScenarioBook, patient: bool = False) -> None:
         self.kernels, self.book, self.plan = kernels, book, kernels.plan
         self.count, self.columns = kernels.scenarios.count, len(self.plan.steps.payments)
         self.blocks, t = -(-self.count // BLOCK), book.queries.t
         self.groups = np.zeros(len(t), dtype=np.intp) if book.groups is None else book.groups
         end, self.horizon = horizons(kernels.model, book.policies, np.maximum(t, 0))
+        if patient or any(reads_path(move.rate) for move in kernels.model.moves):
+            further = _LONGEST - self.horizon + t if patient else _LONGER_LIVES
+            self.horizon = self.horizon + np.where(np.isinf(end), further, 0)
         # For "life", those who outlast the paths must be as few as the reference engine would ignore.
         outlasts = np.isinf(end) & (self.horizon > t + kernels.scenarios.years)
         self.horizon = np.where(outlasts, t + kernels.scenarios.years, self.horizon)
+        self.cut_short = np.isinf(end) & ~outlasts
         self.most_left = np.where(outlasts, NEGLIGIBLE, np.where(np.isinf(end), FADING_MASS, np.inf))
         self.years = np.maximum(self.horizon - t, 0)
         layout, repeats = kernels.paths.layout, self.plan.slots_a_date
@@ -139,7 +148,7 @@ class ScenarioRun:
         """Yield policies of one group, with those together whose dates fall at the same times from today."""
         groups, phase = self.groups, np.round(self.book.queries.t * 12 % 1, 7) % 1
         order = np.lexsort((-self.years, phase, groups))
-        order = order[self.years[order] <= _LONGEST]
+        order = order[self.years[order] <= _LONGEST + 1]
         for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
             while len(rows):
                 size = max(1, int(np.searchsorted(np.cumsum(self.room[rows[:_TASK]]), _MOST_ROOM)))

@@ -53,3 +53,45 @@ def test_stats_say_why_scenarios_are_valued_one_by_one():
         book = thiele.value_portfolio(spec, pl.DataFrame({"term": [1, 2]}))
     reason = "the scenarios are valued one by one, as a state reads the stay"
     assert {"task": "values", "policies": 2, "reason": reason, "key": None} in book.stats["fallbacks"]
+
+
+@pytest.mark.parametrize("force", [0.9, 0.3])
+def test_life_is_followed_until_nobody_is_left_in_any_scenario(force):
+    """At the lower force, some are left at the first horizon that is tried."""
+    forces = force * np.array([1, 1.5])
+    spec = {
+        "product": "annuity",
+        "policy": {"annuity": 1, "entry_age": 90},
+        "scenarios": {"frequency": 1},
+        "basis": {
+            "interest": 0,
+            "mortality": {"force": "level"},
+            "level": {"paths": np.tile(forces[:, None], 150), "holds": "level", "count_from": 0},
+        },
+    }
+    with compiling("always"):
+        book = thiele.value_portfolio(spec, pl.DataFrame({"duration": [0, 1]}))
+    assert book.stats["fallbacks"] == []
+    assert book.policies["reserve"].to_list() == pytest.approx([np.mean(-1 / np.expm1(-forces))] * 2, 1e-11)
+
+
+def test_a_guarantee_paid_at_the_moment_of_death_is_integrated_past_its_bend():
+    returns = np.array([[0.3, -0.4, 0.5], [-0.2, 0.1, 0.25]])
+    spec = {
+        "product": "multi-state",
+        "states": ["alive", "dead"],
+        "policy": {"term": 3},
+        "scenarios": {"frequency": 1},
+        "basis": {"interest": {"force": 0.03}, "equity": {"paths": returns, "holds": "force"}},
+        "accounts": {"fund": {"opening": "paid_in", "growth": "equity"}},
+        "transition": [{"move": "alive -> dead", "rate": {"force": 0.05}}],
+        "payment": [{"name": "death", "on": "alive -> dead", "amount": "max(1000 - fund, 0)"}],
+    }
+    with compiling("always"):
+        book = thiele.value_portfolio(spec, pl.DataFrame({"paid_in": [950.0, 1070.0]}))
+    assert book.stats["fallbacks"] == []
+    t = (np.arange(600_000) + 0.5) / 200_000
+    growth = np.exp([np.interp(t, range(4), np.cumsum([0, *path])) for path in returns])
+    for paid_in, reserve in zip([950, 1070], book.policies["reserve"], strict=True):
+        top_ups = np.maximum(1000 - paid_in * growth, 0)
+        assert reserve == pytest.approx(3 * np.mean(0.05 * np.exp(-0.08 * t) * top_ups), 1e-9)
