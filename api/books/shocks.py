@@ -12,9 +12,9 @@ from ...specs.language.contract import ends
 from ...specs.language.generator import Generator
 from ...specs.language.scenarios import Generated, Paths, PathShock
 from ...specs.language.spec import Spec
-from ...specs.resolve.entry_generators import trend_keys, written_trend
 from ...specs.resolve.parameters import move_name
 from ...specs.resolve.resources import Resources
+from ...specs.resolve.trends import trend_keys, written_trend
 
 SHOCKED = "<shocked>"
 _SHOCK = re.compile(r"\s*(.+?)\s*([-+*])\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(%|bp)?\s*")

@@ -41,6 +41,11 @@ class FigureRule:
     total: str
     formula: tuple[_Packed, _Packed] | None  # the value, and when there is one
 
+    def expressions(self) -> tuple[Expr, Expr]:
+        """Give the formula of the book's totals, and the condition on which the book has the figure."""
+        assert self.formula is not None
+        return _unpack(self.formula[0]), _unpack(self.formula[1])
+
 
 @dataclass(frozen=True)
 class CohortFigures:
@@ -246,12 +251,13 @@ def cohort_figures(
     weights = None if payment_totals is None else count
     evaluator = FigureEvaluator(plan, policies, names, payments, weights, payment_totals)
     columns = {n: evaluator.values[n] * (count if plan.figures[n].total == "sum" else 1) for n in names}
-    rules = {name: _rule(figure) for name, figure in plan.figures.items()}
+    rules = {name: figure_rule(figure) for name, figure in plan.figures.items()}
     totals = {name: total for name, total in evaluator.totals.items() if rules[name].total == "sum"}
     return CohortFigures(columns, evaluator.errors, rules, totals)
 
 
-def _rule(figure: ResolvedFigure) -> FigureRule:
+def figure_rule(figure: ResolvedFigure) -> FigureRule:
+    """Give the rule by which a book gets its total of a figure."""
     if figure.total in ("formula", "only") and isinstance(figure.value, Expr):
         return FigureRule(figure.key, figure.total, (_pack(figure.value), _pack(figure.when)))
     return FigureRule(figure.key, figure.total, None)
@@ -296,7 +302,7 @@ def _figures_of_totals(
     def by_rule(rule: FigureRule, name: str) -> Floats:
         if rule.formula is None:
             return total_of(name) if rule.total == "sum" else np.full(size, np.nan)
-        value, when = map(_unpack, rule.formula)
+        value, when = rule.expressions()
         if scenario is None and SCENARIO in value.reads | when.reads:
             return np.full(size, np.nan)
         read = {n: figure(n.removeprefix(FIGURE)) for n in value.reads | when.reads}

@@ -1,6 +1,8 @@
 """Indices and forward rates, as expressions, from the points of a curve."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -15,11 +17,24 @@ from .tables import CurvePoints
 _HOW_OFTEN = {1: "annually", 2: "twice a year", 4: "quarterly", 12: "monthly", "continuous": "continuously"}
 
 
-def curve_log_index(curve: Curve, points: CurvePoints, elapsed: Expr, key: str, name: str) -> Expr:
+CurveTable = Literal["logs", "forwards", "steps"]
+"""The tables that are made of a curve: its `log_discounts`, the forces between them, and `step_forces`."""
+
+TableLookUp = Callable[[CurveTable, Floats, Expr | float], Expr]
+
+
+def _plain_look_up(_: CurveTable, values: Floats, index: Expr | float) -> Expr:
+    return take(values, index)
+
+
+def curve_log_index(
+    curve: Curve, points: CurvePoints, elapsed: Expr, key: str, name: str, read: TableLookUp = _plain_look_up
+) -> Expr:
     """Return the logarithm of what 1 grows to in `elapsed` years from the valuation date.
 
     Beyond the last maturity it is missing, unless the curve has a `beyond`, when the last forward rate of
-    `points` holds. The error names the basis entry `name` and its `key`.
+    `points` holds. The error names the basis entry `name` and its `key`. `read` looks up in the curve's
+    tables.
     """
     knots, logs = log_discounts(points)
     forwards = np.diff(logs) / np.diff(knots)
@@ -27,22 +42,25 @@ def curve_log_index(curve: Curve, points: CurvePoints, elapsed: Expr, key: str, 
     # A claim counted from the start of its period may fall before the first knot, which then runs back.
     reached = greatest(elapsed, 0)
     if curve.between == "step":
-        within = take(step_forces(points), position(knots, reached)) * elapsed
+        within = read("steps", step_forces(points), position(knots, reached)) * elapsed
     else:
         span = position(knots[:-1], reached)
-        within = take(logs, span) + take(forwards, span) * (elapsed - take(knots, span))
+        within = read("logs", logs, span) + read("forwards", forwards, span) * (elapsed - take(knots, span))
     if curve.beyond:
-        return choose(less(elapsed, last), within, float(logs[-1]) + float(forwards[-1]) * (elapsed - last))
+        at_end, last_force = read("logs", logs, len(logs) - 1), read("forwards", forwards, len(forwards) - 1)
+        return choose(less(elapsed, last), within, at_end + last_force * (elapsed - last))
     return until_its_end(within, points, elapsed, key, name)
 
 
-def curve_force(curve: Curve, points: CurvePoints, elapsed: Expr, key: str, name: str) -> Expr:
+def curve_force(
+    curve: Curve, points: CurvePoints, elapsed: Expr, key: str, name: str, read: TableLookUp = _plain_look_up
+) -> Expr:
     """Return the forward force from the maturity before `elapsed` to the one after it.
 
     The first force also stands before the valuation date. Past the end it is as for `curve_log_index`.
     """
     knots, logs = log_discounts(points)
-    force = take(np.diff(logs) / np.diff(knots), position(knots[:-1], greatest(elapsed, 0)))
+    force = read("forwards", np.diff(logs) / np.diff(knots), position(knots[:-1], greatest(elapsed, 0)))
     if curve.beyond:
         return force
     return until_its_end(force, points, elapsed, key, name)

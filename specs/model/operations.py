@@ -4,7 +4,7 @@ A condition is an expression that is 1 or 0, and missing if an operand is. Compa
 treat two within `SAME_DATE` as equal.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from hashlib import sha256
 from typing import TypeVar, cast
@@ -173,11 +173,14 @@ def take(values: Floats, *indices: Operand) -> Expr:
     return apply("take", *indices, data=_shared(Table(values), values))
 
 
-def pick(entries: Sequence[Expr | None], index: Expr) -> Expr:
-    """Return the entry at a whole index from 0; missing outside the list, and where the entry is None."""
+def pick(entries: Sequence[Expr | None], index: Expr, read: Callable[[Floats, Expr], Expr] = take) -> Expr:
+    """Return the entry at a whole index from 0; missing outside the list, and where the entry is None.
+
+    The entries that are constants make a table, in which `read` looks up.
+    """
     numbers = np.array([np.nan if entry is None else entry.constant or 0.0 for entry in entries])
     formulas = [choose(equal(index, at), e) for at, e in enumerate(entries) if e and e.constant is None]
-    return take(numbers, index) + total(formulas)
+    return read(numbers, index) + total(formulas)
 
 
 def since(time: Expr, start: Expr) -> Expr:

@@ -12,10 +12,14 @@ from ..language.sources import Compounding, CurveHolds
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Figures for consecutive whole numbers on each axis, counted from `first`. NaN is a blank."""
+    """Figures for consecutive whole numbers on each axis, counted from `first`. NaN is a blank.
+
+    If the figures are probabilities that were worked out from `survivors`, those have one more age.
+    """
 
     first: tuple[int, ...]
     values: Floats
+    survivors: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

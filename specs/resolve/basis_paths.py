@@ -94,10 +94,13 @@ class BasisPaths:
         derivative is that of the series.
         """
         value = how(self.of(name))
-        for parameter, given in self.generators[name].inputs.items() if name in self.generators else ():
-            key = f"{self.entries[name].key}.{parameter}.slope {self._identity}"
-            slope = self.resources.read(key, partial(self._slope, name, parameter))
-            value += (given - getattr(self.generators[name].generator, parameter)) * how(slope)
+        # Through the correlations, one generator's parameter may move the series of another.
+        for owner, drawn in self.generators.items() if name in self.generators else ():
+            for parameter, given in drawn.inputs.items():
+                key = f"{self.entries[owner].key}.{parameter}.slopes {self._identity} {self._shocks}"
+                slopes = self.resources.read(key, partial(self._slopes, owner, parameter))
+                if name in slopes:
+                    value += (given - drawn.value(parameter)) * how(slopes[name])
         return value
 
     @cached_property
@@ -279,17 +282,23 @@ class BasisPaths:
         generators = {name: entry.generator for name, entry in self.generators.items()}
         return repr((generators, self.frequency, self._steps if generators else 0, len(self.places)))
 
-    def _slope(self, name: str, parameter: str, *_: object) -> EntryPaths:
-        """Give the derivative of an entry's series by a parameter, from the same draws on both sides."""
-        generator = self.generators[name].generator
-        value = getattr(generator, parameter)
-        nudge = _NUDGE * max(abs(value), 0.01)
-        up, down = (
-            self._drawn({name: generator.model_copy(update={parameter: value + sign * nudge})})[name]
-            for sign in (1, -1)
-        )
-        lower = {id(above): below for above, below in zip(up.series(), down.series(), strict=True)}
-        return up.changed(lambda series: (series.values - lower[id(series)].values) / (2 * nudge))
+    @cached_property
+    def _shocks(self) -> dict[str, Sequence[PathShock]]:
+        return {name: shocks_of(self.entries[name].entry) for name in self.generators}
+
+    def _slopes(self, owner: str, parameter: str, *_: object) -> dict[str, EntryPaths]:
+        """Give the derivatives of the series that a parameter moves, from the same draws on both sides."""
+        drawn, slopes = self.generators[owner], {}
+        nudge = _NUDGE * max(abs(value := drawn.value(parameter)), 0.01)
+        sides = [self._drawn({owner: drawn.changed(parameter, value + sign * nudge)}) for sign in (1, -1)]
+        for name, shocks in self._shocks.items():
+            up, down = (
+                _shocked(side[name], shocks) if shocks and side[name].growth else side[name] for side in sides
+            )
+            slope = _difference(up, down, 2 * nudge)
+            if any(series.values.any() for series in slope.series()):
+                slopes[name] = slope
+        return slopes
 
     def _entry_paths(self, name: str, series: Mapping[str, Floats]) -> EntryPaths:
         place, way_out = (name, self.entries[name].key, self.frequency), "Set years in [scenarios]."
@@ -301,6 +310,11 @@ class BasisPaths:
                 if label != LOG_INDEX
             },
         )
+
+
+def _difference(up: EntryPaths, down: EntryPaths, step: float) -> EntryPaths:
+    lower = {id(above): below for above, below in zip(up.series(), down.series(), strict=True)}
+    return up.changed(lambda series: (series.values - lower[id(series)].values) / step)
 
 
 def _shocked(paths: EntryPaths, shocks: Sequence[PathShock], *_: object) -> EntryPaths:

@@ -1,24 +1,42 @@
-"""The keys of a generated basis entry: the generator's parameters, and its drift or curve."""
+"""The keys of a generated basis entry: the parameters of its generator."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from ..errors import ThieleError, at_key, show, suggest
 from ..language.base import is_number, validate
-from ..language.basis import Curve, Entry, Rate, basis_entry
 from ..language.generator import Generator
 from ..language.scenarios import Generated
 from ..model.expression import Expr
 from .scope import Scope
+from .trends import trend_keys
 
 
 @dataclass(frozen=True)
 class EntryGenerator:
-    """The generator of a basis entry. `inputs` has the parameters that depend on the inputs of a gradient."""
+    """The generator of a basis entry.
+
+    `inputs` has the parameters that depend on the inputs of a gradient. The second number of a parameter that
+    is a list is known there as "name[2]".
+    """
 
     generator: Generator
     inputs: Mapping[str, Expr]
+
+    def value(self, parameter: str) -> float:
+        """Give the value of one of the `inputs`."""
+        name, _, place = parameter.rstrip("]").partition("[")
+        value = getattr(self.generator, name)
+        return float(value[int(place) - 1] if place else value)
+
+    def changed(self, parameter: str, value: float) -> Generator:
+        """Give the generator with another value for one of the `inputs`."""
+        name, _, place = parameter.rstrip("]").partition("[")
+        if not place:
+            return self.generator.model_copy(update={name: value})
+        listed = list(getattr(self.generator, name))
+        listed[int(place) - 1] = value
+        return self.generator.model_copy(update={name: tuple(listed)})
 
 
 def entry_generator(scope: Scope, entry: Generated, key: str) -> EntryGenerator:
@@ -38,31 +56,26 @@ def entry_generator(scope: Scope, entry: Generated, key: str) -> EntryGenerator:
             number = scope.quantity(written, place := f"{key}.{name}")
             if number.reads:
                 raise ThieleError("all policies share the scenarios, so give one fixed number.", key=place)
-            parameters[name] = scope.constant(number, place)
+            parameters[name] = scope.evaluated(number, place)
             inputs |= {name: number} if number.constant is None else {}
     if kind.trend == "curve" and "curve" not in (entry.model_extra or {}):
         way_out = 'Add curve = "file", or a flat annual rate such as curve = 0.03.'
         raise ThieleError(f"{show(kind.name)} is fitted to a curve. {way_out}", key=f"{key}.curve")
-    return EntryGenerator(validate(kind, parameters, key), inputs)
+    generator = validate(kind, parameters, key)
+    return EntryGenerator(generator, _other_inputs(scope, generator, key) | inputs)
 
 
-def trend_keys(kind: type[Generator]) -> list[str]:
-    """List the keys of an entry that give this generator's drift or curve."""
-    keys = {"drift": ["drift"], "curve": list(Curve.model_fields), None: []}[kind.trend]
-    return [name for name in keys if name not in kind.model_fields]
-
-
-def written_trend(entry: Generated, kind: type[Generator], key: str, entries: Collection[str]) -> Entry:
-    """Give the drift or the curve of the entry at `key` as an entry of its own.
-
-    It may be the bare name of one of the basis's `entries`, and a drift that is not given is "interest".
-    """
-    keys: dict[str, Any] = {
-        name: x for name, x in (entry.model_extra or {}).items() if name in trend_keys(kind)
-    }
-    written = keys.get(str(kind.trend), "interest")
-    is_rate = is_number(written) or isinstance(written, Mapping | Curve | Rate)
-    is_rate |= isinstance(written, str) and (written in entries or written.rstrip().endswith("%"))
-    if kind.trend == "curve" and (len(keys) > 1 or not is_rate):
-        return basis_entry(keys, key)
-    return basis_entry(written, f"{key}.{kind.trend}")
+def _other_inputs(scope: Scope, generator: Generator, key: str) -> dict[str, Expr]:
+    """Find the inputs among a generator's own values, which include its defaults and the parts of lists."""
+    tracer, inputs = scope.resources.tracer, {}
+    for name, value in generator:
+        is_list = isinstance(value, list | tuple)
+        for place, part in enumerate(value, 1) if is_list else [(0, value)]:
+            parameter = f"{name}[{place}]" if is_list else name
+            if name in generator.formulas or (number := tracer.number(f"{key}.{parameter}", part)) is None:
+                continue
+            if isinstance(part, float) or type(generator).model_fields[name].annotation is float:
+                inputs[parameter] = number
+            else:
+                tracer.held(number)
+    return inputs

@@ -13,7 +13,7 @@ from ..language.basis import Curve, Rate
 from ..language.formula import COMPARISONS, Call, Name, Operation, Syntax
 from ..language.scenarios import Generated, Paths
 from ..model import operations as ops
-from ..model.expression import ENTERED, ENTRY, NEVER, Expr, T, apply, const, substitute
+from ..model.expression import ENTERED, ENTRY, NEVER, ZERO, Expr, T, apply, const, substitute
 from .accounts import balance, without_rounding
 from .basis_paths import paths_of
 from .current_curve import is_current
@@ -72,7 +72,17 @@ def resolve_syntax(scope: Scope, tree: Syntax, key: str, context: Context) -> Va
             left, right = (resolve_syntax(scope, node, key, context) for node in operands)
             _refuse_unquoted(scope, left, right)
             _refuse_unquoted(scope, right, left)
+            if isinstance(left, Expr) and isinstance(right, Expr):
+                left, right = scope.resources.tracer.compared(left, right)
             return compare(symbol, *(without_rounding(left, right) if scope.updates else (left, right)))
+        case Operation("if" | "and" | "or" as symbol, operands):
+
+            def operand(node: Syntax) -> Value:
+                value = resolve_syntax(scope, node, key, context)
+                is_condition = node is operands[0] and isinstance(value, Expr)
+                return scope.resources.tracer.compared(number(value), ZERO)[0] if is_condition else value
+
+            return operate(symbol, operands, operand)
         case Operation(symbol, operands):
             return operate(symbol, operands, lambda node: resolve_syntax(scope, node, key, context))
     return TextValue(tree) if isinstance(tree, str) else const(tree)

@@ -14,6 +14,7 @@ from ..model.expression import ENTRY, SOLVER_OPS, Expr, T, apply, inner_expressi
 from ..model.extrapolation import extrapolate
 from ..model.operators import PathTable
 from ..model.tables import CurvePoints
+from .curve_inputs import CurveReader, points_with_spread
 from .names import BasisEntry
 from .path_entries import accumulated, own_force, own_log_index, trend_of
 from .rates import resolve_rate
@@ -34,7 +35,8 @@ def log_index(scope: Scope, name: str, named: BasisEntry) -> Expr:
     if isinstance(entry, Curve):
         points = _points(scope, named, entry)
         with at_key(key):
-            return _noted(scope, curve_log_index(entry, points, T - now, key, name))
+            read = CurveReader(scope.resources, key, entry, points)
+            return _noted(scope, curve_log_index(entry, points, T - now, key, name, read))
     if isinstance(entry, Paths | Generated):
         own = own_log_index(scope, name, named)
         if (trend := trend_of(scope, name, named)) is None:
@@ -72,7 +74,8 @@ def curve_rate(scope: Scope, name: str, named: BasisEntry, curve: Curve, context
     """The annual effective forward rate of the basis entry `name`, a curve, at the context's time."""
     points = _points(scope, named, curve)
     with at_key(named.key):
-        force = curve_force(curve, points, context.time - scope.valuation_time(), named.key, name)
+        read = CurveReader(scope.resources, named.key, curve, points)
+        force = curve_force(curve, points, context.time - scope.valuation_time(), named.key, name, read)
     return apply("expm1", _noted(scope, force))
 
 
@@ -118,7 +121,7 @@ def quoted_points(scope: Scope, named: BasisEntry, curve: Curve) -> CurvePoints:
     """The points of a basis entry's curve as its file has them, with its spread."""
     if named.options:
         raise ThieleError("a curve takes no options. Name the whole curve here.", key=named.options[0][0])
-    points = scope.resources.read(named.key, lambda reader, folder: reader.curve(curve, folder))
+    points = points_with_spread(scope.resources, named.key, curve)
     scope.resources.sources[named.key] = points.name
     return points
 

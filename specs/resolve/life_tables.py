@@ -1,11 +1,12 @@
 """Reading a table of rates at a life's age or duration, and improving it by calendar year."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Indices
 from ..errors import ThieleError, show
 from ..language.basis import Improvement, Rate
 from ..model import operations as ops
@@ -13,6 +14,7 @@ from ..model.expression import NEVER, ONE, ZERO, Expr, apply, const
 from ..model.tables import RateTable, Series
 from .fields import birth_year_field
 from .scope import Context, Scope
+from .table_inputs import TableReader, improvement_pullback
 
 _LONGEST_CLAIM = 200  # years
 
@@ -67,11 +69,13 @@ def by_index(
     name: str,
     axis: str,
     first: int,
+    pick: Callable[[list[Expr | None], Expr], Expr],
     unread: str = "",
 ) -> Expr:
     """The entry at `index`, with the rule for what follows the last. Entry 0 is for `axis` `first`.
 
-    `unread` says where the file goes on past the last entry, in which case `beyond` is not the way out.
+    `pick` does as `ops.pick` does. `unread` says where the file goes on past the last entry, in which case
+    `beyond` is not the way out.
     """
     cells = [
         entry if isinstance(entry, Expr) else None if np.isnan(entry) else const(entry) for entry in entries
@@ -82,7 +86,7 @@ def by_index(
     if beyond == "certain":
         cells.append(certain)
     runs_on = beyond is not None or certain in cells
-    chosen = ops.pick(cells, ops.least(index, len(cells) - 1) if runs_on else index)
+    chosen = pick(cells, ops.least(index, len(cells) - 1) if runs_on else index)
     way_out = "Extend it" if runs_on else 'Extend it or, past its end, add beyond = "repeat" or "certain"'
     way_out = _read_the_rest(unread) if unread else way_out
     covers = f" is needed, but {name} has no rate for it: it runs from {first} to {last}. {way_out}."
@@ -104,14 +108,18 @@ def claim_rate(years: LifeYears, table: RateTable, key: str, beyond: str | None)
     """The probability for the current period of a claim, the time at which that began, and its length."""
     assert table.by_claim is not None
     assert table.periods is not None
-    values, bounds = table.by_claim.values, table.periods
+    reader = TableReader(years.scope.resources.tracer, f"{key}.table", table)
+    values, places, bounds = table.by_claim.values, reader.places(table.by_claim), table.periods
     if bounds[0] > 0:  # the table is of claims that outlast the elimination period
         values, bounds = np.pad(values, ((0, 0), (1, 0))), np.append(0.0, bounds)
+        places = np.pad(places, ((0, 0), (1, 0)), constant_values=-1)
     more = np.arange(bounds[-1], _LONGEST_CLAIM, bounds[-1] - bounds[-2])[1:]
     values, bounds = np.pad(values, ((0, 0), (0, len(more))), constant_values=np.nan), np.append(bounds, more)
-    for row in values if beyond else ():
+    places = np.pad(places, ((0, 0), (0, len(more))), constant_values=-1)
+    for row, row_places in zip(values, places, strict=True) if beyond else ():
         last = np.flatnonzero(~np.isnan(row))[-1]
         row[last + 1 :] = row[last] if beyond == "repeat" else 1
+        row_places[last + 1 :] = row_places[last] if beyond == "repeat" else -1
     stay, age = ops.since(years.context.time, years.origin), years.selected_at()
     if years.context.ending:
         period = ops.greatest(len(bounds) - 2 - ops.position(-bounds[::-1], -stay), 0)
@@ -119,7 +127,7 @@ def claim_rate(years: LifeYears, table: RateTable, key: str, beyond: str | None)
         period = ops.position(bounds[:-1], stay)
     first, began = table.by_claim.first[0], ops.take(bounds, period)
     q = ops.needed(
-        ops.take(values, age - first, period),
+        reader.take(values, places, age - first, period),
         key,
         *(f"{table.name} has no rate for a claim from age ", age, " after ", began, " years. "),
         f"Its ages run from {first} to {first + len(values) - 1}. Past its last period, add beyond = "
@@ -133,11 +141,26 @@ def table_rate(
 ) -> tuple[Expr, Expr, str]:
     """The table's figure for the current year, the time at which that year began, and "q" or "force"."""
     certain = ONE if table.holds == "q" else NEVER
+    reader = TableReader(years.scope.resources.tracer, f"{key}.table", table)
 
-    def read(series: Series, at: Expr, axis: str = "age", offset: int = 0) -> Expr:
-        first = series.first[0]
+    def read(
+        series: Series, at: Expr, axis: str = "age", offset: int = 0, places: Indices | None = None
+    ) -> Expr:
+        first, pick = (
+            series.first[0],
+            partial(reader.pick, reader.places(series) if places is None else places),
+        )
         return by_index(
-            series.values, at - first, beyond, certain, key, table.name, axis, first + offset, table.unread
+            series.values,
+            at - first,
+            beyond,
+            certain,
+            key,
+            table.name,
+            axis,
+            first + offset,
+            pick,
+            table.unread,
         )
 
     if select_rows is not None and table.select is None:
@@ -147,22 +170,24 @@ def table_rate(
         select, ultimate, attained = _select_and_ultimate(table, table.select, select_rows, key)
         completed, selected = years.completed(), years.selected_at()
         row = selected + completed if attained else selected
+        places = reader.places(table.select)
+        of_ultimate = places[:, -1] if table.by_age is None else None
         chosen = ops.needed(
-            ops.take(select.values, row - select.first[0], completed),
+            reader.take(select.values, places[:, : select.values.shape[1]], row - select.first[0], completed),
             key,
             *(f"{table.name} has no select rate for entry age ", selected, " in year ", completed + 1),
             ". Extend it, or use an ultimate table.",
         )
         is_select = ops.less(completed, select.values.shape[1])
         return (
-            ops.choose(is_select, chosen, read(ultimate, selected + completed)),
+            ops.choose(is_select, chosen, read(ultimate, selected + completed, places=of_ultimate)),
             years.of_duration(),
             table.holds,
         )
     if table.by_duration is not None:
         return read(table.by_duration, years.completed(), "year", 1), years.of_duration(), table.holds
     if (by_year := table.by_year or table.by_birth_year) is not None:
-        return _by_year(years, table, by_year, key, beyond, certain), years.of_age(), table.holds
+        return _by_year(years, reader, by_year, key, beyond, certain), years.of_age(), table.holds
     assert table.by_age is not None
     return read(table.by_age, years.whole_age()), years.of_age(), table.holds
 
@@ -186,16 +211,17 @@ def _select_and_ultimate(
 
 
 def _by_year(
-    years: LifeYears, table: RateTable, series: Series, key: str, beyond: str | None, certain: Expr
+    years: LifeYears, reader: TableReader, series: Series, key: str, beyond: str | None, certain: Expr
 ) -> Expr:
     """The figure for the life's age, in the current calendar year or in its own generation."""
-    age, values = years.whole_age(), series.values
+    age, table, values, places = years.whole_age(), reader.table, series.values, reader.places(series)
     if table.by_birth_year is None:
         year, when = ops.floor(years.scope.field("entry_year") + years.of_age()), " in "
     else:
         year, when = birth_year(years.scope, years.context, key), " of lives born in "
     if beyond == "certain":
         values = np.vstack([values, np.full(values.shape[1], certain.constant)])
+        places = np.pad(places, ((0, 1), (0, 0)), constant_values=-1)
     # One generation may die out at a younger age than the next.
     extinct = np.logical_or.accumulate(values == certain.constant) & np.isnan(values)
     values = np.where(extinct, certain.constant or 0, values)
@@ -218,7 +244,17 @@ def _by_year(
             'add beyond = "repeat". To read one year alone, choose it with where or column'
         )
     missing = f"{table.name} has no rate for age "
-    return ops.needed(ops.take(values, row, column), key, missing, age, when, year, f"{covers} {way_out}.")
+    return ops.needed(
+        reader.take(values, places, row, column), key, missing, age, when, year, f"{covers} {way_out}."
+    )
+
+
+def true_age(scope: Scope, context: Context) -> Expr | None:
+    """The age of the life being read, without any `age_shift`; None if the valuation reads no age for it."""
+    name = LifeYears(scope, context, ZERO).age_field
+    if name in scope.fields.columns and (name, "kind") not in scope.fields.asked:
+        return None
+    return scope.field(name) + context.time if scope.fields.given(name) else None
 
 
 def birth_year(scope: Scope, context: Context, key: str) -> Expr:
@@ -254,8 +290,14 @@ def improvement_factor(
     row = (
         ops.least(age - first[0], len(logs) - 1) if beyond == "repeat" or table.open_ended else age - first[0]
     )
+
+    def take(values: Floats, *indices: Expr) -> Expr:
+        name, cumulated = f"{key}.table", values is not logs
+        pullback = partial(improvement_pullback, name, table, improvement, cumulated)
+        return scope.resources.tracer.take_derived(name, cumulated, values, pullback, *indices)
+
     if logs.ndim == 1:
-        log = ops.take(logs, row) * (year - base)
+        log = take(logs, row) * (year - base)
     else:
         # Column k leads from the year before it into its own; the last one goes on for ever.
         before = np.cumsum(logs, axis=1) - logs
@@ -265,7 +307,7 @@ def improvement_factor(
         def cumulative(at: Expr) -> Expr:
             gone = at - (first_year - 1)
             column = ops.least(ops.floor(gone), logs.shape[1] - 1)
-            return ops.take(before, row, column) + ops.take(logs, row, column) * (gone - column)
+            return take(before, row, column) + take(logs, row, column) * (gone - column)
 
         log = cumulative(year) - cumulative(const(base))
     way_out = f" and {base}. Extend it, or use another base_year."

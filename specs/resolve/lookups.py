@@ -1,6 +1,7 @@
 """Look-up tables, called by their keys."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from itertools import product
 from math import prod
 
@@ -10,7 +11,7 @@ from ..arrays import Floats
 from ..errors import ThieleError, show, suggest
 from ..language.product import usual_sex
 from ..model import operations as ops
-from ..model.expression import ONE, Expr, TimeDependence, const
+from ..model.expression import ONE, Expr, TimeDependence
 from ..model.tables import LookupRows
 from .fields import RowFault
 from .names import NamedTable
@@ -26,8 +27,9 @@ def look_up(scope: Scope, name: str, named: NamedTable, arguments: Sequence[Valu
     labels = [f"column {key}" if isinstance(key, int) else key for key in table.call_keys] or ["key"]
     if len(arguments) != len(labels):
         raise ThieleError(f"{name} is given {len(arguments)} keys. Write {name}({', '.join(labels)}).")
+    tracer, formulas = scope.resources.tracer, dict[int, Expr]()
     if table.values:
-        rows = _written(scope, name, named)
+        rows, formulas = _written(scope, name, named)
     else:
         rows = scope.resources.read(named.key, lambda reader, folder: reader.lookup(table, folder))
     keep = np.ones(len(rows.values), dtype=bool)
@@ -48,10 +50,16 @@ def look_up(scope: Scope, name: str, named: NamedTable, arguments: Sequence[Valu
     if len(set(zip(*places, strict=True))) < keep.sum() > 1:
         raise ThieleError(f"{rows.name} has two values for one key. Remove one.", key=named.key)
     if not numeric:
-        return const(rows.values[keep][0])
+        row = int(keep.argmax())
+        return formulas.get(row) or tracer.take(named.key, rows.values, np.arange(len(keep)), row)
     cells = np.full([len(axis) for axis in axes], np.nan)
     cells[places] = rows.values[keep]
-    value = _between(cells, axes, [x for _, _, x in numeric], table.between)
+    sources, keys = np.full(cells.shape, -1), [x for _, _, x in numeric]
+    sources[places] = np.flatnonzero(keep)
+    value = _between(partial(tracer.take, named.key, cells, sources), axes, keys, table.between)
+    for row, formula in formulas.items():  # each term is 0, and has the derivative of its formula
+        weight = _between(partial(ops.take, (sources == row).astype(float)), axes, keys, table.between)
+        value += (formula - rows.values[row]) * weight
     asked = [word for label, _, x in numeric for word in (f"{label} ", x, ", ")][:-1]
     spans = ", ".join(f"{show(axis[0])} to {show(axis[-1])}" for axis in axes)
     between = ', or set between = "step" or "linear"' if table.between == "exact" else ""
@@ -61,13 +69,18 @@ def look_up(scope: Scope, name: str, named: NamedTable, arguments: Sequence[Valu
     return ops.needed(value, named.key, f"{rows.name} has no value for ", *asked, way_out)
 
 
-def _written(scope: Scope, name: str, named: NamedTable) -> LookupRows:
+def _written(scope: Scope, name: str, named: NamedTable) -> tuple[LookupRows, dict[int, Expr]]:
+    """The rows of a table that is written in place, and by row the formulas that read inputs."""
     values = named.table.values or {}
     with scope.resolving(name, named.key):
-        entries = [scope.constant(scope.quantity(v, named.key), named.key) for v in values.values()]
+        resolved = [scope.quantity(written, named.key) for written in values.values()]
+        entries = [scope.evaluated(entry, named.key) for entry in resolved]
     numbers = [as_number(str(key)) for key in values]
     keys = np.array([str(key) for key in values], dtype=object) if None in numbers else np.array(numbers)
-    return LookupRows(name, (keys,), np.array(entries, dtype=float))
+    formulas = {
+        row: entry for row, entry in enumerate(resolved) if scope.resources.tracer.reads_inputs(entry)
+    }
+    return LookupRows(name, (keys,), np.array(entries, dtype=float)), formulas
 
 
 def _matching(scope: Scope, named: NamedTable, label: str, column: list[str], argument: Value) -> list[bool]:
@@ -93,11 +106,9 @@ def spellings(wanted: float | str, keys: Collection[str], about: str) -> list[st
     return same
 
 
-def _between(cells: Floats, axes: list[Floats], keys: list[Expr], between: str) -> Expr:
+def _between(take: Callable[..., Expr], axes: list[Floats], keys: list[Expr], between: str) -> Expr:
     if between != "linear":
-        return ops.take(
-            cells, *(ops.position(a, x, between == "exact") for a, x in zip(axes, keys, strict=True))
-        )
+        return take(*(ops.position(a, x, between == "exact") for a, x in zip(axes, keys, strict=True)))
     sides = [_neighbours(axis, x) for axis, x in zip(axes, keys, strict=True)]
     terms = []
     for corner in product(*sides):
@@ -105,7 +116,7 @@ def _between(cells: Floats, axes: list[Floats], keys: list[Expr], between: str) 
         weight, counts = ONE, ONE
         for _, share, matters in corner:
             weight, counts = weight * share, counts * matters
-        terms.append(ops.choose(counts, weight * ops.take(cells, *(index for index, _, _ in corner))))
+        terms.append(ops.choose(counts, weight * take(*(index for index, _, _ in corner))))
     return ops.total(terms)
 
 

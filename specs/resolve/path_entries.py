@@ -9,9 +9,9 @@ from ..model import operations as ops
 from ..model.expression import ONE, ZERO, Expr, T, apply, const
 from ..model.paths import GrowthSeries
 from .basis_paths import paths_of
-from .entry_generators import written_trend
 from .names import BasisEntry
 from .scope import Context, Scope
+from .trends import written_trend
 
 
 def growth_series(scope: Scope, name: str, named: BasisEntry) -> GrowthSeries:

@@ -1,6 +1,7 @@
 """Rates, in any of their forms, to forces of transition."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from ..errors import ThieleError, at_key, show, suggest
 from ..language.base import AtAge, validate
 from ..language.basis import Rate, bare_number
 from ..language.declarations import declarations
-from ..language.law import Law
 from ..language.scenarios import Generated, Paths
 from ..model import operations as ops
 from ..model.expression import (
@@ -31,11 +31,13 @@ from ..model.tables import probabilities_from_survivors
 from .basis_paths import paths_of
 from .fields import FieldFormula, RowFault, interpret
 from .foresight import follows_path
-from .life_tables import LifeYears, by_index, claim_rate, improvement_factor, rate_table, table_rate
+from .law_inputs import hold_written_in, intensity_of
+from .life_tables import LifeYears, by_index, claim_rate, improvement_factor, rate_table, table_rate, true_age
 from .lookups import spellings
 from .names import RUNNING, BasisEntry
 from .operators import TextValue, Value
 from .scope import Context, Scope
+from .table_inputs import pick_from_survivors
 
 _Layers = tuple[tuple[str, Rate], ...]  # rates whose options apply, each with its key
 _SUDDEN = 1e25  # a force that empties a state at once, yet keeps its proportion to its rivals
@@ -295,7 +297,7 @@ class _RateForm:
             factor *= improvement_factor(
                 self.scope, improvement, key, context, yearly, self.options.get("beyond")
             )
-        return factor
+        return factor * self.scope.resources.tracer.by_age(self.key, partial(true_age, self.scope, context))
 
     def _force(self, context: Context, years: LifeYears) -> Expr:
         written, key = self.rate.force, f"{self.key}.force"
@@ -310,8 +312,9 @@ class _RateForm:
         return force * self._factor(context)
 
     def _list(self, entries: list[Expr], years: LifeYears, key: str, certain: Expr) -> Expr:
-        index = years.completed()
-        return by_index(entries, index, self.options.get("beyond"), certain, key, "the list", "year", 1)
+        index, beyond = years.completed(), self.options.get("beyond")
+        pick = partial(self.scope.resources.tracer.pick, key)
+        return by_index(entries, index, beyond, certain, key, "the list", "year", 1, pick)
 
     def _written(self, context: Context, years: LifeYears) -> tuple[Expr, Expr]:
         rate, key = self.rate, f"{self.key}.{self.rate.form}"
@@ -331,11 +334,16 @@ class _RateForm:
         if rate.from_age is None:
             return self._list(entries, years, key, ONE), start
         index = years.whole_age() - rate.from_age
-        beyond = self.options.get("beyond")
-        return by_index(entries, index, beyond, ONE, key, "the list", "age", rate.from_age), start
+        beyond, tracer = self.options.get("beyond"), self.scope.resources.tracer
+        pick = (
+            partial(tracer.pick, key)
+            if rate.l is None
+            else partial(pick_from_survivors, tracer, key, np.array(rate.l))
+        )
+        return by_index(entries, index, beyond, ONE, key, "the list", "age", rate.from_age, pick), start
 
     def _law(self, context: Context, years: LifeYears) -> Expr:
-        scope, key = self.scope, self.key
+        scope, key, tracer = self.scope, self.key, self.scope.resources.tracer
         with at_key(f"{key}.law"):
             law = scope.resources.registry.law(self.rate.law or "")
         scope.resources.credit(key, law.name, law.source)
@@ -357,18 +365,22 @@ class _RateForm:
                 value = scope.quantity(setting.source, place, context)
                 bound[name] = self._varied(name, value)
                 scope.bounds.append((parameter, place, value))
-                fixed[name] = value.constant
+                fixed[name] = tracer.untraced(value).constant
             elif isinstance(setting, str | float | int):
-                bound[name] = TextValue(setting) if isinstance(setting, str) else const(setting)
+                number = None if isinstance(setting, str) else tracer.number(place, setting)
+                bound[name] = TextValue(setting) if isinstance(setting, str) else number or const(setting)
             elif parameter.numeric and setting is not None:
                 raise ThieleError("this is a number or a formula. To solve for it, name a field.", key=place)
         varying = [name for name in bound if name in fixed and fixed[name] is None]
         instance = law.model_construct(**fixed) if varying else validate(law, fixed, key)
+        numbers = {name: value for name, value in bound.items() if name in fixed and isinstance(value, Expr)}
         if (formula := instance.formula()) is not None:
+            hold_written_in(tracer, instance, numbers)
             return scope.quantity(formula, key, replace(context, bound=tuple(bound.items())))
-        fixed |= {name: scope.constant(bound[name], f"{key}.{name}") for name in varying}
-        age = scope.entry_age(context) + context.time
-        return apply("call", age, ops.floor(age), data=_Intensity(validate(law, fixed, key)))
+        fixed |= {name: scope.evaluated(bound[name], f"{key}.{name}") for name in varying}
+        return intensity_of(
+            tracer, validate(law, fixed, key), numbers, scope.entry_age(context) + context.time
+        )
 
 
 def yearly_scale(scale: Expr, start: Expr) -> Expr:
@@ -381,23 +393,6 @@ def _in_stay(expr: Expr, time: Expr) -> Expr:
     """Read the stay at `time` as no less than 0, since a year may begin before the stay does."""
     stay = time - ENTERED
     return substitute(expr, {stay: ops.greatest(stay, 0)}) if ENTRY in expr.reads else expr
-
-
-@dataclass(frozen=True, eq=False)
-class _Intensity:
-    """A law as a function of age. Two are equal if their laws are, so that they make one expression."""
-
-    law: Law
-
-    def __eq__(self, other: object) -> bool:
-        same_kind = isinstance(other, _Intensity) and type(other.law) is type(self.law)
-        return same_kind and repr(other) == repr(self)
-
-    def __hash__(self) -> int:
-        return hash(type(self.law))
-
-    def __call__(self, age: Floats) -> Floats:
-        return np.broadcast_to(self.law.intensity(age), np.shape(age))
 
 
 def _from_survivors(survivors: tuple[float, ...], first_age: int, key: str) -> Floats:

@@ -25,7 +25,8 @@ def discount_factor(scope: Scope, name: str = "interest") -> Expr:
         raise ThieleError("interest is needed. Add interest = 0.03 to [basis].", key="basis.interest")
     if name == "interest" and is_current(scope):
         return apply("exp", -current_log_index(scope))
-    return apply("exp", -log_index(scope, name, named))
+    shift = scope.resources.tracer.by_maturity(scope.basis, lambda: T - scope.valuation_time())
+    return apply("exp", -(log_index(scope, name, named) + shift))
 
 
 class ReserveReader:

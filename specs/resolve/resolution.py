@@ -81,7 +81,7 @@ class _RecordingView:
         if not isinstance(setting, FieldFormula | Unknown):
             return setting
         key = self.fields.key(name)
-        value = self.scope.constant(self.scope.field_value(name), key)
+        value = self.scope.evaluated(self.scope.field_value(name), key)
         return declared.validate(value, key) if declared else value
 
 

@@ -13,6 +13,7 @@ from ..language.product import Product
 from ..language.spec import Spec
 from ..language.writing import toml_value
 from .parameters import VariedAssumptions
+from .tracing import InputTracer
 
 if TYPE_CHECKING:
     from ..files import Reader
@@ -45,13 +46,15 @@ class InstalledPlugins(Protocol):
 class Resources:
     """A spec with the plugins that it may name, and the tables and curves that have been read for it.
 
-    `varied` has the assumptions that are resolved as parameters; with None, there are none.
+    `varied` has the assumptions that are resolved as parameters; with None, there are none. `tracer` makes
+    inputs of the spec's numbers, but only in the copy that a gradient uses.
     """
 
     def __init__(
         self, spec: Spec, registry: InstalledPlugins, varied: VariedAssumptions | None = None
     ) -> None:
         self.varied = varied or VariedAssumptions()
+        self.tracer = InputTracer()
         self.spec = spec
         self.registry = registry
         # By key, where a law, a table or a value that is not in the spec's files comes from.

@@ -25,6 +25,7 @@ from .resources import Resources
 
 POLICY_ONLY = ("duration", "state", "state_duration", "count")
 FIXED = (*POLICY_ONLY, "entry_age", "entry_year", "term", "factor")
+_TIMES = ("term", "duration", "state_duration")  # the fields that move a date of every model
 SEXES = ("male", "female")
 RELATIVE_SEXES = ("same", "opposite")  # a further life's, where its field takes these words
 
@@ -145,11 +146,13 @@ class Scope:
         year = self.policy_year(context)
         entries = [self.quantity(entry, key, context) for entry in written]
         way_out = f" is needed, but the list has {len(entries)} entries. Extend it, or shorten the term."
-        chosen = ops.pick(entries, ops.least(year, len(entries)) - 1)
+        chosen = self.resources.tracer.pick(key, entries, ops.least(year, len(entries)) - 1)
         return ops.require(chosen, ops.at_most(year, len(entries)), key, "policy year ", year, way_out)
 
     def value(self, written: float | str, key: str, context: Context = HERE) -> Value:
         """Resolve a number or a formula, which may give text. `key` is where the spec has it."""
+        if (traced := self.resources.tracer.number(key, written)) is not None:
+            return traced
         if not isinstance(written, str):
             self.quantities_read[key, const(written)] = None
             return const(written)
@@ -161,8 +164,9 @@ class Scope:
                 if name not in bound and not self.knows(name) and name not in FUNCTIONS_THAT_GIVE_WAY:
                     names = [*bound, *self.fields.settings, *self.meanings, *RUNNING, *FUNCTIONS]
                     raise ThieleError(f"no name {show(name)}. {suggest(name, names, 'Names')}")
-            value = self._resolve_syntax(self, tree, key, context)
+            value = self._resolve_syntax(self, self.resources.tracer.formula(key, tree), key, context)
         if isinstance(value, Expr):
+            value = self.resources.tracer.shifted(key, written, value)
             self.quantities_read[key, value] = None
         return value
 
@@ -192,7 +196,14 @@ class Scope:
         return written == "term" or isinstance(written, AtAge)
 
     def constant(self, value: Value, key: str) -> float | str:
-        """Evaluate something that shapes the model for this policy. It may not change, or be solved for."""
+        """Evaluate something that shapes the model for this policy. It may not change, or be solved for.
+
+        The inputs that it reads are recorded as having no derivative.
+        """
+        return self.evaluated(self.resources.tracer.held(value) if isinstance(value, Expr) else value, key)
+
+    def evaluated(self, value: Value, key: str) -> float | str:
+        """Do as `constant` does, for a caller that itself sees to the derivatives by what the value reads."""
         if isinstance(value, TextValue):
             return value.text
         if value.reads & {TIME, ENTRY, RESERVE, self.fields.solving()}:
@@ -256,6 +267,8 @@ class Scope:
         key = f"policy.{name}"
         inner = replace(context, life=None, shift=ZERO, bound=(), in_policy=True)
         value = self.memoised(name, key, inner, lambda: self._field(name, key, inner))
+        if name in _TIMES and isinstance(value, Expr):
+            value = self.resources.tracer.held(value)
         is_age = name.endswith("_entry_age")
         # A further life's age keeps to the first's bounds, which catch a year of birth.
         declared = self.fields.declared.get(name, self.fields.declared["entry_age"] if is_age else None)
@@ -302,7 +315,7 @@ class Scope:
             words = () if declared is None or declared.takes_text else tuple(declared.words)
             return TextValue(setting, name, name in self.fields.columns, words)
         if is_number(setting) or isinstance(setting, bool):
-            return const(float(setting))  # type: ignore[arg-type]
+            return self.resources.tracer.number(key, setting) or const(float(setting))  # type: ignore[arg-type]
         raise ThieleError(f"{show(name)} is neither a number nor text, so no formula can read it.")
 
     def _formula_field(self, name: str, source: float | str, key: str, context: Context) -> Value:

@@ -50,7 +50,7 @@ class Schedule:
 
     def time(self, written: float | str | AtAge, name: str) -> Expr:
         """Resolve the time that is written under the key `name`."""
-        time = self.scope.time(written, f"{self.key}.{name}")
+        time = self.scope.resources.tracer.held(self.scope.time(written, f"{self.key}.{name}"))
         fixed = 0.0 if time.reads or time is NEVER else float(self.scope.constant(time, f"{self.key}.{name}"))
         if abs(fixed) > 2 * limits.TERM:
             message = f"{show(fixed)} is too far from entry. Keep within {limits.TERM:,} years."

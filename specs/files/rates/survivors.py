@@ -25,7 +25,7 @@ def survivors_by_age(grid: Grid, series: Series, lines: Floats) -> Series:
     start = min(int(np.argmax(begun.reshape(len(begun), -1).any(axis=1))), len(begun) - 2)
     lives, lines = np.where(begun, series.values, np.nan)[start:], lines[start:]
     refuse(grid, np.diff(lives, axis=0, prepend=lives[:1]) > 0, lives, lines, _RISING)
-    return Series((series.first[0] + start, *series.first[1:]), probabilities_from_survivors(lives))
+    return Series((series.first[0] + start, *series.first[1:]), probabilities_from_survivors(lives), lives)
 
 
 def select_survivors(layout: RateLayout, rows: SelectRows | None) -> list[Series]:

@@ -1,0 +1,100 @@
+"""The figures of a spec's inputs, each with the key by which users know it, in the order written."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, Indices
+from ..errors import ThieleError, ThieleWarning, show
+from ..language.basis import Curve, Improvement, Lookup, Rate
+from ..model.tables import RateTable, Series
+from .curve_inputs import points_in_file, rate_slopes
+from .resources import Resources
+from .table_inputs import table_series, written_improvements
+from .written_inputs import WrittenInput, plain_number
+
+
+@dataclass(frozen=True, eq=False)
+class InputRows:
+    """The figures of one written input that are numbers: their `keys`, `values` and `places` among them all.
+
+    `rate_slopes` has the change in each figure for a unit rise in the rate that it stands for, where that is
+    not 1.
+    """
+
+    written: WrittenInput
+    keys: list[str]
+    values: Floats
+    places: Indices
+    rate_slopes: Floats | None = None
+
+    def derivatives(self, by_figure: Floats | None) -> Floats:
+        """Pick these rows from the derivatives by all the figures. Those that are not given are 0."""
+        given = np.zeros(0) if by_figure is None else by_figure
+        return np.pad(given, (0, max(self.places.max(initial=0) + 1 - len(given), 0)))[self.places]
+
+
+def input_rows(resources: Resources, written: WrittenInput) -> InputRows:
+    """List an input's figures. A file that cannot be read has none, since no valuation has needed it."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=ThieleWarning):
+            keys, values, slopes = _figures(resources, written)
+    except ThieleError:
+        keys, values, slopes = [], np.zeros(0), None
+    places = np.flatnonzero(~np.isnan(values))
+    return InputRows(written, [keys[place] for place in places], values[places], places, slopes)
+
+
+def _figures(resources: Resources, written: WrittenInput) -> tuple[list[str], Floats, Floats | None]:
+    source, key = written.source, written.place
+    if isinstance(source, Curve):
+        points = points_in_file(resources, key, source)
+        return _labels(points.maturities), points.values, rate_slopes(points)
+    if isinstance(source, Rate):
+        return *_rate_figures(resources.read(key, lambda files, at: files.rate_table(source, at))), None
+    if isinstance(source, Improvement):
+        table = resources.read(key, lambda reader, folder: reader.improvement(source, folder))
+        figures = written_improvements(table, source)
+        return _cell_keys(table.rates, "born " * table.by_birth_year), figures.ravel(), None
+    if isinstance(source, Lookup):
+        if source.values:
+            return _labels(list(source.values)), _numbers(tuple(source.values.values())), None
+        rows = resources.read(key, lambda reader, folder: reader.lookup(source, folder))
+        return [", ".join(parts) for parts in zip(*map(_labels, rows.keys), strict=True)], rows.values, None
+    if isinstance(source, tuple):
+        lead = "" if written.label in ("", "q", "l", "force") else f"{written.label}, year "
+        return [f"{lead}{written.first + place}" for place in range(len(source))], _numbers(source), None
+    return [written.label], np.array([0.0 if written.is_shift else source]), None
+
+
+def _rate_figures(table: RateTable) -> tuple[list[str], Floats]:
+    keys, values = list[str](), list[Floats]()
+    for name, series in table_series(table).items():
+        if series.survivors is not None:
+            series = Series(series.first, series.survivors)
+        values.append(series.values.ravel())
+        if name == "by_claim" and table.periods is not None:
+            keys += _cell_keys(series, "from ", _labels(table.periods[:-1]))
+        elif name in ("select", "by_duration"):  # years count from 1
+            keys += _cell_keys(Series((*series.first[:-1], series.first[-1] + 1), series.values), "year ")
+        else:
+            keys += _cell_keys(series, "born " * (name == "by_birth_year"))
+    return keys, np.concatenate(values)
+
+
+def _cell_keys(series: Series, word: str, columns: list[str] | None = None) -> list[str]:
+    """Name each cell by its row and, if there is a second axis, by `word` and its column."""
+    rows = [str(series.first[0] + row) for row in range(len(series.values))]
+    if series.values.ndim == 1:
+        return rows
+    columns = columns or [str(series.first[1] + column) for column in range(series.values.shape[1])]
+    return [f"{row}, {word}{column}" for row in rows for column in columns]
+
+
+def _labels(keys: "Floats | np.typing.NDArray[np.object_] | list[str | float]") -> list[str]:
+    return [key if isinstance(key, str) else show(float(key)) for key in keys]
+
+
+def _numbers(entries: tuple[float | str, ...]) -> Floats:
+    return np.array([plain_number(entry) for entry in entries], dtype=float)

@@ -1,0 +1,105 @@
+"""Central differences by the inputs of a spec, which is resolved again with one written number moved."""
+
+import copy
+import re
+import warnings
+
+import polars as pl
+import pytest
+
+import thiele
+from thiele.specs.resolve.written_inputs import plain_number
+
+
+def result(spec, of="reserve", **keywords):
+    with warnings.catch_warnings(action="ignore", category=thiele.ThieleWarning):
+        valuation = thiele.value(spec, **keywords)
+    values = {f"pv_{name}": value for name, value in valuation.present_values.items()}
+    if of in values or of == "reserve":
+        return values.get(of) if of in values else valuation.reserve()
+    return valuation.solved[of] if of in valuation.solved else valuation.figures[of]
+
+
+def _steps(place):
+    return [int(word) - 1 if word.isdigit() else word for word in re.findall(r"[^.\[\]]+", place)]
+
+
+def _moved_cell(frame, row, step):
+    """The figures of a frame are in its last column, in the order of the gradient's rows."""
+    name = frame.columns[-1]
+    return frame.with_columns(pl.col(name) + step * (pl.int_range(pl.len()) == row))
+
+
+def moved(spec, place, key, row, step):
+    """A copy of the spec with `step` added to one figure, which is the `row`-th of its `place`."""
+    spec = holder = copy.deepcopy(spec)
+    *path, last = _steps(place)
+    for part in path:
+        holder = holder[part]
+    entry = holder[last]
+    if isinstance(entry, dict):
+        label, _, year = key.partition(", year ")
+        frames = [name for name, value in entry.items() if isinstance(value, pl.DataFrame)]
+        if (name := _steps(label)[0] if label else "") in entry:
+            places = [name, *_steps(label)[1:], *([int(year) - 1] if year else [])]
+        elif frames:
+            entry[frames[0]] = _moved_cell(entry[frames[0]], row, step)
+            return spec
+        elif "values" in entry:
+            places = ["values", list(entry["values"])[row]]
+        else:
+            form = next(name for name in ("q", "l", "force") if name in entry)
+            places = [form, int(key) - entry.get("from_age", 1)]
+        for part in places[:-1]:
+            entry = entry[part]
+        holder, last = entry, places[-1]
+    elif isinstance(entry, pl.DataFrame):
+        holder[last] = _moved_cell(entry, row, step)
+        return spec
+    elif isinstance(entry, list):
+        holder, last = entry, int(key) - 1
+    holder[last] = plain_number(holder[last]) + step
+    return spec
+
+
+def compare(spec, gradient, value_of, most=None, rel=2e-6):
+    """Hold each derivative against a central difference, and give the (input, key) of those that have none.
+
+    With `most`, only so many rows of each input are tried, spread over those whose derivative is not 0.
+    """
+    size, missing = abs(value_of(spec)) + 1e-9, set()
+    for (place,), rows in gradient.with_columns(row=pl.int_range(pl.len()).over("input")).group_by(
+        "input", maintain_order=True
+    ):
+        missing |= {(place, key) for key in rows.filter(pl.col("derivative").is_null())["key"]}
+        rows = rows.drop_nulls("derivative")
+        if most and len(rows) > most:
+            moving = rows.filter(pl.col("derivative").abs() > 1e-6 * pl.col("derivative").abs().max())
+            rows = pl.concat([moving.gather_every(len(moving) // most + 1), rows.tail(1)])
+        for key, value, derivative, row in rows.select("key", "value", "derivative", "row").iter_rows():
+            step = 1e-4 * abs(value) if value else 1e-6
+            step = min(step, 1e-3 * size / abs(derivative)) if derivative and size > 1 else step
+
+            def at(steps, place=place, key=key, row=row, step=step):
+                return value_of(moved(spec, place, key, row, steps * step))
+
+            try:
+                difference = (at(1) - at(-1)) / (2 * step)
+            except thiele.ThieleError:  # at the edge of its range
+                inward = 1 if not value else -1
+                difference = inward * (4 * at(inward) - at(2 * inward) - 3 * at(0)) / (2 * step)
+            assert derivative == pytest.approx(difference, rel=rel, abs=2e-11 * max(size, 1e3) / step), (
+                place,
+                key,
+            )
+    return missing
+
+
+def check_policy(spec, of="reserve", reprice=False, most=None, rel=2e-6, **keywords):
+    """Check one policy's gradient, with any solved field held unless it is to be solved again."""
+    with warnings.catch_warnings(action="ignore", category=thiele.ThieleWarning):
+        valuation = thiele.value(spec, **keywords)
+    gradient = valuation.gradient(of, reprice)
+    if not reprice and of not in valuation.solved:
+        spec = spec | {"policy": spec.get("policy", {}) | valuation.solved}
+    return compare(spec, gradient, lambda each: result(each, of, **keywords), most, rel)
