@@ -240,3 +240,17 @@ def test_workers_floor_the_reserves(client):
     assert book.policies["floored_reserve"].to_list() == pytest.approx(expected)
     assert book.totals["floored_reserve"] == pytest.approx(sum(expected))
     assert sum(expected) > plain.sum()
+
+
+def test_a_cluster_has_the_same_totals_in_each_scenario(client):
+    fund = {"model": "lognormal", "volatility": 0.2}
+    spec = {
+        "product": "unit-linked",
+        "policy": {"term": 10, "premium": 0, "sum_assured": 1000, "fund_growth": "equity"},
+        "scenarios": {"count": 100, "years": 11},
+        "basis": {"interest": 0.03, "equity": fund, "mortality": {"law": "sult"}},
+    }
+    policies = pl.DataFrame({"entry_age": range(30, 78), "fund_today": range(760, 1240, 10)})
+    ours, theirs = (thiele.value_portfolio(spec, policies, scheduler=each) for each in (client, None))
+    assert_same(ours, theirs)
+    assert_frame_equal(ours.scenarios.results, theirs.scenarios.results, rel_tol=1e-10)
