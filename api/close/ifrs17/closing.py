@@ -1,6 +1,7 @@
 """`thiele.ifrs17`: one close of a book, or of a table of cash flows."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ from typing import Any
 
 from ....solvers.close.ifrs17.closing import carried_in, close_groups
 from ....solvers.close.ifrs17.groups import Estimate, GroupData
-from ....specs.errors import ThieleError, show
+from ....specs.errors import ThieleError, ThieleWarning, show
 from ....specs.language.spec import Spec
 from ...books.arguments import load_specs
 from ...output.recorded_warnings import recorded_warnings
@@ -164,6 +165,11 @@ class _Close:
                 given.notes.append(f"No balances are given for {', '.join(new)}, which are recognised today.")
         else:
             opening, data = carried_in(data, given.balances)
+        if uncovered := [name for name, own in data.items() if own.joining.pv and not own.joining.has_cover]:
+            message = (
+                f"the new contracts of {', '.join(uncovered)} have no coverage units to earn a margin by."
+            )
+            warnings.warn(f"{message} Check coverage_units.", ThieleWarning, stacklevel=2)
         closes = close_groups(opening, data, given.period)
         for name, close in closes.items():
             if not math.isfinite(close.closing.liability + close.movements.profit):

@@ -2,6 +2,7 @@
 risk basis.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -93,11 +94,7 @@ class AccountsRequest(FlooredRequest):
         return plan
 
     def _on_entry(self, plan: ValuationPlan) -> dict[str, Expr]:
-        scope, values = plan.resolution.scope(plan.basis), dict[str, Expr]()
-        for account in (each.account for each in scope.meanings.values() if isinstance(each, NamedAccount)):
-            values["duration"] = ZERO  # an account cannot be read before the valuation date
-            if account.change:
-                values |= {name: ZERO for name, _ in mentions(account.opening)}
+        scope, values = plan.resolution.scope(plan.basis), _accounts_on_entry(plan)
         for name, written in self.terms.on_entry.items():
             key = f"ifrs17.on_entry.{name}"
             if name not in plan.resolution.fields.columns:
@@ -125,3 +122,22 @@ class AccountsRequest(FlooredRequest):
         names = self.terms.coverage_states
         states = [plan.resolution.state_number(name, "ifrs17.coverage_states") for name in names or ()]
         return Cover.of(plan.model, units, None if names is None else states)
+
+
+def _accounts_on_entry(plan: ValuationPlan) -> dict[str, Expr]:
+    """The fields that make a policy's accounts open on entry, and empty if they are paid into.
+
+    A field is emptied only if it holds today's balance: its name says so, or only openings read it.
+    """
+    terms, values = (plan.resolution.spec, plan.resolution.contract), dict[str, Expr]()
+    assignments = " ".join(text for each in terms for update in each.updates for text in update.set)
+    read_elsewhere = {name for name, key in mentions(terms) if not key.endswith(".opening")}
+    for name, meaning in plan.resolution.scope(plan.basis).meanings.items():
+        if isinstance(meaning, NamedAccount):
+            values["duration"] = ZERO  # an account cannot be read before the valuation date
+            if meaning.account.change or re.search(rf"\b{re.escape(name)}\s*\+", assignments):
+                fields = (field for field, _ in mentions(meaning.account.opening))
+                values |= {
+                    field: ZERO for field in fields if field.endswith("_today") or field not in read_elsewhere
+                }
+    return values

@@ -126,3 +126,8 @@ def test_a_later_close_refuses(options, message):
 def test_a_last_row_that_is_the_sum_of_the_others_is_no_total():
     table = pl.DataFrame({"t": [1, 2, 3], "claim": [150, 250, 400], "expense": [110, 120, 230]})
     assert group(thiele.ifrs17(table, interest=0), "all")["pv"] == 1260
+
+
+def test_contracts_without_coverage_units_draw_a_warning():
+    with pytest.warns(thiele.ThieleWarning, match="no coverage units"):
+        thiele.ifrs17(TWO_YEARS.with_columns(coverage_units=0), interest=0)
