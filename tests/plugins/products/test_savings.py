@@ -255,6 +255,7 @@ BOOKS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*between scenario dates")
 @pytest.mark.parametrize("product", PRODUCTS)
 def test_a_compiled_book_is_worth_the_mean_of_its_policies_paths(product, monkeypatch):
     policy, balance, bases = BOOKS[product]
@@ -263,7 +264,6 @@ def test_a_compiled_book_is_worth_the_mean_of_its_policies_paths(product, monkey
     basis |= {} if bases else {"cost_of_insurance": MORTALITY}
     spec = spec_of(product, policy, basis, bases=bases, scenarios={"frequency": 12})
     rows = [{"duration": 6.0, balance: 300.0}, {"duration": 3.8, balance: 9000.0}]
-    rows[1]["duration"] = 3.75 if bases else 3.8  # a guarantee between scenario dates would draw a warning
     alone = [np.mean([thiele.value(spec, scenario=k, **row).reserve() for k in (1, 2)]) for row in rows]
     monkeypatch.setenv("THIELE_COMPILE", "always")
     book = thiele.value_portfolio(spec, pl.DataFrame(rows))
@@ -284,6 +284,7 @@ def test_a_policy_for_life_pays_nothing_at_maturity(product):
 
 def test_guarantees_with_dynamic_lapses_agree_with_the_benchmark_in_the_kernel(checkout, monkeypatch):
     loop = runpy.run_path(checkout / "benchmarks" / "guarantees.py")
+    monkeypatch.setitem(loop["value"].__globals__, "_project", loop["_project"].py_func)  # not worth compiling
     interest, returns = loop["paths"](128)
     book = loop["holders"](np.random.default_rng(2), 6)
     policy = {"premium_frequency": 12, "fund_growth": "equity", "fund_charge": 0.012, "policy_fee": 36}
