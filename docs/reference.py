@@ -1,4 +1,4 @@
-"""Writes reference.md from the models and the commands."""
+"""Writes reference/keys.md from the models and the commands."""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -20,7 +20,7 @@ from thiele.specs.language.spec import PortfolioLayout
 from thiele.specs.language.treaty import Treaty
 from thiele.specs.language.updates import Update
 
-PAGE = Path(__file__).with_suffix(".md")
+PAGE = Path(__file__).parent / "reference" / "keys.md"
 PARTS = {
     "`[policy]`, in every product": Product,
     "`[[transition]]`": Transition,

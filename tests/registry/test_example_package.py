@@ -54,7 +54,7 @@ def test_its_table_format(installed_command, folder):
 
 
 def test_the_tutorial_builds_this_package(checkout):
-    tutorial = (checkout / "docs/plugins.md").read_text(encoding="utf-8")
+    tutorial = (checkout / "docs/guides/plugins.md").read_text(encoding="utf-8")
     shown = dict(re.findall(r'^```\w+ title="thiele-funeral/(.+?)"\n(.*?)^```', tutorial, re.M | re.S))
     package = checkout / "examples/thiele-funeral"
     files = [package / "pyproject.toml", *(package / "thiele_funeral").rglob("*.*")]

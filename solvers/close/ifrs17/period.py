@@ -10,7 +10,7 @@ from .groups import Estimate, Group, GroupData, from_earlier, weighted_curve
 
 @dataclass
 class Movements:
-    """The movements of a group in one period, with the signs that docs/ifrs17.md gives them."""
+    """The movements of a group in one period, with the signs that the manual gives them."""
 
     new_pv: float = 0.0
     new_ra: float = 0.0
