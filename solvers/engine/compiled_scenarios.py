@@ -9,7 +9,7 @@ import numpy as np
 
 from ...specs.arrays import Flags
 from ...specs.errors import ThieleError
-from ...specs.model.expression import ONE, SAME_DATE, SCENARIO
+from ...specs.model.expression import ONE, SAME_DATE, SCENARIO, SHARE_SLACK
 from ...specs.model.paths import ScenarioSet
 from ...specs.model.resolved import Model, Stage
 from ..common.evaluator import MeshEvaluator
@@ -19,6 +19,7 @@ from ..common.run_stats import Fallback
 from ..common.scenario_results import ScenarioBook, ScenarioResults
 from ..common.state_graph import StateGraph
 from ..lowering.actions import Uncompilable
+from ..lowering.path_formulas import bounds
 from .compiled_values import (
     HANDED_BACK,
     Declined,
@@ -82,10 +83,14 @@ def _may_be_overdue(model: Model, book: ScenarioBook, solve: PresentValueSolver)
     flags, queries = np.zeros(book.policies.size, dtype=bool), book.queries
     single = [move for move in model.moves if move.stage == Stage.SINGLE_MOVES]
     if any(SCENARIO in move.rate.reads for move in single):
-        fixed = MeshEvaluator(book.policies)
+        # Only moves that empty a state are made late, so it is enough that the greatest shares could not.
+        shares, today = np.zeros(len(flags)), np.maximum(queries.t, 0)
         for move in single:
-            is_past = fixed.full(move.until) <= np.maximum(queries.t, 0) + SAME_DATE
-            flags |= is_past & np.isin(queries.state, move.sources)
+            date = MeshEvaluator(book.policies).full(move.until)
+            rows = np.flatnonzero((date <= today + SAME_DATE) & np.isin(queries.state, move.sources))
+            read = MeshEvaluator(book.policies, rows, date[rows], queries.entered[rows])
+            shares[rows] += read.full(bounds(move.rate)[1] or ONE)
+        flags = ~(shares < 1 - SHARE_SLACK)
     elif single:
         moves = tuple(replace(move, factor=ONE) for move in model.moves)
         unpaid = replace(model, moves=moves, claims=(), state_payments=(), discount=ONE, bases={})

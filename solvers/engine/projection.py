@@ -81,9 +81,7 @@ def _mean_projection(
     horizon: Floats,
     counting: bool,
 ) -> Projection:
-    """Project copies of the policies, a few scenarios at a time, each with its scenario's share of
-    the lives.
-    """
+    """Project copies of the policies, a few scenarios at a time, each with its share of the lives."""
     # Steps are seldom longer than a month, and with a stay each is also a time of entry to be solved from.
     steps = max(marks.shape[1], 12 * float(np.max(horizon[queries.rows] - queries.t, initial=0)))
     work = policies.size * (steps**2 if StateGraph(model.family).reads_stay.any() else steps)

@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterable
 from functools import reduce
 
 from ...specs.model.expression import ENTRY, ONE, SCENARIO, SOLVER_OPS, TIME, ZERO, Expr, T, apply, node, walk
-from ...specs.model.operations import total
+from ...specs.model.operations import greatest, least, total
 from ...specs.model.paths import ScenarioSet
 from .path_integrals import PathIntegrals, terms_of
 from .shapes import only_explains, operands
@@ -37,6 +37,29 @@ def path_free_parts(exprs: Iterable[Expr]) -> list[Expr]:
     """The largest parts of the formulas that read no path but do read the time."""
     parts = walk(exprs, lambda expr: operands(expr) if reads_path(expr) else ())
     return [part for part in parts if not reads_path(part) and TIME in part.reads]
+
+
+def bounds(expr: Expr) -> tuple[Expr | None, Expr | None]:
+    """The least and the greatest value in any scenario, as formulas that read no path; None if not known."""
+    if not reads_path(expr):
+        return expr, expr
+    if expr.op == "exits":
+        return ZERO, ONE
+    if expr.op == "require":
+        return bounds(expr.args[0])
+    if expr.op not in ("min", "max", "mul", "add"):
+        return None, None
+    lows, highs = (list(filter(None, ends)) for ends in zip(*map(bounds, expr.operands), strict=True))
+    if expr.op == "mul":
+        if len(lows) + len(highs) < 4:
+            return None, None
+        corners = [x * y for x in (lows[0], highs[0]) for y in (lows[1], highs[1])]
+        return least(*corners), greatest(*corners)
+
+    def end(known: list[Expr], one_will_do: bool) -> Expr | None:
+        return apply(expr.op, *known) if len(known) == 2 else known[0] if known and one_will_do else None
+
+    return end(lows, expr.op == "max"), end(highs, expr.op == "min")
 
 
 class PathFormulas:

@@ -63,9 +63,7 @@ def account_recursion(system: AccountSystem) -> Recursion:
 
 
 def span_recursion(expr: Expr) -> tuple[Recursion, Expr]:
-    """The recursion of an "integral" or "exits" expression, and its value in terms of the `carried`
-    numbers.
-    """
+    """The recursion of an "integral" or "exits" expression, and its value from the `carried` numbers."""
     cut_by = tuple(cutting_parts(list(expr.data)))
     if expr.op == "integral":
         total = carried(0) + _over_piece(expr.data[0])

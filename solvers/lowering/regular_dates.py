@@ -8,11 +8,11 @@ it that reads no path.
 from typing import NamedTuple
 
 from ...specs.model import operations as ops
-from ...specs.model.expression import ONE, SHARE_SLACK, ZERO, Expr, apply
+from ...specs.model.expression import ONE, SHARE_SLACK, Expr
 from ...specs.model.resolved import Stage
 from ..common.move_order import turns
 from .actions import OUTSIDE, Amount, StagedDates, Transfer
-from .path_formulas import given, reads_path
+from .path_formulas import bounds, given
 from .step_plan import StepPlan
 
 
@@ -61,7 +61,7 @@ def _moves_out(state: int, transfers: list[Transfer]) -> StateShares:
         exposed, highest = left, []
         for transfer in map(by_move.__getitem__, turn):
             rate = given(transfer.calendar) * transfer.move.rate
-            low, high = _bounds(rate)
+            low, high = bounds(rate)
             conditions.append(_not_negative(low or rate))
             highest.append((high or rate) * transfer.listed)
             for weight, edge in transfer.edges:
@@ -76,26 +76,3 @@ def _moves_out(state: int, transfers: list[Transfer]) -> StateShares:
 
 def _not_negative(value: Expr) -> Expr:
     return 1 - ops.exceeds(0, value)
-
-
-def _bounds(expr: Expr) -> tuple[Expr | None, Expr | None]:
-    """The least and the greatest value in any scenario, as formulas that read no path; None if not known."""
-    if not reads_path(expr):
-        return expr, expr
-    if expr.op == "exits":
-        return ZERO, ONE
-    if expr.op == "require":
-        return _bounds(expr.args[0])
-    if expr.op not in ("min", "max", "mul", "add"):
-        return None, None
-    lows, highs = (list(filter(None, ends)) for ends in zip(*map(_bounds, expr.operands), strict=True))
-    if expr.op == "mul":
-        if len(lows) + len(highs) < 4:
-            return None, None
-        corners = [x * y for x in (lows[0], highs[0]) for y in (lows[1], highs[1])]
-        return ops.least(*corners), ops.greatest(*corners)
-
-    def end(known: list[Expr], one_will_do: bool) -> Expr | None:
-        return apply(expr.op, *known) if len(known) == 2 else known[0] if known and one_will_do else None
-
-    return end(lows, expr.op == "max"), end(highs, expr.op == "min")

@@ -95,3 +95,46 @@ def test_a_guarantee_paid_at_the_moment_of_death_is_integrated_past_its_bend():
     for paid_in, reserve in zip([950, 1070], book.policies["reserve"], strict=True):
         top_ups = np.maximum(1000 - paid_in * growth, 0)
         assert reserve == pytest.approx(3 * np.mean(0.05 * np.exp(-0.08 * t) * top_ups), 1e-9)
+
+
+@pytest.mark.parametrize(("share", "one_by_one"), [("0.3 * min(1, max(fund, 0.5))", 0), (1, 2)])
+def test_only_a_past_move_that_may_empty_its_state_leaves_the_kernel(share, one_by_one):
+    spec = {
+        "product": "multi-state",
+        "states": ["saving", "paid up"],
+        "policy": {"term": 4},
+        "scenarios": {"frequency": 1},
+        "basis": {"interest": 0, "equity": {"paths": [[0.1, 0.1], [0.3, 0.3]], "holds": "rate"}},
+        "accounts": {"fund": {"opening": 1, "growth": "equity"}},
+        "transition": [{"move": "saving -> paid up", "probability": share, "at": 1}],
+        "payment": [{"name": "maturity", "state": ["saving", "paid up"], "at": "term", "amount": "fund"}],
+    }
+    with compiling("always"):
+        book = thiele.value_portfolio(spec, pl.DataFrame({"duration": [2, 3]}))
+    assert (
+        sum(each["policies"] for each in book.stats["fallbacks"] if "one by one" in each["reason"])
+        == one_by_one
+    )
+    assert book.policies["reserve"].to_list() == pytest.approx([(1.1**2 + 1.3**2) / 2, 1.2])
+
+
+def test_surrender_values_may_read_a_pricing_reserve():
+    draw = np.random.default_rng(5)
+    spec = {
+        "product": "multi-state",
+        "states": ["alive", "dead", "lapsed"],
+        "scenarios": {"frequency": 4},
+        "basis": {"interest": {"paths": draw.normal(0.03, 0.02, (2, 44)), "holds": "rate"}, "lapses": 0.01},
+        "bases": {"pricing": {"interest": 0.015, "lapses": 0}},
+        "transition": [
+            {"move": "alive -> dead", "rate": {"force": "level * 2e-5 * 1.1 ** age"}},
+            {"move": "alive -> lapsed", "probability": "lapses", "frequency": 4},
+        ],
+        "payment": [
+            {"name": "maturity", "state": "alive", "at": "term", "amount": "size"},
+            {"name": "surrender", "on": "alive -> lapsed", "amount": "0.9 * reserve('pricing')"},
+        ],
+    }
+    gaps, stats = gaps_to_the_reference(spec, random_scenario_book(5, size=3))
+    assert stats["fallbacks"] == []
+    assert max(gaps) < 1e-9
