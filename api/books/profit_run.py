@@ -19,6 +19,7 @@ from ...specs.resolve.names import NamedAccount
 from ..policy.cohort import Cohort, ValuationPlan, locate_errors
 from ..policy.profit import ProfitOptions, check_accounts
 from ..policy.request import ValuationRequest
+from ..policy.scenario_figures import reads_paths
 from .book_flows import ChunkProjector, FlowRequest, FlowTotals
 from .chunk_values import ChunkResults, value_chunk
 from .chunks import Chunk
@@ -64,6 +65,12 @@ class ProfitRequest(ValuationRequest):
         for name in (self.experience, self.reserving):
             if name not in plans:
                 plans[name] = ValuationPlan(plan.resolution, name, written)
+        if any(reads_paths(plans[name].model) for name in (self.experience, self.reserving)):
+            raise ThieleError(
+                "a profit test holds reserves at later dates, which would need scenarios within each "
+                "scenario. Follow one path with scenario=1 or --scenario 1, or use bases without paths.",
+                key="scenarios",
+            )
         self.roles[plan] = plans[self.experience], plans[self.reserving]
         return plan
 

@@ -36,7 +36,15 @@ def exit_counter(model: Model) -> tuple[Model, list[int]]:
     )
     names = tuple(map(str, range(2 * len(targets))))
     return Model(
-        model.states, names, (1.0,) * len(names), moves, (), claims, model.term, last_due=NEVER
+        model.states,
+        names,
+        (1.0,) * len(names),
+        moves,
+        (),
+        claims,
+        model.term,
+        last_due=NEVER,
+        scenarios=model.scenarios,
     ), targets
 
 

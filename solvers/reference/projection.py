@@ -144,7 +144,9 @@ def moves_only(model: Model, counted: list[tuple[int, int]]) -> Model:
     ]
     names = tuple(f"{model.states[source]} -> {model.states[target]}" for source, target in counted)
     plain = Model(model.states, names, (1.0,) * len(names), moves, (), tuple(claims), model.term)
-    return replace(plain, last_due=NEVER, last_named=model.last_named, youngest=model.youngest)
+    return replace(
+        plain, last_due=NEVER, last_named=model.last_named, youngest=model.youngest, scenarios=model.scenarios
+    )
 
 
 def _expected(steps: BlockSteps, masses: list[Floats], term: MeshPayment) -> Floats:

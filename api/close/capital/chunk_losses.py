@@ -19,7 +19,7 @@ from ....specs.language.regime import Regime
 from ....specs.language.spec import Spec
 from ....specs.model.expression import ZERO, Expr
 from ....specs.model.stresses import BookMeasure, StressedContract
-from ....specs.resolve.basis_curves import basis_curve
+from ....specs.resolve.basis_curves import basis_curve, with_curve
 from ....specs.resolve.fields import Fields
 from ....specs.resolve.names import mentions, own_names
 from ....specs.resolve.own_fields import OwnFields
@@ -95,7 +95,11 @@ class CapitalRequest(FlooredRequest):
             if (stress, name) not in self._curves:
                 curve = basis_curve(self.resources, name, self.basis)
                 formulas = RegimeFormulas(self.regime, default_registry())
-                self._curves[stress, name] = formulas.stressed_curve(stress, curve).entry()
+                # A generator that starts from the curve stays, and so do its draws.
+                stressed = with_curve(self.spec, formulas.stressed_curve(stress, curve), name, self.basis)
+                self._curves[stress, name] = (stressed.bases[self.basis] if self.basis else stressed.basis)[
+                    name
+                ]
         return {name: self._curves[stress, name] for name in names}
 
 

@@ -12,7 +12,6 @@ from ....specs.arrays import Floats
 from ....specs.errors import ThieleError, show
 from ....specs.language.base import is_number
 from ....specs.language.regime import Stress
-from ....specs.language.scenarios import Generated, Paths
 from ....specs.language.sources import FileOptions
 from ....specs.model.term_structure import BasisCurve
 from ....specs.resolve.basis_curves import basis_curve
@@ -31,12 +30,10 @@ class BookInterest:
     def __init__(self, book: DatedBook) -> None:
         self._curves: list[BasisCurve] = []
         self.curve: BasisCurve | None = None
-        self.fault, self._has_paths = "", False
+        self.fault = ""
         for spec in book.specs.values():
             with locate_errors(spec):
                 request = ValuationRequest(spec, book.basis, book.fields)
-            entries = {**request.spec.basis, **request.spec.bases.get(book.basis or "", {})}
-            self._has_paths |= isinstance(entries.get("interest"), Paths | Generated)
             try:
                 self._curves.append(basis_curve(request.resources, "interest", book.basis))
             except ThieleError as error:
@@ -51,8 +48,6 @@ class BookInterest:
 
     def obstacle(self, stress: Stress) -> str | None:
         """Say why a stress cannot be applied to these curves; None if it can."""
-        if stress.spot is not None and self._has_paths:
-            return "interest has paths, which a stressed curve cannot replace. Value again on stressed paths."
         if stress.spot is not None and not self._curves:
             return self.fault
         if stress.ufr is not None and (plain := [c.whole.name for c in self._curves if c.rule is None]):

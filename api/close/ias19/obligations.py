@@ -20,6 +20,7 @@ from ...books.chunks import Chunk, SpecsByLabel
 from ...books.totals import BookSummary
 from ...policy.cohort import locate_errors
 from ..dated_books import DatedBook
+from ..one_path import refuse_scenarios
 
 if TYPE_CHECKING:
     import polars as pl
@@ -131,6 +132,7 @@ def _run(
     """Give each figure by valued member, the analysis of each chunk, and the totals."""
     import polars as pl
 
+    refuse_scenarios(book, "a reconciliation under IAS 19")
     run = book.start(analysis=analysis)
     columns, analysed, rejected = [], [], []
     for results in book.values(run):

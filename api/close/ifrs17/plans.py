@@ -13,7 +13,7 @@ from ....solvers.close.ifrs17.groups import Method
 from ....specs.errors import ThieleError, at_key
 from ....specs.language.ifrs17 import AccountingChoices, Ifrs17Terms, RiskAdjustment
 from ....specs.language.spec import Spec
-from ....specs.model.expression import ENTRY, TIME, ZERO, Expr
+from ....specs.model.expression import ENTRY, SCENARIO, TIME, ZERO, Expr
 from ....specs.resolve.fields import Fields
 from ....specs.resolve.names import NamedAccount, mentions
 from ....specs.resolve.parts import resolve_part
@@ -81,6 +81,12 @@ class AccountsRequest(FlooredRequest):
             with at_key("ifrs17.risk_adjustment.basis"):
                 resolution.basis_key(adjustment.basis)
             risk = ValuationPlan(resolution, adjustment.basis, written)
+        if any(SCENARIO in each.model.discount.reads for each in (plan, risk or plan)):
+            raise ThieleError(
+                "the accounts discount expected cash flows on one curve, and lock that in, but interest has "
+                "many paths. Use a basis on which it is a curve; other entries may keep their paths.",
+                key="basis.interest",
+            )
         parts = {
             Item.INVESTMENT_COMPONENT: resolve_part(resolution, plan.model, "investment"),
             Item.ACQUISITION: resolve_part(resolution, plan.model, "acquisition"),

@@ -10,6 +10,7 @@ from ....specs.errors import ThieleError, ThieleWarning
 from ...books.chunk_values import ChunkAnalysis
 from ...books.totals import BookSummary
 from ..dated_books import DatedBook
+from ..one_path import refuse_scenarios
 from .assumption_roles import AssumptionRoles
 from .chunk_work import CEDED, GROSS, ClosingWork, empty_figures
 from .spec_changes import Place, SpecChange, SpecChanges, step_order
@@ -44,6 +45,7 @@ def run_book(book: DatedBook, work: ChunkAnalysis, step: str, progress: Progress
     """
     import polars as pl
 
+    refuse_scenarios(book, "an analysis of movement")
     run, roles = book.start(analysis=work), dict[str, AssumptionRoles]()
     values = {"id": "id", "reserve": f"{GROSS}:value"}
     if any(spec.treaties for spec in book.specs.values()):

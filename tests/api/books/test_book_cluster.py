@@ -10,6 +10,7 @@ import polars as pl
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from path_specs import certain
 from polars.testing import assert_frame_equal
 from small_books import TERM, drawn, reserves
 
@@ -254,3 +255,25 @@ def test_a_cluster_has_the_same_totals_in_each_scenario(client):
     ours, theirs = (thiele.value_portfolio(spec, policies, scheduler=each) for each in (client, None))
     assert_same(ours, theirs)
     assert_frame_equal(ours.scenarios.results, theirs.scenarios.results, rel_tol=1e-10)
+
+
+@pytest.mark.parametrize("source", ["generated", "file"])
+def test_totals_by_scenario_are_the_same_on_a_cluster(client, monkeypatch, source):
+    spec = certain(
+        "max(strike - fund, 0)",
+        policy={"term": 5, "strike": 1000},
+        scenarios={"frequency": 1, "count": 8, "central": "flat"},
+        basis={"interest": 0.03, "equity": {"model": "lognormal", "volatility": 0.2}},
+        bases={"flat": {"equity": 0.03}},
+        figures={"final": {"formula": "fund", "at": 5, "total": "sum"}},
+    )
+    if source == "file":
+        thiele.scenarios(spec).write("paths.csv")
+        spec["basis"]["equity"] = {"paths": "paths.csv", "value": "equity", "holds": "index"}
+    policies = pl.DataFrame({"strike": range(1000, 1480, 10)})
+    here = thiele.value_portfolio(spec, policies)
+    monkeypatch.delattr(cluster.BookRun, "value")  # so that no piece can be valued in this process
+    there = thiele.value_portfolio(spec, policies, scheduler=client)
+    assert_frame_equal(there.scenarios.results, here.scenarios.results, rel_tol=1e-12)
+    assert_frame_equal(there.scenarios.cashflows(), here.scenarios.cashflows(), rel_tol=1e-12)
+    assert there.scenarios.time_value == pytest.approx(here.scenarios.time_value, rel=1e-12)

@@ -97,3 +97,14 @@ def test_one_draw_has_no_standard_error():
 def test_an_unknown_result_is_refused_with_those_that_there_are():
     with pytest.raises(thiele.ThieleError, match=r'no result "pv_payd".*"pv_paid"'):
         thiele.value(put()).scenarios.distribution("pv_payd")
+
+
+def test_probabilities_are_means_where_a_lapse_rate_reads_the_fund():
+    lapses = {"move": "alive -> lapsed", "rate": {"force": "fund / 10000"}}
+    v = thiele.value(put(states=["alive", "lapsed"], transition=[lapses]))
+    forces = np.log1p(RETURNS)
+    opening = 1000 * np.exp(np.cumsum(forces, axis=1) - forces)
+    in_force = np.exp(-(opening * np.expm1(forces) / forces).sum(axis=1) / 10000).mean()
+    assert v.probability(5) == pytest.approx(in_force)
+    assert v.moves()["alive"][-1] == pytest.approx(in_force)
+    assert v.first_visit("lapsed") == pytest.approx(1 - in_force)

@@ -119,10 +119,17 @@ def test_interest_that_is_no_curve_leaves_out_what_needs_one():
 def test_scenarios_are_stressed_on_their_means_and_have_no_margin():
     interest = {"model": "hull-white", "curve": 0.03, "reversion": 0.1, "volatility": 0.01}
     spec, book = changed(LEVEL, basis={"interest": interest}, scenarios={"count": 16}), row(duration=1)
-    with pytest.warns(thiele.ThieleWarning, match="is left out: interest has paths"):
-        result = thiele.capital(spec, book, STANDARD, "none")
+    result = thiele.capital(spec, book, STANDARD, "none")
     dearer = changed(spec, basis={"mortality": {"force": 0.023}})
     assert result.charges["mortality"] == pytest.approx(reserve(dearer, book) - reserve(spec, book))
+    higher = changed(spec, basis={"interest": interest | {"curve": 0.04}})
+    raised = thiele.capital(spec, book, {"stress": {"it": {"spot": "r + 0.01", "select": False}}}, "none")
+    assert raised.charges["it"] == pytest.approx(reserve(higher, book) - reserve(spec, book))
+    given = changed(
+        spec, basis={"interest": {"paths": [[0.03] * 60] * 16, "holds": "rate"}}, scenarios={"frequency": 12}
+    )
+    with pytest.warns(thiele.ThieleWarning, match="is left out: .*starts from no curve"):
+        thiele.capital(given, book, STANDARD, "none")
     for run_off in ("exact", "proportional"):
         with pytest.raises(thiele.ThieleError, match=r'run_off: .*scenario.* Use "none"'):
             thiele.capital(spec, book, one_stress(**DEATHS_UP), run_off)
