@@ -1,6 +1,7 @@
 """The derivatives of present values by all the inputs of a model, by whichever route suits the question."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache, partial
 
@@ -17,11 +18,14 @@ from ..adjoint.formulas import Differentiation, Reversal, of_formulas
 from ..adjoint.inputs import Dependence, Prepared, leaves_read, prepare, without_derivative
 from ..adjoint.integrals import reverse_exits, reverse_integral
 from ..adjoint.overdue import with_overdue_moves
+from ..adjoint.renewal import renewal_gradient
 from ..adjoint.results import Gradient
 from ..common.evaluator import MeshEvaluator
 from ..common.problem import Queries
-from ..common.run_stats import solving, values_known
+from ..common.run_stats import record, solving, values_known
 from ..common.state_graph import StateGraph
+from ..renewal.formulas import Unsupported
+from . import spell_values
 from .compiled_gradients import compiled_gradient
 from .over_scenarios import open_scenarios
 from .shared_gradients import shared_gradient
@@ -133,7 +137,7 @@ def _of_values(
             rows, size
         )
     if (interest := model.state_interest) is None:
-        shared = partial(shared_gradient, _by_kernels_or_numpy, task)
+        shared = partial(shared_gradient, _by_renewal_first, task)
         return with_overdue_moves(task, shared, model, policies, queries, payments, weights)
     read, total = MeshEvaluator(policies, rows, np.array(queries.t)), Gradient()
     with values_known():
@@ -147,6 +151,29 @@ def _of_values(
             seeds[scale] = seeds.get(scale, 0.0) + inside * weights * (chosen @ values)
         total += _of_values(task, model.at_one_rate, policies, queries, chosen, weights * scales)
         total += of_formulas(task, read, list(seeds.items()))
+    return total
+
+
+def _by_renewal_first(
+    task: Differentiation,
+    model: Model,
+    policies: Policies,
+    queries: Queries,
+    payments: Floats,
+    weights: Floats,
+) -> Gradient:
+    graph, total, done = StateGraph(model.family), Gradient(), np.zeros(policies.size, dtype=bool)
+    if not model.reads_reserve and spell_values.enters_spells(graph, queries.state):
+        with suppress(Unsupported):
+            sharers = spell_values.mean_sharers(graph, policies, queries)
+            total, done = renewal_gradient(task, graph, policies, queries, payments, weights, sharers)
+            record("renewal", int(done.sum()))
+    if not done.any():
+        return _by_kernels_or_numpy(task, model, policies, queries, payments, weights)
+    if len(rows := np.flatnonzero(~done)):
+        own = replace(queries.select(rows), rows=np.arange(len(rows)))
+        rest = _by_kernels_or_numpy(task, model, policies.select(rows), own, payments, weights[rows])
+        total += rest.for_owners(rows, policies.size)
     return total
 
 

@@ -31,7 +31,9 @@ def renewal_first(otherwise: Solver, solve: PresentValueSolver) -> Solver:
         if not enters_spells(graph, queries.state):
             return otherwise(model, policies, queries, tolerance)
         try:
-            values, done = renewal_values(graph, policies, queries, solve, _sharers(graph, policies, queries))
+            values, done = renewal_values(
+                graph, policies, queries, solve, mean_sharers(graph, policies, queries)
+            )
         except Unsupported:
             return otherwise(model, policies, queries, tolerance)
         remaining = np.flatnonzero(~done)
@@ -74,7 +76,7 @@ def chances_of_paying_states(
     return values.payments[0] if done.all() else None
 
 
-def _sharers(graph: StateGraph, policies: Policies, queries: Queries) -> float:
+def mean_sharers(graph: StateGraph, policies: Policies, queries: Queries) -> float:
     """Return the mean number of policies that have the same values on entering the states."""
     if policies.size < 2:
         return 1

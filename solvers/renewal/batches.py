@@ -111,6 +111,7 @@ class Batches:
             years = np.ceil(self.horizon[rows] - origin).max()
             self.horizon[rows] = np.where(endless, origin + years, self.horizon[rows])
         solver = RenewalSolver(self.plan, self.policies.select(rows), starts, self.horizon[rows], fineness)
+        self._last_solver = solver
         rough, fine, shared = solver.solve(self.tolerance / 20, _YEARS_CHECKED * bool(endless.all()))
         payments = len(self.plan.model.payments)
         # Convergence can be uneven, so the gap between the orders counts twice.

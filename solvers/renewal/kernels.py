@@ -103,7 +103,7 @@ class SpellKernels:
         """
         entries = self.entries(grids)
         phases, basis = entries.phases(), None
-        stays, weights = self._stays(grids, phases)
+        stays, weights = self.stays(grids, phases)
         if grids.entries is None:
             basis = entries.shifted_projection(self.coarse, stays[:, 0])
         years = self.entry_years(grids.outgo) * (len(grids.years) + 1)
@@ -117,7 +117,7 @@ class SpellKernels:
             if width > 1:  # a kernel has one row if the policies share it
                 rows = max(len(values), len(self.coarse.grid.starts), len(phases))
 
-    def _stays(self, grids: OutgoGrids, entries: Floats) -> tuple[Floats, Floats]:
+    def stays(self, grids: OutgoGrids, entries: Floats) -> tuple[Floats, Floats]:
         """The phases of the stays summed over, by (row, entry, stay), and their weights, also by year."""
         if grids.dates is not None:
             return (grids.dates.starts[:, None] - entries[..., None]) % 1, np.ones((1, 1, 1, 1, 1))

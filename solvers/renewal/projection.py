@@ -1,23 +1,23 @@
 """Expected cash flows and reserves by period, from one march forward through the renewal equations."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from ...specs.arrays import Flags, Floats, Indices
+from ...specs.arrays import Floats, Indices
 from ...specs.model.expression import ENTRY, T, substitute
 from ...specs.model.resolved import Stage
 from ..common.evaluator import MeshEvaluator
-from ..common.mesh import Cuts
 from ..common.periods import MarkedPeriods
 from ..common.problem import Queries
 from ..common.quadrature import gauss
 from .formulas import Breaks, Unsupported
 from .grids import YearGrid, check_size
-from .masses import Flows, SpellMasses, StateMasses, Way, add_to
+from .march import march, starting
+from .masses import Flows, SpellMasses, StateMasses, add_to
 from .plan import RenewalPlan
 from .policy_years import BroadcastEvaluator, PolicyYears
-from .solver import COHORT_NUMBERS, MOST_PASSES, RenewalSolver
+from .solver import COHORT_NUMBERS, RenewalSolver
 from .spell_grids import SpellGrids
 from .states import Amounts, DatedEvents, FineSteps, Nodes
 
@@ -57,10 +57,9 @@ class RenewalProjection:
         model, starts, size = solver.plan.model, solver.starts, len(solver.timeline)
         self.values = np.zeros((len(model.payments), size))
         self.flows = np.zeros((len(model.payments) + 1, size, periods.count))
-        self._tolerance, self._unsettled = tolerance, np.zeros(size, dtype=bool)
         known = solver.plan.graph.reads_stay[starts.state]
         nodes = Nodes(FineSteps(solver.timeline, solver.grid, starts.t), gauss(order))
-        inflows = _starting(solver.events, starts.select(~known), starts.rows[~known], np.ones(size)[~known])
+        inflows = starting(solver.events, starts.select(~known), starts.rows[~known], np.ones(size)[~known])
         self._follow_cohorts(starts.select(known), np.ones(size)[known], inflows)
         stayless = {state: StateMasses(state, solver.events, nodes) for state in solver.plan.stayless}
         spells = [SpellMasses(state, grids, paying[state], nodes) for state, grids in solver.spells.items()]
@@ -68,7 +67,7 @@ class RenewalProjection:
         # A state comes before those that it leads to.
         states: list[StateMasses | SpellMasses] = [*stayless.values(), *spells]
         states.sort(key=lambda each: -int(reach[each.state].sum()))
-        self._march(states, inflows, solver.plan.has_cycle)
+        unsettled = march(states, inflows, solver.timeline, tolerance if solver.plan.has_cycle else None)[1]
         self._add(nodes, (payment for state in states for payment in state.payments()))
         for source, target, stage, cuts, shares in solver.events.arrivals:
             masses = stayless[source].before[stage][solver.timeline.place(solver.grid, cuts)] * shares
@@ -79,41 +78,7 @@ class RenewalProjection:
         rows = np.repeat(np.arange(size), periods.count)
         discount = MeshEvaluator(solver.timeline.policies, rows, periods.marks.ravel()).full(model.discount)
         self.flows[-1] = np.where(owed == 0, 0, owed / discount.reshape(owed.shape))
-        self.flows[:, self._unsettled] = np.nan
-
-    def _march(
-        self, states: Sequence[StateMasses | SpellMasses], inflows: Mapping[Way, Floats], has_cycle: bool
-    ) -> list[Flows]:
-        """Solve the states year by year, and give each year's outflows. `inflows` has the year before the
-        step.
-        """
-        by_year = []
-        for year in range(self._solver.timeline.years):
-            given = {way: masses[..., year, :, :] for way, masses in inflows.items()}
-            outflows: dict[int, Flows] = {}
-            before, settled = None, np.ones(1, dtype=bool)
-            for _ in range(MOST_PASSES if has_cycle else 1):
-                for state in states:
-                    outflows[state.state] = state.solve(year, _total([given, *outflows.values()]))
-                if has_cycle:
-                    settled, before = self._settled(before, _total(outflows.values()))
-                    if settled.all():
-                        break
-            if has_cycle:
-                self._unsettled |= ~settled
-            for state in states:
-                state.close_year(year)
-            by_year.append(_total(outflows.values()))
-        return by_year
-
-    def _settled(self, before: Floats | None, flows: Flows) -> tuple[Flags, Floats]:
-        """Whether each policy's flows are as in the pass `before`; and those flows, to compare with
-        the next.
-        """
-        now = np.concatenate([masses.reshape(-1, masses.shape[-1]) for masses in flows.values()])
-        if before is None:
-            return np.zeros(1, dtype=bool), now
-        return ~(np.abs(now - before).sum(axis=0) > self._tolerance * np.abs(now).sum(axis=0)), now
+        self.flows[:, unsettled] = np.nan
 
     def _follow_cohorts(self, starts: Queries, masses: Floats, inflows: Flows) -> None:
         """Project lives whose stays began at known times, and add to `inflows` those who begin another."""
@@ -132,8 +97,8 @@ class RenewalProjection:
                 Nodes(FineSteps(timeline, grid, some.t), gauss(self._order)),
             )
             states = [StateMasses(state, events, nodes) for state in kept]
-            given = _starting(events, some, np.arange(len(some)), masses[first : first + piece])
-            by_year = self._march(states, given, False)
+            given = starting(events, some, np.arange(len(some)), masses[first : first + piece])
+            by_year = march(states, given, timeline, None)[0]
             self._add(nodes, (payment for state in states for payment in state.payments()))
             for way in (way for way in by_year[0] if not way.keeps_stay):
                 leaving = np.zeros((*nodes.shape[:3], len(solver.timeline)))
@@ -162,20 +127,3 @@ class RenewalProjection:
             # The reserve on a date is read after all but its payments in advance.
             owing = periods if stage >= Stage.ADVANCE else self._periods_to_end
             self.flows[-1] += model.signs[column] * by_period(owing.of(timeline.rows, steps.starts), values)
-
-
-def _starting(events: DatedEvents, starts: Queries, spans: Indices, masses: Floats) -> Flows:
-    """The masses of these starts, each on its date in its span, by (year, step, span)."""
-    flows: Flows = {}
-    for state, stage in set(zip(starts.state.tolist(), starts.stage.tolist(), strict=True)):
-        chosen = (starts.state == state) & (starts.stage == stage)
-        flows[Way(state, stage)] = events.spread(Cuts(spans[chosen], starts.t[chosen]), masses[chosen])
-    return flows
-
-
-def _total(parts: Iterable[Mapping[Way, Floats]]) -> Flows:
-    total: Flows = {}
-    for flows in parts:
-        for way, masses in flows.items():
-            add_to(total, way, masses)
-    return total

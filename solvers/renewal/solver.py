@@ -174,11 +174,13 @@ class RenewalSolver:
         bound on the error that both share.
 
         Values are missing where they could not be found. Returns within a year are followed until what is
-        left is within `tolerance`. The first solution leaves out the last `years_less` years.
+        left is within `tolerance`. The first solution leaves out the last `years_less` years. The second
+        leaves behind its order, and its values `on_entry` by year and state.
         """
         timeline = self.timeline
         rough = self._march(self._order, timeline.years - years_less, tolerance, None)
         fine = self._march(self._order + 1, timeline.years, tolerance, rough)
+        self.finer_order, self.on_entry = self._order + 1, fine.on_entry
         year = np.floor(self.starts.t + SAME_DATE) - timeline.origin[self.starts.rows]
         return rough.values, fine.values, fine.unresolved[year.astype(np.intp), self.starts.rows]
 

@@ -82,6 +82,21 @@ class SpellOnNodes:
             np.zeros((rows, years, size, self._columns)),
         )
 
+    def _due_after_entry(self, due: Floats, stays: range) -> Floats:
+        """What is `due` by (row, year, date or value), times the survival by time from each year of entry.
+
+        The result is by (row, year of entry, year of stay, date or value). It has one year more than `stays`,
+        as a kernel may.
+        """
+        entry_years, (rows, years, size) = self._entry_years, due.shape
+        ahead, later = np.zeros((rows, len(entry_years), len(stays) + 1, size)), due.copy()
+        for year in reversed(range(entry_years.start, years)):
+            later[:, year + 1 :] *= self._over_year[year][..., 0]
+            if year in entry_years:
+                part = later[:, year + stays.start : year + stays.stop + 1]
+                ahead[:, year - entry_years.start, : part.shape[1]] = part
+        return ahead
+
     def _in_year(self, kernel: Floats, year: int) -> Floats:
         """The kernel for entry in this year, by (row, entry, year of stay, date or value)."""
         return kernel[:, :, min(year - self._entry_years.start, kernel.shape[2] - 1)]
@@ -122,21 +137,6 @@ class SpellValues(SpellOnNodes):
         by_entry = self._by_entry(grids.outgo, nodes)[:, entry_years.start : entry_years.stop]
         value: Floats = by_entry * values.reshape(rows, size, -1, len(entry_years)).transpose(1, 3, 2, 0)
         return value
-
-    def _due_after_entry(self, due: Floats, stays: range) -> Floats:
-        """What is `due` by (row, year, date or value), times the survival by time from each year of entry.
-
-        The result is by (row, year of entry, year of stay, date or value). It has one year more than `stays`,
-        as a kernel may.
-        """
-        entry_years, (rows, years, size) = self._entry_years, due.shape
-        ahead, later = np.zeros((rows, len(entry_years), len(stays) + 1, size)), due.copy()
-        for year in reversed(range(entry_years.start, years)):
-            later[:, year + 1 :] *= self._over_year[year][..., 0]
-            if year in entry_years:
-                part = later[:, year + stays.start : year + stays.stop + 1]
-                ahead[:, year - entry_years.start, : part.shape[1]] = part
-        return ahead
 
     def open_year(self, year: int) -> None:
         """Sum what the later years, which are solved, add to the value on entry in this one."""

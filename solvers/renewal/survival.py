@@ -6,10 +6,11 @@ polynomial on each. Where the forces read only the stay, one time of entry stand
 
 from collections.abc import Sequence
 from math import prod
+from typing import Any
 
 import numpy as np
 
-from ...specs.arrays import Floats, Indices
+from ...specs.arrays import Flags, Floats, Indices
 from ...specs.model.expression import SAME_DATE
 from ..common.quadrature import QuadratureRule, gauss
 from .collocation import accumulate, checked_force, collocate, integration, over_step
@@ -88,7 +89,7 @@ class Survival:
         bounds = cells.bounds_at(
             np.tile(np.arange(steps), across)[None], np.repeat(self._across.nodes, steps)[None]
         )
-        self._cell_count = bounds.shape[2] - 1
+        self._bounds, self._cell_count = bounds, bounds.shape[2] - 1
         rows = len(timeline) if self._differs() else len(bounds)
         self._shape = (
             rows,
@@ -158,6 +159,32 @@ class Survival:
                 3, 5, 2, 4, 0, 6, 1
             )
 
+    def of_forces(self, of_table: Floats, state: int) -> tuple[Floats, Indices, Floats, Floats]:
+        """Turn derivatives by the whole `table` of a spell's only state into derivatives by its force.
+
+        They come with the policy, the time of entry and the stay at which that is read. All four broadcast.
+        """
+        rule, timeline, (rows, steps, _, across, _, _, years) = self._along, self.cells.timeline, self._shape
+        # All is by (row, step, cell, entry within the step, node, year of entry, year of stay).
+        of_logs = of_table.reshape(self._shape) * np.nan_to_num(self._tables[state])
+        in_cell = of_logs.sum(axis=4, keepdims=True)
+        in_year = in_cell.sum(axis=2, keepdims=True)
+        later = np.cumsum(in_cell[:, :, ::-1], axis=2)[:, :, ::-1] - in_cell
+        later += np.cumsum(in_year[..., ::-1], axis=6)[..., ::-1] - in_year
+        within = np.einsum("mn,...mey->...ney", integration(rule, forward=True), of_logs[:, :, :, :, 1:])
+        bounds = self._bounds.reshape(len(self._bounds), across, steps, -1).transpose(0, 2, 3, 1)
+        starts, lengths = (
+            each[..., None, None, None] for each in (bounds[:, :, :-1], np.diff(bounds, axis=2))
+        )
+        phases = Polynomials(self.cells.entries, self._across).phases().reshape(-1, across, steps)
+        entered = timeline.origin[:rows, None, None] + phases.swapaxes(1, 2)
+        return (
+            -(later * rule.weights[:, None, None] + within) * lengths,
+            timeline.rows[:rows].reshape(-1, *[1] * 6),
+            entered[:, :, None, :, None, None, None] + np.arange(self.entry_years)[:, None],
+            starts + lengths * rule.nodes[:, None, None] + np.arange(years),
+        )
+
     def _staying(self, state: int, starts: Floats, lengths: Floats) -> Floats | float:
         """The share that no dated move takes out of the state at the start of each cell."""
         timeline = self.cells.timeline
@@ -182,9 +209,21 @@ class Survival:
         `entries` are phases by (row, entry), and `stays` by (row, entry, stay). Any axis but the last may
         have length 1 in the result, if nothing depends on it.
         """
+        matrix, late = self.interpolation(entries, stays, before_moves)
+        chances: Floats = (matrix @ self.table(tuple(states), years)).reshape(
+            *late.shape, self.entry_years, -1
+        )
+        chances[late, :, 1:], chances[late, :, 0] = chances[late, :, :-1], 0
+        return chances
+
+    def interpolation(self, entries: Floats, stays: Floats, before_moves: bool) -> tuple[Any, Flags]:
+        """The sparse matrix from the rows of a `table` to some points, which are as for `at`.
+
+        The flags, by (row, entry, stay), mark the points that are read at the end of the year before.
+        """
         from scipy.sparse import csr_array
 
-        cells, (rows, steps, count, across, along, entry_years, _) = self.cells, self._shape
+        cells, (rows, steps, count, across, along, _, _) = self.cells, self._shape
         step, share = cells.entries.within(np.zeros((1, 1)) if cells.by_stay_alone else entries)
         bounds = cells.bounds_at(step, share)[:, :, None]
         # Just before a whole number of years is the end of the year before.
@@ -204,12 +243,9 @@ class Survival:
         columns = first[..., None] + np.arange(across * along)
         starts = np.arange(first.size + 1) * across * along
         matrix = csr_array((weights.ravel(), columns.ravel(), starts), (first.size, prod(self._shape[:5])))
-        chances: Floats = (matrix @ self._table(tuple(states), years)).reshape(*first.shape, entry_years, -1)
-        late = np.broadcast_to(late, first.shape)
-        chances[late, :, 1:], chances[late, :, 0] = chances[late, :, :-1], 0
-        return chances
+        return matrix, np.broadcast_to(late, first.shape)
 
-    def _table(self, states: tuple[int, ...], years: range) -> Floats:
+    def table(self, states: tuple[int, ...], years: range) -> Floats:
         """The sum of the states' tables in these years of stay. The last is kept, as it is read in pieces."""
         if self._last_table[0] != (states, years):
             first, *others = (self._tables[state][..., years.start : years.stop] for state in states)

@@ -31,6 +31,13 @@ def enters_spells(graph: StateGraph, states: Indices) -> bool:
     return any((reached[move.sources] & in_spell[move.targets]).any() for move in entering)
 
 
+def require_few_sharers(plan: RenewalPlan, sharers: float) -> None:
+    """Raise `Unsupported` if so many policies share each table of values on entry that tables are quicker."""
+    convolutions = all(spell.is_convolution for spell in plan.spells.values())
+    if not plan.has_returns and sharers >= (_SHARERS_OF_CONVOLUTIONS if convolutions else _SHARERS):
+        raise Unsupported("it is quicker for the policies to share their values on entering a state")
+
+
 def renewal_values(
     graph: StateGraph, policies: Policies, queries: Queries, solve: PresentValueSolver, sharers: float
 ) -> tuple[PresentValues, Flags]:
@@ -50,9 +57,7 @@ def renewal_values(
     except ThieleError as error:
         raise Unsupported("a time or an amount is missing") from error
     plan = RenewalPlan(model, graph, np.unique(starts.state).tolist(), bool(np.isinf(end).any()))
-    convolutions = all(spell.is_convolution for spell in plan.spells.values())
-    if not plan.has_returns and sharers >= (_SHARERS_OF_CONVOLUTIONS if convolutions else _SHARERS):
-        raise Unsupported("it is quicker for the policies to share their values on entering a state")
+    require_few_sharers(plan, sharers)
     with np.errstate(all="ignore"):  # what overflows or is missing is not done
         discount = MeshEvaluator(policies, queries.rows, queries.t, queries.entered).full(model.discount)
         batches = Batches(plan, policies, starts, horizon, np.isinf(end), discount[opening.query])

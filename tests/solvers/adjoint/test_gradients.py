@@ -154,9 +154,9 @@ FEATURES = {
 @pytest.mark.parametrize("feature", FEATURES)
 def test_each_feature_agrees_with_central_differences(feature):
     total = one(FEATURES[feature])
-    derivatives, _ = total.gradient()
-    assert all(name.startswith("table") for name in missing(derivatives))
     with without_renewal():  # whose tolerance is too wide for differences
+        derivatives, _ = total.gradient()
+        assert all(name.startswith("table") for name in missing(derivatives))
         assert gap_from_differences(total, derivatives) < 1e-9
 
 
@@ -235,6 +235,35 @@ def test_kernels_hand_lives_on_to_later_blocks_whose_values_ages_share():
     payments = [_BY_STAY | {"amount": "7.1 * 1.031 ** floor(stay)", "frequency": 1}]
     moves = [{"move": "a -> b", "at": {"age": 65}, "probability": 0.7}, _LATER_DEATH]
     both_routes(one(spec(moves, payments, term="life"), ages(6)))
+
+
+@pytest.mark.parametrize(
+    ("recovery", "income"),
+    [
+        ({"force": "0.9 * exp(-stay)"}, {"amount": "size * 1.013 ** stay", "frequency": "continuous"}),
+        (
+            {"q": [0.6, 0.3], "clock": "stay", "beyond": "repeat"},
+            _BY_STAY | {"amount": "size * 1.02 ** entered"},
+        ),
+        (
+            {"force": "0.9 * exp(-stay - 0.013 * age)"},
+            {"amount": "size if stay > 0.25 else 0", "frequency": 4},
+        ),
+    ],
+)
+def test_the_renewal_equations_give_the_derivatives_of_the_reference_engine(recovery, income):
+    moves = [
+        {"move": "a -> b", "rate": {"q": TABLE, "from_age": 60}, "factor": 0.9},
+        {"move": "b -> a", "rate": recovery},
+        _LATER_DEATH,
+    ]
+    payments = [{"state": "b"} | income, {"on": "b -> dead", "amount": 90.1}, {"state": "a", "amount": -3.1}]
+    book = ages(2).with_columns(state=pl.Series(["a", "b"]), state_duration=0.7, size=7.1, factor=1)
+    for total in totals(spec(moves, payments, term=3), book, fields=["size"]):
+        derivatives, stats = total.gradient()
+        assert stats.policies["values", "renewal"] == 1
+        with without_renewal():
+            assert derivatives.gap(total.gradient()[0]) < 1e-7
 
 
 def test_policies_that_differ_by_their_amounts_share_one_pass():

@@ -1,0 +1,211 @@
+"""The adjoint of a spell in the renewal equations, for a spell that has one state.
+
+Each term of its outgo is worth a sum, over times of entry and stays, of the lives that enter, their chance of
+staying so long, the term's shape, and what is due at that later time. Each of these has the product of the
+others for its weight. The weights of the chances become those of the forces that they come from.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ...specs.arrays import Floats
+from ...specs.model.expression import ENTERED, Expr, T, substitute
+from ..common.evaluator import MeshEvaluator
+from ..renewal.collocation import integration
+from ..renewal.formulas import by_stay_alone
+from ..renewal.grids import PIECE
+from ..renewal.masses import SpellMasses
+from ..renewal.policy_years import SpellEvaluator
+from ..renewal.spell_grids import OutgoGrids, SpellGrids
+from ..renewal.states import Nodes
+from .formulas import Reversal
+
+NodeSeeds = Iterator[tuple[Expr, Floats]]
+"""Formulas of the time, with their weights by (node, year, step, span)."""
+
+
+class SpellAdjoint(SpellMasses):
+    """The masses that enter a spell and, once they have been marched, the weights of its formulas."""
+
+    def __init__(self, state: int, grids: SpellGrids, nodes: Nodes) -> None:
+        super().__init__(state, grids, grids, nodes)
+        self._grids, self._survival = grids, self._kernels.survival
+
+    def reverse(self, reversal: Reversal, coefficients: Floats, value: Callable[[int], Floats]) -> NodeSeeds:
+        """Take back the weights of what reads the stay or a date, and yield those that lie at the nodes.
+
+        `coefficients` are by column, and `value` gives their total on entering a state, at the nodes.
+        """
+        nodes, years = self._nodes, self._grids.timeline.years
+        self._of_chances = np.zeros(self._survival.table((self.state,), range(years)).shape)
+        # The weights of the logarithm of the survival by time, at the nodes and then at each step's start.
+        self._of_logs = np.zeros((1 + len(nodes.rule), *nodes.shape[1:]))
+        for grids in self._grids.outgo:
+            column, target = grids.outgo.column, grids.outgo.target
+            if target is not None or coefficients[column]:
+                yield from self._term(
+                    reversal, grids, coefficients[column] if target is None else value(target)
+                )
+        in_step = self._of_logs.sum(axis=0).reshape(-1, nodes.shape[3])
+        later = (np.cumsum(in_step[::-1], axis=0)[::-1] - in_step).reshape(nodes.shape[1:])
+        within = np.tensordot(integration(nodes.rule, forward=True).T, self._of_logs[:-1], 1)
+        of_force = -(np.multiply.outer(nodes.rule.weights, later) + within) * nodes.steps.lengths
+        yield from ((force, of_force) for force in self._grids.spell.exits_by_time)
+        weights, *points = self._survival.of_forces(self._of_chances, self.state)
+        for force in self._grids.spell.forces:
+            _at_stays(reversal, force.rate, weights, *points)
+
+    def _term(self, reversal: Reversal, grids: OutgoGrids, worth: Any) -> NodeSeeds:
+        """`worth` multiplies the term: it is its column's coefficient, or the value of what follows."""
+        nodes, term, entries = self._nodes, grids.outgo.term, self._kernels.entries(grids)
+        size, years, _, rows = nodes.shape
+        in_years = slice(self._entry_years.start, self._entry_years.stop)
+        entering = np.nan_to_num(self._entering * self._by_entry(grids.outgo, nodes))
+        to_entries = (
+            np.eye(entries.size) if entries is nodes.polynomials else nodes.polynomials.projection(entries)
+        )
+        masses = _by_row(entering[:, in_years]) @ to_entries
+        if grids.dates is not None and grids.due is not None:
+            due, step = self._on_dates(grids.dates, np.nan_to_num(grids.due) * worth, nodes)
+        else:
+            at_nodes = np.nan_to_num(nodes(term.by_time) * self._to_nodes * worth)
+            due = _by_row(at_nodes) @ self._to_coarse.swapaxes(1, 2)
+        due = np.nan_to_num(due)
+        on_entry, of_ahead = self._through_kernel(
+            reversal, grids, masses, self._due_after_entry(due, grids.years)
+        )
+        of_due = self._weights_of_due(of_ahead, grids.years, years)
+        of_entering = np.zeros(nodes.shape)
+        of_entering[:, in_years] = _by_node(on_entry @ to_entries.swapaxes(-1, -2), size)
+        self._of_logs[:-1] -= entering * of_entering
+        yield substitute(term.by_entry, {ENTERED: T}), self._entering / self._to_nodes * of_entering
+        if grids.dates is None or grids.outgo.dates is None:
+            of_nodes = _by_node(of_due @ self._to_coarse, size)
+            self._of_logs[:-1] += of_nodes * at_nodes
+            yield term.by_time, of_nodes * self._to_nodes * worth * nodes.steps.counted
+            return
+        np.add.at(
+            self._of_logs[-1], (slice(None), step, np.arange(rows)[:, None]), (of_due * due).swapaxes(0, 1)
+        )
+        cuts = (timeline := nodes.steps.timeline).dates(grids.outgo.dates)
+        year, date, row = timeline.place(grids.dates, cuts)
+        weights = self._on_dates(grids.dates, of_due * worth, nodes)[0][row, year, date]
+        reversal.back(timeline.on(cuts), [(term.by_time, np.nan_to_num(weights))])
+
+    def _weights_of_due(self, of_ahead: Floats, stays: range, years: int) -> Floats:
+        """The transpose of `_due_after_entry`."""
+        of_due = np.zeros((len(of_ahead), years, of_ahead.shape[3]))
+        for year in range(self._entry_years.start, years):
+            if year in self._entry_years:
+                part = of_due[:, year + stays.start : year + stays.stop + 1]
+                part += of_ahead[:, year - self._entry_years.start, : part.shape[1]]
+            of_due[:, year + 1 :] *= np.nan_to_num(self._over_year[year][..., 0])
+        return of_due
+
+    def _through_kernel(
+        self, reversal: Reversal, grids: OutgoGrids, masses: Floats, ahead: Floats
+    ) -> tuple[Floats, Floats]:
+        """Give the weights of `masses`, by (row, year of entry, entry), and of `ahead`, and note the rest."""
+        kernels, timeline, outgo = self._kernels, self._grids.timeline, grids.outgo
+        (rows, _, count), own_years = masses.shape, kernels.entry_years(outgo)
+        # What is due in each year of stay and in the next, by (row, year of entry, year of stay, value).
+        both = np.nan_to_num(np.concatenate([ahead[:, :, :-1], ahead[:, :, 1:]], axis=3))
+        of_masses, of_both, entries = np.zeros(masses.shape), np.zeros(both.shape), kernels.entries(grids)
+        stays, lengths = kernels.stays(grids, phases := entries.phases())
+        projected = entries.shifted_projection(kernels.coarse, stays[:, 0]) if grids.entries is None else None
+        piece = max(1, 4 * PIECE // (rows * max(stays.shape[2], both.shape[3]) * own_years * both.shape[2]))
+        for chosen in (slice(first, first + piece) for first in range(0, count, piece)):
+            at, stay, length = (x if x.shape[1] == 1 else x[:, chosen] for x in (phases, stays, lengths))
+            basis = self._basis(grids, at[..., None] + stay) if projected is None else projected[:, chosen]
+            matrix, points = self._survival.interpolation(at, stay, False)
+            table = self._survival.table((self.state,), grids.years)
+            chances = np.nan_to_num((matrix @ table).reshape(*points.shape, self._survival.entry_years, -1))
+            entered = (timeline.origins[:, None] + at)[..., None, None, None] + np.arange(own_years)[:, None]
+            where = (
+                timeline.rows[:, None, None, None, None],
+                entered,
+                stay[..., None, None] + np.array(grids.years),
+            )
+            shape = _finite(SpellEvaluator(timeline.policies, *where)(outgo.term.shape)) * length
+            transposed = _convolution if own_years == 1 else _sum_by_year
+            of_masses[..., chosen], of_piece, of_values = transposed(
+                masses[..., chosen], chances * shape, basis, both
+            )
+            of_both += of_piece
+            of_table = matrix.T @ _summed_to(of_values * shape, chances.shape).reshape(matrix.shape[0], -1)
+            by_year = self._of_chances.reshape(len(of_table), self._survival.entry_years, -1)
+            by_year[..., grids.years.start : grids.years.stop] += of_table.reshape(*by_year.shape[:2], -1)
+            if reversal.task.varies(outgo.term.shape):
+                _at_stays(reversal, outgo.term.shape, of_values * chances * length, *where)
+        of_ahead, size = np.zeros(ahead.shape), ahead.shape[3]
+        of_ahead[:, :, :-1] += of_both[..., :size]
+        of_ahead[:, :, 1:] += of_both[..., size:]
+        return of_masses, of_ahead
+
+    def _basis(self, grids: OutgoGrids, times: Floats) -> Floats:
+        """The matrix, by (row, entry, stay, value), from what is due in two years to these times in them."""
+        later = (times >= 1)[..., None]
+        if grids.dates is not None:
+            within = np.eye(grids.dates.steps)
+        else:
+            within = self._kernels.coarse.interpolation((times - later[..., 0]).reshape(len(times), -1))
+            within = within.reshape(len(within), *times.shape[1:], -1)
+        return np.concatenate([within * ~later, within * later], axis=3)
+
+
+def _convolution(masses: Floats, values: Floats, basis: Floats, due: Floats) -> tuple[Floats, Floats, Floats]:
+    """The weights of the masses, of what is due, and of an integrand that all years of entry share."""
+    rows, entry_years, stay_years, size = due.shape
+    kernel, flat = values[:, :, :, 0].swapaxes(2, 3) @ basis, due.reshape(rows, entry_years, -1)
+    kernel = kernel.reshape(*kernel.shape[:2], -1)
+    reached = (masses.swapaxes(1, 2) @ flat).reshape(rows, -1, stay_years, size)
+    of_values = (basis @ reached.swapaxes(2, 3))[:, :, :, None]
+    return flat @ kernel.swapaxes(1, 2), (masses @ kernel).reshape(due.shape), of_values
+
+
+def _sum_by_year(masses: Floats, values: Floats, basis: Floats, due: Floats) -> tuple[Floats, Floats, Floats]:
+    """As `_convolution`, for an integrand that differs with the year of entry."""
+    rows, entry_years, stay_years, size = due.shape
+    flat, entering = basis.reshape(len(basis), -1, size), masses.swapaxes(1, 2)[:, :, None, :, None]
+    at_points = flat @ due.reshape(rows, -1, size).swapaxes(1, 2)
+    at_points = at_points.reshape(rows, *basis.shape[1:3], entry_years, stay_years)
+    of_due = (entering * values).reshape(rows, flat.shape[1], -1).swapaxes(1, 2) @ flat
+    return (
+        (at_points * values).sum(axis=(2, 4)).swapaxes(1, 2),
+        of_due.reshape(due.shape),
+        entering * at_points,
+    )
+
+
+def _at_stays(
+    reversal: Reversal, formula: Expr, weights: Floats, rows: Any, entered: Any, stays: Any
+) -> None:
+    """Take back the weights of a formula at these policies, times of entry and stays, which broadcast."""
+    if by_stay_alone(formula):
+        entered = np.zeros(())
+        rows = rows if formula.reads & reversal.policies.fields.keys() else np.zeros((), dtype=np.intp)
+    shape = np.broadcast_shapes(rows.shape, entered.shape, stays.shape)
+    weights = _summed_to(weights, shape)
+    rows, entered, stays = (np.broadcast_to(each, shape)[weights != 0] for each in (rows, entered, stays))
+    read = MeshEvaluator(reversal.policies, rows, entered + stays, entered)
+    reversal.back(read, [(formula, weights[weights != 0])])
+
+
+def _summed_to(weights: Floats, shape: tuple[int, ...]) -> Floats:
+    """The transpose of broadcasting an array of this shape."""
+    return np.asarray(weights.sum(axis=tuple(np.flatnonzero(np.array(shape) == 1)), keepdims=True))
+
+
+def _finite(values: Any) -> Floats:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _by_row(at_nodes: Floats) -> Floats:
+    """From (node, year, step, span) to (span, year, node and step)."""
+    return at_nodes.transpose(3, 1, 0, 2).reshape(at_nodes.shape[3], at_nodes.shape[1], -1)
+
+
+def _by_node(by_row: Floats, nodes: int) -> Floats:
+    return by_row.reshape(*by_row.shape[:2], nodes, -1).transpose(2, 1, 3, 0)
