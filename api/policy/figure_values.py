@@ -15,7 +15,7 @@ from ...specs.model.expression import SAME_DATE, SCENARIO, Expr, node
 from ...specs.model.paths import ScenarioSet
 from ...specs.model.resolved import Model
 from ...specs.resolve.figures import FIGURE, PresentValue, ResolvedFigure, in_order
-from .scenario_figures import figures_on_paths, first_errors, policy_scenario_pairs
+from .scenario_figures import figures_on_paths, first_errors, policy_scenario_pairs, value_as_payment
 
 
 class FigureTerms(Protocol):
@@ -98,8 +98,14 @@ class FigureEvaluator:
         self._work_out({name: figures[name] for name in names if name not in formulas}, payments)
         if weights is not None and payment_totals is not None:
             self.totals = {name: self._total(name, weights, payment_totals) for name in plain}
+        certain = {name: values for name, values in self.values.items() if name not in plain}
+        for name in list(formulas) if policies.size > 1 else ():
+            if figures[name].needs <= certain.keys():
+                valued = value_as_payment(figures[name], self.points().policies, plan.duration, weights)
+                if valued is not None:
+                    self.values[name], self.totals[name] = valued
+                    formulas.remove(name)
         if formulas:
-            certain = {name: values for name, values in self.values.items() if name not in plain}
             alone = policies.size == 1 and weights is not None and weights[0] == 1
             self._in_each_scenario(formulas, scenarios, certain, weights, payment_totals if alone else None)
 

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ...specs.arrays import Indices
+from ...solvers.engine import MeshEvaluator, Queries, values_by_scenario
+from ...specs.arrays import Floats, Indices
 from ...specs.errors import ThieleError
 from ...specs.model.evaluation import Policies
 from ...specs.model.expression import SCENARIO, Expr, reads
@@ -53,6 +54,31 @@ def _require_same_count(figure: ResolvedFigure, model: Model, scenarios: Scenari
             f"{scenarios.count:,}. Set count in [scenarios], so that they agree.",
             key=f"{figure.key}.basis",
         )
+
+
+def value_as_payment(
+    figure: ResolvedFigure, policies: Policies, duration: Expr, weights: Floats | None
+) -> tuple[Floats, Floats] | None:
+    """Give a formula's mean for each policy, and its weighted total by scenario, from the engine.
+
+    None means that the figure must be worked out in each scenario instead, which also explains any fault.
+    The mean is NaN for a policy to which the figure does not apply.
+    """
+    if (model := figure.as_payment) is None or SCENARIO in figure.when.reads:
+        return None
+    fixed = MeshEvaluator(policies)
+    applies, now, date = fixed.full(figure.when), fixed.full(duration), fixed.full(model.term)
+    rows = np.flatnonzero(applies != 0)
+    if not len(rows) or not (np.isfinite(applies * date) & (date >= np.maximum(now, 0)))[rows].all():
+        return None
+    today = Queries.of(np.arange(len(rows)), now[rows], 0)
+    shares = np.zeros(len(rows)) if weights is None else weights[rows]
+    values, totals = values_by_scenario(model, policies.select(rows), today, shares)
+    if values.errors or not np.isfinite(values.payments).all():
+        return None
+    means = np.full(policies.size, np.nan)
+    means[rows] = values.payments[0]
+    return means, totals.values[0]
 
 
 def policy_scenario_pairs(policies: Policies, count: int) -> Iterator[tuple[Indices, Policies]]:

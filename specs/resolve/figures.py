@@ -8,9 +8,9 @@ from ..errors import ThieleError, at_key, show, suggest
 from ..language.figures import Figure
 from ..language.formula import KEYWORDS
 from ..model import operations as ops
-from ..model.expression import ENTRY, NEVER, ONE, RESERVE, SCENARIO, TIME, Expr, field, reads
+from ..model.expression import ENTRY, NEVER, ONE, RESERVE, SCENARIO, TIME, Expr, T, field, reads
 from ..model.reach import reached
-from ..model.resolved import Model, claim_states
+from ..model.resolved import Dates, Model, Stage, StatePayment, claim_states
 from .fields import UNKNOWN, Fields
 from .names import PRODUCT_KEY, keyed_terms
 from .resolution import Resolution
@@ -37,13 +37,18 @@ class PresentValue:
 
 @dataclass(frozen=True, eq=False)
 class ResolvedFigure:
-    """A figure's value, the condition `when` on which a policy has it, and how a book takes its `total`."""
+    """A figure's value, the condition `when` on which a policy has it, and how a book takes its `total`.
+
+    If the value is a formula that reads a scenario's path, `as_payment` is a model that pays it for certain,
+    undiscounted, at its `term`. The engine finds that model's mean far faster than the formula's.
+    """
 
     key: str
     value: Expr | PresentValue
     when: Expr
     total: str
     target: Expr | None  # only where a field is being solved for
+    as_payment: Model | None = None
 
     @property
     def needs(self) -> set[str]:
@@ -144,7 +149,7 @@ class _FigureResolver:
         at = None if figure.at is None else scope.time(figure.at, f"{key}.at")
         context = Context(scope.valuation_time() if at is None else at, bound=self.bound, known_until=NEVER)
         solving = figure.target is not None and self.resolution.fields.solving() is not None
-        return ResolvedFigure(
+        resolved = ResolvedFigure(
             key,
             self._present_value(figure, key, at)
             if figure.formula is None
@@ -153,6 +158,13 @@ class _FigureResolver:
             figure.total or ("sum" if figure.formula is None else "none"),
             self._fixed(figure.target or 0, f"{key}.target", context) if solving else None,
         )
+        on_paths = isinstance(resolved.value, Expr) and SCENARIO in resolved.value.reads
+        if figure.formula is None or self.model.scenarios is None or not on_paths:
+            return resolved
+        amount = scope.quantity(figure.formula, key, replace(context, time=T))
+        paid = StatePayment(key, 0, 0, amount, Stage.ADVANCE, Dates(context.time), context.time)
+        model = Model(("any",), ("figure",), (1.0,), (), (paid,), (), context.time, last_due=context.time)
+        return replace(resolved, as_payment=replace(model, scenarios=self.model.scenarios))
 
     def _fixed(self, written: float | str, key: str, context: Context) -> Expr:
         expr = self.scope.quantity(written, key, context)

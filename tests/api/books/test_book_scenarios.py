@@ -82,6 +82,8 @@ def test_figures_are_totalled_by_scenario_and_a_formula_of_totals_is_a_mean():
         "doubled": {"payments": "paid", "set": {"strike": "2 * strike"}},
         "squares": {"formula": "cost ** 2", "total": "sum"},
         "square": {"formula": "cost ** 2", "total": "formula"},
+        "_double": "2 * strike",
+        "gap": {"formula": "max(_double - fund, 1000)", "at": "term", "total": "sum", "when": "side > 0"},
         "half": {"formula": "cost / 2", "total": "formula"},
     }
     book = thiele.value_portfolio(option(figures=figures), POLICIES, by="side")
@@ -93,6 +95,8 @@ def test_figures_are_totalled_by_scenario_and_a_formula_of_totals_is_a_mean():
         "squares": count @ payoffs() ** 2,
         "square": cost**2,
         "half": cost / 2,
+        "gap": 2 * np.maximum(2800 - 1000 * GROWTH[:, 4], 1000)
+        + 0.5 * np.maximum(2400 - 1000 * GROWTH[:, 2], 1000),
     }
     for name, values in expected.items():
         assert book.scenarios.results[name].to_numpy() == pytest.approx(values), name
