@@ -9,10 +9,11 @@ from ...specs.language.contract import Account, Payment, Transition
 from ...specs.language.usual import Usual
 from .cover import Cover
 from .fields import Amount, Return, Share, Years
-from .funds import FundPolicy
+from .funds import LAPSE, FundPolicy
 from .single_life import DEATH
 
 EXHAUSTED = "exhausted"
+_RUNS_OUT = f"alive -> {EXHAUSTED}"
 # The cash value corridor of section 7702(d)(2) of the US Internal Revenue Code, by attained age.
 _US_CORRIDOR = {40: 2.5, 45: 2.15, 50: 1.85, 55: 1.5, 60: 1.3, 65: 1.2, 70: 1.15, 75: 1.05, 90: 1.05, 95: 1.0}
 _US_CORRIDOR_NOW = "_us_corridor(min(max(floor(entry_age + policy_year - 1), 40), 95))"
@@ -90,24 +91,34 @@ class UniversalLife(FundPolicy):
 
     def _complete(self, cover: Cover) -> None:
         """End the policy, with no value, on a date when the fund and the premium cannot meet the charges."""
-        staying = "1"
-        if "_lapsing" in cover.formulas:  # the probabilities of one date are shares of the same lives
-            staying = "1 - _lapsing"
-            cover.require(
-                "lapse_frequency == charge_frequency",
-                "dynamic lapses fall on the dates of the charges, or at any moment. Remove lapse_frequency, "
-                'or make it "continuous".',
-            )
         ends = "_in_coming_year(_left) < -1e-9"
         if self.given("no_lapse_term"):
             ends += " and t >= no_lapse_term"
+        cover.formulas["_runs_out"] = f"(1 if {ends} else 0) if t < term else 0"
+        if "_lapsing" in cover.formulas:
+            self._end_lapses_with_the_rest(cover)
         cover.states.append(EXHAUSTED)
         cover.transitions.append(
             Transition(
-                move=f"alive -> {EXHAUSTED}",
-                probability=f"{staying} if {ends} else 0",
-                frequency="charge_frequency",
-                end="max(ceil(term * charge_frequency) - 1, 0) / charge_frequency",
-                kind="exhaustion",
+                move=_RUNS_OUT, probability="_runs_out", frequency="charge_frequency", kind="exhaustion"
             )
         )
+
+    def _end_lapses_with_the_rest(self, cover: Cover) -> None:
+        """On the day that the fund runs out, move those who lapse with the others, and still pay them.
+
+        The probabilities of one date are shares of the same lives. Were they two moves, their shares would
+        not sum to 1 once the lapses were stressed.
+        """
+        cover.require(
+            "lapse_frequency == charge_frequency",
+            "dynamic lapses fall on the dates of the charges, or at any moment. Remove lapse_frequency, "
+            'or make it "continuous".',
+        )
+        cover.formulas["_would_lapse"] = cover.formulas["_lapsing"]
+        cover.formulas["_lapsing"] = "0 if _runs_out else _would_lapse"
+        amount = f"({self._surrender_amount()}) * (_would_lapse if _runs_out else 1)"
+        changes = {"on": (LAPSE, _RUNS_OUT), "amount": amount}
+        cover.payments = [
+            p.model_copy(update=changes) if p.name == "surrender" else p for p in cover.payments
+        ]

@@ -68,7 +68,10 @@ class NestedModels(Protocol):
 
     states: tuple[str, ...]
     payments: tuple[str, ...]
-    scope_of: "Callable[[str], Scope]"  # the ordinary scope of a basis
+
+    @property
+    def scope_of(self) -> "Callable[[str], Scope]":
+        """The function that gives the ordinary scope of a basis."""
 
     def model(self, basis: str, payments: frozenset[str] | None) -> Model:
         """Return the model on a basis with only these payments, or with all of them for None."""

@@ -81,7 +81,7 @@ class _ChangedView:
 
     def __init__(self, view: PolicyView, changes: Mapping[str, float]) -> None:
         self._view, self._changes, self.numbers = view, changes, dict[str, float]()
-        self.given, self.has = view.given, view.has
+        self.given, self.has, self.is_word = view.given, view.has, view.is_word
         self.is_formula, self.basis_has = view.is_formula, view.basis_has
 
     def value(self, name: str) -> object:

@@ -2,7 +2,7 @@
 
 import tomllib
 from functools import cache
-from math import hypot, sqrt
+from math import exp, hypot, log, sqrt
 from pathlib import Path
 
 import pytest
@@ -115,6 +115,7 @@ def test_guaranteed_annuity_option(folder):
     payments = [
         {"name": "annuity", "state": "alive", "start": 15, "amount": "income"},
         paid("option", 15, "max(pv('quote', 'annuity') - 100000, 0)"),
+        paid("alive at 15", 15, 1),
         paid("always", 15, "pv('quote', 'annuity')"),
     ]
     bases = {
@@ -126,6 +127,8 @@ def test_guaranteed_annuity_option(folder):
     v = thiele.value(spec, basis="market")
     values = v.present_values
     assert values["option"] == near(case, "option")
+    survival = exp(-0.00022 * 15 - 2.7e-6 * 1.124**50 * (1.124**15 - 1) / log(1.124))
+    assert values["alive at 15"] / survival == near(case, "1 paid for certain at 15", 4000)
     assert values["always"] == near(case, "the guaranteed annuity, always taken")
     central = "option on the one path that follows today's forward rates"
     assert thiele.value(spec).present_values["option"] == near(case, central)

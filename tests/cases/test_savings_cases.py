@@ -22,7 +22,10 @@ def spec_of(product, policy, basis, **rest):
 def along_paths(product, policy, basis, **rest):
     basis = {"interest": rates(INTEREST), "mortality": BY_YEAR} | basis
     spec = spec_of(product, {"term": 5} | policy, basis, scenarios={"frequency": 1}, **rest)
-    return [thiele.value(spec, scenario=number) for number in range(1, 5)]
+    paths = [thiele.value(spec, scenario=number) for number in range(1, 5)]
+    for name, mean in thiele.value(spec).present_values.items():
+        assert mean == pytest.approx(np.mean(paid(paths, name)), rel=1e-9, abs=1e-8)
+    return paths
 
 
 def linked_paths(policy, basis=(), **rest):
@@ -96,6 +99,7 @@ def test_dynamic_lapse():
         assert paid(paths, name, f"{name}_guarantee") == near(case, f"{name}, by path")
 
 
+@pytest.mark.filterwarnings("ignore:.*between scenario dates")
 def test_between_dates():
     case = "between-dates"
     policy = {"term": 4, "duration": 0.3, "premium": 200, "premium_frequency": "quarterly"}

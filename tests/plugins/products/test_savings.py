@@ -182,6 +182,18 @@ def test_universal_life_in_force_with_yearly_premiums(fund, no_lapse_term):
     assert valuation.present_values == pytest.approx(universal_life(fund, no_lapse_term), rel=1e-9, abs=1e-8)
 
 
+def test_capital_stresses_dynamic_lapses_as_it_does_plain_ones():
+    policy = {name: value for name, value in UNIVERSAL.items() if name != "lapse_multiplier"}
+    spec = spec_of("universal-life", policy, {"cost_of_insurance": MORTALITY})
+    book = pl.DataFrame({"fund_today": [1500.0]})
+    plain, dynamic = (
+        thiele.capital(spec, book, "solvency2-2016", "none", **own).charges
+        for own in ({}, {"lapse_multiplier": 1})
+    )
+    assert plain["lapse"] > 10
+    assert dynamic == pytest.approx(plain, rel=0.05)  # the stress scales a month's rate and not a year's
+
+
 PROFITS = {"sum_assured": 10_000, "premium": 1250, "duration": 3.5, "lapse_frequency": 1}
 PRICING = {"pricing": {"interest": 0.01, "lapse": {"force": 0}}}
 
@@ -225,7 +237,7 @@ def test_paying_out_the_whole_asset_share_leaves_the_insurer_nothing(on_death):
     policy = {"sum_assured": 5000, "premium": 1250, "compound_bonus": 0.01, "asset_growth": "interest"}
     policy |= {"surplus_share": 1, "terminal_bonus_on_death": on_death, "claims_paid": "immediately"}
     spec = spec_of("with-profits", policy, {"lapse": {"force": 0}})
-    # With the bonus on death, the asset share of the day of death is paid without the rest of the year's interest.
+    # A bonus on death is paid during the year, but charged to the survivors at its end, so it is not exact.
     valuation = thiele.value(spec, claims_paid="immediately" if on_death else "end-of-year")
     assert valuation.present_values["terminal_bonus"] > 1000
     assert valuation.reserve() == pytest.approx(0, abs=2 if on_death else 1e-7)
@@ -284,7 +296,9 @@ def test_a_policy_for_life_pays_nothing_at_maturity(product):
 
 def test_guarantees_with_dynamic_lapses_agree_with_the_benchmark_in_the_kernel(checkout, monkeypatch):
     loop = runpy.run_path(checkout / "benchmarks" / "guarantees.py")
-    monkeypatch.setitem(loop["value"].__globals__, "_project", loop["_project"].py_func)  # not worth compiling
+    monkeypatch.setitem(
+        loop["value"].__globals__, "_project", loop["_project"].py_func
+    )  # not worth compiling
     interest, returns = loop["paths"](128)
     book = loop["holders"](np.random.default_rng(2), 6)
     policy = {"premium_frequency": 12, "fund_growth": "equity", "fund_charge": 0.012, "policy_fee": 36}
