@@ -31,6 +31,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - Test profit and sensitivities: guides/profit.md
+      - Value a guarantee: guides/guarantees.md
       - Capital and the risk margin: guides/capital.md
       - The analysis of movement: guides/movement.md
       - IFRS 17: guides/ifrs17.md

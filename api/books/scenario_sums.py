@@ -99,7 +99,10 @@ def difference_between(one: ScenarioWeights, other: ScenarioWeights) -> str | No
         return "weights"
     if one.antithetic != other.antithetic:
         return "antithetic"
-    return "seed" if None not in (one.seed, other.seed) and one.seed != other.seed else None
+    if one.seed is None or other.seed is None:
+        return None
+    # Generators give unrelated paths if either of these differs.
+    return "seed" if one.seed != other.seed else "frequency" if one.frequency != other.frequency else None
 
 
 def require_same_scenarios(first: str, one: ScenarioWeights, second: str, other: ScenarioWeights) -> None:

@@ -17,11 +17,14 @@ class ScenarioWeights:
     numbers: Indices
     antithetic: bool
     seed: int | None
+    frequency: int
 
     @classmethod
     def of(cls, scenarios: ScenarioSet) -> "ScenarioWeights":
-        """Take the weights, numbers, pairing and seed of a set of scenarios."""
-        return cls(scenarios.weights, scenarios.numbers, scenarios.antithetic, scenarios.seed)
+        """Take the weights, numbers, pairing, seed and frequency of a set of scenarios."""
+        return cls(
+            scenarios.weights, scenarios.numbers, scenarios.antithetic, scenarios.seed, scenarios.frequency
+        )
 
     @property
     def draws(self) -> int:

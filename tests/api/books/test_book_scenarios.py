@@ -130,9 +130,14 @@ def test_a_product_without_scenarios_adds_the_same_to_each(monkeypatch, chunk):
     assert net["5%"][5] == pytest.approx(2 * (1400 - 1000 * 1.04**5))
 
 
-def test_specs_with_different_scenarios_cannot_share_a_book():
-    specs = {"1": option(), "-1": option(scenarios={"frequency": 1, "count": 2})}
-    with pytest.raises(thiele.ThieleError, match=r"scenarios\.count: the specs for .* differ in this"):
+@pytest.mark.parametrize("key", ["count", "seed", "frequency"])
+def test_specs_with_different_scenarios_cannot_share_a_book(key):
+    basis, shared = {"interest": 0.03, "equity": {"model": "lognormal", "volatility": 0.2}}, {"count": 4}
+    specs = {
+        "1": option(basis=basis, scenarios=shared),
+        "-1": option(basis=basis, scenarios=shared | {key: 2}),
+    }
+    with pytest.raises(thiele.ThieleError, match=rf"scenarios\.{key}: the specs for .* differ in this"):
         thiele.value_portfolio(specs, POLICIES, spec_column="side")
 
 
