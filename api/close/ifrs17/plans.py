@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ....solvers.close.ifrs17.contracts import AccountedContract, Cover
+from ....solvers.close.ifrs17.contracts import AccountedContract, CoverageUnits
 from ....solvers.close.ifrs17.flows import Item
 from ....solvers.close.ifrs17.groups import Method
 from ....specs.errors import ThieleError, at_key
@@ -110,7 +110,7 @@ class AccountsRequest(FlooredRequest):
                 raise ThieleError("this reads what changes with time. Use the policy's fields.", key=key)
         return values
 
-    def _cover(self, plan: ValuationPlan) -> Cover:
+    def _cover(self, plan: ValuationPlan) -> CoverageUnits:
         scope, written, key = (
             plan.resolution.scope(plan.basis),
             self.terms.coverage_units,
@@ -127,7 +127,7 @@ class AccountsRequest(FlooredRequest):
             raise ThieleError("coverage units cannot read the stay. Use the policy's own times.", key=key)
         names = self.terms.coverage_states
         states = [plan.resolution.state_number(name, "ifrs17.coverage_states") for name in names or ()]
-        return Cover.of(plan.model, units, None if names is None else states)
+        return CoverageUnits.of(plan.model, units, None if names is None else states)
 
 
 def _accounts_on_entry(plan: ValuationPlan) -> dict[str, Expr]:

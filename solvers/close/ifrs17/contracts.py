@@ -32,7 +32,7 @@ _CEDED: tuple[Posting, ...] = (((Item.CLAIM, 1),), ((Item.PREMIUM, 1),), ((Item.
 
 
 @dataclass(frozen=True)
-class Cover:
+class CoverageUnits:
     """The coverage `units` of one policy for a year, and when the cover `ends` in each state that has any.
 
     The units of a policy year are those in force at its start, or on the valuation date if that is later.
@@ -86,11 +86,13 @@ class AccountedContract:
     model: Model
     risk: Model | None
     postings: Mapping[Posting, Sequence[PaymentItem]]
-    cover: Cover
+    cover: CoverageUnits
     sources: tuple[Model, ...]
 
     @classmethod
-    def issued(cls, model: Model, risk: Model | None, parts: Mapping[Item, Model], cover: Cover) -> Self:
+    def issued(
+        cls, model: Model, risk: Model | None, parts: Mapping[Item, Model], cover: CoverageUnits
+    ) -> Self:
         """Sort the payments of `model`. `parts` has the models that pay only its parts, by their item."""
         model.require_one_interest()
         items = [_ITEM_OF_KIND[model.labels[name].kind] for name in model.payments]
