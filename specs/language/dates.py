@@ -175,6 +175,24 @@ def years_between(start: ArrayLike, end: ArrayLike) -> Floats:
     return _months_between(start, end) / 12
 
 
+def days_after(start: float, years: ArrayLike) -> Floats:
+    """The nearest day to so many `years` after `start`, as days since 1970-01-01. It undoes `years_between`.
+
+    A month that is too short for the day of `start` has its last day instead.
+    """
+    months = 12 * np.asarray(years, dtype=float)
+    first_month = _converted(np.array(start), "D", "M")
+    day_of_month = start - _converted(first_month, "M", "D")
+
+    def monthly_date(count: Floats) -> Floats:
+        first, following = (_converted(first_month + count + step, "M", "D") for step in (0, 1))
+        return np.minimum(first + day_of_month, following - 1)
+
+    whole = np.floor(months)
+    last, following = monthly_date(whole), monthly_date(whole + 1)
+    return np.floor(last + (months - whole) * (following - last) + 0.5)
+
+
 def calendar_time(days: ArrayLike) -> Floats:
     """Convert days since 1970-01-01 to the year and its fraction, by months: 1 July 2023 is 2023.5."""
     return 1970 + years_between(0.0, days)

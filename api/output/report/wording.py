@@ -22,51 +22,14 @@ from ....specs.model.extrapolation import extrapolate, extrapolation_wording
 from ....specs.model.tables import CurvePoints
 from ....specs.resolve.fields import Fields
 from ....specs.resolve.resources import Resources
+from ...provenance.spec_values import written
 
-_LONGEST = 400  # characters of a value
 _LISTED = 8
 _TIMINGS = {"advance": "in advance", "arrears": "in arrears", "middle": "in the middle of each period"}
 _PAID = {word: f"at the {word.replace('-of-', ' of the ')}" if "-of-" in word else word for word in PAID}
 _FREQUENCIES = {1: "yearly", 2: "half-yearly", 4: "quarterly", 12: "monthly"}
 _WITHIN_YEAR = {"uniform": "uniform exits", "constant-force": "constant force", "balducci": "Balducci's rule"}
 _BEYOND = {None: "no rate", "repeat": "the last rate repeats", "certain": "exit is certain"}
-
-
-def frame_hash(frame: Any) -> str:
-    """Give the SHA-256 of a polars or pandas frame, written as CSV."""
-    frame = frame.collect() if hasattr(frame, "collect") else frame
-    text = frame.write_csv() if hasattr(frame, "write_csv") else frame.to_csv()
-    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
-
-
-def plain_data(value: Any) -> Any:
-    """Reduce part of a spec to what TOML can hold. A frame is named by its hash."""
-    match value:
-        case BaseModel():
-            return {key: plain_data(part) for key, part in value if key in value.model_fields_set}
-        case Mapping():
-            return {key: plain_data(part) for key, part in value.items()}
-        case list() | tuple():
-            return [plain_data(part) for part in value]
-        case None | str() | Real() | date() | PathLike():
-            return value
-        case CurvePoints():
-            return f"worked out from {value.name}"
-    return plain_data(value.tolist()) if hasattr(value, "tolist") else f"a frame, SHA-256 {frame_hash(value)}"
-
-
-def written(value: Any) -> str:
-    """Write a value as a spec would have it, without the outermost quotes or braces, cut short if long."""
-    data = plain_data(value)
-    if isinstance(data, dict):
-        text = ", ".join(f"{toml_key(key)} = {toml_value(x)}" for key, x in data.items() if x is not None)
-    elif isinstance(data, float) and not data.is_integer():
-        text = f"{data:.12g}"
-    elif isinstance(data, Real) and not isinstance(data, bool):
-        text = f"{data:,.0f}" if abs(float(data)) >= 10_000 else f"{data:.0f}"
-    else:
-        text = fspath(data) if isinstance(data, str | PathLike) else toml_value(data)
-    return text if len(text) <= _LONGEST else f"{text[:_LONGEST]}… ({len(text):,} characters in all)"
 
 
 def listed(names: Sequence[str]) -> str:

@@ -1,23 +1,28 @@
 """The plain description of a result, from which it is written in every format."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
-from ...display.markup import years
-from ...display.precision import amount, decimals_for
+from ..provenance.provenance import Provenance
+from ..provenance.record import Record
+from .markup import years
+from .periods import DATE, DATE_BESIDE_OWN
+from .precision import amount, decimals_for
 
 if TYPE_CHECKING:
     import polars as pl
 
-    from ...display.charts import Chart
+    from .charts import Chart
 
 NumberStyle = Literal["money", "count", "rate", "years", "number"]
 """How a number is shown. A "rate" is a percentage, and a "number" has decimals that suit its own size."""
 
 _WITHOUT_CENTS_FROM = 100_000
+_AMOUNTS_FROM = 100  # a figure of unknown kind that is smaller is likely a ratio, a rate or a time
 
 
 class Headline(NamedTuple):
@@ -62,6 +67,9 @@ class ResultTable:
     for underscores. `styles` says how a column's numbers are shown: without one, floats are money and
     integers are counts. `totals` are the positions of the rows that are set apart, where -1 is the last.
     A table that is `workbook_only`, such as one with a row for each policy, is left out of text and pages.
+    A table that is `overview_only` has no sheet of its own, and stands on a workbook's first sheet. A table
+    that is `keyed` has its columns' own names as the headings of its sheet, which programs read.
+    `row_styles` has a style for each row of a list of unlike figures, and prevails over `styles`.
     """
 
     title: str
@@ -71,6 +79,18 @@ class ResultTable:
     totals: Collection[int] = ()
     note: str = ""
     workbook_only: bool = False
+    overview_only: bool = False
+    keyed: bool = False
+    row_styles: Sequence[NumberStyle] = ()
+
+    def for_reading(self) -> Self:
+        """Give the table without its column of times, if their dates follow it."""
+        names = self.rows.columns
+        for time, following in zip(names, self.rows.get_columns()[1:], strict=False):
+            is_date = following.name in (DATE, DATE_BESIDE_OWN) and following.dtype.is_temporal()
+            if is_date and self.styles.get(time) == "years" and not following.null_count():
+                return replace(self, rows=self.rows.drop(time), labels={following.name: "Date", **self.labels})
+        return self
 
     @property
     def headings(self) -> list[str]:
@@ -91,10 +111,16 @@ class ResultTable:
         """Write the first `most_rows` rows as text, with so many decimals for money."""
         columns = []
         for column in self.rows.head(most_rows):
-            style = self.style(column.name)
-            places = decimals_of(style, column.drop_nulls(), money_places) if style else 0
-            columns.append([written(cell, style, places) for cell in column])
+            columns.append([written(x, *each) for x, each in zip(column, self.formats(column, money_places), strict=True)])
         return [list(row) for row in zip(*columns, strict=True)]
+
+    def formats(self, column: "pl.Series", money_places: int) -> list[tuple[NumberStyle | None, int]]:
+        """Give the style and the decimals of each cell of a column."""
+        style = self.style(column.name)
+        if style and self.row_styles:
+            cells = zip(column, self.row_styles, strict=False)
+            return [(own, decimals_of(own, [cell or 0], money_places)) for cell, own in cells]
+        return [(style, decimals_of(style, column.drop_nulls(), money_places) if style else 0)] * len(column)
 
 
 @dataclass(frozen=True)
@@ -104,8 +130,9 @@ class ResultDocument:
     `subject` is a sentence that says what was valued, and on what basis. `data` is what JSON holds beside the
     valuation date, warnings and notes: plain data under stable keys, in which a frame becomes a list of rows.
     `rows` is what CSV and Parquet hold; with None, that is the first table. `inputs` are the files that were
-    read, which are listed with their checksums and never written over. `sources` has the origin of each law
-    or table, by its key in the spec. A page draws `charts` only if matplotlib is installed.
+    read, which are never written over. `provenance` has all that the result was made from; with None, that
+    is only those files. `sources` has the origin of each law or table, by its key in the spec. A page draws
+    `charts` only if matplotlib is installed. Money of any size has two decimals or more `with_cents`.
     """
 
     title: str
@@ -121,6 +148,32 @@ class ResultDocument:
     rows: "pl.DataFrame | None" = None
     inputs: Sequence[Path] = ()
     sources: Mapping[str, str] = field(default_factory=dict)
+    provenance: Provenance | None = None
+    with_cents: bool = False
+
+    @property
+    def record(self) -> Record:
+        """The record of how the result was made."""
+        return (self.provenance or Provenance().with_files(self.inputs)).record
+
+    def basis_table(self) -> ResultTable | None:
+        """Give the entries of the basis that was valued on, or None if no spec has any.
+
+        With several specs, an entry says which of them it serves.
+        """
+        import polars as pl
+
+        specs = self.provenance.specs if self.provenance else {}
+        served: dict[tuple[str, str], list[str]] = {}
+        for label, spec in specs.items():
+            for entry in spec.assumptions().items():
+                served.setdefault(entry, []).append(label)
+        order = list(dict.fromkeys(name for name, _ in served))
+        rows = [
+            (name_in_words(name), text if len(labels) == len(specs) else f"{', '.join(labels)}: {text}")
+            for (name, text), labels in sorted(served.items(), key=lambda entry: order.index(entry[0][0]))
+        ]
+        return ResultTable("Basis", pl.DataFrame(rows, ["assumption", "value"], orient="row")) if rows else None
 
     @property
     def heading(self) -> str:
@@ -140,9 +193,11 @@ class ResultDocument:
         amounts += [step.amount for waterfall in self.waterfalls for step in waterfall.steps]
         for table in self.shown_tables:
             money = [name for name in table.rows.columns if table.style(name) == "money"]
-            amounts += [figure for name in money for figure in table.rows[name]]
+            amounts += [table.rows[name].cast(float).fill_nan(None).abs().max() for name in money if not table.row_styles]  # type: ignore[misc]
         largest = max((abs(figure) for figure in amounts if figure and figure == figure), default=0.0)
-        return 0 if largest >= _WITHOUT_CENTS_FROM else 2 if largest >= 10 else decimals_for([largest])
+        if largest >= _WITHOUT_CENTS_FROM and not self.with_cents:
+            return 0
+        return 2 if largest >= 10 else decimals_for([largest])
 
     def headline_texts(self) -> list[tuple[str, str]]:
         """Give each headline's label, with its value written out."""
@@ -159,6 +214,16 @@ def in_words(name: str) -> str:
     """Turn a key such as "new_business" into a label such as "New business"."""
     words = name.replace("_", " ").strip() or name
     return words[:1].upper() + words[1:]
+
+
+def name_in_words(name: str) -> str:
+    """Turn a spec's name such as "death_benefit" into a label. Text that is no such key stays as it is."""
+    return in_words(name) if re.fullmatch("[a-z][a-z0-9_]*", name) else name
+
+
+def style_by_size(figures: Iterable[float | None]) -> NumberStyle:
+    """Choose the style of figures whose kind is not known, such as a solved field: large ones are money."""
+    return "money" if any(abs(figure or 0) >= _AMOUNTS_FROM for figure in figures) else "number"
 
 
 def long_date(day: date) -> str:
@@ -183,6 +248,8 @@ def written(value: object, style: NumberStyle | None, places: int) -> str:
     """Write a cell as text. None and NaN are blank."""
     if isinstance(value, bool):
         return "yes" if value else "no"
+    if isinstance(value, date):
+        return f"{value.day} {value:%b} {value.year}"
     if style is None or not isinstance(value, int | float):
         return "" if value is None else str(value)
     if value != value:
