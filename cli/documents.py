@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import polars as pl
 
     from .. import Spec
-    from ..api.output.documents.writing import WritableResult
+    from ..api.output.writable import WritableResult
 
 OutFilesOption = Annotated[
     list[Path] | None,
@@ -30,7 +30,7 @@ def check_outputs(
     out: list[Path] | None, rejected: Path | None, inputs: Iterable[Path | None], specs: "Iterable[Spec]"
 ) -> None:
     """Refuse files that cannot be written, before the work, so that a slip does not cost a long run."""
-    from ..api.output.documents.writing import check_document_targets
+    from ..api.output.writable import check_document_targets
     from ..api.output.files import check_targets
 
     listed = [rejected] if rejected else []
@@ -53,7 +53,7 @@ def deliver_result(
     are listed, and written to `rejected` if that is given. If there are any, the command exits with status 1.
     """
     from ..api.output.documents.text import as_text
-    from ..api.output.documents.writing import content_of
+    from ..api.output.writable import content_of
 
     document = result._document()
     content = content_of(document)

@@ -139,7 +139,7 @@ class LineOfBusiness:
             causes.add(positions, error)
         flags[causes.rows()] = False
         valid = places if whole and flags.all() else np.flatnonzero(flags)
-        usage = chunk.usage[label] = SpecUsage()
+        usage = chunk.usage[label] = SpecUsage(valuation_dates=calendar.date_range("valuation_date"))
         for positions, plan, policies in self.sorter.groups(columns, written, valid):
             if isinstance(plan, ThieleError):
                 causes.add(positions, plan)
@@ -150,6 +150,7 @@ class LineOfBusiness:
             causes.add_each(positions, cohort.errors)
             usage.note_failures(self.layout, cohort.errors.values())
             usage.from_spec.update(dict.fromkeys(plan.resolution.fields.taken))
+            usage.kinds.update((payment.name, payment.kind) for _, payment in plan.resolution.payments)
             usage.filled |= plan.resolution.fields.filled
             if len(cohort.rows):
                 valued = members[cohort.rows] if cohort.errors else members

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from datetime import date
 from dataclasses import dataclass, field
 from difflib import SequenceMatcher
 
@@ -153,6 +154,8 @@ class SpecUsage:
     from_spec: dict[str, None] = field(default_factory=dict)
     filled: set[str] = field(default_factory=set)  # fields whose empty cells count as no column
     sources: dict[str, str] = field(default_factory=dict)
+    kinds: dict[str, str] = field(default_factory=dict)  # of the payments, by their names
+    valuation_dates: set[date] = field(default_factory=set)  # the earliest and latest of each chunk
     valued: int = 0
     row_warnings: RowWarnings = field(default_factory=RowWarnings)
     # Should no policy be valued, these may show that the spec is to blame.
@@ -175,6 +178,8 @@ class SpecUsage:
         self.from_spec |= later.from_spec
         self.filled |= later.filled
         self.sources |= later.sources
+        self.kinds |= later.kinds
+        self.valuation_dates |= later.valuation_dates
         self.row_warnings.add(later.row_warnings)
         self.valued += later.valued
         self.failed += later.failed

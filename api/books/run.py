@@ -63,7 +63,7 @@ class BookRun:
             check_frequency(frequency)
         began = time.perf_counter()
         self.requests, self.options = requests, _file_options(requests)
-        first = next(iter(requests.values()))
+        self._source, first = source, next(iter(requests.values()))
         with locate_errors(first.spec):
             self.file = first.resources.reader.policies(source, self.options)
         self.file.drop_footers()
@@ -174,7 +174,7 @@ class BookRun:
         """Give the totals of a finished run, and issue the warnings that concern the whole file."""
         if self._repeats:
             self._repeats.warn_of_shared_ids(self.file.name)
-        return self.totals.outcome()
+        return self.totals.outcome(self._source)
 
 
 # Values a run's pieces elsewhere, each of at most so many rows, and yields the results in the file's order.

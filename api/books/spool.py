@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from ...specs.errors import ThieleError
 from .chunk_values import widened
 from .cluster import dispatcher
+from .product_totals import ProductTotals
 from .run import BookRun
 from .totals import BookSummary
 
@@ -78,22 +79,33 @@ class SpooledBook:
     outcome: BookSummary
     policies: Spool  # empty unless they were to be kept
     rejected: Spool
+    products: ProductTotals | None  # None unless they were asked for
+    labels: Spool  # of the policies, for `products`
+
+    def labelled_policies(self) -> "pl.DataFrame":
+        """Give all the policies, each with its product and groups if the run noted them."""
+        policies = self.policies.whole()
+        return self.products.labelled(policies, self.labels.whole()) if self.products else policies
 
 
 @contextmanager
-def spooled(run: BookRun, scheduler: Any, keep: bool, folder: Path | None) -> Iterator[SpooledBook]:
+def spooled(run: BookRun, scheduler: Any, keep: bool, folder: Path | None, by_product: bool = False) -> Iterator[SpooledBook]:
     """Value a book, spooling its rejected rows and, with `keep`, its policies.
 
-    The spools last until the context ends.
+    With `by_product`, each policy's product is noted and totalled too. The spools last until the context ends.
     """
     with ExitStack() as spools:
-        policies, rejected = Spool(folder), Spool(folder)
-        for spool in (policies, rejected):
+        policies, rejected, labels = Spool(folder), Spool(folder), Spool(folder)
+        products = ProductTotals(run) if by_product else None
+        for spool in (policies, rejected, labels):
             spools.callback(spool.close)
         for results in run.values(dispatcher(scheduler)):
             policies.add(results.policies if keep else results.policies.clear())
             rejected.add(results.rejected)
+            if products:
+                products.add(results)
+                labels.add(results.analysed)
             del results  # before the next is made
         outcome = run.outcome()
         policies.columns = outcome.columns
-        yield SpooledBook(outcome, policies, rejected)
+        yield SpooledBook(outcome, policies, rejected, products, labels)

@@ -12,6 +12,8 @@ from ...solvers.engine import RunStats
 from ...specs.errors import ThieleError, show
 from ...specs.resolve.calendar import is_date_field
 from ..display.notes import RoutineNote
+from ..display.run_context import RunContext
+from ..provenance.provenance import Provenance
 from ..policy.ceded import GROSS_NOTE, Reinsurance
 from ..policy.figure_values import FigureRule, book_figures
 from ..policy.scenario_valuation import ScenarioValuation
@@ -47,6 +49,10 @@ class BookSummary:
     sources: dict[str, str]
     stats: dict[str, Any]
     reinsurance: Reinsurance | None  # None if no spec has a treaty
+    context: RunContext
+    file_name: str
+    spec_column: str | None
+    kinds: dict[str, dict[str, str]]  # of each spec's payments, by its label
     scenarios: ScenarioValuation | None = None  # None if no policy has economic scenarios
     percentiles: "pl.DataFrame | None" = None  # of the cash flows over the scenarios, if they are not grouped
 
@@ -120,8 +126,11 @@ class RunningTotals:
             if (error := usage.fault_of_spec()) is not None:
                 raise self.specs.lines[label].request.spec.locate(error)
 
-    def outcome(self) -> BookSummary:
-        """Give the summary of a finished run, and issue the warnings about its columns and rows."""
+    def outcome(self, source: Any) -> BookSummary:
+        """Give the summary of a finished run, and issue the warnings about its columns and rows.
+
+        `source` is the file or the frame of policies.
+        """
         requests = [line.request for line in self.specs.lines.values()]
         inputs = list(dict.fromkeys(path for request in requests for path in request.resources.inputs))
         product = ", ".join(dict.fromkeys(request.product.name for request in requests))
@@ -170,9 +179,21 @@ class RunningTotals:
             sources,
             plain_stats(self.stats, time.perf_counter() - self.began),
             ceded_columns(self.specs).summary(totals),
+            self._context(source, inputs, sources),
+            Path(self.specs.file.name).name,
+            self.specs.spec_column,
+            {label: usage.kinds for label, usage in self.usage.items()},
             scenarios,
             percentiles,
         )
+
+    def _context(self, source: Any, inputs: list[Path], sources: dict[str, str]) -> RunContext:
+        requests = {label: line.request for label, line in self.specs.lines.items()}
+        first, specs = next(iter(requests.values())), {label: each.spec for label, each in requests.items()}
+        provenance = Provenance.of(specs, first.basis, first.keywords, inputs).with_frames(policies=source)
+        provenance = provenance.with_settings(spec_column=self.specs.spec_column, reserve_floor=floor_asked(first))
+        dates = {day for usage in self.usage.values() for day in usage.valuation_dates}
+        return RunContext(provenance, inputs, sources, dates.pop() if len(dates) == 1 else None).from_today()
 
     def _scenarios(self) -> ScenarioValuation | None:
         """Give the book's results by scenario. A floor is on a policy's mean reserve, so it is in none."""

@@ -20,8 +20,8 @@ from ...specs.model.term_structure import BasisCurve
 from ...specs.resolve.basis_curves import basis_curve
 from ...specs.resolve.resources import Resources
 from ..display.charts import LineChart
-from ..output.documents.description import NumberStyle, ResultDocument, ResultTable
-from ..output.documents.writing import WritableResult
+from ..display.description import NumberStyle, ResultDocument, ResultTable
+from ..output.writable import WritableResult
 from ..output.recorded_warnings import recorded_warnings
 from ..policy.cohort import locate_errors
 

@@ -24,8 +24,8 @@ from ...specs.resolve.resolution import Resolution
 from ...specs.resolve.scope import Scope
 from ..display.charts import FROM_TODAY, LineChart, QuantileBand
 from ..output.content import ResultContent
-from ..output.documents.description import Headline, ResultDocument, ResultTable
-from ..output.documents.writing import WritableResult, content_of
+from ..display.description import Headline, ResultDocument, ResultTable
+from ..output.writable import WritableResult, content_of
 from ..output.files import write_files
 from ..policy.cohort import locate_errors
 from ..policy.request import ValuationRequest

@@ -19,7 +19,7 @@ _LAST_DAY = day_number(date.max)
 
 
 @dataclass(frozen=True)
-class Timeline:
+class PeriodCalendar:
     """The calendar of a result's times, in which the day `origin` is at the time `t`, in years."""
 
     origin: date
@@ -34,19 +34,19 @@ class Timeline:
         return pl.Series(DATE, known, nan_to_null=True).cast(pl.Int32).cast(pl.Date)
 
 
-def with_dates(rows: "pl.DataFrame", timeline: Timeline | None, time: str = "t") -> "pl.DataFrame":
-    """Add the column `date` after the column of times. Without either a timeline or times, nothing is added."""
-    if timeline is None or time not in rows.columns:
+def with_dates(rows: "pl.DataFrame", calendar: PeriodCalendar | None, time: str = "t") -> "pl.DataFrame":
+    """Add the column `date` after the column of times. Without either a calendar or times, nothing is added."""
+    if calendar is None or time not in rows.columns:
         return rows
-    dates = timeline.dates(rows[time].to_numpy()).alias(DATE_BESIDE_OWN if DATE in rows.columns else DATE)
+    dates = calendar.dates(rows[time].to_numpy()).alias(DATE_BESIDE_OWN if DATE in rows.columns else DATE)
     return rows.clone().insert_column(rows.columns.index(time) + 1, dates)
 
 
-def asked_dates(rows: "pl.DataFrame", dates: bool, timeline: Timeline | None) -> "pl.DataFrame":
+def asked_dates(rows: "pl.DataFrame", dates: bool, calendar: PeriodCalendar | None) -> "pl.DataFrame":
     """Add the column `date` if the caller has asked for `dates`, which needs a valuation date."""
-    if dates and timeline is None:
+    if dates and calendar is None:
         raise ThieleError(
             "dates need one valuation date. Add valuation_date = 2025-12-31 to [policy], or leave this out.",
             key="dates",
         )
-    return with_dates(rows, timeline) if dates else rows
+    return with_dates(rows, calendar) if dates else rows

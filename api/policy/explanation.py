@@ -12,6 +12,11 @@ from ...specs import limits
 from ...specs.errors import ThieleError, show
 from ...specs.model.expression import SAME_DATE
 from .cohort import locate_errors
+from ..display.description import Headline, ResultDocument
+from ..display.markup import years
+from ..display.notebook import DescribedResult
+from ..display.run_context import RunContext
+from .description import policy_context
 from .priced_policy import PricedPolicy, StateKey
 from .projections import check_frequency
 
@@ -23,7 +28,7 @@ FEWEST_SHOWN = 1e-6  # the table stops when no more are in force
 
 
 @dataclass(frozen=True)
-class Explanation:
+class Explanation(DescribedResult):
     """The reserve at `t` in `state`. A row by period is for each policy in force at its start."""
 
     t: float
@@ -33,6 +38,20 @@ class Explanation:
     # t, in_force, opening, premiums, expenses, benefits, interest, released, closing, difference
     periods: "pl.DataFrame" = field(repr=False)
     rates: "pl.DataFrame" = field(repr=False)  # t, rate, alone, expected
+    _context: RunContext = field(default_factory=RunContext, repr=False, compare=False)
+
+    def _document(self) -> ResultDocument:
+        context = self._context
+        return context.document(
+            "Explanation of the reserve",
+            f"At t = {years(self.t)}, in the state {self.state}, {context.on_basis}.",
+            [Headline("Reserve", self.reserve)],
+            [
+                context.table("periods", self.periods, note="Amounts are for each policy in force at the start."),
+                context.table("payments", self.payments),
+                context.table("rates", self.rates, workbook_only=True),
+            ],
+        )
 
 
 def explain(
@@ -60,7 +79,8 @@ def explain(
         }
     )
     name = policy.states[int(start.state[0])]
-    return Explanation(float(start.t[0]), name, float(signed.sum()), payments, periods, rates)
+    context = policy_context(policy).with_settings(t=t, state=state, stay=stay, frequency=frequency)
+    return Explanation(float(start.t[0]), name, float(signed.sum()), payments, periods, rates, context)
 
 
 def period_projection(

@@ -22,6 +22,10 @@ from .cohort import ValuationPlan, locate_errors
 from .explanation import period_projection
 from .premium_search import find_premium
 from .priced_policy import PricedPolicy, finite
+from ..display.description import ResultDocument
+from ..display.notebook import DescribedResult
+from .description import policy_context, policy_subject, solved_headlines
+from .profit_measures import profit_headlines, profit_measures
 from .reserves import check_zillmer
 
 if TYPE_CHECKING:
@@ -44,7 +48,7 @@ class ProfitOptions:
     frequency: float
 
 
-class ProfitTest:
+class ProfitTest(DescribedResult):
     """The profits of one policy. They fall at the ends of periods, after a first row for setting it up."""
 
     def __init__(self, policy: PricedPolicy, terms: ProfitOptions) -> None:
@@ -75,6 +79,18 @@ class ProfitTest:
             )
         self.npv = float(self._signature.discounted.sum())
         """Of the profits at the risk discount rate, on the valuation date."""
+        self._context = policy_context(policy).with_settings(**vars(terms))
+
+    def _document(self) -> ResultDocument:
+        policy, (measures, notes) = self._policy, profit_measures(self)
+        note = "Amounts are for each policy in force at the start of the period that ends on the row's date."
+        return self._context.document(
+            f"Profit test: {policy.product}",
+            policy_subject(policy, self._context),
+            [*solved_headlines(policy.solved), *profit_headlines(self, measures)],
+            [self._context.table("periods", self.periods, note=note)],
+            [*policy.notes, *notes],
+        )
 
     def __repr__(self) -> str:
         return f"<ProfitTest on {self.reserves} reserves, npv={self.npv:,.10g}>"

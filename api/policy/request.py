@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 from ...registry.plugins import default_registry
@@ -20,6 +21,7 @@ from ...specs.resolve.own_fields import OwnFields
 from ...specs.resolve.parameters import VariedAssumptions
 from ...specs.resolve.resolution import Resolution
 from ...specs.resolve.resources import Resources
+from ..provenance.provenance import Provenance
 from .cohort import ValuationPlan
 
 
@@ -52,6 +54,11 @@ class ValuationRequest:
         self._checked = False
         self._warned: set[str] = set()
         self._warn_of_hidden(settings)
+
+    @cached_property
+    def provenance(self) -> Provenance:
+        """The spec as it is run and its files, as they were when this was first asked for."""
+        return Provenance.of({"": self.spec}, self.basis, self.keywords, self.resources.inputs)
 
     def _warn_of_hidden(self, settings: Iterable[str]) -> None:
         """Warn of each setting of the main basis whose entry the chosen basis replaces."""

@@ -11,6 +11,9 @@ from numpy.typing import ArrayLike
 from ...specs.arrays import Floats
 from ...specs.errors import ThieleError
 from ...specs.language.spec import Spec
+from ..display.description import ResultDocument
+from ..display.notebook import DescribedResult
+from ..display.periods import asked_dates
 from . import (
     at_risk,
     chains,
@@ -24,9 +27,10 @@ from . import (
 from . import reinsurance as treaties
 from . import reserves as net_reserves
 from .at_risk import PremiumSplit
-from .ceded import Reinsurance, ceded_figures
+from .ceded import Reinsurance
 from .chains import StartStates, StatePath, States
 from .cohort import locate_errors
+from .description import describe_policy, policy_context
 from .distribution import Distribution
 from .explanation import Explanation
 from .figures import policy_figures
@@ -44,7 +48,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Valuation:
+class Valuation(DescribedResult):
     """One policy on one basis, as `value` gives it. Times are years since entry.
 
     A positive reserve is a liability. Where a method takes `t` and `state`, each defaults to the valuation's,
@@ -62,6 +66,7 @@ class Valuation:
         self.solved = policy.solved  # the value of each field that was given as "solve"
         self.present_values = policy.present_values  # by payment, on the valuation date
         self.sources, self.notes = dict(request.resources.sources), policy.notes
+        self._context = policy_context(policy)
 
     def __repr__(self) -> str:
         solved = "".join(f", {name}={figure:,.10g}" for name, figure in self.solved.items())
@@ -140,12 +145,13 @@ class Valuation:
         """The probability of being in the state, or any of a list, at `t`, seen from the valuation date."""
         return projections.probability(self._policy, t, state)
 
-    def cashflows(self, frequency: float = 1) -> "pl.DataFrame":
+    def cashflows(self, frequency: float = 1, *, dates: bool = False) -> "pl.DataFrame":
         """A table of each payment's expected amount, undiscounted, with `frequency` rows a year.
 
         A row has what is paid from its `t` until just before the next. Treaties add columns of reinsurance.
+        With `dates`, the column `date` has each period's first day, which needs a valuation date.
         """
-        return treaties.cashflows(self._policy, frequency)
+        return asked_dates(treaties.cashflows(self._policy, frequency), dates, self._context.calendar)
 
     def moves(self, frequency: float = 1) -> "pl.DataFrame":
         """The probability of each state at `t`, and the expected number of each move in (`t`, next `t`]."""
@@ -410,13 +416,9 @@ class Valuation:
 
         return plot(lambda: PolicyCharts(self._policy).overview())
 
-    def _repr_html_(self) -> str:
-        from ..display.tables import lone_figure, notebook_table, valued_on
-
-        solved = [(f"{name} (solved)", lone_figure(figure)) for name, figure in self.solved.items()]
-        title = f"{self.product}, {valued_on(self.duration, self.state)}"
-        figures = ceded_figures(self.reinsurance) | self.figures
-        return notebook_table(title, solved, self.present_values, self.reserve(), figures, self.notes)
+    def _document(self) -> ResultDocument:
+        results = self.reserve(), self.figures, self.reinsurance, self.scenarios
+        return describe_policy(self._policy, self._context, *results)
 
 
 def value(

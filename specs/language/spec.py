@@ -64,6 +64,11 @@ class Spec(Terms):
     # The values that were set for one run in place of those in the files, by dotted key.
     _settings: dict[str, Any] = PrivateAttr(default_factory=dict)
 
+    def __repr__(self) -> str:
+        file, _ = self.origin("")
+        bases = f", bases: {', '.join(self.bases)}" if self.bases else ""
+        return f"<Spec of {self.product}{f' from {file.name}' if file else ''}{bases}>"
+
     def origin(self, key: str) -> Origin:
         """The file that holds `key`, as an absolute path, and the key as that file has it."""
         return find_origin(self._origins, key)

@@ -1,6 +1,7 @@
 """Dates of birth, entry and valuation, turned into the ages and durations that they stand for."""
 
 from collections.abc import Callable, Iterable, Mapping
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,17 @@ class Calendar:
         lacking = np.isnan(self.derived[name].numbers)
         dates = (date for date in (*self._read_from[name], "entry_date") if date in self._from_file)
         return {date: lacking & np.isnan(self._days[date]) for date in dates}
+
+    def date_range(self, name: str) -> set[date]:
+        """Give the earliest and the latest of the dates in a field. The set is empty if there are none."""
+        days = self._days.get(name, np.array(np.nan))
+        ends = np.fmin.reduce(days, axis=None, initial=np.nan), np.fmax.reduce(days, axis=None, initial=np.nan)
+        return {to_date(day) for day in ends if not np.isnan(day)}
+
+    def single_date(self, name: str) -> date | None:
+        """Give the date in a field, or None if there is none or the policies differ in it."""
+        dates = self.date_range(name)
+        return dates.pop() if len(dates) == 1 else None
 
     def _read_column(self, name: str, column: Column) -> None:
         self._days[name] = column.numbers

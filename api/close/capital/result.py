@@ -10,7 +10,7 @@ import polars as pl
 from ....specs.language.regime import Regime
 from ...books.totals import BookSummary
 from ...display.charts import FROM_TODAY, BarChart, Chart
-from ...output.documents.description import (
+from ...display.description import (
     Headline,
     ResultDocument,
     ResultTable,
@@ -18,8 +18,8 @@ from ...output.documents.description import (
     WaterfallStep,
     in_words,
 )
-from ...output.documents.writing import WritableResult
-from ...output.workbook import SHEET_ROWS
+from ...output.writable import WritableResult
+from ...output.documents.cells import SHEET_ROWS
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ....specs.language.product import Product
 from ....specs.language.spec import Spec
 from ....specs.resolve.calendar import is_date_field
 from ....specs.resolve.names import mentions, own_names
-from ...output.report.wording import plain_data, written
+from ...provenance.spec_values import plain_data, written
 from ..movement.spec_changes import Place, SpecChanges
 
 KINDS = ("experience", "demographic", "financial", "amendment")

@@ -6,8 +6,8 @@ from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ...output.documents.description import Headline, ResultDocument, ResultTable, Waterfall, WaterfallStep
-from ...output.documents.writing import WritableResult
+from ...display.description import Headline, ResultDocument, ResultTable, Waterfall, WaterfallStep
+from ...output.writable import WritableResult
 
 if TYPE_CHECKING:
     import polars as pl

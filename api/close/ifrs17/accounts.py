@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 from ....solvers.close.ifrs17 import reconciliations
 from ....solvers.close.ifrs17.period import GroupClose
 from ....specs.errors import ThieleError, show
-from ...output.documents.description import ResultDocument
-from ...output.documents.writing import WritableResult
+from ...display.description import ResultDocument
+from ...output.writable import WritableResult
 from ...output.files import check_targets, replacing
 from .inputs import CloseInputs
 from .layout import describe

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from ...output.documents.description import (
+from ...display.description import (
     Headline,
     ResultDocument,
     ResultTable,

@@ -12,7 +12,7 @@ from ....specs.arrays import Floats
 from ...books.totals import BookSummary
 from ...display.markup import years
 from ...display.notes import RoutineNote
-from ...output.documents.description import (
+from ...display.description import (
     Headline,
     NumberStyle,
     ResultDocument,
@@ -22,8 +22,8 @@ from ...output.documents.description import (
     in_words,
     long_date,
 )
-from ...output.documents.writing import WritableResult
-from ...output.workbook import SHEET_ROWS
+from ...output.writable import WritableResult
+from ...output.documents.cells import SHEET_ROWS
 from ...policy.ceded import GROSS_NOTE
 from .chunk_work import CEDED, GROSS
 from .matching import MatchedBook

@@ -17,8 +17,8 @@ from ....specs.model.tables import CurvePoints
 from ....specs.model.term_structure import TermStructure
 from ....specs.resolve.calendar import is_date_field
 from ....specs.resolve.names import mentions
-from ...output.provenance import file_hashes
-from ...output.report.wording import plain_data, written
+from ...provenance.checksums import file_digest
+from ...provenance.spec_values import plain_data, written
 from ..curves import curve_of
 from .assumption_roles import ECONOMIC, EXPENSE, LAPSE, MORTALITY, AssumptionRoles
 
@@ -227,7 +227,7 @@ def _fingerprint(spec: Spec, place: Place, value: Any) -> object:
             file, _ = spec.origin(key)
             path = (file.parent if file else Path()) / os.path.expanduser(str(data).replace("\\", "/"))
             if path.suffix and os.path.isfile(path):
-                return list(file_hashes([path]).values())
+                return [file_digest(path)]
         return data
 
     if isinstance(value, Curve) and isinstance(value.curve, CurvePoints):

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterator
 
 from ...display.plain_text import columns, printable
-from .description import ResultDocument, ResultTable
+from ...display.description import ResultDocument, ResultTable
 
 _WIDTH = 110  # characters, past which a table's columns continue below it
 _MOST_ROWS = 200
@@ -28,6 +28,7 @@ def as_text(document: ResultDocument) -> str:
 
 def _blocks(table: ResultTable, money_places: int) -> Iterator[str]:
     """Yield the table in blocks of columns that a screen can hold, each of which repeats the rows' labels."""
+    table = table.for_reading()
     rows = [table.headings, *table.cells(money_places, _MOST_ROWS)]
     is_text = [table.style(name) is None for name in table.rows.columns]
     labels = is_text.index(False) if False in is_text else len(is_text)

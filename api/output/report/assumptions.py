@@ -8,7 +8,8 @@ from ....specs.resolve.fields import SOLVE, FieldFormula, is_birth_year_field
 from ....specs.resolve.names import BasisEntry, NamedAccount, NamedFormula, NamedTable
 from ...policy.cohort import ValuationPlan
 from ...policy.request import ValuationRequest
-from .wording import entry_conventions, listed, when, written
+from ...provenance.spec_values import written
+from .wording import entry_conventions, listed, when
 
 ListingRow = tuple[str, ...]
 

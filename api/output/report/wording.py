@@ -137,11 +137,6 @@ def when(item: Payment | Transition | Account | Update, fields: Fields) -> str:
     return f"{text[0].upper()}{text[1:]}."
 
 
-def left_out(rejected: int, valued: int) -> str:
-    """Say how many policies the totals leave out."""
-    return f"The totals leave out {rejected:,} of {rejected + valued:,} policies, which could not be valued."
-
-
 def source_of(spec: Spec) -> str:
     """Say which file a spec is from, or that it was given in Python."""
     own, _ = spec.origin("")

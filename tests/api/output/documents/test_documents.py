@@ -11,7 +11,7 @@ import pytest
 from pages import Page
 
 from thiele import ThieleError
-from thiele.api.output.documents.description import (
+from thiele.api.display.description import (
     Headline,
     ResultDocument,
     ResultTable,
@@ -19,7 +19,7 @@ from thiele.api.output.documents.description import (
     WaterfallStep,
 )
 from thiele.api.output.documents.page import axis_range
-from thiele.api.output.documents.writing import WritableResult
+from thiele.api.output.writable import WritableResult
 
 AWKWARD = ["=1+1", "<script>alert(1)</script>", "<r>x</r>", "a\x1b[2Jb"]
 ROWS = pl.DataFrame(
