@@ -152,9 +152,14 @@ class ResultDocument:
     with_cents: bool = False
 
     @property
+    def made_from(self) -> Provenance:
+        """What the result was made from."""
+        return self.provenance or Provenance().with_files(self.inputs)
+
+    @property
     def record(self) -> Record:
         """The record of how the result was made."""
-        return (self.provenance or Provenance().with_files(self.inputs)).record
+        return self.made_from.record
 
     def basis_table(self) -> ResultTable | None:
         """Give the entries of the basis that was valued on, or None if no spec has any.

@@ -2,15 +2,19 @@
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any, BinaryIO
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
 
 from ..display.tables import split_totals
 from ..policy.ceded import Reinsurance, ceded_names
 from ..policy.projections import caveats, reserve_table
 from ..policy.valuation import Valuation
-from .workbook import record_sheets
+from ..provenance.provenance import Provenance
+from ..display.description import NumberStyle, ResultDocument, ResultTable, style_by_size
+from ..display.periods import with_dates
+from ..display.run_context import RunContext, data_table
 
 if TYPE_CHECKING:
     import polars as pl
@@ -24,19 +28,50 @@ _TEXT_ROWS = 100_000  # written out at a time
 class ResultContent:
     """One result in each shape that it can be written in. The large shapes are made only when asked for.
 
-    `summary` is for the terminal, `document` for JSON, `rows` for CSV and Parquet, and `sheets` for a
-    workbook.
+    `summary` is for the terminal, `document` for JSON, and `rows` for CSV and Parquet. `describe` gives what
+    a workbook and a page show. Plain rows have None for it, and their workbook is the table that
+    `lone_sheet` makes of them. JSON has the record of `provenance`, unless that is None.
     """
 
     summary: Mapping[str, Any]
     document: Callable[[], object]
     rows: "Callable[[], pl.DataFrame]"
-    sheets: "Callable[[], Mapping[str, pl.DataFrame]]"
+    describe: Callable[[], ResultDocument] | None
+    provenance: Provenance | None = None
     # Where the rows are too many to hold: they, and the lists that end the document or, under "", are it.
     batches: "Iterable[pl.DataFrame] | None" = None
     lists: "Mapping[str, Iterable[pl.DataFrame]]" = field(default_factory=dict)
-    # By a file's ending, what writes a format that the result lays out itself.
-    writers: Mapping[str, Callable[[BinaryIO], None]] = field(default_factory=dict)
+    lone_sheet: "Callable[[pl.DataFrame], ResultTable]" = partial(data_table, "Rows")
+
+    def with_record(self, data: object) -> object:
+        """Add the key "record" to what is to be written as JSON."""
+        if self.provenance is None or not isinstance(data, Mapping):
+            return data
+        return {**data, "record": self.provenance.record.to_dict()}
+
+    def with_tables(self, tables: Callable[[], Sequence[ResultTable]]) -> Self:
+        """Add tables to the workbook and the page, before any rejected rows."""
+
+        def extended(document: ResultDocument) -> ResultDocument:
+            last = [table for table in document.tables if table.title == "Rejected"]
+            first = [table for table in document.tables if table.title != "Rejected"]
+            return replace(document, tables=[*first, *tables(), *last])
+
+        return self._changed(extended)
+
+    def with_remarks(self, warnings: Sequence[str], notes: Sequence[str] = ()) -> Self:
+        """Add to the workbook and the page those warnings and notes that they do not have yet."""
+        return self._changed(
+            lambda document: replace(
+                document,
+                warnings=list(dict.fromkeys([*document.warnings, *warnings])),
+                notes=list(dict.fromkeys([*document.notes, *notes])),
+            )
+        )
+
+    def _changed(self, change: Callable[[ResultDocument], ResultDocument]) -> Self:
+        describe = self.describe
+        return self if describe is None else replace(self, describe=lambda: change(describe()))
 
     def in_batches(self) -> "Iterable[pl.DataFrame]":
         """Give the rows as frames, each of which fits in memory."""
@@ -80,15 +115,25 @@ def of_valuation(valuation: Valuation) -> ResultContent:
         )
         return pl.DataFrame(figures, schema=schema, orient="row")
 
-    def sheets() -> "dict[str, pl.DataFrame]":
+    def describe() -> ResultDocument:
         import polars as pl
 
+        document, context = valuation._document(), valuation._context
         time = "t (years)" if "t" in states else "t"
-        reserves = pl.DataFrame({time: times, **by_state}, nan_to_null=True)
-        figures = {"Summary": _summary_sheet(summary), "Reserves": reserves}
-        return {**figures, "Cash flows": valuation.cashflows(), **record_sheets(valuation)}
+        reserves = with_dates(pl.DataFrame({time: times, **by_state}, nan_to_null=True), context.calendar, time)
+        tables = [
+            _summary_sheet(summary),
+            data_table("Reserves", reserves, {**dict.fromkeys(states, "money"), time: "years"}),
+            flow_table(valuation.cashflows(), context),
+        ]
+        return replace(document, tables=[*document.tables, *tables])
 
-    return ResultContent(summary, lambda: summary, rows, sheets)
+    return ResultContent(summary, lambda: summary, rows, describe, valuation._context.provenance)
+
+
+def flow_table(flows: "pl.DataFrame", context: RunContext) -> ResultTable:
+    """Describe cash flows, with their dates if there is a valuation date. A payment may have any name."""
+    return context.table("cash_flows", flows, {name: "money" for name in flows.columns if name != "t"})
 
 
 def of_book(
@@ -114,18 +159,23 @@ def of_book(
         **({"stats": outcome.stats} if stats else {}),
     }
 
-    def sheets() -> "dict[str, pl.DataFrame]":
-        asked = {"Groups": outcome.groups, "Cash flows": outcome.cashflows}
-        return {
-            "Policies": book.policies.whole(),
-            "Summary": _summary_sheet(summary),
-            **{name: rows for name, rows in asked.items() if rows is not None},
-            "Rejected": book.rejected.whole(),
-            **record_sheets(outcome),
-        }
+    def describe() -> ResultDocument:
+        from ..books.description import describe_book, figure_styles
 
-    lists = {"rows": book.policies, "rejected_rows": book.rejected}
-    return ResultContent(summary, lambda: summary, book.policies.whole, sheets, book.policies, lists)
+        document = describe_book(outcome, book.products, further)
+        frames = {"Policies": book.labelled_policies(), "Groups": outcome.groups}
+        tables = [
+            data_table(title, rows, figure_styles(rows, outcome), workbook_only=True)
+            for title, rows in frames.items()
+            if rows is not None
+        ]
+        tables.insert(1, _summary_sheet(summary))
+        tables += [] if outcome.cashflows is None else [flow_table(outcome.cashflows, outcome.context)]
+        tables.append(data_table("Rejected", book.rejected.whole(), workbook_only=not outcome.rejected))
+        return replace(document, tables=[*document.tables, *tables])
+
+    lists, provenance = {"rows": book.policies, "rejected_rows": book.rejected}, outcome.context.provenance
+    return ResultContent(summary, lambda: summary, book.policies.whole, describe, provenance, book.policies, lists)
 
 
 def of_rows(sheet: str, batches: "Iterable[pl.DataFrame]") -> ResultContent:
@@ -136,7 +186,7 @@ def of_rows(sheet: str, batches: "Iterable[pl.DataFrame]") -> ResultContent:
 
         return pl.concat(list(batches))
 
-    return ResultContent({}, list, whole, lambda: {sheet: whole()}, batches, {"": batches})
+    return ResultContent({}, list, whole, None, None, batches, {"": batches}, partial(data_table, sheet))
 
 
 def _reinsurance_entry(reinsurance: Reinsurance | None) -> dict[str, Any]:
@@ -153,7 +203,8 @@ def _reinsurance_figures(summary: Mapping[str, Any]) -> list[tuple[str, str, flo
     ]
 
 
-def _summary_sheet(summary: Mapping[str, Any]) -> "pl.DataFrame":
+def _summary_sheet(summary: Mapping[str, Any]) -> ResultTable:
+    """List a valuation's figures by kind and name, for programs to read."""
     import polars as pl
 
     supplier = " ".join(summary["plugin"].values()).strip()
@@ -172,7 +223,12 @@ def _summary_sheet(summary: Mapping[str, Any]) -> "pl.DataFrame":
         *_reinsurance_figures(summary),
     ]
     schema = pl.Schema({"kind": pl.String(), "name": pl.String(), "value": pl.Float64()})
-    return pl.DataFrame(figures, schema=schema, orient="row")
+    styles: list[NumberStyle] = [
+        "count" if kind == "policies" else style_by_size([x]) if kind in ("solved", "figure") else "money"
+        for kind, _, x in figures
+    ]
+    rows = pl.DataFrame(figures, schema=schema, orient="row")
+    return data_table("Summary", rows, workbook_only=True, row_styles=styles)
 
 
 def as_json(document: object) -> str:
@@ -185,13 +241,13 @@ def json_pieces(content: ResultContent) -> Iterator[str]:
     if "" in content.lists:
         yield from _json_list(content.lists[""], "")
     elif content.lists:
-        yield as_json(content.document()).removesuffix("\n}")
+        yield as_json(content.with_record(content.document())).removesuffix("\n}")
         for name, batches in content.lists.items():
             yield f',\n  "{name}": '
             yield from _json_list(batches, "  ")
         yield "\n}"
     else:
-        yield as_json(content.document())
+        yield as_json(content.with_record(content.document()))
 
 
 def _json_list(batches: "Iterable[pl.DataFrame]", indent: str) -> Iterator[str]:

@@ -15,21 +15,20 @@ from ...specs.errors import ThieleError
 from ...specs.language.spec import Spec
 from ...specs.resolve.named_files import named_files
 from .content import ResultContent, csv_pieces, json_pieces
-from .workbook import write_workbook
+
+ROW_ENDINGS = (".csv", ".json", ".parquet", ".xlsx")  # of the files that can hold plain rows
+ENDINGS = (*ROW_ENDINGS, ".html", ".htm")
 
 
 def write_files(files: Mapping[Path, ResultContent], inputs: Iterable[Path]) -> None:
     """Write each content in the format of its path's ending. If one fails, none replaces an earlier file."""
     for path, content in files.items():
-        _check_ending(path, list({**_WRITERS, **content.writers}))
+        _check_ending(path, ENDINGS if content.describe else ROW_ENDINGS)
     check_targets(list(files), inputs, [path.suffix.lower() for path in files])
     with ExitStack() as drafts:
         for path, content in files.items():
             file = drafts.enter_context(replacing(path))
-            if (ending := path.suffix.lower()) in content.writers:
-                content.writers[ending](file)
-            else:
-                _WRITERS[ending](content, file)
+            _WRITERS[path.suffix.lower()](content, file)
             file.flush()
             os.fsync(file.fileno())  # a full disk may show only now
 
@@ -38,7 +37,7 @@ def check_targets(
     targets: Sequence[Path], inputs: Iterable[Path], endings: Sequence[str] = (), specs: Iterable[Spec] = ()
 ) -> None:
     """Refuse paths that results cannot be written to, and any of the `inputs` or a file that `specs` name."""
-    inputs, endings = list(inputs), endings or list(_WRITERS)
+    inputs, endings = list(inputs), endings or ROW_ENDINGS
     named = [file for spec in specs if targets for file in named_files(spec, default_registry())]
     for number, path in enumerate(targets):
         if any(_same_file(path, read) for read in (*inputs, *named)):
@@ -114,9 +113,27 @@ def _write_parquet(content: ResultContent, file: BinaryIO) -> None:
         raise OSError(str(error)) from None
 
 
+def _write_workbook(content: ResultContent, file: BinaryIO) -> None:
+    from .documents.sheets import write_lone_sheet, write_workbook
+
+    if content.describe is None:
+        write_lone_sheet(content.lone_sheet(content.rows()), file)
+    else:
+        write_workbook(content.describe(), file)
+
+
+def _write_page(content: ResultContent, file: BinaryIO) -> None:
+    from .documents.page import as_page
+
+    assert content.describe is not None
+    file.write(as_page(content.describe()).encode())
+
+
 _WRITERS: dict[str, Callable[[ResultContent, BinaryIO], None]] = {
     ".csv": _write_csv,
     ".json": _write_json,
     ".parquet": _write_parquet,
-    ".xlsx": lambda content, file: write_workbook(content.sheets(), file),
+    ".xlsx": _write_workbook,
+    ".html": _write_page,
+    ".htm": _write_page,
 }

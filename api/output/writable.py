@@ -7,26 +7,22 @@ from datetime import date
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any
 
-from ....specs.errors import ThieleError, show
-from ....specs.language.spec import Spec
-from ..content import ResultContent
-from ..files import check_targets, write_files
-from .description import ResultDocument
-from .page import as_page, for_notebook
-from .sheets import write_document_workbook
-from .text import as_text
+from ...specs.errors import ThieleError, show
+from ...specs.language.spec import Spec
+from ..display.description import ResultDocument
+from ..display.notebook import DescribedResult
+from .content import ResultContent
+from .documents.text import as_text
+from .files import ENDINGS, check_targets, write_files
 
-ENDINGS = (".csv", ".json", ".parquet", ".xlsx", ".html", ".htm")
+if TYPE_CHECKING:
+    import polars as pl
 
 
-class WritableResult(ABC):
-    """A result that prints as tables, shows in a notebook and can be written to files."""
-
-    @abstractmethod
-    def _document(self) -> ResultDocument:
-        """Describe the result."""
+class WritableResult(DescribedResult):
+    """A result that also prints as tables and can be written to files."""
 
     def write(self, *paths: str | PathLike[str]) -> None:
         """Write the result to each path, in the format of its ending: .xlsx, .html, .json, .csv or .parquet.
@@ -42,9 +38,6 @@ class WritableResult(ABC):
     def __str__(self) -> str:
         return as_text(self._document())
 
-    def _repr_html_(self) -> str:
-        return for_notebook(self._document())
-
 
 def check_document_targets(targets: Iterable[Path], inputs: Iterable[Path], specs: Iterable[Spec]) -> None:
     """Refuse, before a long run, paths that a document cannot be written to or that are among its inputs."""
@@ -58,21 +51,10 @@ def content_of(document: ResultDocument) -> ResultContent:
         closing = {"warnings": document.warnings, "notes": document.notes}
         return _plain({"valuation_date": document.valuation_date, **document.data, **closing})
 
-    def write_page(file: BinaryIO) -> None:
-        file.write(as_page(document).encode())
+    def rows() -> "pl.DataFrame":
+        return document.tables[0].rows if document.rows is None else document.rows
 
-    writers: dict[str, Callable[[BinaryIO], None]] = {
-        ".xlsx": partial(write_document_workbook, document),
-        ".html": write_page,
-        ".htm": write_page,
-    }
-    return ResultContent(
-        {},
-        as_data,
-        lambda: document.tables[0].rows if document.rows is None else document.rows,
-        dict,
-        writers=writers,
-    )
+    return ResultContent({}, as_data, rows, lambda: document, document.made_from)
 
 
 def _plain(value: Any) -> Any:

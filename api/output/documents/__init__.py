@@ -1,5 +1,4 @@
-"""One writer for any result that can be described as headline figures, tables and charts.
+"""The layouts of any result that has described itself as a `ResultDocument`.
 
-A result describes itself as a `ResultDocument`. `text`, `page` and `sheets` lay that out for a terminal, a
-browser and a spreadsheet, and `writing` chooses among them and adds JSON, CSV and Parquet.
+`text`, `page` and `sheets` lay it out for a terminal, a browser and a spreadsheet.
 """

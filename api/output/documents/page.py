@@ -1,79 +1,36 @@
-"""A result as HTML: a page that stands alone, and the smaller form that a notebook shows."""
+"""A result as an HTML page that stands alone."""
 
 from importlib.util import find_spec
 from xml.etree.ElementTree import Element
 
-from ...display import notes
-from ...display.markup import aside, element, html, table
+from ...display.description import ResultDocument, Waterfall
+from ...display.markup import aside, element
 from ...display.precision import amount
-from ...display.tables import MOST_ROWS
-from ..provenance import engine_version, file_hashes
-from ..report.page import Page, listing, pair
-from .description import ResultDocument, ResultTable, Waterfall
+from .layout import Page, listing, pair
 
-_NOTEBOOK_ROWS = 60
 _LEAST_BAR = 0.25  # a bar of totals keeps this share of the changes' range when the axis is cut
 
 
 def as_page(document: ResultDocument) -> str:
     """Write one HTML page, which runs no script and fetches nothing."""
-    page, money_places = Page(document.heading, document.subject), document.money_places()
-    page.headline(document.headline_texts(), document.warnings, ())
+    page = Page(document)
     for waterfall in document.waterfalls:
-        page.section(waterfall.title, *_waterfall(waterfall, money_places))
+        page.section(waterfall.title, *_waterfall(waterfall, page.money_places))
     for shown in document.shown_tables:
-        page.section(shown.title, *_table(shown, money_places, MOST_ROWS))
+        page.section(shown.title, *page.table(shown))
     if document.charts and find_spec("matplotlib") is not None:
         page.section("Charts", pair(*map(page.chart, document.charts)))
     elif document.charts:
         page.section("Charts", aside("The charts need matplotlib. Run: pip install matplotlib"))
-    if document.notes:
-        page.section("Notes", *(element("div", note, class_="note") for note in document.notes))
-    page.section(
-        "Record",
-        element("p", f"Made with {engine_version()}."),
+    page.notes()
+    basis = document.basis_table()
+    assumptions = [
+        *listing("Basis", ("Assumption", "Value"), basis.rows.rows() if basis else [], "lt"),
         *listing("Sources", ("Key", "Source"), list(document.sources.items()), "lt"),
-        *listing("Inputs", ("Input", "SHA-256"), list(file_hashes(document.inputs).items()), "tc"),
-    )
-    return page.html()
-
-
-def for_notebook(document: ResultDocument) -> str:
-    """Write the HTML that a notebook shows. It has no styles but alignment, so that it suits any theme."""
-    parts = [element("h4", document.heading), aside(document.subject)]
-    parts += [element("p", element("strong", "Warning: "), text) for text in document.warnings]
-    if headlines := document.headline_texts():
-        parts.append(table(("Figure", "Value"), headlines, "ln"))
-    for shown in document.shown_tables:
-        parts += [element("h5", shown.title), *_table(shown, document.money_places(), _NOTEBOOK_ROWS)]
-    parts += map(aside, notes.shortened(document.notes, "The result's notes say more."))
-    # These classes stop Jupyter from reading text between dollar signs as mathematics.
-    whole = element("div", *parts, class_="tex2jax_ignore mathjax_ignore")
-    for row in whole.iter("tr"):
-        for cell in row:
-            weight = ";font-weight:bold" if row.get("class") == "total" else ""
-            cell.set("style", f"text-align:{'right' if cell.get('class') == 'n' else 'left'}{weight}")
-    return html(whole)
-
-
-def _table(shown: ResultTable, money_places: int, most_rows: int) -> list[Element]:
-    """Make a table's element, followed by its remarks."""
-    is_text = [shown.style(name) is None for name in shown.rows.columns]
-    cells = shown.cells(money_places, most_rows)
-    is_prose = [any(len(row[place]) > 60 for row in cells) for place in range(len(is_text))]
-    layout = "".join(
-        "t" if prose else "l" if text else "n" for text, prose in zip(is_text, is_prose, strict=True)
-    )
-    made = table(shown.headings, cells, layout)
-    made.set("class", f"{made.get('class')} result")
-    totals = shown.total_rows
-    for position, row in enumerate(made.findall(".//tbody/tr")):
-        if position in totals:
-            row.set("class", "total")
-    remarks = [shown.note] if shown.note else []
-    if shown.rows.height > most_rows:
-        remarks.append(f"These are the first {most_rows:,} of {shown.rows.height:,} rows.")
-    return [made, *map(aside, remarks)]
+    ]
+    if assumptions:
+        page.section("Assumptions", *assumptions)
+    return page.finish()
 
 
 def _waterfall(waterfall: Waterfall, money_places: int) -> list[Element]:

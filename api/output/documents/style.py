@@ -11,7 +11,7 @@ h2 { font-size: 1.25em; margin: 2em 0 .7em; padding-bottom: .25em; border-bottom
 h3, figcaption { font-size: 1em; font-weight: 600; margin: 1.5em 0 .3em; }
 h2 + h3, figcaption, .pair h3 { margin-top: 0; }
 h2, h3 { break-after: avoid; }
-header > p { margin: .3em 0 0; color: var(--soft); }
+header > p { margin: .3em 0 .7em; color: var(--soft); }
 .aside { color: var(--soft); font-size: .87em; margin: .4em 0; }
 .tiles { display: flex; flex-wrap: wrap; gap: .7em; margin: 1.3em 0; }
 .tiles div { flex: 1 1 auto; min-width: 9em; padding: .7em 1em; border-radius: 6px; background: var(--wash); }
@@ -58,8 +58,14 @@ code.short { white-space: nowrap; }
 code.long { display: inline-block; min-width: 12em; }
 .pair .word { display: inline; overflow-wrap: anywhere; }
 section:last-of-type code { white-space: nowrap; }
+.fingerprint code { white-space: normal !important; }
+details { margin: .6em 0; }
+summary { cursor: pointer; }
+pre { margin: .4em 0; padding: .7em; font-size: .85em; white-space: pre-wrap; background: var(--wash); }
+.numbers th:first-child, .numbers td:first-child { position: sticky; left: 0; background: #fff; }
 .result table { width: auto; min-width: min(100%, 34rem); }
 .result .word { max-width: 28em; }
+.pair .result table { width: 100%; }
 .result th.n .word { max-width: 9em; }
 .waterfall { margin: 0; padding: 0; font-size: .93em; break-inside: avoid; }
 .waterfall li { display: grid; grid-template-columns: 17em 9em 1fr; gap: 0 1.2em; align-items: center;

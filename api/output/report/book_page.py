@@ -2,27 +2,29 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
-
-import polars as pl
 
 from ....specs.errors import ThieleError, show
 from ....specs.resolve.fields import Fields
-from ...books.chunk_values import GROUP_SIZE
-from ...books.reserve_floors import FLOORED, FlooredRequest
+from ...books.description import by_product_alone, describe_book, figure_styles, groups_with_total
+from ...books.product_totals import ProductTotals
+from ...books.reserve_floors import FlooredRequest
 from ...books.run import BookRun
 from ...display.charts import FROM_TODAY, book_charts
 from ...display.markup import aside, element, table
-from ...display.precision import amount, decimals_for
-from ...display.tables import MOST_ROWS, group_tables, named_figures, present_values, split_totals
+from ...display.run_context import data_table
+from ...display.tables import MOST_ROWS, group_tables, turned_table
 from ...policy.ceded import ceded_names
 from ...policy.cohort import ValuationPlan
+from ...provenance.spec_values import written
+from ..documents.layout import pair
 from .assumptions import Assumptions
 from .graph import StateDiagram
-from .page import Page, pair, titled
-from .reinsurance import add_reinsurance, reinsurance_tiles
-from .wording import left_out, source_of, written
+from .page import ValuationPage
+from .reinsurance import add_reinsurance
+from .scenarios import add_scenarios
+from .wording import source_of
 
 _SAMPLE = 50_000  # rows from which a column to group by is chosen
 _MOST_GROUPS = 30
@@ -67,7 +69,9 @@ class ValuedBook:
             run.totals.user_chose_groups = False
         self.rejected: list[tuple[Any, ...]] = []
         self.causes = Counter[str]()
+        self.products = ProductTotals(run)
         for results in run.values():
+            self.products.add(results)
             self.rejected += results.rejected.head(MOST_ROWS - len(self.rejected)).rows()
             self.causes.update(dict(results.rejected["cause"].value_counts(sort=True).iter_rows()))
         self.outcome = run.outcome()
@@ -96,29 +100,11 @@ def _natural_group(run: BookRun) -> str | None:
     return min(few, key=lambda n: (usual.index(n) if n in usual else len(usual), counts[n]), default=None)
 
 
-def book_page(book: ValuedBook, subject: str, warnings: list[str]) -> Page:
-    """Lay out the page of a book. `subject` is the sentence that names its specs and basis."""
+def book_page(book: ValuedBook, warnings: list[str]) -> ValuationPage:
+    """Lay out the page of a book."""
     summary, column = book.outcome, book.run.specs.spec_column
-    page = Page(
-        f"Valuation: {summary.product}", f"The policies in {Path(book.run.file.name).name}. {subject}"
-    )
-    reinsurance, ceded = summary.reinsurance, ceded_names(summary.reinsurance)
-    reserve, (values, figures) = summary.totals["reserve"], split_totals(summary.totals, ceded)
-    places = decimals_for([reserve, *values.values()])
-    tiles = [
-        ("Total gross reserve" if reinsurance else "Total reserve", amount(reserve, places)),
-        *reinsurance_tiles(reinsurance, places),
-        ("Policies valued", f"{summary.valued:,}"),
-        ("Rejected", f"{summary.rejected:,}"),
-    ]
-    if FLOORED in figures and any(request.floor is not None for request in book.requests.values()):
-        tiles.insert(
-            1, ("Total floored reserve", amount(figures[FLOORED], decimals_for([reserve, *values.values()])))
-        )
-    if summary.rejected:
-        warnings = [left_out(summary.rejected, summary.valued), *warnings]
-    page.headline(tiles, warnings, summary.notes)
-
+    document = describe_book(summary, book.products)
+    page = ValuationPage(replace(document, warnings=[*document.warnings, *warnings]))
     assumed = {
         label: Assumptions(request, request.plans, book.run.totals.usage[label].sources)
         for label, request in book.requests.items()
@@ -130,20 +116,22 @@ def book_page(book: ValuedBook, subject: str, warnings: list[str]) -> Page:
     }
     if summary.valued:
         premiums = _premiums(assumed)
-        totals = titled("Total present values", present_values(values, premiums, reserve))
-        named = titled("Figures", named_figures(figures)) if figures else None
         if column is None:
-            page.section("Results", pair(element("div", totals, named, class_="stack"), graphs[""]))
+            page.section("Results", pair(page.tables("Present values", "Figures"), graphs[""]))
         else:
-            page.section("Results", pair(totals, named))
-        assert summary.cashflows is not None
-        if reinsurance:
-            add_reinsurance(page, reinsurance, summary.cashflows, FROM_TODAY)
-        charts = book_charts(summary.cashflows.drop(ceded), premiums)
-        page.section("Projection", pair(*map(page.chart, charts)))
+            totals = pair(page.tables("Present values"), page.tables("Figures"))
+            page.section("Results", element("div", page.tables("Totals by product"), totals, class_="stack"))
         _groups(page, book)
+        assert summary.cashflows is not None
+        if summary.scenarios and summary.percentiles is not None:
+            add_scenarios(page, summary.scenarios, summary.percentiles)
+        if summary.reinsurance:
+            add_reinsurance(page, summary.reinsurance, summary.cashflows, summary.context, FROM_TODAY)
+        charts = book_charts(summary.cashflows.drop(ceded_names(summary.reinsurance)), premiums)
+        page.section("Projection", pair(*map(page.chart, charts)))
     if summary.rejected:
         _rejected(page, book)
+    page.notes()
     for label, assumptions in assumed.items():
         if column is None:
             page.assumptions(assumptions, book.from_file(label))
@@ -175,23 +163,25 @@ def _premiums(assumed: Mapping[str, Assumptions]) -> set[str]:
     return set(premiums)
 
 
-def _groups(page: Page, book: ValuedBook) -> None:
+def _groups(page: ValuationPage, book: ValuedBook) -> None:
     summary, count = book.outcome, len(book.run.outputs.by)
     if summary.groups is None:
         page.section("Totals by group", aside("No column has only a few values. Name one with --by COLUMN."))
         return
-    labels = summary.groups.columns[:count]
-    total = {**dict.fromkeys(labels, " "), labels[0]: "Total", GROUP_SIZE: summary.valued, **summary.totals}
-    rows = pl.concat([summary.groups.head(MOST_ROWS), pl.DataFrame([total], schema=summary.groups.schema)])
+    rows = groups_with_total(summary, summary.groups.head(MOST_ROWS))
+    styles = figure_styles(rows, summary)
+    if by_product_alone(summary):
+        page.section("Figures by product", *page.table(turned_table(rows, styles)))
+        return
     more = f"The first {MOST_ROWS:,} of {len(summary.groups):,} groups; the total is of them all."
     page.section(
         "Totals by group",
         aside(more) if len(summary.groups) > MOST_ROWS else None,
-        element("div", *group_tables(rows, count), class_="stack"),
+        element("div", *group_tables(data_table("", rows, styles), count, page.money_places), class_="stack"),
     )
 
 
-def _rejected(page: Page, book: ValuedBook) -> None:
+def _rejected(page: ValuationPage, book: ValuedBook) -> None:
     rows = [(str(row), name, cause) for row, name, cause in book.rejected]
     parts = [table(("Row", "Id", "Cause"), rows, "llt")]
     if book.outcome.rejected > _MOST_CAUSES:

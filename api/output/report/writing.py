@@ -18,9 +18,7 @@ from ...policy.cohort import locate_errors
 from ...policy.loading import SpecSource
 from ...policy.valuation import Valuation
 from ..files import check_targets, replacing
-from ..provenance import file_hashes, software
 from ..recorded_warnings import recorded_warnings
-from .wording import frame_hash, left_out, plain_data, source_of
 
 _ENDINGS = (".html", ".htm")
 
@@ -73,7 +71,7 @@ def write_report(
     """Do the work of `report`, but give back what is to be said of rejected rows, and do not warn of it."""
     need_matplotlib("a report")
     from .book_page import BookRequest, ValuedBook, book_page
-    from .page import Provenance
+    from ...books.description import left_out
     from .policy_page import policy_page
 
     need_book(policies, by=by or None, spec_column=spec_column or None, reserve_floor=floor)
@@ -85,38 +83,18 @@ def write_report(
         for label, spec in specs.items():
             with locate_errors(spec):
                 requests[label] = BookRequest(spec, basis, fields, floor)
-        subject = (
-            source_of(specs[""]) if spec_column is None else f"Each row's spec is chosen by {spec_column}"
-        )
-        subject += f", on the basis {basis}." if basis else "."
         with locate_errors(specs[""]) if spec_column is None else nullcontext():
             if policies is None:
                 valuation = Valuation(requests[""])
-                page, done = policy_page(valuation, subject, warned()), ReportNotes(valuation.notes, "")
-                plugin, inputs = valuation.plugin, valuation.inputs
+                page, done = policy_page(valuation, warned()), ReportNotes(valuation.notes, "")
             else:
                 book = ValuedBook(requests, policies, spec_column, by)
-                page, summary = book_page(book, subject, warned()), book.outcome
+                page, summary = book_page(book, warned()), book.outcome
                 done = ReportNotes(
                     summary.notes, left_out(summary.rejected, summary.valued) if summary.rejected else ""
                 )
-                plugin, inputs = summary.plugin, summary.inputs
-    hashes = file_hashes(inputs) | _python_hashes(source if spec_column is not None else {"": source}, specs)
-    if policies is not None and not in_file:
-        hashes["The frame of policies, as CSV"] = frame_hash(policies)
-    text = page.finish(Provenance(software(plugin), hashes))
-    check_targets([out], inputs, _ENDINGS)
+    text = page.finish()
+    check_targets([out], page.document.inputs, _ENDINGS)
     with replacing(out) as file:
         file.write(text.encode())
     return done
-
-
-def _python_hashes(sources: Any, specs: Mapping[str, Spec]) -> dict[str, str]:
-    """A spec from Python has a hash of its own, since any file may have changed since it was read."""
-    hashes = {}
-    for source, (label, spec) in zip(sources.values(), specs.items(), strict=True):
-        if not isinstance(source, str | PathLike):
-            text = toml_value(plain_data(spec)).encode(errors="backslashreplace")
-            name = f"The spec for {label}" if label else "The spec"
-            hashes[f"{name}, as given in Python"] = hashlib.sha256(text).hexdigest()
-    return hashes
