@@ -37,7 +37,7 @@ from .schema import schema
 from .sensitivity import sensitivity
 from .service import service
 from .table import table
-from .text import echo, tell
+from .text import echo, tell, tell_warning, warnings_told
 from .value import value
 
 BAD_INPUT = 2
@@ -90,7 +90,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # TOML, JSON and CSV that are piped to a file
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: tell(f"warning: {message}")
+        warnings_told.clear()
+        warnings.showwarning = lambda message, *_: tell_warning(str(message))
         try:
             with clock.running():
                 app(arguments, prog_name="thiele")

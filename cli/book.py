@@ -14,7 +14,7 @@ from .options import refuse
 from .progress import bar
 from .rejections import list_rejected, rejected_file
 from .summary import book_text, stats_text
-from .text import echo, tell, tell_notes
+from .text import echo, tell, tell_notes, tell_warning, warnings_told
 
 if TYPE_CHECKING:
     import polars as pl
@@ -45,6 +45,7 @@ class BookOptions:
     stats: bool | None
     by_scenario: Path | None
     percentiles: Path | None
+    dates: bool | None
 
     @property
     def scenario_flags(self) -> dict[str, Path | None]:
@@ -86,18 +87,19 @@ def value_book(
 ) -> int:
     """Value a policy file, write and print its results, and give the number of rows rejected."""
     from ..api.books.arguments import load_specs
+    from ..api.books.description import left_out
     from ..api.books.held import HeldPolicies
     from ..api.books.portfolio import start_run
     from ..api.books.spool import spooled
-    from ..api.output.files import check_targets
-    from ..api.output.report.wording import left_out
-    from ..api.output.workbook import SHEET_ROWS
+    from ..api.output.documents.cells import SHEET_ROWS
+    from ..api.output.files import check_outputs
 
     if not options.cashflows:
         flags = {
             "--frequency": None if options.percentiles else options.frequency,
             "--cashflows-by": options.cashflows_by,
             "--cashflows-of": options.cashflows_of,
+            "--dates": options.dates,
         }
         refuse(flags, "goes with --cashflows. Add a file for them, or leave it out.")
     if options.scheduler or form == "csv":
@@ -113,7 +115,7 @@ def value_book(
     files = (options.out, options.rejected, options.cashflows, *options.scenario_flags.values())
     targets = [path for path in files if path]
     # Before the work, so that a slip does not cost a long run.
-    check_targets(targets, [policies], specs=specs.values())
+    check_outputs(options.out, files[1:], [policies], specs.values())
     run = start_run(
         specs,
         policies,
@@ -136,6 +138,7 @@ def value_book(
         raise ThieleError(message, file=options.out)
     run.held = HeldPolicies(run.specs) if options.liability_duration else None
     keep = bool(options.out) or (form == "csv" and not options.by)
+    to_be_read = options.out is not None and options.out.suffix.lower() in (".xlsx", ".html", ".htm")
     # Beside the results: the temporary folder is often small, or held in memory.
     folder = Path(os.path.realpath(targets[0])).parent if targets else None
     with ExitStack() as stack:
@@ -144,7 +147,7 @@ def value_book(
             earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
             stack.callback(signal.signal, signal.SIGTERM, earlier or signal.SIG_DFL)
         with bar(run.height):
-            book = stack.enter_context(spooled(run, options.scheduler, keep, folder))
+            book = stack.enter_context(spooled(run, options.scheduler, keep, folder, to_be_read))
         _show(book, _duration_figures(run.held, book.outcome.totals["reserve"]), options, form)
         if count := book.outcome.rejected:
             rows = (row for batch in book.rejected for row in batch.iter_rows())
@@ -159,7 +162,7 @@ def _duration_figures(held: "HeldPolicies | None", reserve: float) -> dict[str, 
     try:
         duration = held.duration(reserve)
     except ThieleError as error:
-        tell(f"warning: --liability-duration: {error}")
+        tell_warning(f"--liability-duration: {error}")
         return {}
     return {
         "equivalent_rate": duration.equivalent_rate,
@@ -169,17 +172,23 @@ def _duration_figures(held: "HeldPolicies | None", reserve: float) -> dict[str, 
 
 
 def _show(book: "SpooledBook", further: Mapping[str, float], options: BookOptions, form: str) -> None:
+    from ..api.display.periods import asked_dates
     from ..api.output.content import as_json, csv_pieces, of_book, of_rows
     from ..api.output.files import write_files
     from ..api.output.scenario_content import with_scenarios
 
     summary, content = book.outcome, of_book(book, bool(options.stats), further)
-    content = with_scenarios(content, summary.scenarios, lambda: summary.percentiles)
+    content = with_scenarios(content, summary.context, summary.scenarios, lambda: summary.percentiles)
     tell_notes(summary.notes, options.notes)
-    files = {options.out: content} if options.out else {}
+    files = {options.out: content.with_remarks(warnings_told)} if options.out else {}
     files |= rejected_file(options.rejected, book.rejected)
     if options.cashflows and summary.cashflows is not None:
-        files[options.cashflows] = of_rows("Cash flows", [summary.cashflows])
+        dated = bool(
+            options.dates or (summary.context.calendar and options.cashflows.suffix.lower() == ".xlsx")
+        )
+        files[options.cashflows] = of_rows(
+            "Cash flows", [asked_dates(summary.cashflows, dated, summary.context.calendar)]
+        )
     if summary.scenarios:
         files |= options.scenario_files(summary.scenarios, lambda: summary.percentiles)
     for flag, path in options.scenario_flags.items():
@@ -192,4 +201,4 @@ def _show(book: "SpooledBook", further: Mapping[str, float], options: BookOption
         if options.stats:  # not among the rows, which a program may be reading
             tell(stats_text(summary.stats))
     else:
-        echo(as_json(content.summary) if form == "json" else book_text(content.summary))
+        echo(as_json(content.with_record(content.summary)) if form == "json" else book_text(content.summary))

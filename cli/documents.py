@@ -30,8 +30,8 @@ def check_outputs(
     out: list[Path] | None, rejected: Path | None, inputs: Iterable[Path | None], specs: "Iterable[Spec]"
 ) -> None:
     """Refuse files that cannot be written, before the work, so that a slip does not cost a long run."""
-    from ..api.output.writable import check_document_targets
     from ..api.output.files import check_targets
+    from ..api.output.writable import check_document_targets
 
     listed = [rejected] if rejected else []
     check_targets(listed, [])

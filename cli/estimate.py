@@ -54,7 +54,7 @@ def estimate(
 ) -> None:
     """Estimate rates from observed histories."""
     from .. import load
-    from ..api.estimation.estimate import Experience, content
+    from ..api.estimation.estimate import Experience, content, table_content
     from ..api.output.files import check_targets
 
     given = {"--law": law, "--curves": curves or None, "--against": against, "--bands": bands, "--move": move}
@@ -89,9 +89,9 @@ def estimate(
         rows = experience.rates(edges, move)
     files = rejected_file(rejected, [experience.rejected])
     if table:
-        files[table] = content("Rates", experience.table(edges, move))
+        files[table] = table_content(experience.table(edges, move))
     text = _text(experience, rows, fits)
-    deliver(content("Estimates", rows, summary), text, (), out, form, experience._inputs, files)
+    deliver(content(experience, rows, summary), text, (), out, form, experience._inputs, files)
     if len(experience.rejected):
         raise typer.Exit(SOME_REJECTED)
 

@@ -28,7 +28,7 @@ SetOption = Annotated[
 ]
 BasisOption = Annotated[str | None, option("--basis", "NAME", "Value on a named basis.")]
 OutOption = Annotated[
-    Path | None, option("--out", "FILE", "Write the results: .csv, .json, .parquet or .xlsx.")
+    Path | None, option("--out", "FILE", "Write the results: .csv, .json, .parquet, .xlsx or .html.")
 ]
 SpecFiles = Annotated[
     list[str],

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from ..api.display.precision import amount
 from .flags import OutputFormat
 from .options import chosen_specs, set_fields
-from .text import columns, decimals, echo, printable, tell_notes
+from .text import columns, decimals, echo, printable, tell_notes, warnings_told
 
 if TYPE_CHECKING:
     from .. import Spec, Valuation
@@ -22,16 +22,17 @@ def load_chosen(
     spec_column: str | None,
     policies: Path | None,
     settings: list[str] | None,
-    *targets: Path | None,
+    out: Path | None,
+    *row_files: Path | None,
 ) -> tuple[dict[str, "Spec"], dict[str, Any]]:
     """Load the specs by label and the fields that `--set` replaces, and check the files to write before any
     work. A lone spec has the label "".
     """
     from ..api.books.arguments import load_specs
-    from ..api.output.files import check_targets
+    from ..api.output.files import check_outputs
 
     fields, loaded = set_fields(settings), load_specs(chosen_specs(specs, policies, spec_column), spec_column)
-    check_targets([path for path in targets if path], [policies] if policies else [], specs=loaded.values())
+    check_outputs(out, row_files, [policies] if policies else [], loaded.values())
     return loaded, fields
 
 
@@ -46,7 +47,7 @@ def value_checked(spec: Path, settings: list[str] | None, basis: str | None, out
 def deliver(
     content: "ResultContent",
     text: str,
-    notes: Iterable[str],
+    notes: Sequence[str],
     out: Path | None,
     form: OutputFormat,
     inputs: Iterable[Path],
@@ -61,7 +62,8 @@ def deliver(
     from ..api.output.files import write_files
 
     tell_notes(notes, all_notes)
-    write_files({**({out: content} if out else {}), **(others or {})}, inputs=inputs)
+    files = {**({out: content} if out else {}), **(others or {})}
+    write_files({path: each.with_remarks(warnings_told, notes) for path, each in files.items()}, inputs)
     if form is OutputFormat.table:
         echo(text)
     else:

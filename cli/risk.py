@@ -100,7 +100,7 @@ def risk(
         valued = ScenarioRisk.of(RiskInputs(loaded, policies, basis, fields, spec_column))
         content, remarks = valued.content("reserve" if of is None else of, quantiles)
         text, files = _scenario_text(content.summary), rejected_file(rejected, [valued.rejected])
-        deliver(content, text, remarks, out, form, valued.inputs, files, all_notes=notes)
+        deliver(content, text, remarks, out, form, valued.context.inputs, files, all_notes=notes)
         _list_left_out(policies, valued.rejected, rejected)
         return
     if policies is None and count is None:

@@ -13,6 +13,7 @@ from ..api.display.plain_text import printable as printable
 from .progress import clock
 
 _NOTE_WIDTH = 80
+warnings_told: list[str] = []  # by the command that is running
 
 
 def echo(text: str) -> None:
@@ -33,6 +34,12 @@ def tell(text: str) -> None:
             print(printable(text), file=sys.stderr, flush=True)
     except OSError:
         _silence(sys.stderr)
+
+
+def tell_warning(text: str) -> None:
+    """Write a warning to standard error, and keep it for the command's workbook or page."""
+    warnings_told.append(text)
+    tell(f"warning: {text}")
 
 
 def tell_notes(notes: Iterable[str], in_full: bool = False) -> None:

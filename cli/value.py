@@ -46,6 +46,7 @@ def value(
     percentiles: Annotated[
         Path | None, option("--percentiles", "FILE", "Write the cash flows' percentiles over the scenarios.")
     ] = None,
+    dates: Annotated[bool, typer.Option("--dates", help="Give --cashflows each period's first day.")] = False,
     spec_column: flags.SpecColumnOption = None,
     scheduler: Annotated[
         str | None, option("--scheduler", "ADDRESS", "Value the policies on this Dask cluster.")
@@ -82,6 +83,7 @@ def value(
         stats or None,
         by_scenario,
         percentiles,
+        dates or None,
     )
     for_one = ("out", "notes", "by_scenario", "percentiles", *(["frequency"] if percentiles else []))
     for_books = {name: given for name, given in vars(options).items() if name not in for_one}
@@ -94,7 +96,7 @@ def value(
         content, files = of_valuation(valuation), {}
         if scenarios := valuation.scenarios:
             flows = cache(partial(scenarios.cashflows, 1 if frequency is None else frequency))
-            content = with_scenarios(content, scenarios, flows, valuation.duration)
+            content = with_scenarios(content, valuation._context, scenarios, flows, valuation.duration)
             files = options.scenario_files(scenarios, flows)
         text = valuation_text(content.summary, valuation)
         deliver(content, text, valuation.notes, out, form, valuation.inputs, files)

@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from datetime import date
 from dataclasses import dataclass, field
+from datetime import date
 from difflib import SequenceMatcher
 
 import numpy as np

@@ -12,8 +12,10 @@ from ...registry.plugins import Plugin
 from ...solvers.engine import CANNOT_PROJECT, RunStats, recording
 from ...specs.errors import ThieleError, show
 from ...specs.language.spec import Spec
-from ..display.notes import shortened
-from ..policy.ceded import Reinsurance, ceded_figures, ceded_names
+from ..display.description import ResultDocument
+from ..display.notebook import DescribedResult
+from ..display.periods import asked_dates
+from ..policy.ceded import Reinsurance, ceded_names
 from ..policy.cohort import locate_errors
 from ..policy.loading import SpecSource, load
 from ..policy.scenario_valuation import FlowsByScenario, ScenarioValuation
@@ -30,13 +32,14 @@ if TYPE_CHECKING:
     from .duration import LiabilityDuration
     from .held import HeldPolicies
     from .run import BookRun
+    from .totals import BookSummary
 
 HELD_CHUNK = 2_000_000  # rows at a time, where the results are all held anyway
 _SAMPLE = 10_000  # rows read at a time, until every payment is known to be a premium or not
 
 
 @dataclass(frozen=True)
-class Book:
+class Book(DescribedResult):
     """A valued portfolio. `count` has multiplied the reserves and present values, but not solved fields."""
 
     product: str
@@ -55,6 +58,7 @@ class Book:
     _flows: "FlowTotals | None" = field(default=None, repr=False, compare=False)  # if asked for at once
     reinsurance: Reinsurance | None = field(default=None, repr=False)  # None if no spec has a treaty
     _scenarios: ScenarioValuation | None = field(default=None, repr=False, compare=False)
+    _summary: "BookSummary | None" = field(default=None, repr=False, compare=False)
 
     @cached_property
     def scenarios(self) -> ScenarioValuation | None:
@@ -71,15 +75,18 @@ class Book:
         *,
         by: str | Sequence[str] = (),
         ids: str | int | Iterable[str | int] | None = None,
+        dates: bool = False,
     ) -> "pl.DataFrame":
         """Give the expected cash flows and reserves, with `frequency` rows a year.
 
         `t` is in years from the valuation date. Each payment's column has its expected amount, undiscounted,
         from `t` until just before the next row, and `reserve` is what the book is expected to hold at `t`.
         `by` names columns of the file to group by, or "id" for each policy apart. `ids` chooses the policies;
-        None takes all that were valued.
+        None takes all that were valued. With `dates`, the column `date` has each period's first day, which
+        needs a valuation date.
         """
-        return self._flow_totals(frequency, by, ids).frame()
+        calendar = self._summary.context.calendar if self._summary else None
+        return asked_dates(self._flow_totals(frequency, by, ids).frame(), dates, calendar)
 
     def _flow_totals(
         self, frequency: float, by: str | Sequence[str], ids: Any, may_regroup: bool = True
@@ -165,15 +172,12 @@ class Book:
             flows.drop(ceded_names(self.reinsurance)), {name for name, sign in signs.items() if sign < 0}
         )
 
-    def _repr_html_(self) -> str:
-        from ..display.tables import notebook_table, split_totals
+    def _document(self) -> ResultDocument:
+        from .description import describe_book
 
-        counts = [("Policies valued", f"{len(self.policies):,}"), ("Rejected", f"{len(self.rejected):,}")]
-        values, figures = split_totals(self.totals, ceded_names(self.reinsurance))
-        figures = ceded_figures(self.reinsurance) | figures
-        title = f"{self.product}, totals of the book"
-        notes = shortened(self.notes, "The book's notes say more.")
-        return notebook_table(title, counts, values, self.totals["reserve"], figures, notes)
+        if self._summary is None:
+            raise ThieleError("this book has no record of its valuation. Make it with value_portfolio.")
+        return describe_book(self._summary)
 
 
 def value_portfolio(
@@ -233,6 +237,7 @@ def value_portfolio(
         run.totals.flows,
         summary.reinsurance,
         summary.scenarios,
+        summary,
     )
 
 

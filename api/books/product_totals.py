@@ -53,7 +53,7 @@ class ProductTotals:
             sums.update({name: sums.get(name, 0) + part for name, part in parts.items()})
 
     def labelled(self, policies: "pl.DataFrame", labels: "pl.DataFrame") -> "pl.DataFrame":
-        """Put each policy's product and groups after its id. `labels` are the chunks' `analysed`, together."""
+        """Put each policy's product and groups after its id. `labels` joins the chunks' `analysed`."""
         import polars as pl
 
         label, *groups = labels.get_columns()

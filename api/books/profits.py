@@ -11,9 +11,12 @@ from ...solvers.engine import added
 from ...specs.arrays import Floats
 from ...specs.errors import ThieleError, show
 from ...specs.language.spec import Spec
+from ..display.description import Headline, ResultDocument
+from ..display.notebook import DescribedResult
 from ..policy.cohort import locate_errors
 from ..policy.loading import SpecSource
 from ..policy.profit import ProfitOptions, check_options, only_rate
+from ..policy.profit_measures import profit_headlines, profit_measures
 from ..policy.reserves import check_zillmer
 from .arguments import load_specs
 
@@ -29,7 +32,7 @@ _NOT_FOR_BOOKS = {
 _NEGLIGIBLE = 1e-10  # last rows are dropped if all their figures are below this share of the largest
 
 
-class BookProfitTest:
+class BookProfitTest(DescribedResult):
     """The profits of a book, which are the sums of its policies' own profit tests.
 
     `periods` has the account of the whole book, with a row for each `t` in years from the valuation date.
@@ -46,6 +49,7 @@ class BookProfitTest:
         self.risk_discount, self.reserves = options.risk_discount, options.reserves
         self.product, self.valued, self.stats = summary.product, summary.valued, summary.stats
         self.notes, self.inputs = list(summary.notes), summary.inputs
+        self._context, self._file_name = summary.context.with_settings(**vars(options)), summary.file_name
         self.rejected = pl.concat(run.rejected)
         if not self.valued:
             row, _, cause = self.rejected.row(0)
@@ -60,6 +64,33 @@ class BookProfitTest:
         self.group_periods: pl.DataFrame | None = None
         if run.totals.request.by:
             self.groups, self.group_periods = _by_group(run)
+
+    def _document(self) -> ResultDocument:
+        from .description import left_out
+
+        context, (measures, notes) = self._context, profit_measures(self)
+        tables = [
+            context.table(key, rows, workbook_only=key == "group_periods" or rows.is_empty())
+            for key, rows in self._tables().items()
+        ]
+        return context.document(
+            f"Profit test: {self.product}",
+            f"The policies in {self._file_name}, {context.on_basis}.",
+            [*profit_headlines(self, measures), Headline("Policies tested", self.valued, "count")],
+            sorted(tables, key=lambda table: table.workbook_only),
+            [*self.notes, *notes],
+            [left_out(len(self.rejected), self.valued)] if len(self.rejected) else [],
+        )
+
+    def _tables(self) -> "dict[str, pl.DataFrame]":
+        """The frames that the test has, by their keys in JSON."""
+        tables = {
+            "group_periods": self.group_periods,
+            "groups": self.groups,
+            "periods": self.periods,
+            "rejected_rows": self.rejected,
+        }
+        return {key: rows for key, rows in tables.items() if rows is not None}
 
     def __repr__(self) -> str:
         return (

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +11,15 @@ import numpy as np
 from ...solvers.analysis.scenario_statistics import ScenarioWeights, mean_and_error
 from ...specs.errors import ThieleError, show
 from ...specs.language.spec import Spec
+from ..display.description import Headline, ResultDocument, style_by_size
+from ..display.notebook import DescribedResult
+from ..display.run_context import RunContext, data_table
 from ..policy.cohort import locate_errors
 from ..policy.loading import SpecSource
 from ..policy.policy_scenarios import reserves_by_scenario
 from ..policy.request import ValuationRequest
 from ..policy.valuation import Valuation, value
+from ..provenance.provenance import Provenance
 from .arguments import need_book, option_or_field, specs_or_field
 from .compared_bases import BASE, BasisComparison, define_comparison, names_lacking, naming_basis
 from .comparison_run import ComparedValues, ComparisonRun
@@ -25,9 +29,19 @@ from .scenario_sums import ScenarioSums, difference_between
 if TYPE_CHECKING:
     import polars as pl
 
+_CHANGES = (
+    "scenario",
+    "reserve",
+    "change",
+    "standard_error",
+    "change_standard_error",
+    FLOORED,
+    "floored_change",
+)
+
 
 @dataclass(frozen=True)
-class Sensitivities:
+class Sensitivities(DescribedResult):
     """The results of several scenarios, side by side.
 
     `table` has a row for each, with the columns scenario, reserve, change, one policy's solved field, and
@@ -41,6 +55,25 @@ class Sensitivities:
     rejected: "pl.DataFrame" = field(repr=False)  # scenario, row, id, cause: left out of every scenario
     notes: list[str] = field(repr=False)
     inputs: list[Path] = field(repr=False)
+    _context: RunContext = field(default_factory=RunContext, repr=False, compare=False)
+
+    def _document(self) -> ResultDocument:
+        context, table, count = self._context, self.table, len(self.rejected)
+        changes = [name for name in table.columns if name in _CHANGES]
+        solved = [name for name in table.columns if name not in changes and not name.startswith("pv_")]
+        styles = {name: style_by_size(table[name]) for name in solved}
+        return context.document(
+            "Sensitivities",
+            f"Each change is from the first row, which is {context.on_basis}.",
+            [Headline("Base reserve", table["reserve"][0])],
+            [
+                data_table("Change in the reserve", table[changes], overview_only=True),
+                data_table("Scenarios", table, styles),
+                data_table("Rejected", self.rejected, workbook_only=not count),
+            ],
+            self.notes,
+            [f"Every total leaves out {count:,} of the policies, which could not be valued."] * bool(count),
+        )
 
 
 def sensitivities(
@@ -108,9 +141,16 @@ def compare(
             for name in sorted(lacking.get(label, ()))
         ]
     if policies is None:
-        return _of_policy(requests[""], comparisons[""])
-    run = ComparisonRun(comparisons, fields, policies, spec_column, floor)
-    return _of_book(run, requests.values(), next(iter(comparisons.values())), notes)
+        compared = _of_policy(requests[""], comparisons[""])
+    else:
+        run = ComparisonRun(comparisons, fields, policies, spec_column, floor)
+        compared = _of_book(run, requests.values(), next(iter(comparisons.values())), notes)
+    # The base that a book is valued on has parameters in place of what the shocks vary.
+    asked = Provenance.of(specs, basis, fields, compared.inputs).with_frames(policies=policies)
+    asked = asked.with_settings(
+        spec_column=spec_column, reserve_floor=floor, shocks=shocks, bases=bases, reprice=reprice
+    )
+    return replace(compared, _context=replace(compared._context, provenance=asked))
 
 
 def _listed(given: Any) -> list[Any]:
@@ -139,7 +179,7 @@ def _of_policy(request: ValuationRequest, comparison: BasisComparison) -> Sensit
     schema = pl.Schema({"scenario": pl.String(), "row": pl.Int64(), "id": pl.String(), "cause": pl.String()})
     rejected = pl.DataFrame(schema=schema)
     table = _with_errors(_table(comparison, figures), [_policy_sums(each) for each in valuations])
-    return Sensitivities(table, comparison.reprice, rejected, notes, inputs)
+    return Sensitivities(table, comparison.reprice, rejected, notes, inputs, base._context.with_files(inputs))
 
 
 def _policy_sums(valuation: Valuation) -> ScenarioSums:
@@ -190,7 +230,9 @@ def _of_book(
         *_solved_notes(requests, solved, comparison.reprice, "on the pricing basis"),
     ]
     table = _with_errors(_table(comparison, totals.figures(), run.floored), totals.by_scenario)
-    return Sensitivities(table, comparison.reprice, rejected, notes, run.inputs)
+    return Sensitivities(
+        table, comparison.reprice, rejected, notes, run.inputs, summary.context.with_files(run.inputs)
+    )
 
 
 class _ComparedTotals:

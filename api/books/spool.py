@@ -89,10 +89,12 @@ class SpooledBook:
 
 
 @contextmanager
-def spooled(run: BookRun, scheduler: Any, keep: bool, folder: Path | None, by_product: bool = False) -> Iterator[SpooledBook]:
+def spooled(
+    run: BookRun, scheduler: Any, keep: bool, folder: Path | None, by_product: bool = False
+) -> Iterator[SpooledBook]:
     """Value a book, spooling its rejected rows and, with `keep`, its policies.
 
-    With `by_product`, each policy's product is noted and totalled too. The spools last until the context ends.
+    With `by_product`, the policies are totalled by product too. The spools last until the context ends.
     """
     with ExitStack() as spools:
         policies, rejected, labels = Spool(folder), Spool(folder), Spool(folder)

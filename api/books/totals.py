@@ -13,10 +13,10 @@ from ...specs.errors import ThieleError, show
 from ...specs.resolve.calendar import is_date_field
 from ..display.notes import RoutineNote
 from ..display.run_context import RunContext
-from ..provenance.provenance import Provenance
 from ..policy.ceded import GROSS_NOTE, Reinsurance
 from ..policy.figure_values import FigureRule, book_figures
 from ..policy.scenario_valuation import ScenarioValuation
+from ..provenance.provenance import Provenance
 from .book_flows import FlowTotals, in_label_order
 from .chunk_values import GROUP_SIZE, BookOutputs, ChunkResults, always_given, ceded_columns
 from .chunks import SpecsByLabel
@@ -191,7 +191,9 @@ class RunningTotals:
         requests = {label: line.request for label, line in self.specs.lines.items()}
         first, specs = next(iter(requests.values())), {label: each.spec for label, each in requests.items()}
         provenance = Provenance.of(specs, first.basis, first.keywords, inputs).with_frames(policies=source)
-        provenance = provenance.with_settings(spec_column=self.specs.spec_column, reserve_floor=floor_asked(first))
+        provenance = provenance.with_settings(
+            spec_column=self.specs.spec_column, reserve_floor=floor_asked(first)
+        )
         dates = {day for usage in self.usage.values() for day in usage.valuation_dates}
         return RunContext(provenance, inputs, sources, dates.pop() if len(dates) == 1 else None).from_today()
 

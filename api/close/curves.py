@@ -21,9 +21,10 @@ from ...specs.resolve.basis_curves import basis_curve
 from ...specs.resolve.resources import Resources
 from ..display.charts import LineChart
 from ..display.description import NumberStyle, ResultDocument, ResultTable
-from ..output.writable import WritableResult
 from ..output.recorded_warnings import recorded_warnings
+from ..output.writable import WritableResult
 from ..policy.cohort import locate_errors
+from ..provenance.provenance import Provenance
 
 if TYPE_CHECKING:
     import polars as pl
@@ -51,6 +52,9 @@ class YieldCurve(WritableResult):
         self.llfr = self._built.llfr
         self.sources: Mapping[str, str] = dict(resources.sources)
         self.inputs: list[Path] = resources.inputs
+        self._provenance = Provenance.of({"": resources.spec}, basis, {}, self.inputs).with_settings(
+            name=name
+        )
 
     @overload
     def spot(self, maturity: float) -> float: ...
@@ -113,6 +117,7 @@ class YieldCurve(WritableResult):
             warnings=self._warnings,
             data={"alpha": self.alpha, "llfr": self.llfr, "table": table},
             inputs=self.inputs,
+            provenance=self._provenance,
             sources=self.sources,
         )
 

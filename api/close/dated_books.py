@@ -1,9 +1,10 @@
 """A book at one valuation date, as the calls of the close take it, and the period between two of them."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
+from pathlib import Path
 from typing import Any, Self
 
 from ...specs.errors import ThieleError, at_key, show
@@ -16,6 +17,7 @@ from ..books.cluster import dispatcher
 from ..books.portfolio import start_run
 from ..books.run import BookRun
 from ..policy.cohort import locate_errors
+from ..provenance.provenance import Provenance
 
 _SAME_PERIOD = 0.01  # years, by which a period that is given may differ from that between the dates
 
@@ -58,6 +60,11 @@ class DatedBook:
                 with locate_errors(spec), at_key("policy.valuation_date"):
                     return to_date(parse_date(written))
         return None
+
+    def provenance(self, files: Iterable[Path]) -> Provenance:
+        """Note what the book's figures are made from. `files` are those that its runs have read."""
+        made_from = Provenance.of(self.specs, self.basis, self.fields, files)
+        return made_from.with_frames(policies=self.policies).with_settings(spec_column=self.spec_column)
 
     def start(self, by: str | Sequence[str] = (), analysis: ChunkAnalysis | None = None) -> BookRun:
         """Open the policies for a run, in which `analysis` is applied to each chunk once it is valued."""

@@ -23,12 +23,13 @@ from ...specs.resolve.path_listing import ListedSeries, listed_series
 from ...specs.resolve.resolution import Resolution
 from ...specs.resolve.scope import Scope
 from ..display.charts import FROM_TODAY, LineChart, QuantileBand
-from ..output.content import ResultContent
 from ..display.description import Headline, ResultDocument, ResultTable
-from ..output.writable import WritableResult, content_of
+from ..output.content import ResultContent
 from ..output.files import write_files
+from ..output.writable import WritableResult, content_of
 from ..policy.cohort import locate_errors
 from ..policy.request import ValuationRequest
+from ..provenance.provenance import Provenance
 
 if TYPE_CHECKING:
     import polars as pl
@@ -47,7 +48,7 @@ class ScenarioPaths(WritableResult):
     Written to CSV or Parquet, it is the table `paths`, which a basis can read back.
     """
 
-    def __init__(self, scope: Scope) -> None:
+    def __init__(self, scope: Scope, provenance: Provenance) -> None:
         basis = paths_of(scope)
         self._series, self._now = (
             listed_series(scope),
@@ -60,6 +61,7 @@ class ScenarioPaths(WritableResult):
         self.count, self.frequency, self.seed = self._set.count, self._set.frequency, self._set.seed
         self.sources: Mapping[str, str] = dict(scope.resources.sources)
         self.inputs: list[Path] = scope.resources.inputs
+        self._provenance = provenance.with_files(self.inputs)
         steps = round(max(series.years for series in self._series) * self.frequency)
         self._times = np.arange(steps + 1) / self.frequency
         # Tests and charts are yearly, unless the paths are too short for that.
@@ -177,6 +179,7 @@ class ScenarioPaths(WritableResult):
             charts=fans,
             data={**facts, "sources": self.sources, "martingale": tests},
             inputs=self.inputs,
+            provenance=self._provenance,
             sources=self.sources,
         )
 
@@ -252,4 +255,4 @@ def scenarios(spec: SpecSource, /, *, basis: str | None = None, **fields: Any) -
             loaded, {key: value for key, value in fields.items() if is_basis_key(key)}
         )
         loaded, fields = with_one_scenario(loaded, {k: v for k, v in fields.items() if not is_basis_key(k)})
-        return ScenarioPaths(_scope(loaded, basis, fields))
+        return ScenarioPaths(_scope(loaded, basis, fields), Provenance.of({"": loaded}, basis, fields, []))

@@ -89,7 +89,9 @@ class ResultTable:
         for time, following in zip(names, self.rows.get_columns()[1:], strict=False):
             is_date = following.name in (DATE, DATE_BESIDE_OWN) and following.dtype.is_temporal()
             if is_date and self.styles.get(time) == "years" and not following.null_count():
-                return replace(self, rows=self.rows.drop(time), labels={following.name: "Date", **self.labels})
+                return replace(
+                    self, rows=self.rows.drop(time), labels={following.name: "Date", **self.labels}
+                )
         return self
 
     @property
@@ -111,7 +113,12 @@ class ResultTable:
         """Write the first `most_rows` rows as text, with so many decimals for money."""
         columns = []
         for column in self.rows.head(most_rows):
-            columns.append([written(x, *each) for x, each in zip(column, self.formats(column, money_places), strict=True)])
+            columns.append(
+                [
+                    written(x, *each)
+                    for x, each in zip(column, self.formats(column, money_places), strict=True)
+                ]
+            )
         return [list(row) for row in zip(*columns, strict=True)]
 
     def formats(self, column: "pl.Series", money_places: int) -> list[tuple[NumberStyle | None, int]]:
@@ -178,7 +185,9 @@ class ResultDocument:
             (name_in_words(name), text if len(labels) == len(specs) else f"{', '.join(labels)}: {text}")
             for (name, text), labels in sorted(served.items(), key=lambda entry: order.index(entry[0][0]))
         ]
-        return ResultTable("Basis", pl.DataFrame(rows, ["assumption", "value"], orient="row")) if rows else None
+        return (
+            ResultTable("Basis", pl.DataFrame(rows, ["assumption", "value"], orient="row")) if rows else None
+        )
 
     @property
     def heading(self) -> str:
@@ -198,7 +207,11 @@ class ResultDocument:
         amounts += [step.amount for waterfall in self.waterfalls for step in waterfall.steps]
         for table in self.shown_tables:
             money = [name for name in table.rows.columns if table.style(name) == "money"]
-            amounts += [table.rows[name].cast(float).fill_nan(None).abs().max() for name in money if not table.row_styles]  # type: ignore[misc]
+            amounts += [
+                table.rows[name].cast(float).fill_nan(None).abs().max()
+                for name in money
+                if not table.row_styles
+            ]  # type: ignore[misc]
         largest = max((abs(figure) for figure in amounts if figure and figure == figure), default=0.0)
         if largest >= _WITHOUT_CENTS_FROM and not self.with_cents:
             return 0

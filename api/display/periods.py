@@ -35,7 +35,7 @@ class PeriodCalendar:
 
 
 def with_dates(rows: "pl.DataFrame", calendar: PeriodCalendar | None, time: str = "t") -> "pl.DataFrame":
-    """Add the column `date` after the column of times. Without either a calendar or times, nothing is added."""
+    """Add the column `date` after the column of times. Without a calendar or times, nothing is added."""
     if calendar is None or time not in rows.columns:
         return rows
     dates = calendar.dates(rows[time].to_numpy()).alias(DATE_BESIDE_OWN if DATE in rows.columns else DATE)

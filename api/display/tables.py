@@ -1,6 +1,6 @@
 """A result's figures as tables, for a page and a terminal."""
 
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Mapping
 from typing import TYPE_CHECKING, Any
 from xml.etree.ElementTree import Element
 
@@ -39,7 +39,10 @@ def turned_table(groups: "pl.DataFrame", styles: Mapping[str, NumberStyle]) -> R
     import polars as pl
 
     plain, figures = data_table("", groups, styles), groups.columns[1:]
-    columns = {str(place): pl.Series(row[1:], dtype=pl.Float64, strict=False) for place, row in enumerate(groups.iter_rows())}
+    columns = {
+        str(place): pl.Series(row[1:], dtype=pl.Float64, strict=False)
+        for place, row in enumerate(groups.iter_rows())
+    }
     labels = dict(zip(columns, groups.to_series(), strict=True))
     rows = pl.DataFrame({"figure": plain.headings[1:], **columns})
     return ResultTable("", rows, labels, row_styles=[plain.style(name) or "money" for name in figures])
@@ -71,5 +74,3 @@ def _blocks(labels: list[list[str]], columns: list[list[str]]) -> list[list[list
     tables = -(-len(columns) // max(room // (min(max(map(len, words)), _LONGEST_WORD) + 2), 2))
     across = -(-len(columns) // tables)
     return [[*labels, *columns[first : first + across]] for first in range(0, len(columns), across)]
-
-

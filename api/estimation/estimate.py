@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,10 +17,14 @@ from ...specs.arrays import Flags, Floats
 from ...specs.errors import ThieleError, ThieleWarning, show, suggest
 from ...specs.language.base import is_number
 from ...specs.language.contract import ANY_STATE, ends
+from ..display.description import Headline, ResultDocument, ResultTable
+from ..display.notebook import DescribedResult
+from ..display.run_context import data_table
 from ..output.content import ResultContent
 from ..policy.cohort import locate_errors
 from ..policy.loading import SpecSource, load
 from ..policy.request import ValuationRequest
+from ..provenance.provenance import Provenance
 
 if TYPE_CHECKING:
     import polars as pl
@@ -39,7 +44,7 @@ class Fit:
     log_likelihood: float
 
 
-class Experience:
+class Experience(DescribedResult):
     """What some histories show. Forces are per year, and `low` and `high` are confidence limits at `level`.
 
     `move` is `"from -> to"`, with `*` for any other state; by default each move that was seen. `bands` is
@@ -53,17 +58,33 @@ class Experience:
             raise ThieleError(f"level = {show(level)} should lie between 0 and 1, such as 0.95.")
         from .histories import Histories, StudyOptions
 
-        keys = dict(keys)
+        given, keys = keys, dict(keys)
         states, start, end = (keys.pop(key, None) for key in ("states", "study_start", "study_end"))
         self._histories = Histories(histories, keys, StudyOptions(censored, states or {}, start, end))
         self._spells, self._states = self._histories.spells, self._histories.states
         self._inputs: list[Path] = list(self._histories.records.inputs)
+        made_from = Provenance().with_files(self._inputs).with_frames(histories=histories)
+        self._provenance = made_from.with_settings(level=level, censored=censored, **given)
         self.level = level
         self.lives = len(np.unique(self._spells.life))
         self.rejected = self._histories.rejected
         seen = np.unique(np.column_stack([self._spells.state, self._spells.next]), axis=0).tolist()
         self._pairs = [(source, self._states[target]) for source, target in seen if target != CENSORED]
         self.moves = tuple(f"{self._states[source]} -> {target}" for source, target in self._pairs)
+
+    def _document(self) -> ResultDocument:
+        return self._describe("Rates", self.rates() if self.moves else self.rejected)
+
+    def _describe(self, title: str, rows: "pl.DataFrame") -> ResultDocument:
+        counts = [Headline("Lives", self.lives, "count"), Headline("Rejected", len(self.rejected), "count")]
+        return ResultDocument(
+            "Experience study",
+            subject=f"Forces are per year, and limits are at {100 * self.level:g}% confidence.",
+            headlines=counts,
+            tables=[_estimates(title, rows)],
+            inputs=self._inputs,
+            provenance=self._provenance,
+        )
 
     def __repr__(self) -> str:
         return f"<Experience of {self.lives:,} lives: {', '.join(self.moves) or 'no moves'}>"
@@ -263,7 +284,16 @@ def estimate(
     return experience
 
 
-def content(sheet: str, rows: "pl.DataFrame", summary: Mapping[str, Any] | None = None) -> ResultContent:
-    """Give a frame of estimates as the content of a file. `sheet` is its name in a workbook."""
-    document = {**summary, "rows": rows.to_dicts()} if summary else rows.to_dicts()
-    return ResultContent(summary or {}, lambda: document, lambda: rows, lambda: {sheet: rows})
+def content(experience: Experience, rows: "pl.DataFrame", summary: Mapping[str, Any]) -> ResultContent:
+    """Give a frame of estimates, with the figures in `summary`, as the content of a file."""
+    document, data = experience._describe("Estimates", rows), {**summary, "rows": rows.to_dicts()}
+    return ResultContent(summary, lambda: data, lambda: rows, lambda: document, document.made_from)
+
+
+def table_content(rows: "pl.DataFrame") -> ResultContent:
+    """Give a table of rates as the content of a file that a spec can read, and so holds nothing else."""
+    return ResultContent({}, rows.to_dicts, lambda: rows, None, lone_sheet=partial(_estimates, "Rates"))
+
+
+def _estimates(title: str, rows: "pl.DataFrame") -> ResultTable:
+    return data_table(title, rows, {column.name: "number" for column in rows if column.dtype.is_float()})

@@ -7,14 +7,14 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
+from ..display.description import NumberStyle, ResultDocument, ResultTable, style_by_size
+from ..display.periods import with_dates
+from ..display.run_context import RunContext, data_table
 from ..display.tables import split_totals
 from ..policy.ceded import Reinsurance, ceded_names
 from ..policy.projections import caveats, reserve_table
 from ..policy.valuation import Valuation
 from ..provenance.provenance import Provenance
-from ..display.description import NumberStyle, ResultDocument, ResultTable, style_by_size
-from ..display.periods import with_dates
-from ..display.run_context import RunContext, data_table
 
 if TYPE_CHECKING:
     import polars as pl
@@ -41,7 +41,7 @@ class ResultContent:
     # Where the rows are too many to hold: they, and the lists that end the document or, under "", are it.
     batches: "Iterable[pl.DataFrame] | None" = None
     lists: "Mapping[str, Iterable[pl.DataFrame]]" = field(default_factory=dict)
-    lone_sheet: "Callable[[pl.DataFrame], ResultTable]" = partial(data_table, "Rows")
+    lone_sheet: "Callable[[pl.DataFrame], ResultTable] | None" = None
 
     def with_record(self, data: object) -> object:
         """Add the key "record" to what is to be written as JSON."""
@@ -120,7 +120,9 @@ def of_valuation(valuation: Valuation) -> ResultContent:
 
         document, context = valuation._document(), valuation._context
         time = "t (years)" if "t" in states else "t"
-        reserves = with_dates(pl.DataFrame({time: times, **by_state}, nan_to_null=True), context.calendar, time)
+        reserves = with_dates(
+            pl.DataFrame({time: times, **by_state}, nan_to_null=True), context.calendar, time
+        )
         tables = [
             _summary_sheet(summary),
             data_table("Reserves", reserves, {**dict.fromkeys(states, "money"), time: "years"}),
@@ -175,7 +177,25 @@ def of_book(
         return replace(document, tables=[*document.tables, *tables])
 
     lists, provenance = {"rows": book.policies, "rejected_rows": book.rejected}, outcome.context.provenance
-    return ResultContent(summary, lambda: summary, book.policies.whole, describe, provenance, book.policies, lists)
+    return ResultContent(
+        summary, lambda: summary, book.policies.whole, describe, provenance, book.policies, lists
+    )
+
+
+def of_analysis(
+    figures: Mapping[str, Any],
+    tables: "Mapping[str, pl.DataFrame]",
+    main: str,
+    document: ResultDocument,
+    context: RunContext,
+) -> ResultContent:
+    """Give single figures and tables, by their keys in JSON, as the content of a file.
+
+    A flat file holds the table `main`. A workbook and a page show `document`, with the record of `context`.
+    """
+    summary = {**figures, **{name: table.to_dicts() for name, table in tables.items()}}
+    shown = replace(document, provenance=context.provenance)
+    return ResultContent(summary, lambda: summary, lambda: tables[main], lambda: shown, context.provenance)
 
 
 def of_rows(sheet: str, batches: "Iterable[pl.DataFrame]") -> ResultContent:

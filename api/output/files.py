@@ -57,6 +57,15 @@ def check_targets(
             raise ThieleError("a workbook needs XlsxWriter. Run: pip install XlsxWriter", file=path)
 
 
+def check_outputs(
+    out: Path | None, row_files: Iterable[Path | None], inputs: Iterable[Path], specs: Iterable[Spec]
+) -> None:
+    """Check, before a run, the file for its result and the files for plain rows. None is no file."""
+    rows = [path for path in row_files if path]
+    check_targets([out, *rows] if out else rows, inputs, ENDINGS, specs)
+    check_targets(rows, [])
+
+
 def _check_ending(path: Path, endings: Sequence[str]) -> None:
     if path.suffix.lower() not in endings:
         raise ThieleError(f"the ending gives the format. Use one of {', '.join(endings)}.", file=path)
@@ -116,9 +125,10 @@ def _write_parquet(content: ResultContent, file: BinaryIO) -> None:
 def _write_workbook(content: ResultContent, file: BinaryIO) -> None:
     from .documents.sheets import write_lone_sheet, write_workbook
 
-    if content.describe is None:
+    if content.lone_sheet:
         write_lone_sheet(content.lone_sheet(content.rows()), file)
     else:
+        assert content.describe is not None
         write_workbook(content.describe(), file)
 
 

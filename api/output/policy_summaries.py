@@ -1,6 +1,7 @@
 """Explanations, reserves, profits and sensitivities as plain data, for files and the command."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,31 +12,56 @@ from ...specs.errors import ThieleError
 from ...specs.model.expression import SAME_DATE
 from ..books.profits import BookProfitTest
 from ..books.sensitivities import Sensitivities
+from ..display.description import Headline, NumberStyle, ResultDocument, ResultTable
+from ..display.run_context import RunContext, data_table
 from ..policy.at_risk import target_states
 from ..policy.cohort import locate_errors
+from ..policy.description import policy_context, policy_subject, solved_headlines
 from ..policy.explanation import FEWEST_SHOWN, YEARS_SHOWN, Explanation, period_projection
 from ..policy.profit import ProfitTest
+from ..policy.profit_measures import profit_measures
 from ..policy.valuation import Valuation
-from .content import ResultContent
+from .content import ResultContent, of_analysis
 
 if TYPE_CHECKING:
     import polars as pl
 
+_STYLES: dict[str, NumberStyle] = {
+    **dict.fromkeys(("risk_discount", "irr", "margin"), "rate"),
+    **dict.fromkeys(("t", "payback"), "years"),
+}
 
-def _content(figures: Mapping[str, Any], tables: "Mapping[str, pl.DataFrame]") -> ResultContent:
-    """Make the content of a file from single figures and tables. A flat file holds only the first table."""
+
+def _content(
+    figures: Mapping[str, Any],
+    tables: "Mapping[str, pl.DataFrame]",
+    document: ResultDocument,
+    context: RunContext,
+) -> ResultContent:
+    """Make the content of a file from single figures and tables. A flat file holds only the first table.
+
+    The workbook has the sheets of `document`, and then the figures as a list for programs to read.
+    """
     import polars as pl
 
-    summary = {**figures, **{name: table.to_dicts() for name, table in tables.items()}}
     plain = [
         (name, *((None, figure) if isinstance(figure, float) else (str(figure), None)))
         for name, figure in figures.items()
         if isinstance(figure, str | float | bool)
     ]
     schema = pl.Schema({"figure": pl.String(), "name": pl.String(), "value": pl.Float64()})
-    sheets = {name.capitalize().replace("_", " "): table for name, table in tables.items()}
-    sheets["Summary"] = pl.DataFrame(plain, schema=schema, orient="row")
-    return ResultContent(summary, lambda: summary, lambda: next(iter(tables.values())), lambda: sheets)
+    styles = [_STYLES.get(name, "money") for name, *_ in plain]
+    listed = data_table(
+        "Summary", pl.DataFrame(plain, schema, orient="row"), workbook_only=True, row_styles=styles
+    )
+    document = replace(document, tables=[*document.tables, listed])
+    return of_analysis(figures, tables, next(iter(tables)), document, context)
+
+
+def _policy_document(valuation: Valuation, title: str, table: ResultTable) -> ResultDocument:
+    context = valuation._context
+    subject, headlines = policy_subject(valuation._policy, context), solved_headlines(valuation.solved)
+    return context.document(f"{title}: {valuation.product}", subject, headlines, [table])
 
 
 def of_explanation(valuation: Valuation, explanation: Explanation) -> ResultContent:
@@ -45,14 +71,17 @@ def of_explanation(valuation: Valuation, explanation: Explanation) -> ResultCont
         "solved": valuation.solved,
         "t": explanation.t,
         "state": explanation.state,
+        "reserve": explanation.reserve,
     }
     tables = {"periods": explanation.periods, "payments": explanation.payments, "rates": explanation.rates}
-    return _content({**figures, "reserve": explanation.reserve}, tables)
+    return _content(figures, tables, explanation._document(), explanation._context)
 
 
 def of_service_table(valuation: Valuation, table: "pl.DataFrame") -> ResultContent:
     """A service table as the content of a file."""
-    return _content({"product": valuation.product}, {"service_table": table})
+    shown = data_table("Service table", table, dict.fromkeys(table.columns[2:], "count"))
+    document = _policy_document(valuation, "Service table", shown)
+    return _content({"product": valuation.product}, {"service_table": table}, document, valuation._context)
 
 
 def of_profit_test(
@@ -65,12 +94,20 @@ def of_profit_test(
     figures: dict[str, Any] = {"product": valuation.product, "solved": valuation.solved}
     figures |= {"reserves": test.reserves, "reserving": test.reserving or "basis"}
     figures |= {"experience": test.experience or "basis", "risk_discount": test.risk_discount}
-    measures, notes = _profit_measures(test)
+    measures, notes = profit_measures(test)
     figures |= measures
+    tables, document = {"periods": test.periods}, test._document()
     if premium is not None:
         figures["premium_for_margin"] = premium
-    tables = {"periods": test.periods} | ({"by_state": test.by_state} if by_state else {})
-    return _content(figures, tables), notes
+        document = replace(
+            document, headlines=[*document.headlines, Headline("Premium for the margin", premium)]
+        )
+    if by_state:
+        tables["by_state"] = test.by_state
+        document = replace(
+            document, tables=[*document.tables, test._context.table("by_state", test.by_state)]
+        )
+    return _content(figures, tables, document, test._context), notes
 
 
 def of_book_profit_test(test: BookProfitTest) -> tuple[ResultContent, list[str]]:
@@ -84,36 +121,14 @@ def of_book_profit_test(test: BookProfitTest) -> tuple[ResultContent, list[str]]
         "rejected": len(test.rejected),
     }
     figures |= {"reserves": test.reserves, "risk_discount": test.risk_discount}
-    measures, notes = _profit_measures(test)
-    tables = {
-        "group_periods": test.group_periods,
-        "groups": test.groups,
-        "periods": test.periods,
-        "rejected_rows": test.rejected,
-    }
-    return _content(
-        figures | measures, {name: rows for name, rows in tables.items() if rows is not None}
-    ), notes
+    measures, notes = profit_measures(test)
+    return _content(figures | measures, test._tables(), test._document(), test._context), notes
 
 
-def _profit_measures(test: ProfitTest | BookProfitTest) -> tuple[dict[str, float | None], list[str]]:
-    measures: dict[str, float | None] = {"npv": test.npv}
-    notes = []
-    for name in ("irr", "margin", "payback"):
-        try:
-            measures[name] = getattr(test, name)
-        except ThieleError as error:
-            measures[name] = None
-            notes.append(f"{name}: {error.message}")
-    return measures, notes
-
-
-def of_sensitivities(sensitivities: Sensitivities) -> ResultContent:
+def of_sensitivities(compared: Sensitivities) -> ResultContent:
     """The scenarios of a sensitivity analysis as the content of a file."""
-    return _content(
-        {"repriced": sensitivities.repriced},
-        {"scenarios": sensitivities.table, "rejected": sensitivities.rejected},
-    )
+    tables = {"scenarios": compared.table, "rejected": compared.rejected}
+    return _content({"repriced": compared.repriced}, tables, compared._document(), compared._context)
 
 
 def of_reserves(
@@ -179,7 +194,11 @@ def of_reserves(
     for target in (v.states[number] for number in target_states(v._policy, source)):
         columns |= column(f"at_risk_{target}", partial(at_year_end, target), begins & begun)
     figures = {"product": v.product, "solved": v.solved, "state": v.states[source]}
-    content = _content(figures, {"years": pl.DataFrame(columns, nan_to_null=True)})
+    rows, asked = pl.DataFrame(columns, nan_to_null=True), {"state": state, "stay": stay, "zillmer": zillmer}
+    context = policy_context(v._policy).with_settings(**asked, opening=opening, experience=experience)
+    content = _content(
+        figures, {"years": rows}, _policy_document(v, "Reserves", context.table("years", rows)), context
+    )
     return content, [f"{', '.join(names)}: {cause}" for cause, names in notes.items()]
 
 

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from ..display.description import NumberStyle, ResultTable, style_by_size
+from ..display.run_context import RunContext, data_table
 from ..policy.scenario_valuation import ScenarioValuation
 from .content import ResultContent
 
@@ -15,6 +17,7 @@ _LEVELS = (0.005, 0.05, 0.25, 0.5, 0.7, 0.9, 0.95, 0.995)
 
 def with_scenarios(
     content: ResultContent,
+    context: RunContext,
     scenarios: ScenarioValuation | None,
     percentiles: "Callable[[], pl.DataFrame | None]",
     duration: float | None = None,
@@ -28,13 +31,17 @@ def with_scenarios(
         return content
     summary = {**content.summary, "scenarios": scenarios.summary()}
 
-    def sheets() -> "dict[str, pl.DataFrame]":
-        own, flows = dict(content.sheets()), percentiles()
-        last = {name: own.pop(name) for name in ("Rejected", "Record") if name in own}
-        own["Scenario means"] = means_table(scenarios)
-        own["Distribution"] = quantile_table(scenarios)
-        own["By scenario"] = scenarios.results
-        return own | ({} if flows is None else {"Cash flow percentiles": flows}) | last
+    def tables() -> list[ResultTable]:
+        means, results, flows = means_table(scenarios), scenarios.results, percentiles()
+        styles = {name: result_style(scenarios, name) for name in scenarios.means}
+        described = [
+            data_table("Scenario means", means, row_styles=list(styles.values())),
+            data_table("Distribution", quantile_table(scenarios)),
+            data_table("By scenario", results, styles, workbook_only=True),
+        ]
+        if flows is not None:
+            described.append(context.from_today().table("cash_flow_percentiles", flows, workbook_only=True))
+        return described
 
     def rows() -> "pl.DataFrame":
         import polars as pl
@@ -44,7 +51,7 @@ def with_scenarios(
         return pl.concat([own, added])
 
     content_rows = content.rows if duration is None else rows
-    return replace(content, summary=summary, document=lambda: summary, sheets=sheets, rows=content_rows)
+    return replace(content.with_tables(tables), summary=summary, document=lambda: summary, rows=content_rows)
 
 
 def means_table(scenarios: ScenarioValuation) -> "pl.DataFrame":
@@ -61,10 +68,11 @@ def means_table(scenarios: ScenarioValuation) -> "pl.DataFrame":
     return pl.DataFrame([pl.Series("result", names), *figures])
 
 
+def result_style(scenarios: ScenarioValuation, name: str) -> NumberStyle:
+    """Give the style of a result: the reserve and present values are money, and a figure may not be."""
+    return "money" if name == "reserve" or name.startswith("pv_") else style_by_size([scenarios.means[name]])
+
+
 def quantile_table(scenarios: ScenarioValuation) -> "pl.DataFrame":
     """Give the reserve's `quantile` and `tail_mean` over the scenarios at the usual levels `p`."""
-    import polars as pl
-
-    spread = scenarios.distribution("reserve")
-    names = ("quantile", "quantile_error", "tail_mean", "tail_mean_error")
-    return pl.DataFrame({"p": _LEVELS, **{name: getattr(spread, name)(_LEVELS) for name in names}})
+    return scenarios.distribution("reserve")._quantile_rows(_LEVELS)

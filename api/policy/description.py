@@ -21,7 +21,11 @@ def policy_context(policy: PricedPolicy) -> RunContext:
     dates, resources = request.calendar(), request.resources
     today, entry = dates.single_date("valuation_date"), dates.single_date("entry_date")
     calendar = today and PeriodCalendar(today, policy.duration)
-    if today and entry and abs(years_between(day_number(entry), day_number(today)) - policy.duration) < SAME_DATE:
+    if (
+        today
+        and entry
+        and abs(years_between(day_number(entry), day_number(today)) - policy.duration) < SAME_DATE
+    ):
         calendar = PeriodCalendar(entry)  # so that each anniversary falls on its own day
     context = RunContext(request.provenance, (), dict(resources.sources), today, calendar)
     return context.with_files(resources.inputs)
@@ -45,7 +49,10 @@ def reserve_headlines(
     """Give the reserve, and what treaties and scenarios add to it. `prefix` goes before the word reserve."""
     lines = [Headline(f"{prefix}{'gross ' * bool(reinsurance)}reserve".capitalize(), reserve)]
     if reinsurance:
-        lines += [Headline("Ceded reserve", reinsurance.ceded), Headline("Net of reinsurance", reinsurance.net)]
+        lines += [
+            Headline("Ceded reserve", reinsurance.ceded),
+            Headline("Net of reinsurance", reinsurance.net),
+        ]
     if scenarios:
         further = {"Standard error": scenarios.standard_errors["reserve"], "Time value": scenarios.time_value}
         lines += [Headline(label, figure) for label, figure in further.items() if figure is not None]
@@ -88,7 +95,9 @@ def describe_policy(
     scenarios: ScenarioValuation | None,
 ) -> ResultDocument:
     """Describe a policy's figures on the valuation date."""
-    premiums = {name for name, sign in zip(policy.model.payments, policy.model.signs, strict=True) if sign < 0}
+    premiums = {
+        name for name, sign in zip(policy.model.payments, policy.model.signs, strict=True) if sign < 0
+    }
     return context.document(
         f"Valuation: {policy.product}",
         policy_subject(policy, context),

@@ -1,7 +1,7 @@
 """The distribution of a present value, as users ask about it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
@@ -10,8 +10,15 @@ from ...specs import limits
 from ...specs.arrays import Floats
 from ...specs.errors import ThieleError, show
 from ...specs.language.base import is_number
+from ..display.description import ResultDocument
+from ..display.notebook import for_notebook
+from ..display.run_context import data_table
 from .priced_policy import shaped
 
+if TYPE_CHECKING:
+    import polars as pl
+
+_USUAL_LEVELS = (0.005, 0.025, 0.5, 0.95, 0.975, 0.995)
 Numbers = Sequence[float] | Floats
 
 
@@ -24,6 +31,23 @@ class Distribution:
     def __init__(self, figures: DistributionMethod) -> None:
         self._figures = figures
         self.method = figures.method
+
+    def _quantile_rows(self, asked: Sequence[float] | None = None) -> "pl.DataFrame":
+        """Give a row for each level `asked`, or each usual one, with its quantile, tail mean and errors."""
+        import polars as pl
+
+        p = list(asked or _USUAL_LEVELS)
+        names = ("quantile", "quantile_error", "tail_mean", "tail_mean_error")
+        return pl.DataFrame({"p": p, **{name: getattr(self, name)(p) for name in names}})
+
+    def _document(self) -> ResultDocument:
+        tables = [data_table("Quantiles", self._quantile_rows())]
+        return ResultDocument(
+            "Distribution", subject=f"The method is {self.method}.", tables=tables, with_cents=True
+        )
+
+    def _repr_html_(self) -> str:
+        return for_notebook(self._document())
 
     def __repr__(self) -> str:
         return f"<Distribution, {self.method}>"

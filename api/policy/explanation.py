@@ -11,11 +11,11 @@ from ...solvers.engine import Queries
 from ...specs import limits
 from ...specs.errors import ThieleError, show
 from ...specs.model.expression import SAME_DATE
-from .cohort import locate_errors
 from ..display.description import Headline, ResultDocument
 from ..display.markup import years
 from ..display.notebook import DescribedResult
 from ..display.run_context import RunContext
+from .cohort import locate_errors
 from .description import policy_context
 from .priced_policy import PricedPolicy, StateKey
 from .projections import check_frequency
@@ -47,7 +47,9 @@ class Explanation(DescribedResult):
             f"At t = {years(self.t)}, in the state {self.state}, {context.on_basis}.",
             [Headline("Reserve", self.reserve)],
             [
-                context.table("periods", self.periods, note="Amounts are for each policy in force at the start."),
+                context.table(
+                    "periods", self.periods, note="Amounts are for each policy in force at the start."
+                ),
                 context.table("payments", self.payments),
                 context.table("rates", self.rates, workbook_only=True),
             ],

@@ -18,13 +18,13 @@ from ...specs.model.evaluation import Policies
 from ...specs.model.expression import SAME_DATE, ZERO
 from ...specs.model.resolved import Model
 from ...specs.resolve.names import NamedAccount
+from ..display.description import ResultDocument
+from ..display.notebook import DescribedResult
 from .cohort import ValuationPlan, locate_errors
+from .description import policy_context, policy_subject, solved_headlines
 from .explanation import period_projection
 from .premium_search import find_premium
 from .priced_policy import PricedPolicy, finite
-from ..display.description import ResultDocument
-from ..display.notebook import DescribedResult
-from .description import policy_context, policy_subject, solved_headlines
 from .profit_measures import profit_headlines, profit_measures
 from .reserves import check_zillmer
 

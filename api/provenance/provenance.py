@@ -21,7 +21,7 @@ _LIBRARIES = ("thiele", "numpy", "scipy", "polars", "llvmlite")
 
 @dataclass(frozen=True)
 class SpecAsRun:
-    """A spec after the run's settings. `fields` replace its policy's, and `basis` is None for the main one."""
+    """A spec after the run's settings. `fields` replace its policy's, and a `basis` of None is the main."""
 
     spec: Spec
     fields: Mapping[str, Any]
@@ -70,7 +70,9 @@ class Provenance:
         inputs = {shorten(path): spec_file_checksum(path, text) for path, text in texts.items() if path}
         made = cls(run, {}, inputs, tuple(plugins))
         # A keyword prevails over a policy file's column, which the spec's own value does not.
-        return made.with_files(files).with_settings(basis=basis, **{f"policy.{n}": x for n, x in others.items()})
+        return made.with_files(files).with_settings(
+            basis=basis, **{f"policy.{n}": x for n, x in others.items()}
+        )
 
     def with_settings(self, /, **settings: Any) -> Self:
         """Add arguments of the run. One that is None was not given, and is left out."""
@@ -80,12 +82,16 @@ class Provenance:
     def with_files(self, files: Iterable[Path]) -> Self:
         """Add the files that are not noted yet."""
         named = {shorten(path): path for path in files}
-        return self.with_inputs({name: FileChecksum(path) for name, path in named.items() if name not in self.inputs})
+        return self.with_inputs(
+            {name: FileChecksum(path) for name, path in named.items() if name not in self.inputs}
+        )
 
     def with_frames(self, /, **sources: Any) -> Self:
         """Add each of these arguments that is a frame. Any other, such as a file's name, is passed over."""
         frames = {name.replace("_", " "): x for name, x in sources.items() if hasattr(x, "head")}
-        return self.with_inputs({f"The frame of {name}, as CSV": FrameChecksum(x) for name, x in frames.items()})
+        return self.with_inputs(
+            {f"The frame of {name}, as CSV": FrameChecksum(x) for name, x in frames.items()}
+        )
 
     def with_inputs(self, inputs: Mapping[str, Checksum]) -> Self:
         """Add inputs by name."""

@@ -88,7 +88,9 @@ def _read(path: object) -> Record:
     except OSError as error:
         raise ThieleError(f"cannot be read: {error.strerror}. Check its name.", file=path) from None
     except (ValueError, KeyError, TypeError):
-        raise ThieleError("this holds no record. Give a result that was written as .json.", file=path) from None
+        raise ThieleError(
+            "this holds no record. Give a result that was written as .json.", file=path
+        ) from None
 
 
 def _changed(what: str, own: Mapping[str, str], other: Mapping[str, str]) -> Iterator[str]:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from ...specs.arrays import Floats
 from ...specs.errors import ThieleError
 from ...specs.language.spec import Spec
 from ..books.portfolio import start_run
+from ..display.run_context import RunContext
 from ..policy.cohort import Cohort, locate_errors
 from ..policy.scenario_figures import reads_paths
 from ..policy.valuation import value
@@ -56,7 +56,7 @@ class Holdings:
     sums: Floats = field(default_factory=lambda: np.zeros(5))
     rejected: "list[pl.DataFrame]" = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    inputs: list[Path] = field(default_factory=list)
+    context: RunContext = field(default_factory=RunContext)
 
     @classmethod
     def read(cls, source: RiskInputs) -> "Holdings":
@@ -64,7 +64,7 @@ class Holdings:
         holdings = cls(source)
         if source.policies is None:
             one = value(source.specs[""], basis=source.basis, **source.fields)
-            holdings.notes, holdings.inputs = list(one.notes), one.inputs
+            holdings.notes, holdings.context = list(one.notes), one._context
             for error in holdings._add("", _holding(one._policy.cohort)).values():
                 raise error
         else:
@@ -80,7 +80,7 @@ class Holdings:
         for _ in run.values():
             pass
         outcome = run.outcome()
-        self.notes, self.inputs = list(outcome.notes), outcome.inputs
+        self.notes, self.context = list(outcome.notes), outcome.context
         for chunk in source.start_run().chunks():
             for label, (places, cohort) in zip(chunk.labels, chunk.cohorts, strict=True):
                 with locate_errors(source.specs[label]):

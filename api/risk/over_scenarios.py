@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass
 from math import sqrt
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...specs.errors import ThieleError
+from ..display.description import Headline, in_words
+from ..display.run_context import RunContext, column_label
 from ..output.content import ResultContent
 from ..policy.scenario_valuation import ScenarioValuation
 from ..policy.valuation import value
 from .holdings import RiskInputs
-from .summaries import content_of_tables, quantile_rows
+from .summaries import content_of_tables
 
 if TYPE_CHECKING:
     import polars as pl
@@ -27,7 +28,7 @@ class ScenarioRisk:
     scenarios: ScenarioValuation
     rejected: "pl.DataFrame"
     notes: list[str]
-    inputs: list[Path]
+    context: RunContext
 
     @classmethod
     def of(cls, source: RiskInputs) -> "ScenarioRisk":
@@ -37,23 +38,24 @@ class ScenarioRisk:
         rejected = [pl.DataFrame(schema={"row": pl.Int64, "id": pl.String, "cause": pl.String})]
         if source.policies is None:
             one = value(source.specs[""], basis=source.basis, **source.fields)
-            scenarios, notes, inputs = one.scenarios, one.notes, one.inputs
+            scenarios, notes, context = one.scenarios, one.notes, one._context
         else:
             run = source.start_run()
             rejected += [results.rejected for results in run.values()]
             book = run.outcome()
-            scenarios, notes, inputs = book.scenarios, book.notes, book.inputs
+            scenarios, notes, context = book.scenarios, book.notes, book.context
         faults = pl.concat(rejected)
         if scenarios is None:
             first = "".join(f" Row {row}: {cause}" for row, _, cause in faults.head(1).iter_rows())
             raise ThieleError(f"no policy with scenarios can be valued.{first}")
-        return cls(scenarios, faults, list(notes), inputs)
+        return cls(scenarios, faults, list(notes), context)
 
     def content(self, name: str, quantiles: list[float] | None) -> tuple[ResultContent, list[str]]:
         """Give a result's mean and quantiles as the content of a file, and the notes to go with them."""
         scenarios, name = self.scenarios, self.scenarios.result_name(name)
-        rows = quantile_rows(spread := scenarios.distribution(name), quantiles)
-        figures = {
+        spread = scenarios.distribution(name)
+        rows = spread._quantile_rows(quantiles)
+        figures: dict[str, Any] = {
             "of": name,
             "count": scenarios.count,
             "seed": scenarios.seed,
@@ -70,4 +72,13 @@ class ScenarioRisk:
                 f"Fewer than {_FEWEST_BEYOND} of the {scenarios.count:,} scenarios lie beyond p = "
                 f"{', '.join(f'{x:g}' for x in far)}, so the errors there may be too small."
             )
-        return content_of_tables(figures, {"quantiles": rows}, "quantiles"), notes
+        context = self.context.with_settings(of=name)
+        opening = context.document(
+            "Risk over economic scenarios",
+            f"{column_label(name)} in {scenarios.count:,} scenarios, {context.on_basis}.",
+            [
+                Headline(in_words(key), figures[key])
+                for key in ("mean", "standard_error", "standard_deviation")
+            ],
+        )
+        return content_of_tables(figures, {"quantiles": rows}, "quantiles", opening, context), notes

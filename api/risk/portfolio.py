@@ -17,6 +17,8 @@ from ...specs.errors import ThieleError, show, suggest
 from ...specs.language.base import is_number
 from ...specs.language.spec import Spec
 from ..books.arguments import need_book, specs_or_field
+from ..display.description import Headline, ResultDocument
+from ..display.notebook import DescribedResult
 from ..policy.distribution import Distribution, generator, probability, simulation_count
 
 if TYPE_CHECKING:
@@ -38,7 +40,7 @@ class Loading:
     premium: float | None  # the mean premium of a life after that; None if it is a formula
 
 
-class PortfolioRisk(Distribution):
+class PortfolioRisk(Distribution, DescribedResult):
     """The distribution of a portfolio's total. `mean`, `standard_deviation` and `skewness` are exact."""
 
     def __init__(
@@ -53,7 +55,7 @@ class PortfolioRisk(Distribution):
         self.rejected = pl.concat([nobody, *holdings.rejected])
         self.lives, self.mean, self.standard_deviation = float(counts.sum()), float(sums[0]), sqrt(sums[1])
         self.skewness, _, grain = shape_of(sums)
-        self.notes, self.inputs = holdings.notes, holdings.inputs
+        self.notes, self.inputs = holdings.notes, list(holdings.context.inputs)
         whole = bool((np.abs(counts - np.round(counts)) < 1e-9).all())
         affordable = _LIVES_IN_ALL // max(int(self.lives), 1)
         self._simulations = simulations or int(np.clip(affordable, *_SIMULATIONS))
@@ -74,7 +76,26 @@ class PortfolioRisk(Distribution):
                 f"A few claims decide the total, so its {self._method} quantiles are rough. "
                 'The method "simulated" is slower and surer.'
             )
+        drawn = {"simulations": self._simulations, "seed": self._seed} if self._method == "simulated" else {}
+        self._context = holdings.context.with_settings(method=self._method, **drawn)
         super().__init__(self._spread(holdings))
+
+    def _document(self) -> ResultDocument:
+        count = len(self.rejected)
+        return self._context.document(
+            "Risk",
+            f"The total present value of independent lives, {self._context.on_basis}.",
+            [
+                Headline("Reserve", self.mean),
+                Headline("Standard deviation", self.standard_deviation),
+                Headline("Skewness", self.skewness, "number"),
+                Headline("Lives", self.lives, "count"),
+                Headline("Method", self.method),
+            ],
+            super()._document().tables,
+            self.notes,
+            [f"The total leaves out {count:,} of the policies, which could not be valued."] * bool(count),
+        )
 
     def __repr__(self) -> str:
         figures = f"mean={self.mean:,.10g}, standard_deviation={self.standard_deviation:,.10g}"

@@ -1,12 +1,14 @@
 """Risk figures as plain data, for the command."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
 from ...solvers.analysis.cross_check import CrossCheck
-from ..output.content import ResultContent
-from ..policy.distribution import Distribution
+from ..display.description import Headline, NumberStyle, ResultDocument, in_words
+from ..display.run_context import RunContext, data_table
+from ..output.content import ResultContent, of_analysis
+from ..policy.description import policy_subject, solved_headlines
 from ..policy.risk import BAND_SIMULATIONS, SIMULATIONS
 from ..policy.valuation import Valuation
 from .portfolio import PortfolioRisk
@@ -14,37 +16,35 @@ from .portfolio import PortfolioRisk
 if TYPE_CHECKING:
     import polars as pl
 
-QUANTILES = (0.005, 0.025, 0.5, 0.95, 0.975, 0.995)
-
-
-def quantile_rows(distribution: Distribution, asked: list[float] | None) -> "pl.DataFrame":
-    """Give a row for each level `asked`, or each usual one, with its quantile, tail mean and their errors."""
-    import polars as pl
-
-    p = asked or list(QUANTILES)
-    names = ("quantile", "quantile_error", "tail_mean", "tail_mean_error")
-    return pl.DataFrame({"p": p, **{name: getattr(distribution, name)(p) for name in names}})
+_STYLES: dict[str, NumberStyle] = {
+    **dict.fromkeys(("skewness", "loading_factor", "loading_error"), "number"),
+    **dict.fromkeys(("level", "loading_chance", "seed"), "years"),
+    "lives": "count",
+}
 
 
 def content_of_tables(
-    figures: Mapping[str, Any], tables: "Mapping[str, pl.DataFrame]", main: str
+    figures: Mapping[str, Any],
+    tables: "Mapping[str, pl.DataFrame]",
+    main: str,
+    opening: ResultDocument,
+    context: RunContext,
 ) -> ResultContent:
-    """Make the content of a file from figures and tables. A CSV or Parquet file holds the table `main`."""
+    """Make the content of a file from figures and tables. A CSV or Parquet file holds the table `main`.
+
+    `opening` has the heading and the headline figures of the workbook and the page.
+    """
     import polars as pl
 
-    summary = {**figures, **{name: table.to_dicts() for name, table in tables.items()}}
     flat: dict[str, Any] = {}
     for key, given in figures.items():
         if isinstance(given, Mapping):
             flat |= {f"{key}_{name}": x for name, x in given.items()}
         elif given is not None:
             flat[key] = given
-    first = pl.DataFrame([flat])
-    sheets = {
-        "Summary": first,
-        **{name.replace("_", " ").capitalize(): table for name, table in tables.items()},
-    }
-    return ResultContent(summary, lambda: summary, lambda: tables[main], lambda: sheets)
+    summary = data_table("Summary", pl.DataFrame([flat]), _STYLES, workbook_only=True)
+    shown = [context.table(key, rows, _STYLES) for key, rows in tables.items()]
+    return of_analysis(figures, tables, main, replace(opening, tables=[summary, *shown]), context)
 
 
 def _subject(valuation: Valuation) -> dict[str, Any]:
@@ -72,7 +72,7 @@ def of_policy(
     stay = None if state in (None, valuation.state) else 0.0
     count = SIMULATIONS if simulations is None else simulations
     spread = valuation.distribution(simulations=count, seed=seed)
-    tables = {"quantiles": quantile_rows(spread, quantiles)}
+    tables = {"quantiles": spread._quantile_rows(quantiles)}
     count = BAND_SIMULATIONS if simulations is None else simulations
     tables["bands"] = valuation.bands(None, state, stay, level=level, simulations=count, seed=seed)
     tables["variance_by_year"] = valuation.variance_by_year()
@@ -84,7 +84,16 @@ def of_policy(
         "level": level,
         "bands_state": state or valuation.state,
     }
-    return content_of_tables(figures, tables, "bands")
+    context = valuation._context.with_settings(level=level, state=state, simulations=simulations, seed=seed)
+    headlines = [
+        *solved_headlines(valuation.solved),
+        *(Headline(in_words(key), figures[key]) for key in ("reserve", "standard_deviation", "method")),
+        Headline("Share within the bands", level, "rate"),
+    ]
+    opening = context.document(
+        f"Risk: {valuation.product}", policy_subject(valuation._policy, context), headlines
+    )
+    return content_of_tables(figures, tables, "bands", opening, context)
 
 
 def of_portfolio(
@@ -93,8 +102,8 @@ def of_portfolio(
     """A portfolio's moments and quantiles as the content of a file, with the loading for `chance` unless
     None.
     """
-    tables = {"quantiles": quantile_rows(risk, quantiles)}
-    figures = {
+    tables = {"quantiles": risk._quantile_rows(quantiles)}
+    figures: dict[str, Any] = {
         "lives": risk.lives,
         "rejected": len(risk.rejected),
         "reserve": risk.mean,
@@ -105,7 +114,16 @@ def of_portfolio(
         if chance is None
         else {"chance": chance, "assets": assets, **asdict(risk.loading(chance, assets))},
     }
-    return content_of_tables(figures, tables, "quantiles")
+    opening, context = risk._document(), risk._context
+    if loading := figures["loading"]:
+        context = context.with_settings(loss_chance=chance, assets=assets)
+        factor = Headline(
+            f"Factor on premiums for a {100 * loading['chance']:g}% chance of loss",
+            loading["factor"],
+            "number",
+        )
+        opening = replace(opening, headlines=[*opening.headlines, factor])
+    return content_of_tables(figures, tables, "quantiles", opening, context)
 
 
 def of_check(valuation: Valuation, checked: CrossCheck) -> ResultContent:
@@ -114,4 +132,9 @@ def of_check(valuation: Valuation, checked: CrossCheck) -> ResultContent:
 
     rows = [{**asdict(comparison), "agrees": comparison.agrees} for comparison in checked.comparisons]
     table = pl.DataFrame(rows, schema_overrides={"name": pl.String}, infer_schema_length=None)
-    return content_of_tables({**_subject(valuation), "agrees": checked.agrees}, {"figures": table}, "figures")
+    context, figures = valuation._context, {**_subject(valuation), "agrees": checked.agrees}
+    verdict = [Headline("The methods agree", "yes" if checked.agrees else "no")]
+    opening = context.document(
+        f"Check: {valuation.product}", policy_subject(valuation._policy, context), verdict
+    )
+    return content_of_tables(figures, {"figures": table}, "figures", opening, context)

@@ -71,7 +71,10 @@ class Calendar:
     def date_range(self, name: str) -> set[date]:
         """Give the earliest and the latest of the dates in a field. The set is empty if there are none."""
         days = self._days.get(name, np.array(np.nan))
-        ends = np.fmin.reduce(days, axis=None, initial=np.nan), np.fmax.reduce(days, axis=None, initial=np.nan)
+        ends = (
+            np.fmin.reduce(days, axis=None, initial=np.nan),
+            np.fmax.reduce(days, axis=None, initial=np.nan),
+        )
         return {to_date(day) for day in ends if not np.isnan(day)}
 
     def single_date(self, name: str) -> date | None:

@@ -18,8 +18,9 @@ from ...display.description import (
     WaterfallStep,
     in_words,
 )
-from ...output.writable import WritableResult
 from ...output.documents.cells import SHEET_ROWS
+from ...output.writable import WritableResult
+from ...provenance.provenance import Provenance
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ class Capital(WritableResult):
             data=self._data(),
             rows=self.policies,
             inputs=self.inputs,
+            provenance=details.provenance,
             sources=self.sources,
         )
 
@@ -150,3 +152,4 @@ class CapitalDetails:
     unused: frozenset[str]
     run_off: pl.DataFrame | None
     warnings: list[str]
+    provenance: Provenance

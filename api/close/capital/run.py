@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
@@ -23,6 +24,9 @@ from ...books.spool import Spool
 from ...books.totals import BookSummary
 from ...output.recorded_warnings import recorded_warnings
 from ...policy.cohort import locate_errors
+from ...provenance.checksums import KnownChecksum
+from ...provenance.provenance import Provenance
+from ...provenance.spec_values import exact_text
 from ..dated_books import DatedBook
 from .book_losses import BookLosses
 from .chunk_losses import CapitalRequest, RunOffMethod, StressAnalysis
@@ -135,6 +139,7 @@ class CapitalRun:
         unconfirmed = {name: doubt for name, doubt in doubts.items() if doubt}
         notes = [*summary.notes, *losses.coverage.notes(regime, self.names)]
         notes += self._notes("stay" in losses.coverage.traits, list(unconfirmed), left_out)
+        inputs = list(dict.fromkeys([*summary.inputs, *regime.files(), *self.formulas.resources.inputs]))
         return Capital(
             regime=regime.name,
             best_estimate=best_estimate,
@@ -149,7 +154,7 @@ class CapitalRun:
             left_out=left_out,
             unconfirmed=unconfirmed,
             notes=notes,
-            inputs=list(dict.fromkeys([*summary.inputs, *regime.files(), *self.formulas.resources.inputs])),
+            inputs=inputs,
             sources={key: text for key, text in summary.sources.items() if STRESSED not in key},
             _details=CapitalDetails(
                 regime,
@@ -158,7 +163,20 @@ class CapitalRun:
                 losses.coverage.unused(regime),
                 run_off,
                 self._warnings,
+                self._provenance(inputs),
             ),
+        )
+
+    def _provenance(self, inputs: list[Path]) -> Provenance:
+        options = self.options
+        made_from = self.book.provenance(inputs).with_frames(assets=options.assets)
+        # A regime may be given, or changed, in Python, so its files may not tell it all.
+        rules = KnownChecksum(exact_text(self.regime).encode(errors="backslashreplace"))
+        return made_from.with_inputs({"The regime, as resolved": rules}).with_settings(
+            regime=self.regime.name,
+            run_off=options.run_off,
+            assets=options.assets if isinstance(options.assets, Mapping) else None,
+            volumes=options.volumes or None,
         )
 
     def _run_off(self, margin: Margin, held: Floats) -> pl.DataFrame:

@@ -15,6 +15,7 @@ from ....specs.load.basis_settings import is_basis_key, with_basis_settings
 from ....specs.resolve.names import own_names
 from ...output.recorded_warnings import recorded_warnings
 from ...policy.cohort import locate_errors
+from ...provenance.provenance import Provenance
 from ..dated_books import DatedBook, period_between
 from .changes import KINDS, PlanChanges, stated_kinds
 from .obligations import ValuedMembers, value_closing, value_opening, value_step
@@ -96,6 +97,10 @@ def ias19(
         steps = _steps(last, plans, obligation, closing_members)
         rejected = _rejected({"opening": opening_members, "closing": closing_members})
         summaries = opening_members.summary, closing_members.summary
+        made_from = Provenance.of_period(
+            first.provenance(summaries[0].inputs), last.provenance(summaries[1].inputs)
+        )
+        names = {"classify": classify, "obligation": obligation, "service_cost": service_cost}
         return PensionAccounts(
             lines=account_lines(position, steps, funding),
             changes=_changes_frame(plans, spec_column),
@@ -108,6 +113,7 @@ def ias19(
             _closing_date=last.valuation_date,
             _members=(summaries[0].valued, summaries[1].valued),
             _warnings=warned(),
+            _provenance=made_from.with_settings(period=years, **vars(funding), **names),
         )
 
 

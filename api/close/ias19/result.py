@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from ...display.description import Headline, ResultDocument, ResultTable, Waterfall, WaterfallStep
 from ...output.writable import WritableResult
+from ...provenance.provenance import Provenance
 
 if TYPE_CHECKING:
     import polars as pl
@@ -75,6 +76,7 @@ class PensionAccounts(WritableResult):
     _closing_date: date | None = field(repr=False)
     _members: tuple[int, int] = field(repr=False)  # the rows that were valued at the opening and the close
     _warnings: Sequence[str] = field(repr=False)
+    _provenance: Provenance = field(repr=False, compare=False)
 
     def _statement(self, title: str) -> list[WaterfallStep]:
         steps = []
@@ -128,5 +130,6 @@ class PensionAccounts(WritableResult):
             },
             rows=pl.DataFrame({"line": list(lines), "amount": list(lines.values())}),
             inputs=self.inputs,
+            provenance=self._provenance,
             sources=self.sources,
         )

@@ -10,8 +10,9 @@ from ....solvers.close.ifrs17 import reconciliations
 from ....solvers.close.ifrs17.period import GroupClose
 from ....specs.errors import ThieleError, show
 from ...display.description import ResultDocument
-from ...output.writable import WritableResult
 from ...output.files import check_targets, replacing
+from ...output.writable import WritableResult
+from ...provenance.provenance import Provenance
 from .inputs import CloseInputs
 from .layout import describe
 from .state import CloseState, state_as_json
@@ -36,10 +37,12 @@ class Ifrs17Accounts(WritableResult):
         state: CloseState,
         warnings: Sequence[str],
         previous_file: Path | None,
+        provenance: Provenance,
     ) -> None:
         import polars as pl
 
         self._state, self._subject, self._previous_file = state, given.subject, previous_file
+        self._provenance = provenance
         self.valuation_date, self.period = state.day, given.period
         self.notes, self.warnings, self.sources = given.notes, list(warnings), given.sources
         self.inputs = [*given.inputs, *([previous_file] if previous_file else [])]
@@ -86,6 +89,7 @@ class Ifrs17Accounts(WritableResult):
             warnings=self.warnings,
             notes=self.notes,
             inputs=self.inputs,
+            provenance=self._provenance,
             sources=self.sources,
         )
         return describe(context, self.period, self.policies, self.rejected, **tables)

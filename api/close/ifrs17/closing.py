@@ -11,17 +11,19 @@ from typing import Any
 
 from ....solvers.close.ifrs17.closing import carried_in, close_groups
 from ....solvers.close.ifrs17.groups import Estimate, GroupData
-from ....specs.errors import ThieleError, ThieleWarning, show
+from ....specs.errors import ThieleError, ThieleWarning, shorten, show
 from ....specs.language.spec import Spec
 from ...books.arguments import load_specs
 from ...output.recorded_warnings import recorded_warnings
+from ...provenance.checksums import FileChecksum, KnownChecksum
+from ...provenance.provenance import Provenance
 from ..dated_books import DatedBook
 from . import fit
 from .accounts import Ifrs17Accounts
 from .books import BookClose, ProgressBar
 from .figures import BALANCES, FigureTable, actuals_by_group, actuals_table, balances_by_group
 from .inputs import CloseInputs
-from .state import CloseState, read_state
+from .state import CloseState, read_state, state_as_json
 from .tables import table_inputs
 
 RETROSPECTIVE = "retrospective"
@@ -87,7 +89,8 @@ def close_book(book: DatedBook, options: CloseOptions, bar: ProgressBar = nullco
     with recorded_warnings() as warned:
         close = _Close(options)
         reading = BookClose(book, options.by, close.previous, options.period, close.retrospective, bar)
-        return close.accounts(reading.inputs(options.admit_late, close.balances is not None), warned)
+        given = reading.inputs(options.admit_late, close.balances is not None)
+        return close.accounts(given, warned, book.provenance(given.inputs))
 
 
 def close_table(table: Any, settings: Mapping[str, Any], options: CloseOptions) -> Ifrs17Accounts:
@@ -107,7 +110,9 @@ def close_table(table: Any, settings: Mapping[str, Any], options: CloseOptions) 
         if close.previous is not None:
             fit.check_products(close.previous, ())
         return close.accounts(
-            table_inputs(table, options.new_business, close.previous, options.period, settings), warned
+            table_inputs(table, options.new_business, close.previous, options.period, settings),
+            warned,
+            Provenance().with_frames(cash_flows=table).with_settings(**settings),
         )
 
 
@@ -122,7 +127,7 @@ class _Close:
     """
 
     def __init__(self, options: CloseOptions) -> None:
-        given, self.file = options.previous, None
+        self._options, given, self.file = options, options.previous, None
         self.previous: CloseState | None = None
         if isinstance(given, str | PathLike):
             self.file = Path(given)
@@ -148,7 +153,9 @@ class _Close:
         if options.transition is not None and not self.retrospective:
             self.balances = FigureTable(options.transition, "transition", BALANCES, ("group",))
 
-    def accounts(self, given: CloseInputs, warned: Callable[[], list[str]]) -> Ifrs17Accounts:
+    def accounts(
+        self, given: CloseInputs, warned: Callable[[], list[str]], provenance: Provenance
+    ) -> Ifrs17Accounts:
         """Carry the groups through the period, and give the accounts with the warnings so far."""
         before, data = self.previous or CloseState(), dict(given.data)
         fit.check_methods(before, data)
@@ -178,7 +185,26 @@ class _Close:
                 )
         groups = {name: close.closing for name, close in closes.items()}
         state = CloseState(groups, given.membership, elapsed, given.day, given.by, given.products)
-        return Ifrs17Accounts(closes, given, state, warned(), self.file)
+        return Ifrs17Accounts(
+            closes, given, state, warned(), self.file, self._noted(provenance.with_files(given.inputs))
+        )
+
+    def _noted(self, provenance: Provenance) -> Provenance:
+        """Add the options and the previous close to what the policies or the cash flows were made from."""
+        options = self._options
+        if self.file:  # the next state may be saved over it
+            provenance = provenance.with_inputs({shorten(self.file): FileChecksum(self.file, at_once=True)})
+        elif self.previous:
+            provenance = provenance.with_inputs(
+                {"The previous close, as saved": KnownChecksum(state_as_json(self.previous))}
+            )
+        tables = {name: getattr(options, name) for name in ("actuals", "transition", "new_business")}
+        return provenance.with_frames(**tables).with_settings(
+            by=([options.by] if isinstance(options.by, str) else options.by) or None,
+            period=options.period,
+            transition=RETROSPECTIVE if self.retrospective else None,
+            admit_late=options.admit_late or None,
+        )
 
     def _with_actuals(
         self, data: Mapping[str, GroupData], held: Mapping[str, bool], given: CloseInputs, elapsed: float

@@ -11,6 +11,7 @@ from ....specs.arrays import Floats
 from ....specs.errors import ThieleError, ThieleWarning
 from ....specs.language.dates import day_number
 from ...output.recorded_warnings import recorded_warnings
+from ...provenance.provenance import Provenance
 from ..dated_books import DatedBook, period_between
 from .assumption_roles import ECONOMIC, EXPENSE, LAPSE, MORTALITY
 from .chunk_work import CEDED, EXPECTED_EXITS, GROSS, OpeningWork
@@ -100,7 +101,11 @@ def analyse(
     changes = [(label, change) for label, change in later.changes if change.step in sides[GROSS]]
     inputs = [*(path for run in runs for path in run.summary.inputs), *(record.inputs if record else ())]
     summaries = {"Opening": first.summary, "Closing": later.closing.summary}
-    made_from = MovementRecord(*dates, years, closing.basis, summaries, warned(), list(dict.fromkeys(inputs)))
+    both = Provenance.of_period(opening.provenance(first.summary.inputs), closing.provenance(inputs))
+    both = both.with_frames(exits=exits).with_settings(period=years)
+    made_from = MovementRecord(
+        *dates, years, closing.basis, summaries, warned(), list(dict.fromkeys(inputs)), both
+    )
     return Movement._of(sides, book, changes, rejected, made_from)
 
 

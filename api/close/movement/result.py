@@ -10,8 +10,6 @@ from typing import TYPE_CHECKING, Self
 from ....solvers.close.experience import UNKNOWN_CAUSE
 from ....specs.arrays import Floats
 from ...books.totals import BookSummary
-from ...display.markup import years
-from ...display.notes import RoutineNote
 from ...display.description import (
     Headline,
     NumberStyle,
@@ -22,9 +20,12 @@ from ...display.description import (
     in_words,
     long_date,
 )
-from ...output.writable import WritableResult
+from ...display.markup import years
+from ...display.notes import RoutineNote
 from ...output.documents.cells import SHEET_ROWS
+from ...output.writable import WritableResult
 from ...policy.ceded import GROSS_NOTE
+from ...provenance.provenance import Provenance
 from .chunk_work import CEDED, GROSS
 from .matching import MatchedBook
 from .spec_changes import SpecChange
@@ -68,6 +69,7 @@ class MovementRecord:
     summaries: Mapping[str, BookSummary]
     warnings: list[str]
     inputs: list[Path]
+    provenance: Provenance
 
     @property
     def subject(self) -> str:
@@ -176,6 +178,7 @@ class Movement(WritableResult):
             data=data | ({"ceded": self.ceded, "net": self.net} if self.net else {}) | frames,
             rows=rows,
             inputs=self.inputs,
+            provenance=self._record.provenance,
             sources=self.sources,
         )
 

@@ -43,7 +43,13 @@ class CellWriter:
         return sheet
 
     def cell(
-        self, sheet: Any, at: tuple[int, int], value: object, style: NumberStyle | None, places: int, **look: object
+        self,
+        sheet: Any,
+        at: tuple[int, int],
+        value: object,
+        style: NumberStyle | None,
+        places: int,
+        **look: object,
     ) -> None:
         """Write a value at a row and column. A number that is not finite leaves the cell empty."""
         if isinstance(value, date):

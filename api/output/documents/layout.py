@@ -24,7 +24,8 @@ class Page:
     def __init__(self, document: ResultDocument) -> None:
         self.document, self.title, self.money_places = document, document.heading, document.money_places()
         tiles = (
-            element("div", element("dt", name), element("dd", text)) for name, text in document.headline_texts()
+            element("div", element("dt", name), element("dd", text))
+            for name, text in document.headline_texts()
         )
         warnings = (element("div", text, class_="warning") for text in document.warnings)
         heading = element("h1", self.title), element("p", document.subject)
@@ -60,7 +61,9 @@ class Page:
         routine = [element("div", note) for note in notes if isinstance(note, RoutineNote)]
         parts = [element("div", note, class_="note") for note in notes if not isinstance(note, RoutineNote)]
         if routine:
-            parts.append(element("details", element("summary", shortened(notes, "")[0]), *routine, class_="note"))
+            parts.append(
+                element("details", element("summary", shortened(notes, "")[0]), *routine, class_="note")
+            )
         if parts:
             self.section("Notes", *parts)
 
@@ -81,7 +84,9 @@ class Page:
         self.section(
             "Record",
             element("p", f"Made with {versions}."),
-            element("p", _FINGERPRINT, element("code", record.fingerprint or NOT_KNOWN), class_="fingerprint"),
+            element(
+                "p", _FINGERPRINT, element("code", record.fingerprint or NOT_KNOWN), class_="fingerprint"
+            ),
             *listing("Settings", ("Setting", "Given"), settings, "lt"),
             *listing("Inputs", ("Input", "SHA-256"), inputs, "tc"),
             *specs,

@@ -71,7 +71,9 @@ def _record(document: ResultDocument) -> ResultTable:
 def _table_sheet(writer: CellWriter, table: ResultTable) -> Any:
     """Add a sheet that holds one table, with its headings in the first row, and give the sheet."""
     sheet, rows = writer.sheet(table.title), table.rows
-    for place, width in enumerate(writer.rows(sheet, 0, table, rows.columns if table.keyed else table.headings)):
+    for place, width in enumerate(
+        writer.rows(sheet, 0, table, rows.columns if table.keyed else table.headings)
+    ):
         sheet.set_column(place, place, min(width + 2, WIDEST))
     sheet.freeze_panes(1, 1 if rows.width > 6 else 0)
     sheet.repeat_rows(0)

@@ -3,8 +3,8 @@
 import textwrap
 from collections.abc import Iterator
 
-from ...display.plain_text import columns, printable
 from ...display.description import ResultDocument, ResultTable
+from ...display.plain_text import columns, printable
 
 _WIDTH = 110  # characters, past which a table's columns continue below it
 _MOST_ROWS = 200

@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...display.charts import FROM_TODAY, LineChart, QuantileBand
+from ...display.description import decimals_of
 from ...display.markup import aside, table
-from ...display.precision import amount, decimals_for
+from ...display.precision import amount
+from ...display.run_context import column_label
 from ...policy.scenario_valuation import NET_FLOW, ScenarioValuation
-from ..scenario_content import means_table, quantile_table
-from .page import Page, pair, titled
+from ..documents.layout import Page, pair, titled
+from ..scenario_content import means_table, quantile_table, result_style
 
 if TYPE_CHECKING:
     import polars as pl
@@ -25,23 +27,15 @@ _HEADINGS = {
 _TAIL = "The tail mean (CTE) is the mean of the scenarios above that level."
 
 
-def scenario_tiles(scenarios: ScenarioValuation | None, places: int) -> list[tuple[str, str]]:
-    """Give the headline's standard error and time value, as far as there are any."""
-    if scenarios is None:
-        return []
-    figures = {"Standard error": scenarios.standard_errors["reserve"], "Time value": scenarios.time_value}
-    return [(label, amount(x, places)) for label, x in figures.items() if x is not None]
-
-
 def add_scenarios(page: Page, scenarios: ScenarioValuation, percentiles: "pl.DataFrame") -> None:
     """Add the means with their errors, the reserve's distribution, and fans of the yearly `percentiles`."""
     means, tail = means_table(scenarios), quantile_table(scenarios).select("p", "quantile", "tail_mean")
     rows = []
     for name, *figures in means.iter_rows():
-        places = decimals_for([x for x in figures if x is not None])
-        label = "Reserve" if name == "reserve" else f"PV {name[3:]}" if name.startswith("pv_") else name
-        rows.append((label, *(amount(x, places) for x in figures)))
-    places = decimals_for(tail["tail_mean"])
+        known = [figure for figure in figures if figure is not None]
+        places = decimals_of(result_style(scenarios, name), known, page.money_places)
+        rows.append((column_label(name), *(amount(x, places) for x in figures)))
+    places = page.money_places
     levels = [(f"{100 * p:g}%", *(amount(x, places) for x in figures)) for p, *figures in tail.iter_rows()]
     rising = scenarios.distribution("reserve").quantile(_PERCENTILES / 100)
     chart = LineChart("Reserve by scenario", "Percentile of the scenarios", _PERCENTILES, rising)

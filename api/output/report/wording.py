@@ -1,13 +1,7 @@
 """A spec's entries in words: when things happen, and the conventions that its silence chooses."""
 
-import hashlib
-from collections.abc import Iterator, Mapping, Sequence
-from datetime import date
-from numbers import Real
-from os import PathLike, fspath
+from collections.abc import Iterator, Sequence
 from typing import Any
-
-from pydantic import BaseModel
 
 from ....specs.language.base import AtAge
 from ....specs.language.basis import Curve, Entry, Rate
@@ -16,10 +10,8 @@ from ....specs.language.extrapolation import Extrapolation
 from ....specs.language.scenarios import Generated, Paths
 from ....specs.language.spec import Spec
 from ....specs.language.updates import Update
-from ....specs.language.writing import toml_key, toml_value
 from ....specs.model.curves import curve_wording
 from ....specs.model.extrapolation import extrapolate, extrapolation_wording
-from ....specs.model.tables import CurvePoints
 from ....specs.resolve.fields import Fields
 from ....specs.resolve.resources import Resources
 from ...provenance.spec_values import written

@@ -1,6 +1,5 @@
 """Valuing a spec and writing its page."""
 
-import hashlib
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
@@ -10,8 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from ....specs.errors import ThieleError, ThieleWarning, show
-from ....specs.language.spec import Spec
-from ....specs.language.writing import toml_value
 from ...books.arguments import load_specs, need_book, option_or_field
 from ...display.plots import need_matplotlib
 from ...policy.cohort import locate_errors
@@ -70,8 +67,8 @@ def write_report(
 ) -> ReportNotes:
     """Do the work of `report`, but give back what is to be said of rejected rows, and do not warn of it."""
     need_matplotlib("a report")
-    from .book_page import BookRequest, ValuedBook, book_page
     from ...books.description import left_out
+    from .book_page import BookRequest, ValuedBook, book_page
     from .policy_page import policy_page
 
     need_book(policies, by=by or None, spec_column=spec_column or None, reserve_floor=floor)
