@@ -11,7 +11,8 @@ import pytest
 from pages import DEATHS, PREMIUM, write_term
 
 from thiele import ThieleError
-from thiele.api.output.workbook import write_workbook
+from thiele.api.display.run_context import data_table
+from thiele.api.output.documents.sheets import write_lone_sheet
 
 
 @pytest.fixture(autouse=True)
