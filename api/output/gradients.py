@@ -10,14 +10,16 @@ import polars as pl
 from ...specs.language.spec import Spec
 from ..books.gradients import GradientRun
 from ..books.portfolio import start_run
+from ..display.description import Headline, NumberStyle, ResultDocument, ResultTable
+from ..display.run_context import RunContext
 from ..policy.cohort import locate_errors
+from ..policy.description import policy_context
 from ..policy.gradient_tables import GradientTables
 from ..policy.gradients import policy_gradients
 from ..policy.priced_policy import PricedPolicy
 from ..policy.request import ValuationRequest
-from .documents.description import Headline, NumberStyle, ResultDocument, ResultTable
-from .documents.writing import WritableResult
 from .recorded_warnings import recorded_warnings
+from .writable import WritableResult
 
 _NO_DERIVATIVE = "no derivative"
 _LABELS = {"pv01": "PV01"}
@@ -51,8 +53,12 @@ class GradientResult(WritableResult):
     rejected: pl.DataFrame | None
     warnings: list[str]
     notes: list[str]
-    inputs: list[Path]
-    sources: Mapping[str, str]
+    context: RunContext
+
+    @property
+    def inputs(self) -> list[Path]:
+        """The files that were read."""
+        return list(self.context.inputs)
 
     def _document(self) -> ResultDocument:
         tables, only_durations = self.tables, self.question.only_durations
@@ -68,6 +74,7 @@ class GradientResult(WritableResult):
         data |= {"durations": durations, "key_rate_durations": key_rates}
         return ResultDocument(
             f"{'Durations' if only_durations else 'Gradient'} of {tables.of}",
+            self.context.valuation_date,
             subject=self.subject,
             headlines=[Headline("Value", value, "number")] if value is not None and value == value else [],
             tables=shown,
@@ -76,7 +83,8 @@ class GradientResult(WritableResult):
             data=data if self.rejected is None else data | {"rejected": self.rejected},
             rows=key_rates if only_durations else gradient,
             inputs=self.inputs,
-            sources=self.sources,
+            sources=self.context.sources,
+            provenance=self.context.provenance.with_settings(**vars(self.question)),
         )
 
 
@@ -117,9 +125,9 @@ def policy_result(
     with recorded_warnings() as warned, locate_errors(spec):
         policy = PricedPolicy(ValuationRequest(spec, basis, fields))
         tables = policy_gradients(policy, question.of, question.reprice, question.rates)
-    read, subject = policy.request.resources, f"One policy, of {policy.product}."
+    subject = f"One policy, of {policy.product}."
     subject += _of_solved(question, tables, set(policy.solved))
-    return GradientResult(question, tables, subject, None, warned(), policy.notes, read.inputs, read.sources)
+    return GradientResult(question, tables, subject, None, warned(), policy.notes, policy_context(policy))
 
 
 def book_result(
@@ -139,9 +147,7 @@ def book_result(
         book = run.outcome()
     subject = f"Rows valued: {book.valued:,}, of {book.product}."
     subject += _of_solved(question, done.tables, run.totals.solved)
-    return GradientResult(
-        question, done.tables, subject, done.rejected, warned(), book.notes, book.inputs, book.sources
-    )
+    return GradientResult(question, done.tables, subject, done.rejected, warned(), book.notes, book.context)
 
 
 def _of_solved(question: GradientQuestion, tables: GradientTables, solved: set[str]) -> str:

@@ -34,9 +34,9 @@ def formats(file, sheet):
 def test_a_policy_has_real_numbers_with_formats_and_a_record(command):
     assert command("value", "term.toml", "--set", "sum_assured=1e6", "--out", "r.xlsx").status == 0
     sheets = pl.read_excel("r.xlsx", sheet_id=0)
-    assert list(sheets) == ["Summary", "Reserves", "Cash flows", "Record"]
+    assert list(sheets) == ["Overview", "Summary", "Reserves", "Cash flows", "Record"]
     assert sheets["Reserves"]["alive"][1] == pytest.approx(1000 * (200 - PREMIUM), rel=1e-9)
-    assert formats("r.xlsx", 2).items() >= {"A3": "General", "B3": "#,##0.00"}.items()
+    assert formats("r.xlsx", 3).items() >= {"A3": "General", "B3": "#,##0.00"}.items()
     record = sheets["Record"].filter(kind="sha256", name="deaths.csv")
     assert record["text"].item() == hashlib.sha256(DEATHS.encode()).hexdigest()
 
@@ -56,7 +56,7 @@ def test_a_book_has_its_groups_and_rejected_rows(command):
         "r.xlsx",
     )
     sheets = pl.read_excel("r.xlsx", sheet_id=0)
-    assert list(sheets) == ["Policies", "Summary", "Groups", "Rejected", "Record"]
+    assert list(sheets) == ["Overview", "Policies", "Summary", "Groups", "Rejected", "Record"]
     assert sheets["Policies"]["id"].to_list() == ["007", "8"]
     assert sheets["Groups"].row(0)[:3] == ("x", 2, pytest.approx(840))
     assert sheets["Rejected"]["id"].to_list() == ["9"]
@@ -64,16 +64,15 @@ def test_a_book_has_its_groups_and_rejected_rows(command):
 
 def test_small_figures_keep_their_digits_and_counts_have_none():
     file = BytesIO()
-    write_workbook(
-        {"A": pl.DataFrame({"rate": [0.0123456], "policies": [1200], "gap": [float("nan")]})}, file
-    )
+    rows = pl.DataFrame({"rate": [0.0123456], "policies": [1200], "gap": [float("nan")]})
+    write_lone_sheet(data_table("A", rows, {"rate": "number"}), file)
     assert formats(file, 1) == {"A2": "#,##0.0000000", "B2": "#,##0"}
 
 
 def test_text_stays_text():
     texts = ["=1+1", "{=A1}", "mailto:a", "<r><t>x</t></r>", "<r></si></r>", "1e5"]
     file = BytesIO()
-    write_workbook({"A": pl.DataFrame({"=B1": texts})}, file)
+    write_lone_sheet(data_table("A", pl.DataFrame({"=B1": texts})), file)
     assert pl.read_excel(file.getvalue()).to_dict(as_series=False) == {"=B1": texts}
     with zipfile.ZipFile(file) as parts:
         assert b"<f>" not in parts.read("xl/worksheets/sheet1.xml")
@@ -88,4 +87,4 @@ def test_text_stays_text():
 )
 def test_what_would_be_cut_short_is_refused(rows, message):
     with pytest.raises(ThieleError, match=message):
-        write_workbook({"A": rows}, BytesIO())
+        write_lone_sheet(data_table("A", rows), BytesIO())

@@ -77,8 +77,8 @@ def test_every_format_holds_the_figures(folder):
     assert data["groups"][1] == {"group_name": "Total", "lives": 1200, "pv": None, "yield": None}
     assert pl.read_csv("r.csv")["pv"][0] == pl.read_parquet("r.parquet")["pv"][0] == 1234567.891
     workbook = openpyxl.load_workbook("r.xlsx")
-    assert workbook.sheetnames == ["Summary", "By group", "Policies", "Waterfall", "Record"]
-    summary = {row[0]: row[1] for row in workbook["Summary"].values}
+    assert workbook.sheetnames == ["Overview", "By group", "Policies", "Waterfall", "Record"]
+    summary = {row[0]: row[1] for row in workbook["Overview"].values}
     assert (summary["Valuation date"], summary["Best estimate"]) == (datetime(2025, 12, 31), 1234567.891)
     assert "Warning: Look at this." in summary
     assert workbook["Policies"]["A2"].value == "007"

@@ -92,13 +92,13 @@ def shown(result):
 
 
 def test_a_notebook_shows_a_table():
-    rows = shown(thiele.value("term.toml")).named("term, at t = 0, in the state alive")
-    assert rows["premium (solved)"] == [f"{PREMIUM:.3f}"]
-    assert rows["Present value of death"] == ["280.000"]
+    page = shown(thiele.value("term.toml"))
+    assert page.named("Figure")["Premium (solved)"] == [f"{PREMIUM:.2f}"]
+    assert page.named("Payment")["Death"] == ["280.00"]
     book = thiele.value_portfolio("term.toml", pl.DataFrame({"sum_assured": [1000, -1]}), premium=100)
-    rows = shown(book).named("term, totals of the book")
-    assert (rows["Policies valued"], rows["Rejected"], rows["Reserve"]) == (["1"], ["1"], ["90.000"])
-    assert f"Present value of {MARKUP}" in shown(thiele.value(awkward_names())).texts(".//td")
+    rows = shown(book).named("Figure")
+    assert (rows["Policies valued"], rows["Rejected"], rows["Total reserve"]) == (["1"], ["1"], ["90.00"])
+    assert MARKUP in shown(thiele.value(awkward_names())).texts(".//td")
 
 
 def figures_in(path):

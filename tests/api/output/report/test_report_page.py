@@ -33,9 +33,9 @@ def sha256(name):
 def test_a_policy_has_its_figures_assumptions_and_record(command):
     assert command("report", "term.toml", "--out", "r.html").status == 0
     page = Page("r.html")
-    assert page.texts(".//dd") == [f"{PREMIUM:.3f}", "0.000"]
-    assert page.table("Payment") == [["death", "280.000"], ["less premium", "280.000"], ["Reserve", "0.000"]]
-    assert page.named("t", "alive")["1"] == [f"{200 - PREMIUM:.4f}"]
+    assert page.texts(".//dd") == [f"{PREMIUM:.2f}", "0.00"]
+    assert page.table("Payment") == [["Death", "280.00"], ["Less premium", "280.00"], ["Reserve", "0.00"]]
+    assert page.named("Years since entry", "Alive")["1"] == [f"{200 - PREMIUM:.2f}"]
     assert page.named("Field")["sum_assured"][:2] == ["1000", "Spec"]
     assert page.named("Field")["claims_paid"][:2] == ["end-of-year", "Default"]
     _, conventions, source = page.named("Name", "Value")["mortality"]
@@ -53,7 +53,7 @@ def test_a_policy_has_its_figures_assumptions_and_record(command):
 def test_set_and_basis_change_the_figures_and_are_shown(command):
     command("report", "term.toml", "--out", "r.html", "--set", "sum_assured=2000", "--basis", "light")
     page = Page("r.html")
-    assert page.named("Payment")["death"] == [f"{2000 * (0.05 + 0.95 * 0.1):.3f}"]
+    assert page.named("Payment")["Death"] == [f"{2000 * (0.05 + 0.95 * 0.1):.2f}"]
     assert page.named("Field")["sum_assured"][:2] == ["2000", "This run"]
     basis = page.named("Name", "Value")
     assert "scale = 0.5" in basis["mortality"][0]
@@ -75,7 +75,7 @@ def test_fields_from_dates_figures_and_warnings_are_shown():
     assert "500% a year" in page.text
     assert page.named("Field")["entry_age"][:2] == ["39.5", "Dates"]
     assert page.named("Field")["age_basis"][:2] == ["exact", "Default"]
-    assert page.named("Figure") == {"claims": [f"{6 * 6**-0.5 * math.exp(-0.05):.5f}"]}
+    assert page.named("Figure") == {"Claims": [f"{6 * 6**-0.5 * math.exp(-0.05):.5f}"]}
 
 
 def test_a_book_has_totals_by_group_and_its_rejected_rows(command):
@@ -85,7 +85,7 @@ def test_a_book_has_totals_by_group_and_its_rejected_rows(command):
     page = Page("r.html")
     assert "leave out 1 of 4 policies" in page.text
     groups = {
-        name: [float(x.replace(",", "")) for x in row[:2]] for name, row in page.named("branch").items()
+        name: [float(x.replace(",", "")) for x in row[:2]] for name, row in page.named("Branch").items()
     }
     assert groups == {"North": [2, 840 - 380], "<b>South": [1, 280], "Total": [3, 740]}
     [(row, name, cause)] = page.table("Row", "Id")
@@ -100,7 +100,7 @@ def test_a_frame_is_hashed_and_grouped_by_its_column_with_fewest_values():
     frame = pl.DataFrame({"sum_assured": [1000, 2000, 3000], "branch": ["x", "y", "x"]})
     thiele.report("term.toml", frame, out="r.html", premium=0)
     page = Page("r.html")
-    assert page.named("branch")["x"][:2] == ["2", "1,120.00"]
+    assert page.named("Branch")["x"][:2] == ["2", "1,120.00"]
     digest = hashlib.sha256(b"sum_assured,branch\n1000,x\n2000,y\n3000,x\n").hexdigest()
     assert page.named("Input")["The frame of policies, as CSV"] == [digest]
 
@@ -116,7 +116,7 @@ def test_a_frame_inside_a_spec_changes_its_hash():
         basis = {"interest": 0, "mortality": {"table": pl.DataFrame({"age": [40], "qx": [q]})}}
         policy = {"entry_age": 40, "term": 1, "sum_assured": 1}
         thiele.report({"product": "term", "policy": policy, "basis": basis}, out="r.html")
-        return Page("r.html").named("Input")["The spec, as given in Python"]
+        return Page("r.html").texts(".//p[@class='fingerprint']/code")
 
     assert digest(0.1) != digest(0.2)
 
@@ -222,9 +222,9 @@ def test_few_groups_with_many_figures_have_a_column_each():
     riders = [{"name": f"fee_{n}", "state": "alive", "at": 0, "amount": 1e6 * n} for n in range(1, 9)]
     spec = {"include": ["term.toml"], "payment": riders}
     thiele.report(spec, pl.DataFrame({"premium": [0, 0, 0], "branch": ["x", "y", "x"]}), out="r.html")
-    rows = Page("r.html").named("branch", "x", "y", "Total")
-    assert rows["policies"] == ["2", "1", "3"]
-    assert rows["PV fee 8"] == ["16,000,000.00", "8,000,000.00", "24,000,000.00"]
+    rows = Page("r.html").named("Branch", "x", "y", "Total")
+    assert rows["Policies"] == ["2", "1", "3"]
+    assert rows["PV of fee 8"] == ["16,000,000.00", "8,000,000.00", "24,000,000.00"]
 
 
 def test_a_column_that_the_page_groups_by_is_still_said_to_be_unused():
@@ -257,14 +257,19 @@ def mixed_book(name):
 def test_a_mixed_book_has_one_total_and_the_assumptions_of_each_spec(command):
     assert command(*mixed_book("gift")).status == 0
     page = Page("r.html")
-    assert [float(row[2]) for row in page.table("plan")] == [280 - 190 + 280, 50, 420]
+    assert page.table("Product", "Policies", "Benefits", "Expenses", "Premiums", "Reserve") == [
+        ["T (term)", "2", "560.00", "0.00", "190.00", "370.00"],
+        ["sure (multi-state)", "1", "50.00", "0.00", "0.00", "50.00"],
+        ["Total", "3", "610.00", "0.00", "190.00", "420.00"],
+    ]
+    assert page.named("Figure", "T", "sure", "Total")["PV of gift"] == ["0.00", "50.00", "50.00"]
     headings = ["Assumptions where plan is T", "Assumptions where plan is sure"]
     assert [text for text in page.texts(".//h2") if text.startswith("Assumptions")] == headings
     assert "25%" in page.text
     assert set(page.named("Input")) == {"term.toml", "deaths.csv", "sure.toml", "mixed.csv"}
     specs = {"T": "term.toml", "sure": thiele.load("sure.toml")}
     thiele.report(specs, "mixed.csv", out="r.html", spec_column="plan")
-    assert "The spec for sure, as given in Python" in Page("r.html").named("Input")
+    assert "The resolved spec sure" in Page("r.html").texts(".//summary")
 
 
 def test_a_premium_and_a_benefit_of_one_name_are_not_shown_as_one(command):
