@@ -21,6 +21,7 @@ from .curve import curve
 from .estimate import estimate
 from .expand import expand
 from .explain import explain
+from .gradient import gradient
 from .ias19 import ias19
 from .ifrs17 import ifrs17
 from .movement import movement
@@ -59,6 +60,7 @@ for command in (
     curve,
     ifrs17,
     capital,
+    gradient,
     ias19,
     scenarios,
     movement,

@@ -120,6 +120,11 @@ class _ChunkGradients:
         for name, figure in _of_totals(derivatives.traced.with_figures(), measure.name).items():
             if figure.total == "sum":
                 summed.append(Measure("figure", name))
+            elif derivatives.plan.model.scenarios is not None:
+                message = (
+                    f"{name} is worked out from the book's totals in each scenario, and has no gradient."
+                )
+                raise ThieleError(f"{message} Choose a figure that is summed, or one scenario.", key="of")
             else:
                 sums.rules.setdefault(name, (label, figure_rule(figure)))
         return summed

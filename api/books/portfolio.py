@@ -1,6 +1,7 @@
 """The valuation of a file of policies."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...registry.plugins import Plugin
 from ...solvers.engine import CANNOT_PROJECT, RunStats, recording
-from ...specs.errors import ThieleError, show
+from ...specs.errors import ThieleError, ThieleWarning, show
 from ...specs.language.spec import Spec
 from ..display.description import ResultDocument
 from ..display.notebook import DescribedResult
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..display.charts import Chart
+    from ..policy.gradient_tables import GradientTables
     from .book_flows import FlowTotals
     from .chunks import Chunk
     from .duration import LiabilityDuration
@@ -124,6 +126,57 @@ class Book(DescribedResult):
 
         return (self._held or HeldPolicies()).duration(self.totals["reserve"])
 
+    def gradient(
+        self, of: str = "reserve", reprice: bool = False, *, by: str | Sequence[str] = ()
+    ) -> "pl.DataFrame":
+        """Give the `derivative` of a total by each `input` and `key` of the spec, with that input's `value`.
+
+        `of` is "reserve", a payment, a figure or the solved field. A solved field is held unless `reprice`
+        is set. `by` names columns of the file to group by. The derivative is null by an input that moves a
+        date or stands on a threshold.
+        """
+        return self._gradients(of, reprice, by, ()).gradient()
+
+    def durations(
+        self,
+        of: str = "reserve",
+        reprice: bool = False,
+        *,
+        by: str | Sequence[str] = (),
+        rates: str | Sequence[str] | None = None,
+    ) -> "pl.DataFrame":
+        """Give the `duration` and `pv01` of a total, for interest, inflation or the named `rates`.
+
+        The duration is minus the derivative by the rate, over the `value`. The PV01 is the fall in that value
+        for a rise of 0.01%.
+        """
+        return self._gradients(of, reprice, by, rates).durations()
+
+    def key_rate_durations(
+        self,
+        of: str = "reserve",
+        reprice: bool = False,
+        *,
+        by: str | Sequence[str] = (),
+        rates: str | Sequence[str] | None = None,
+    ) -> "pl.DataFrame":
+        """Give the `durations` split by maturity, with a row for each point of a curve as it is written."""
+        return self._gradients(of, reprice, by, rates).key_rate_durations()
+
+    def _gradients(
+        self, of: str, reprice: bool, by: str | Sequence[str], rates: str | Sequence[str] | None
+    ) -> "GradientTables":
+        """Read the policies again and differentiate, and check that they are the same."""
+        from .gradients import GradientRun
+
+        if self._again is None:
+            raise ThieleError("this book has no policies to differentiate. Make it with value_portfolio.")
+        with warnings.catch_warnings(action="ignore", category=ThieleWarning):  # the valuation gave them
+            run = self._again(by=by)
+            tables = GradientRun(run, of, reprice, rates, self._scheduler).tables
+        self._check_unchanged(run)
+        return tables
+
     def _check_ids(self, ids: frozenset[str] | None) -> None:
         """Refuse an id that no valued policy has."""
         valued = self.policies["id"]
@@ -141,6 +194,12 @@ class Book(DescribedResult):
             new = results.rejected.join(self.rejected, on="row", how="anti", maintain_order="left")
             if len(failed := new.filter(new["cause"].str.contains(CANNOT_PROJECT, literal=True))):
                 raise not_projected(*failed.row(0))
+        self._check_unchanged(run)
+        assert run.totals.flows is not None
+        return run.totals.flows
+
+    def _check_unchanged(self, run: "BookRun") -> None:
+        """Refuse a later run whose totals are not this book's."""
         current = {name: sum(sums) for name, sums in run.totals.sums.items() if name in self.totals}
         slack = 1e-6 * max(map(abs, current.values()))
         if run.totals.valued != len(self.policies) or any(
@@ -149,8 +208,6 @@ class Book(DescribedResult):
             raise ThieleError(
                 "the policies or tables have changed since the book was valued. Value it again."
             )
-        assert run.totals.flows is not None
-        return run.totals.flows
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the book's reserve as it runs off, and of its cash flows."""

@@ -1,7 +1,7 @@
 """The derivatives of a cohort's reserve, payments, figures or solved field by the inputs of its spec."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Literal
 
@@ -20,6 +20,7 @@ from ...specs.resolve.tracing import Derivatives, InputTracer, uneven
 from ...specs.resolve.written_inputs import WrittenInput
 from .cohort import ValuationPlan
 from .figure_values import FigureEvaluator
+from .scenario_figures import figures_on_paths, policy_scenario_pairs
 
 
 @dataclass(frozen=True)
@@ -149,9 +150,9 @@ class _CohortGradients:
             by_count = self._of_factor(count, lambda: self.policies.fields[measure.name])
             return Gradient(fields={measure.name: self._fixed(count)}) + by_count
         if measure.kind == "figure":
-            figure = FigureEvaluator(self._with_figures, self.policies, [measure.name])
-            by_count = self._of_factor(count, lambda: np.nan_to_num(figure.values[measure.name]))
-            return self._of_figures(figure, {measure.name: self._fixed(count)}) + by_count
+            name = measure.name
+            by_count = self._of_factor(count, lambda: np.nan_to_num(self._figures([name]).values[name]))
+            return self._of_means({name: self._fixed(count)}) + by_count
         payments = model.signs if measure.kind == "reserve" else [n == measure.name for n in model.payments]
         queries = self._queries(plan.duration, plan.state, plan.entered)
         return self._of_values(model, queries, payments, count * plan.factor, np.ones(self.policies.size))
@@ -170,22 +171,36 @@ class _CohortGradients:
     def _of_gaps(self, weights: Floats) -> Gradient:
         """Differentiate what "solve" makes zero: the reserve at entry, or a figure less its target."""
         if (name := self.plan.plan.target_figure) is not None:
-            figure = FigureEvaluator(self._with_figures, self.policies, self._read_by_gap(name))
-            seeds = {name: weights}
-            target = self.plan.figures[name].target or ZERO
-            return self._of_formula(figure, target, -weights, seeds) + self._of_figures(figure, seeds)
+            figure, seeds = self.plan.with_figures()[name], {name: weights}
+            of_target = self._of_formula(self._figures(figure.needs), figure.target or ZERO, -weights, seeds)
+            return of_target + self._of_means(seeds)
         pricing = self.plan.resolution.pricing
         assert pricing is not None
         queries = self._queries(ZERO, 0, pricing.model.entered)
         return self._of_values(pricing.model, queries, pricing.model.signs, ONE, weights)
 
-    def _read_by_gap(self, name: str) -> list[str]:
-        return [name, *self.plan.figures[name].needs]
+    def _figures(self, names: Iterable[str]) -> FigureEvaluator:
+        """Work out figures by the ordinary plan, whose kernels the valuation has made already."""
+        return FigureEvaluator(self.plan.plan, self.policies, names)
 
-    @property
-    def _with_figures(self) -> TracedPlan:
-        self.plan.with_figures()
-        return self.plan
+    def _of_means(self, seeds: dict[str, Floats]) -> Gradient:
+        """Differentiate a total of figures, each of which is its mean if there are scenarios."""
+        figures, scenarios = self.plan.with_figures(), self.plan.model.scenarios
+        read = {name: figures[name] for name in in_order(figures, seeds)}
+        if scenarios is None or not figures_on_paths(read, scenarios)[1]:
+            return self._of_figures(self._figures(seeds), seeds)
+        total = Gradient()
+        for rows, pairs in policy_scenario_pairs(self.policies, scenarios.count):
+            in_each, by_pair = replace(self, policies=pairs), {}
+            values = in_each._figures(seeds)
+            for name, weights in seeds.items():
+                chances = ~np.isnan(values.values[name].reshape(len(rows), -1)) * scenarios.weights
+                if figures[name].total != "sum":  # its mean is over the scenarios in which it applies
+                    chances /= np.maximum(chances.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+                by_pair[name] = (weights[rows, None] * chances).ravel()
+            owners = np.repeat(rows, scenarios.count)
+            total += in_each._of_figures(values, by_pair).for_owners(owners, self.policies.size)
+        return total
 
     def _fixed(self, expr: Expr) -> Floats:
         return MeshEvaluator(self.policies).full(expr)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 _BASIS_POINT = 1e-4
+_ROUNDING = 1e-9  # a value this small beside its derivatives is 0, and has no duration
 _COLUMNS = ("spec", "input", "key", "value", "derivative", "rate", "duration", "pv01")
 
 RateInputs = Mapping[str, Sequence[WrittenInput] | None]
@@ -147,7 +148,9 @@ class GradientTables:
     def _with_durations(self, rows: "pl.DataFrame", slopes: Floats, per_group: int) -> "pl.DataFrame":
         import polars as pl
 
-        values = np.repeat([group.value or np.nan for group in self.groups], per_group)
+        values = np.array([group.value for group in self.groups])
+        sizes = np.nansum(np.abs(slopes.reshape(len(values), per_group)), axis=1)
+        values = np.repeat(np.where(np.abs(values) > _ROUNDING * sizes, values, np.nan), per_group)
         return rows.with_columns(
             pl.Series("duration", 0.0 - slopes / values, nan_to_null=True),
             pl.Series("pv01", 0.0 - slopes * _BASIS_POINT, nan_to_null=True),

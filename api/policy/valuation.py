@@ -409,6 +409,36 @@ class Valuation(DescribedResult):
         """
         return risk.variance_by_year(self._policy)
 
+    def gradient(self, of: str = "reserve", reprice: bool = False) -> "pl.DataFrame":
+        """A table of the `derivative` of a result by each `input` and `key` of the spec, with its `value`.
+
+        `of` is "reserve", a payment, a figure or the solved field. A solved field is held unless `reprice`
+        is set. The derivative is null by an input that moves a date or stands on a threshold.
+        """
+        from .gradients import policy_gradients
+
+        return policy_gradients(self._policy, of, reprice).gradient()
+
+    def durations(
+        self, of: str = "reserve", reprice: bool = False, *, rates: str | Sequence[str] | None = None
+    ) -> "pl.DataFrame":
+        """A table of the `duration` and `pv01` of a result, for interest, inflation or the named `rates`.
+
+        The duration is minus the derivative by the rate, over the `value`. The PV01 is the fall in that value
+        for a rise of 0.01%.
+        """
+        from .gradients import policy_gradients
+
+        return policy_gradients(self._policy, of, reprice, rates).durations()
+
+    def key_rate_durations(
+        self, of: str = "reserve", reprice: bool = False, *, rates: str | Sequence[str] | None = None
+    ) -> "pl.DataFrame":
+        """The `durations` split by maturity, with a row for each point of a curve as it is written."""
+        from .gradients import policy_gradients
+
+        return policy_gradients(self._policy, of, reprice, rates).key_rate_durations()
+
     def plot(self) -> "Figure":
         """A matplotlib figure: reserves by state with their bands, cash flows and state probabilities."""
         from ..display.plots import plot

@@ -87,36 +87,6 @@ def with_spread(points: CurvePoints, spread: float) -> CurvePoints:
     return replace(points, values=points.values + spread)
 
 
-def limited_index(points: CurvePoints, floor: float, cap: float, years: float) -> CurvePoints:
-    """Return a curve whose growth over any year is that of `points`, held between two yearly forces.
-
-    It runs for `years`, past the end of `points` at their last forward rate. Its growth over whole years is
-    exact from any start, since a limited year's growth is a straight line between the maturities returned.
-    """
-    knots, logs = log_discounts(points)
-    forwards = np.diff(logs) / np.diff(knots)
-    knots = np.concatenate([[-1], knots, [knots[-1] + years + 1]])
-    logs = np.concatenate([[-forwards[0]], logs, [logs[-1] + forwards[-1] * (years + 1)]])
-
-    def growth(starts: Floats) -> Floats:
-        return np.asarray(np.interp(starts + 1, knots, logs) - np.interp(starts, knots, logs))
-
-    bends = np.unique(np.concatenate([knots[:-1], knots[1:-1] - 1]))
-    days, unlimited = [bends], growth(bends)
-    for limit in (floor, cap):
-        at = np.flatnonzero(np.sign(unlimited[:-1] - limit) * np.sign(unlimited[1:] - limit) < 0)
-        days.append(bends[at] + np.diff(bends)[at] * (limit - unlimited[at]) / np.diff(unlimited)[at])
-    days_of_year = np.unique(np.concatenate(days) % 1)
-    days_of_year = days_of_year[np.diff(days_of_year, append=1) > SAME_DATE]
-    starts = np.arange(-1, np.ceil(years))[:, None] + days_of_year
-    limited = np.clip(growth(starts), floor, cap)
-    # Before the valuation date the index runs back in a straight line, as any curve does.
-    sums = limited[0, 0] * starts[0] + np.cumsum(limited, axis=0)
-    maturities, sums = starts.ravel() + 1, sums.ravel()
-    bent = np.concatenate([[False], np.abs(np.diff(np.diff(sums) / np.diff(maturities))) > 1e-12, [True]])
-    return CurvePoints(points.name, maturities[bent], np.exp(-sums[bent]), "discount")
-
-
 def curve_wording(points: CurvePoints) -> str:
     """Say what a curve's figures are, in words such as "spot rates, compounded annually"."""
     if points.holds == "discount":

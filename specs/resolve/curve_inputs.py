@@ -11,6 +11,7 @@ from ..language.extrapolation import Extrapolation, SmithWilson
 from ..model.curve_derivatives import by_log_discounts, by_quotes, extrapolation_slopes
 from ..model.curves import CurveTable
 from ..model.expression import Expr
+from ..model.limited_index import LimitedIndex
 from ..model.tables import CurvePoints
 from .resources import Resources
 from .tracing import Derivatives
@@ -51,6 +52,16 @@ class CurveReader:
         """Give the cell at `index` of one of the curve's tables, whose `values` are given."""
         pullback = partial(self._pullback, table)
         return self.resources.tracer.take_derived(f"{self.key}.curve", table, values, pullback, index)
+
+    def of_limited(self, index: LimitedIndex, table: CurveTable, values: Floats, at: Expr | float) -> Expr:
+        """Do the same for a table of a limited `index` of this curve."""
+
+        def pullback(derivatives: Floats) -> Derivatives:
+            return self._pullback("logs", index.by_curve(table, derivatives))
+
+        return self.resources.tracer.take_derived(
+            f"{self.key}.curve", (table, index.limits), values, pullback, at
+        )
 
     def _pullback(self, table: CurveTable, derivatives: Floats) -> Derivatives:
         key, rule, by_written = self.key, self.curve.beyond, Derivatives()

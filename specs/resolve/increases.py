@@ -137,8 +137,7 @@ class IncreaseCall:
         floor, cap = linked.floor or const(-1), linked.cap or NEVER
         if (floor.reads | cap.reads) & {TIME, ENTRY, self.scope.fields.solving()}:
             return None
-        # The table's own maturities move with the curve and the limits, so it gives no derivatives by them.
-        if self.scope.resources.tracer.reads_inputs(rate):
+        if any(map(self.scope.resources.tracer.reads_inputs, (floor, cap))):  # no table follows them
             return None
         least, greatest = (float(self.scope.constant(limit, self.key)) for limit in (floor, cap))
         whole = years if is_whole(years) else ops.floor(years)

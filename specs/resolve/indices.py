@@ -1,5 +1,6 @@
 """Basis entries as indices: what a yearly rate, a force or a curve accumulates to from the valuation date."""
 
+from functools import partial
 from math import inf, log1p
 
 import numpy as np
@@ -9,9 +10,10 @@ from ..language.basis import Curve, Rate
 from ..language.extrapolation import Extrapolation
 from ..language.scenarios import Generated, Paths
 from ..model import operations as ops
-from ..model.curves import curve_force, curve_log_index, limited_index, until_its_end
+from ..model.curves import curve_force, curve_log_index, until_its_end
 from ..model.expression import ENTRY, SOLVER_OPS, Expr, T, apply, inner_expressions, walk
 from ..model.extrapolation import extrapolate
+from ..model.limited_index import LimitedIndex
 from ..model.operators import PathTable
 from ..model.tables import CurvePoints
 from .curve_inputs import CurveReader, points_with_spread
@@ -95,10 +97,15 @@ def limited_log_growth(
         return None
     points, elapsed = _points(scope, named, curve), start - scope.valuation_time()
     years = _YEARS_TABULATED if curve.beyond else float(points.maturities[-1])
-    limited = limited_index(points, log1p(floor) if floor > -1 else -inf, log1p(cap), years)
+    index = LimitedIndex(points, log1p(floor) if floor > -1 else -inf, log1p(cap), years)
+    is_input = f"{named.key}.curve" in scope.resources.tracer.written
+    if is_input and index.rests_on_limit:
+        return None
+    limited = index.points(everywhere=is_input)
+    read = partial(CurveReader(scope.resources, named.key, curve, points).of_limited, index)
     ended = curve.model_copy(update={"beyond": None})
     first, last = (
-        curve_log_index(ended, limited, x, named.key, name) for x in (elapsed, elapsed + whole_years)
+        curve_log_index(ended, limited, x, named.key, name, read) for x in (elapsed, elapsed + whole_years)
     )
     growth = (
         last - first

@@ -81,8 +81,9 @@ class _ChangedView:
 
     def __init__(self, view: PolicyView, changes: Mapping[str, float]) -> None:
         self._view, self._changes, self.numbers = view, changes, dict[str, float]()
-        self.given, self.has, self.is_word = view.given, view.has, view.is_word
-        self.is_formula, self.basis_has = view.is_formula, view.basis_has
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._view, name)
 
     def value(self, name: str) -> object:
         value = self._changes.get(name, self._view.value(name))

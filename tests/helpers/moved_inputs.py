@@ -8,7 +8,8 @@ import polars as pl
 import pytest
 
 import thiele
-from thiele.specs.resolve.written_inputs import plain_number
+from thiele.specs.language.formula import parse
+from thiele.specs.resolve.written_inputs import plain_number, with_numbers
 
 
 def result(spec, of="reserve", **keywords):
@@ -30,6 +31,15 @@ def _moved_cell(frame, row, step):
     return frame.with_columns(pl.col(name) + step * (pl.int_range(pl.len()) == row))
 
 
+def _moved_number(formula, key, step):
+    """Move a number of a formula, which is found by its value: the test's formulas repeat none."""
+    numbers = []
+    with_numbers(parse(formula), numbers.append)
+    wanted = numbers[int(key.split()[-1]) - 1]
+    pattern = r"(?<![\w.])\d+\.?\d*(?:e-?\d+)?"
+    return re.sub(pattern, lambda m: f"({wanted + step!r})" if float(m[0]) == wanted else m[0], formula)
+
+
 def moved(spec, place, key, row, step):
     """A copy of the spec with `step` added to one figure, which is the `row`-th of its `place`."""
     spec = holder = copy.deepcopy(spec)
@@ -39,6 +49,9 @@ def moved(spec, place, key, row, step):
     entry = holder[last]
     if isinstance(entry, dict):
         label, _, year = key.partition(", year ")
+        if ", number " in key:
+            entry[label.partition(",")[0]] = _moved_number(entry[label.partition(",")[0]], key, step)
+            return spec
         frames = [name for name, value in entry.items() if isinstance(value, pl.DataFrame)]
         if (name := _steps(label)[0] if label else "") in entry:
             places = [name, *_steps(label)[1:], *([int(year) - 1] if year else [])]
@@ -46,7 +59,7 @@ def moved(spec, place, key, row, step):
             entry[frames[0]] = _moved_cell(entry[frames[0]], row, step)
             return spec
         elif "values" in entry:
-            places = ["values", list(entry["values"])[row]]
+            places = ["values", next(name for name in entry["values"] if str(name) == key)]
         else:
             form = next(name for name in ("q", "l", "force") if name in entry)
             places = [form, int(key) - entry.get("from_age", 1)]
@@ -55,6 +68,9 @@ def moved(spec, place, key, row, step):
         holder, last = entry, places[-1]
     elif isinstance(entry, pl.DataFrame):
         holder[last] = _moved_cell(entry, row, step)
+        return spec
+    elif key.startswith("number "):
+        holder[last] = _moved_number(entry, key, step)
         return spec
     elif isinstance(entry, list):
         holder, last = entry, int(key) - 1
@@ -77,7 +93,7 @@ def compare(spec, gradient, value_of, most=None, rel=2e-6):
             moving = rows.filter(pl.col("derivative").abs() > 1e-6 * pl.col("derivative").abs().max())
             rows = pl.concat([moving.gather_every(len(moving) // most + 1), rows.tail(1)])
         for key, value, derivative, row in rows.select("key", "value", "derivative", "row").iter_rows():
-            step = 1e-4 * abs(value) if value else 1e-6
+            step = 2e-5 * abs(value) if value else 1e-6
             step = min(step, 1e-3 * size / abs(derivative)) if derivative and size > 1 else step
 
             def at(steps, place=place, key=key, row=row, step=step):
