@@ -21,6 +21,7 @@ from .results import Gradient
 
 _BATCH_POINTS = 40_000
 _MOST_HALVINGS = 4
+_SMALL = 1e-4
 _MEETS_A_FAULT = 1e-9  # above the chance that moving the rates into their range can add
 _AGREE = 1e-7  # between two meshes. The finer is of high order, and so is far closer than that
 
@@ -84,10 +85,12 @@ class _SolvedBatch:
         gradient = self.task.checked(lambda: self._reverse(payments, weights))
         if not self.adjoint.has_unchecked_values():
             return gradient
+        # A derivative that is 0 by cancellation is only rounding, and is judged beside the values.
+        least = _SMALL * float(np.abs(self.adjoint.values[: len(payments)] * weights).sum())
         for _ in range(_MOST_HALVINGS):
             self.adjoint.halve_steps()
             coarser, gradient = gradient, self.task.checked(lambda: self._reverse(payments, weights))
-            if gradient.gap(coarser) <= _AGREE:
+            if gradient.gap(coarser, least) <= _AGREE:
                 return gradient
         raise accuracy_error()
 

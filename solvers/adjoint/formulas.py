@@ -64,7 +64,6 @@ class Differentiation:
     solve: PresentValueSolver
     reversers: Mapping[str, OperatorReverser]
     on_edge: bool = False  # whether an input of a rate is exactly 0 or 1, where kernels take short cuts
-    at_certainty: Gradient = field(default_factory=Gradient)  # NaN for each probability of exactly 1
     probing: bool = False
     tied: bool = False
     _probes: dict[object, float] = field(default_factory=dict)

@@ -64,7 +64,7 @@ class Prepared(Generic[Holder]):
     fixed: frozenset[Leaf]
     moved: frozenset[Leaf] = frozenset()
     unmoved: frozenset[Leaf] = frozenset()
-    certain: frozenset[InputTable] = frozenset()  # the tables in which a cell of 1 means that all move
+    certain: tuple[Expr, ...] = ()  # the look-ups of tables in which a cell of 1 means that all move
 
     def policies(self, policies: Policies) -> Policies:
         """Return the policies with the differentiated fields of rates just inside their range."""
@@ -113,10 +113,12 @@ def prepare(holder: Holder, fields: Iterable[str]) -> Prepared[Holder]:
     fixed = survey.leaves(survey.dates()) | survey.on_thresholds()
     of_rates = leaves_read(survey.shares(), survey.fields, _plain_operands) - fixed
     unmoved = of_rates & survey.leaves(arg for part in survey.thresholds for arg in part.args)
-    moved, certain = of_rates - unmoved, survey.certain_tables() - fixed
+    moved, certain = of_rates - unmoved, [part for part in survey.probabilities() if part.data not in fixed]
     tables: dict[InputTable, Table] = {}
     for table in (leaf for leaf in fixed | moved if isinstance(leaf, InputTable)):
-        inside = np.where((table.values == 1) & (table in certain), 1, _inside(table.values))
+        inside = np.where(
+            (table.values == 1) & any(part.data is table for part in certain), 1, _inside(table.values)
+        )
         tables[table] = Table(table.values) if table in fixed else replace(table, values=inside)
 
     def change(expr: Expr) -> Expr:
@@ -130,7 +132,7 @@ def prepare(holder: Holder, fields: Iterable[str]) -> Prepared[Holder]:
 
     free = survey.fields - {leaf.data for leaf in fixed if isinstance(leaf, Expr) and leaf.op == "field"}
     form = rewritten(holder, change)
-    return Prepared(form, free, frozenset(fixed), frozenset(moved), frozenset(unmoved), frozenset(certain))
+    return Prepared(form, free, frozenset(fixed), frozenset(moved), frozenset(unmoved), tuple(certain))
 
 
 def may_vanish(rate: Expr) -> bool:
@@ -233,12 +235,12 @@ class Survey:
                 tied += part.args if tested and read(part.args[0]) == read(part.args[1]) else ()
         return self.leaves(tied)
 
-    def certain_tables(self) -> set[InputTable]:
-        """The input tables whose cells are probabilities as they stand."""
+    def probabilities(self) -> list[Expr]:
+        """The look-ups of input tables whose cells are probabilities as they stand, and may be 1."""
         shares = [move.rate for model in self.models for move in model.moves if move.dates]
         shares += [part for part in self.parts if part.op == "min" and is_guard(part)]
-        leaves = leaves_read(shares, frozenset(), _chosen_operands)
-        return {leaf for leaf in leaves if isinstance(leaf, InputTable)}
+        chosen = (part for part in walk(shares, _chosen_operands) if part.op == "take" and is_input(part))
+        return [part for part in chosen if (part.data.values == 1).any()]
 
 
 def _of_numbers(expr: Expr) -> bool:

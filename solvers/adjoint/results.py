@@ -57,11 +57,13 @@ class Gradient:
         lost = self._combined(other, lambda own, others: np.sum(np.isnan(own) & ~np.isnan(others)))
         return not any(count for part in lost._parts() for count in part.values())
 
-    def gap(self, other: "Gradient") -> float:
-        """Return the largest difference, each relative to the largest derivative of its name."""
+    def gap(self, other: "Gradient", least: float = 0.0) -> float:
+        """Return the largest difference, each relative to the largest derivative of its name, or to
+        `least`.
+        """
 
         def relative(own: Any, others: Any) -> float:
-            return _largest(own - others) / (max(_largest(own), _largest(others)) or 1)
+            return _largest(own - others) / (max(_largest(own), _largest(others), least) or 1)
 
         return max((x for part in self._combined(other, relative)._parts() for x in part.values()), default=0)
 

@@ -64,7 +64,7 @@ def compiled_gradient(
         part = _Part(task, graph, policies if whole else policies.select(rows), own, payments, weights[rows])
         try:
             gradient, undone = part.across_blocks(states) if last_block is None else part.in_block(last_block)
-            total += (gradient if whole else gradient.for_owners(rows, policies.size)) + task.at_certainty
+            total += gradient if whole else gradient.for_owners(rows, policies.size)
             record("compiled", len(rows) - sum(map(len, undone.values())))
         except (ThieleError, Uncompilable, Declined) as error:
             undone = {fallback_for(model, error): np.arange(len(rows))}

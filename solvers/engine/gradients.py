@@ -14,6 +14,7 @@ from ...specs.model.nested import READ_AT
 from ...specs.model.resolved import Model
 from ..adjoint.accounts import reverse_account, reverse_continuous_account
 from ..adjoint.batches import numpy_gradient
+from ..adjoint.certainty import certain_cells
 from ..adjoint.formulas import Differentiation, Reversal, of_formulas
 from ..adjoint.inputs import Dependence, Prepared, leaves_read, prepare, without_derivative
 from ..adjoint.integrals import reverse_exits, reverse_integral
@@ -52,11 +53,8 @@ def gradient(
     total, on_edge = without_derivative(prepared.fixed, policies), prepared.on_edge(policies)
     if StateGraph(model.family).reads_stay.any():  # no value is found on entering a state that nobody enters
         total += on_edge
-    task = replace(
-        _task(prepared.fields),
-        on_edge=bool(on_edge.numbers or on_edge.cells or on_edge.fields),
-        at_certainty=without_derivative(prepared.certain, policies, lambda cells: cells == 1),
-    )
+    total += certain_cells(prepared.certain, model, policies, queries)
+    task = replace(_task(prepared.fields), on_edge=bool(on_edge.numbers or on_edge.cells or on_edge.fields))
     arguments = prepared.form, prepared.policies(policies), queries, np.array(list(payments), float), weights
     with solving():
         if (scenarios := open_scenarios(model, policies)) is None:

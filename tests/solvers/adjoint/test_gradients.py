@@ -204,6 +204,17 @@ def test_a_rate_of_zero_that_leads_to_a_missing_value_has_no_derivative():
     assert missing(total.gradient()[0]) == {"0.07"}
 
 
+@pytest.mark.parametrize("fractional", ["uniform", "constant-force", "balducci"])
+@pytest.mark.parametrize(("term", "last"), [(2, 0.0), ("life", np.nan)])
+def test_a_certain_death_has_no_derivative_if_it_is_reached(fractional, term, last):
+    deaths = {"move": "a -> dead", "rate": {"q": [*TABLE, 1], "fractional": fractional}}
+    derivatives, _ = one(spec([deaths], [{"state": "a", "amount": 7.1}], term=term)).gradient()
+    *earlier, certain = derivatives.cells["table 0"]
+    assert earlier[0] < 0
+    assert np.isfinite(earlier).all()
+    assert certain == pytest.approx(last, nan_ok=True)
+
+
 def test_a_kernel_of_closed_forms_sees_zeros_and_kinks():
     moves = [
         {"move": "a -> dead", "rate": {"q": [0, *TABLE], "from_age": 60}, "frequency": 12},
