@@ -30,7 +30,7 @@ def ifrs17(
     ] = None,
     previous: Annotated[Path | None, option("--previous", "FILE", "What the last close saved.")] = None,
     actuals: Annotated[
-        Path | None, option("--actuals", "FILE", "The period's cash, with a row a group.")
+        Path | None, option("--actuals", "FILE", "The period's cash, by group or by policy id.")
     ] = None,
     save: Annotated[Path | None, option("--save", "FILE", "Save what the next close needs, as JSON.")] = None,
     period: Annotated[

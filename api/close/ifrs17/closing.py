@@ -66,8 +66,8 @@ def ifrs17(
 
     `by` names the columns that make the groups, among which "profitability" and "cohort" are worked out; by
     default the groups are "profitable" and "onerous". `previous` is the last result or its saved file.
-    `actuals` is a file or frame of the period's cash, with a row a group. `period` is in years, and is needed
-    only where neither valuation dates nor durations tell it.
+    `actuals` is a file or frame of the period's cash, with a row a group or rows by id. `period` is in years,
+    and is needed only where neither valuation dates nor durations tell it.
 
     `transition` gives the balances of a first close of a book in force: a table with a row a group, or
     "retrospective" to estimate them. `admit_late` recognises contracts that the last close should have had.
@@ -214,7 +214,7 @@ class _Close:
             return dict(data)
         given.inputs += self.actuals.inputs
         years = [math.ceil(elapsed - fit.SAME_ENTRY), *([given.day.year] if given.day else [])]
-        actuals = actuals_by_group(self.actuals, held, years)
+        actuals = actuals_by_group(self.actuals, held, years, given.membership.members)
         if lacking := [name for name in data if name not in actuals]:
             given.notes.append(
                 f"The actuals have no row for {', '.join(lacking)}, whose cash is taken to be as expected."

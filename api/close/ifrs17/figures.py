@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,10 @@ from ....specs.arrays import Floats
 from ....specs.errors import ThieleError, at_key, show, suggest
 from ....specs.files import Reader
 from ....specs.language.sources import FileOptions
+from .membership import SEPARATOR
+
+if TYPE_CHECKING:
+    import polars as pl
 
 ACTUALS = (
     *("premium", "acquisition", "expense", "claim", "investment_component"),
@@ -90,17 +94,23 @@ class FigureTable:
 
 
 def actuals_table(source: Any) -> FigureTable:
-    """Open a table of actuals."""
-    return FigureTable(source, "actuals", (*ACTUALS, "year"), ("group",))
+    """Open a table of actuals, which has a row for each group or else is a ledger of rows by contract."""
+    table = FigureTable(source, "actuals", (*ACTUALS, "year"), ("group", "id", "treaty"))
+    if {"group", "id"} <= table.words.keys():
+        raise table.error("it has both a column group and a column id. Keep one of them.")
+    if "treaty" in table.words and "id" not in table.words:
+        raise table.error('the column treaty needs a column id. Or name each group, as in "onerous/quota".')
+    return table
 
 
 def actuals_by_group(
-    table: FigureTable, held: Mapping[str, bool], years: Collection[int]
+    table: FigureTable, held: Mapping[str, bool], years: Collection[int], members: "pl.DataFrame"
 ) -> dict[str, dict[str, float]]:
     """Give the actuals of each group that has a row, with the signs of a liability.
 
     `held` says of each group whether it is reinsurance. If the table has a column `year`, only the rows of
-    the year being closed are read, which `years` gives by its number and by the calendar.
+    the year being closed are read, which `years` gives by its number and by the calendar. `members` has the
+    id and the group of every contract so far.
     """
     rows = list(range(len(table.lines)))
     if (column := table.numbers.get("year")) is not None:
@@ -110,10 +120,53 @@ def actuals_by_group(
             raise table.error(
                 f"no row has the year {wanted}, which is being closed. Correct that column, or remove it."
             )
+    figures = (
+        _ledger_totals(table, held, rows, members) if "id" in table.words else table.by_group(held, rows)
+    )
     return {
         name: {column: -cell if held[name] else cell for column, cell in cells.items() if column != "year"}
-        for name, cells in table.by_group(held, rows).items()
+        for name, cells in figures.items()
     }
+
+
+def _ledger_totals(
+    table: FigureTable, held: Mapping[str, bool], rows: Sequence[int], members: "pl.DataFrame"
+) -> dict[str, dict[str, float]]:
+    """Add up rows by the group of their contract, or by the group that their treaty forms beside it.
+
+    A ledger lists all the cash that moved, so a group with no row had none. That holds for the contracts
+    issued, and for each treaty, only in the columns where some row of theirs has a figure.
+    """
+    import polars as pl
+
+    amounts = [column for column in table.numbers if column != "year"]
+    ledger = (
+        pl.DataFrame({**table.words, **table.numbers}, nan_to_null=True)
+        .with_row_index("row")[list(rows)]
+        .cast({"id": pl.String})
+        .join(members.select("id", "group"), on="id", how="left", maintain_order="left")
+    )
+    for row, contract in ledger.filter(pl.col("group").is_null()).select("row", "id").head(1).rows():
+        raise table.error(
+            f"no group has the contract {show(contract)}. Correct the id, or add the contract to the policy "
+            "file, with its state if it has already left.",
+            row,
+        )
+    if "treaty" not in table.words:
+        ledger = ledger.with_columns(treaty=pl.lit(""))
+    totals: dict[str, dict[str, float]] = {}
+    for (treaty,), own in ledger.partition_by("treaty", as_dict=True).items():
+        ending = f"{SEPARATOR}{treaty}" if treaty else ""
+        given = [column for column in amounts if own[column].count()]
+        names = [name for name in held if held[name] == bool(treaty) and name.endswith(ending)]
+        totals |= {name: dict.fromkeys(given, 0.0) for name in names}
+        by_group = own.group_by("group", maintain_order=True).agg(pl.first("row"), pl.col(given).sum())
+        for group, row, *sums in by_group.rows():
+            if group + ending not in names:
+                message = f"no treaty {show(treaty)} covers the group {show(group)}."
+                raise table.error(f"{message} Give its name in the spec, or leave the cell empty.", row)
+            totals[group + ending] = dict(zip(given, sums, strict=True))
+    return totals
 
 
 def balances_by_group(table: FigureTable, held: Mapping[str, bool]) -> dict[str, dict[str, float]]:

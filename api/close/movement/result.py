@@ -198,7 +198,7 @@ class Movement(WritableResult):
             sums = self.policies.drop("id").group_by("product", maintain_order=True).sum()
             labels = {f"product {number}": label for number, label in enumerate(sums["product"])}
             turned = sums.drop("product").transpose(
-                include_header=True, header_name="step", column_names=labels
+                include_header=True, header_name="step", column_names=list(labels)
             )
             tables.append(ResultTable("Steps by product", worded(turned, "step"), labels, totals=totals))
         ratio = pl.when(pl.col("expected") > 0).then(pl.col("actual") / pl.col("expected"))
@@ -210,13 +210,23 @@ class Movement(WritableResult):
         return [
             *tables,
             ResultTable("Numbers of exits", numbers, labels, styles),
-            ResultTable("Changed assumptions", worded(self.changes, "step")),
+            ResultTable("Changed assumptions", worded(_once_each(self.changes), "step")),
             ResultTable(
                 "Policies", policies, {step: _label(step) for step in self.steps}, workbook_only=True
             ),
             ResultTable("Left out", self.rejected.drop("step").head(_REJECTED_SHOWN), note=more),
             ResultTable("Rejected", self.rejected.head(SHEET_ROWS if more else 0), workbook_only=True),
         ]
+
+
+def _once_each(changes: "pl.DataFrame") -> "pl.DataFrame":
+    """List in one row a change that several products share, as they do if they include one basis."""
+    import polars as pl
+
+    if "product" not in changes.columns:
+        return changes
+    shared = changes.group_by(pl.exclude("product"), maintain_order=True)
+    return shared.agg(pl.col("product").str.join(", ")).select(changes.columns)
 
 
 def _label(step: str) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from ....registry.plugins import default_registry
+from ....specs.errors import ThieleError
 from ....specs.language.basis import Curve
 from ....specs.language.spec import PortfolioLayout, Spec
 from ....specs.model.tables import CurvePoints
@@ -32,6 +33,7 @@ _FOLLOWING = ("figures", "checks")  # they change no value, but may read what is
 _NAMED = ("basis", "policy", "formulas", "tables", "accounts")
 _POLICY_DATA = ("duration", "state", "state_duration", "count", "factor", "entry_year")
 _ABSENT = object()
+_INDEX_CALL = re.compile(r"\bindex\(\s*(?P<entry>\w+)\s*(,[^()]*(\([^()]*\)[^()]*)*)?\)")
 
 
 @dataclass(frozen=True)
@@ -47,11 +49,13 @@ class SpecChange:
     closing: str
 
 
-def rolled_forward(spec: Spec, years: float) -> Spec:
+def rolled_forward(spec: Spec, years: float, valued_basis: str | None = None) -> Spec:
     """Give the spec whose bases mean, on a valuation date `years` later, what this one's do from then on.
 
     Each curve is replaced by its forward rates, and `elapsed` goes on counting from the earlier date. The
-    pricing basis is left alone unless it has a curve, since it counts from each policy's entry.
+    pricing basis is left alone unless it has a curve, since it counts from each policy's entry. Fields that
+    hold an amount in the valuation date's money grow by the indices of `valued_basis`, or for None of the
+    main basis.
     """
 
     def rolled(entries: Mapping[str, Any], basis: str | None) -> dict[str, Any]:
@@ -62,7 +66,32 @@ def rolled_forward(spec: Spec, years: float) -> Spec:
         return later | {name: _forwards(curve_of(spec, name, basis).whole, years) for name in curves}
 
     bases = {basis: rolled(entries, basis) for basis, entries in spec.bases.items()}
-    return spec.model_copy(update={"basis": rolled(spec.basis, None), "bases": bases})
+    policy = spec.policy | _later_fields(spec, years, valued_basis)
+    return spec.model_copy(update={"basis": rolled(spec.basis, None), "bases": bases, "policy": policy})
+
+
+def _later_fields(spec: Spec, years: float, basis: str | None) -> dict[str, str]:
+    """Roll forward the fields that are assumptions in today's money, such as "60 * 1.02 ** elapsed".
+
+    A formula that reads another field is left alone, because the later policy file brings that field up to
+    date. So are all the fields if one is solved, because solving counts `elapsed` from entry.
+    """
+
+    def grown(call: re.Match[str]) -> str:
+        try:
+            discount = float(curve_of(spec, call["entry"], basis).whole.discount(years))
+        except ThieleError:  # the index differs from policy to policy
+            return call[0]
+        return f"({call[0]} / {discount!r})"
+
+    if "solve" in spec.policy.values():
+        return {}
+    assumptions = {"t", "elapsed", "index", "exp", "floor"} - {*spec.policy, *spec.formulas} | set(spec.basis)
+    return {
+        name: _INDEX_CALL.sub(grown, _later(formula, years))
+        for name, formula in spec.policy.items()
+        if isinstance(formula, str) and _reads(formula) <= assumptions
+    }
 
 
 def _forwards(curve: TermStructure, years: float) -> Curve | float:
@@ -98,8 +127,8 @@ class SpecChanges:
     """
 
     def __init__(self, opening: Spec, closing: Spec, period: float, basis: str | None) -> None:
-        self.written, self.opening, self.closing = opening, rolled_forward(opening, period), closing
-        self.basis = basis
+        self.written, self.closing, self.basis = opening, closing, basis
+        self.opening = rolled_forward(opening, period, basis)
         self._before, self._after = _contents(self.opening), _contents(closing)
         self.places = [
             place
@@ -244,5 +273,5 @@ def _wordings(before: object, after: object) -> tuple[str, str]:
     opening, closing = ("(not given)" if value is None else written(value) for value in (old, new))
     if opening != closing:
         return opening, closing
-    counts_from_today = isinstance(after, Curve) or "elapsed" in _reads(after)
+    counts_from_today = isinstance(after, Curve) or bool(_reads(after) & {"elapsed", "index"})
     return opening, f"{closing} ({'from the closing date' if counts_from_today else 'with other contents'})"

@@ -118,3 +118,31 @@ def test_several_products_add_up_here_and_on_a_cluster(tmp_path):
     with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
         remote = thiele.movement(opening, closing, spec_column="plan", scheduler=cluster)
     assert remote.steps == pytest.approx(result.steps, abs=1e-6)
+
+
+@pytest.mark.parametrize("growth", ["1.03 ** elapsed", "index(inflation)", "index(inflation, t)"])
+def test_an_expense_in_todays_money_is_expected_to_grow(growth):
+    def spec(expense):
+        inflation = {"inflation": 0.03} if "index" in growth else {}
+        return term({"renewal_expense": f"{expense} * {growth}"}, **inflation)
+
+    result = thiele.movement((spec(100), OPENING), (spec(110), CLOSING))
+    assert result.steps.get("policy_data", 0) == pytest.approx(0, abs=1e-6)
+    assert basis_steps(result) == pytest.approx({"expense_basis": reserve(spec(110)) - reserve(spec(103))})
+
+
+def test_a_column_in_todays_money_is_not_grown_twice():
+    spec = term({"renewal_expense": "upkeep * 1.03 ** elapsed"})
+    books = OPENING.with_columns(upkeep=100.0), CLOSING.with_columns(upkeep=103.0)
+    result = thiele.movement((spec, books[0]), (spec, books[1]))
+    assert result.steps.get("policy_data", 0) == pytest.approx(0, abs=1e-6)
+    assert not basis_steps(result)
+
+
+def test_products_head_their_columns_and_share_a_row_for_the_same_change():
+    books = [book.with_columns(plan=pl.Series(["level", "group"])) for book in (OPENING, CLOSING)]
+    specs = [dict.fromkeys(("level", "group"), term(interest=rate)) for rate in (0.04, 0.03)]
+    result = thiele.movement(*zip(specs, books, strict=True), spec_column="plan")
+    lines = [" ".join(line.split()) for line in str(result).splitlines()]
+    assert "Step level group" in lines
+    assert "Economic basis level, group basis.interest 0.04 0.03" in lines
