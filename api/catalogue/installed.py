@@ -1,5 +1,6 @@
 """What is installed, described from the classes themselves."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from inspect import cleandoc
@@ -91,7 +92,7 @@ def _default(field: FieldInfo) -> str:
 def _meaning(field: FieldInfo) -> str:
     meaning = field.description or ""
     words = Declaration(field).words
-    if all(str(word) in meaning for word in words):
+    if all(re.search(rf"(?<!\w){re.escape(str(word))}(?!\w)", meaning) for word in words):
         return meaning
     verb = "One of" if get_origin(field.annotation) is Literal else "May be"
     return f"{meaning} {verb} {', '.join(map(toml_value, words))}.".strip()

@@ -57,11 +57,16 @@ StateName = Annotated[str, BeforeValidator(lambda name: str(name) if type(name) 
 
 
 class _Scheduled(Frozen):
-    at: Time | None = Field(None, description="Once, at this time.")
-    frequency: Formula | None = Field(None, description="Times a year, or a policy field that says so.")
-    timing: str | None = Field(None, description="Where in each period, or a policy field that says so.")
-    start: Time | None = Field(None, description="By default entry.")
-    end: Time | None = Field(None, description="By default the term.")
+    at: Time | None = Field(None, description="The time at which it happens, if it happens only once.")
+    frequency: Formula | None = Field(
+        None, description="How many times a year it happens, or the name of a field that says so."
+    )
+    timing: str | None = Field(
+        None,
+        description='Where in each period it falls, such as "middle", or the name of a field that says so.',
+    )
+    start: Time | None = Field(None, description="The time at which it starts; by default entry.")
+    end: Time | None = Field(None, description="The time at which it ends; by default the end of the term.")
 
     def _refuse(self, beside: str, *keys: str) -> None:
         for key in keys:
@@ -72,20 +77,32 @@ class _Scheduled(Frozen):
 class Transition(_Scheduled):
     """A way from one state to another: at any moment, or on dates."""
 
-    move: Moves | None = Field(None, description='"from -> to", or a list of them.')
-    rate: RateOrName | None = Field(None, description="The name of a basis entry, or a rate.")
-    probability: Quantity | None = Field(None, description="The share that moves on each date.")
-    matrix: Matrix | None = Field(
-        None, description="In place of move and probability: a row for each state, a file, or one a period."
+    move: Moves | None = Field(None, description='The two states, as "from -> to", or a list of such moves.')
+    rate: RateOrName | None = Field(
+        None, description="The rate of transition: the name of an entry of the basis, or a rate itself."
     )
-    life: str | None = Field(None, description="Whose age and sex the rate reads.")
-    factor: Quantity | None = Field(None, description="Multiplies every payment after the move.")
-    keep_stay: bool = Field(False, description="`stay` runs on through the move.")
+    probability: Quantity | None = Field(None, description="The share of the lives that moves on each date.")
+    matrix: Matrix | None = Field(
+        None,
+        description="A transition matrix, in place of `move` and `probability`: its rows, a file, or a "
+        "list with a matrix for each period.",
+    )
+    life: str | None = Field(None, description='The life whose age and sex the rate uses, such as "spouse".')
+    factor: Quantity | None = Field(
+        None, description="Multiplies every later payment to a life that makes this move."
+    )
+    keep_stay: bool = Field(
+        False, description="Whether the duration `stay` runs on, and does not restart, in the new state."
+    )
     competing: bool = Field(
-        False, description="With rate and frequency: it acts together with the others so marked, not in turn."
+        False,
+        description="With `rate` and `frequency`: whether it acts together with the other competing rates "
+        "over each period, and not after them.",
     )
     kind: str | None = Field(
-        None, min_length=1, description="What stresses know it by: death, lapse, disability or any word."
+        None,
+        min_length=1,
+        description="The word by which stresses know it, such as death, lapse or disability.",
     )
 
     @model_validator(mode="after")
@@ -112,26 +129,49 @@ class Transition(_Scheduled):
 class Payment(_Scheduled):
     """An amount due in a state, or on a move."""
 
-    name: str = Field(min_length=1, description="Unique among the payments.")
-    amount: Quantity = Field(description="A year if paid in instalments; otherwise in all.")
+    name: str = Field(
+        min_length=1, description="The payment's name in results. No two payments may share one."
+    )
+    amount: Quantity = Field(
+        description="The amount a year if it is paid in instalments, and otherwise the lump sum."
+    )
     kind: Literal["benefit", "expense", "premium"] = Field(
-        "benefit", description="A premium lowers the reserve."
+        "benefit", description="Benefits and expenses raise the reserve, and premiums lower it."
     )
-    state: Names | None = Field(None, description="Paid while in this state, or any of a list.")
-    on: Moves | None = Field(None, description='Paid on "from -> to"; * is any other state.')
-    paid: str | None = Field(None, description="With `on`: when the claim is paid.")
-    clock: Literal["policy", "stay"] = Field("policy", description="What the times count from.")
-    before_moves: bool = Field(False, description="To those in the state before the date's moves.")
-    year_ending: bool = Field(False, description="On an anniversary, read the policy year that ends.")
+    state: Names | None = Field(
+        None, description="It is paid while a life is in this state, or in any of a list."
+    )
+    on: Moves | None = Field(
+        None, description='It is paid on this move, written "from -> to", where * is any other state.'
+    )
+    paid: str | None = Field(
+        None, description='With `on`: when the claim is paid, such as "end-of-year"; by default immediately.'
+    )
+    clock: Literal["policy", "stay"] = Field(
+        "policy", description="Whether its times count from the policy's entry, or from entry to the state."
+    )
+    before_moves: bool = Field(
+        False, description="Whether it goes to the lives in the state before that date's transitions."
+    )
+    year_ending: bool = Field(
+        False, description="Whether, on an anniversary, it belongs to the policy year that is ending."
+    )
     ordinary_interest: tuple[Time, Time] | None = Field(
-        None, description="From the first time to the second it is discounted at `interest`, not its state's."
+        None,
+        description="Two times, between which it is discounted at `interest` and not at its state's rate.",
     )
-    tags: Names = Field((), description="Words by which stresses and accounts find it, such as annuity.")
+    tags: Names = Field(
+        (), description="Words by which stresses and IFRS 17 find it, such as annuity or commission."
+    )
     investment: Part | None = Field(
-        None, description="The part of a benefit that is repaid in any event, or true for all of it."
+        None,
+        description="The investment component: the part of a benefit that is repaid in any event, or true "
+        "for all of it.",
     )
     acquisition: Part | None = Field(
-        None, description="The part of an expense that is an acquisition cost, if the tag would be too much."
+        None,
+        description="The part of an expense that is an acquisition cost. The tag acquisition marks all of "
+        "it.",
     )
 
     @model_validator(mode="after")
@@ -156,19 +196,25 @@ class Account(Frozen):
     """A balance that is the same in every state, such as a pension pot or a unit fund."""
 
     opening: Formula = Field(0, description="The balance on the valuation date.")
-    growth: Quantity = Field(0, description="Annual effective rate.")
-    change: Quantity = Field(0, description="Added a year, in instalments; it may read the balance.")
-    frequency: Formula | None = Field(None, description='Instalments a year, or "continuous".')
-    timing: str | None = Field(None, description="advance, arrears or middle.")
-    start: Time | None = Field(None, description="Of the changes; by default entry.")
-    end: Time | None = Field(None, description="Of the changes; by default the term.")
+    growth: Quantity = Field(0, description="The annual effective rate at which the balance grows.")
+    change: Quantity = Field(
+        0, description="The amount a year that is added, in instalments. It may use the balance."
+    )
+    frequency: Formula | None = Field(None, description='Instalments of `change` a year, or "continuous".')
+    timing: str | None = Field(
+        None, description="Where in each period an instalment falls: advance, arrears or middle."
+    )
+    start: Time | None = Field(None, description="The time at which the instalments start; by default entry.")
+    end: Time | None = Field(None, description="The time at which they end; by default the end of the term.")
 
 
 class Check(Frozen):
     """Something that must hold of a policy's fields; a policy for which it does not is refused."""
 
-    holds: Formula = Field(description="A condition on policy fields.")
-    message: str = Field(description="What is wrong otherwise, and the way out.")
+    holds: Formula = Field(description="The condition that every policy's fields must meet.")
+    message: str = Field(
+        description="What to tell the user if they do not: what is wrong, and how to correct it."
+    )
 
 
 class Escalation(Frozen):
@@ -198,7 +244,7 @@ class Terms(Frozen):
 
 
 class Contract(Terms):
-    """A product's state graph and benefit schedule. Its `basis` entries are defaults for the spec's."""
+    """A product's states, transitions and payments. Its `basis` entries are defaults for the spec's."""
 
     warnings: tuple[Check, ...] = Field((), description="Checks that draw a warning, and refuse no policy.")
     escalations: dict[str, Escalation] = Field({}, description="By field, the amounts that may rise.")

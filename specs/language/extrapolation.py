@@ -51,7 +51,7 @@ class SmithWilson(_Rule):
         None, gt=0, le=2, description="The speed of convergence. It is solved unless it is given."
     )
     last_liquid_point: float | None = Field(
-        None, gt=0, description="Later maturities in the file are not used. By default all are."
+        None, gt=0, description="The last maturity of the file that is used; by default its last of all."
     )
     convergence_point: float | None = Field(
         None,
@@ -63,7 +63,9 @@ class SmithWilson(_Rule):
     tolerance: DecimalRate = Field(
         0.0001, gt=0, description="How near to the ultimate rate the forward force must be at that maturity."
     )
-    least_alpha: _Number = Field(0.05, gt=0, le=1, description="The least alpha that may be solved.")
+    least_alpha: _Number = Field(
+        0.05, gt=0, le=1, description="The lowest value that a solved alpha may have."
+    )
 
 
 class Smoothed(_Rule):
@@ -72,8 +74,8 @@ class Smoothed(_Rule):
     method: Literal["smoothed"] = Field(description="The method.")
     alpha: _Number = Field(gt=0, le=2, description="The speed of convergence, such as 0.11.")
     weights: dict[float, _Number] = Field(
-        description="By maturity, its weight in the last liquid forward rate. The first maturity is the "
-        "first smoothing point."
+        description="The weight of each maturity in the last liquid forward rate. The first maturity is "
+        "the first smoothing point."
     )
 
     @field_validator("weights")

@@ -14,18 +14,34 @@ KINDS = ("benefit", "expense", "premium")
 class Figure(Frozen):
     """A formula, or the present value of some payments."""
 
-    formula: Formula | None = Field(None, description="Of fields, named formulas and other figures.")
-    payments: Names | None = Field(None, description="The present value of the payments of these names.")
-    kind: Names | None = Field(None, description="The present value of every payment of these kinds.")
-    at: Time | None = Field(None, description="When it is read; by default on the valuation date.")
-    state: str | None = Field(None, description="The present value is on entering this state.")
-    basis: str | None = Field(None, description="The present value is on this basis.")
-    set: dict[str, Formula] = Field({}, description="The present value is with these fields replaced.")
-    when: Formula | None = Field(None, description="A policy has the figure only if this holds.")
-    total: Literal["sum", "formula", "only", "none"] | None = Field(
-        None, description="A book's figure: the sum, the formula of the totals, only that, or none."
+    formula: Formula | None = Field(
+        None, description="A formula of fields, named formulas and other figures."
     )
-    target: Formula | None = Field(None, description='"solve" makes the figure equal to this.')
+    payments: Names | None = Field(
+        None, description="The figure is the present value of the payments with these names."
+    )
+    kind: Names | None = Field(
+        None, description="The figure is the present value of every payment of these kinds."
+    )
+    at: Time | None = Field(
+        None, description="The time at which it is worked out; by default the valuation date."
+    )
+    state: str | None = Field(
+        None, description="The payments are valued for a life that has just entered this state."
+    )
+    basis: str | None = Field(None, description="The payments are valued on this named basis.")
+    set: dict[str, Formula] = Field(
+        {}, description="The payments are valued with these policy fields replaced."
+    )
+    when: Formula | None = Field(None, description="A policy has the figure only if it meets this condition.")
+    total: Literal["sum", "formula", "only", "none"] | None = Field(
+        None,
+        description='How a book totals it: "sum" adds it up, "formula" applies its formula to the totals, '
+        '"only" does that with no figure for each policy, and "none" gives no total.',
+    )
+    target: Formula | None = Field(
+        None, description='A field that is "solve" is chosen so that the figure equals this.'
+    )
 
     @model_validator(mode="after")
     def _keys_fit(self) -> Self:

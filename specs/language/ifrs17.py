@@ -10,9 +10,15 @@ from .base import BadKey, Formula, Frozen, Names, Quantity
 class RiskAdjustment(Frozen):
     """How the risk adjustment is found: from a basis with margins, or as a cost of capital."""
 
-    basis: str | None = Field(None, description="It is the value on this basis less the best estimate.")
-    regime: str | None = Field(None, description="It is the risk margin under this regime of capital.")
-    cost: Formula | None = Field(None, description="With regime: the cost of capital, in place of its own.")
+    basis: str | None = Field(
+        None, description="The risk adjustment is the value on this basis, less the best estimate."
+    )
+    regime: str | None = Field(
+        None, description="The risk adjustment is the risk margin under this regime of capital."
+    )
+    cost: Formula | None = Field(
+        None, description="With `regime`: the cost-of-capital rate, in place of the regime's own."
+    )
 
     @model_validator(mode="after")
     def _keys_fit(self) -> Self:
@@ -27,7 +33,7 @@ class AccountingChoices(Frozen):
     """The choices that apply to a table of cash flows as well as to a spec."""
 
     approach: Literal["general", "variable-fee", "premium-allocation"] = Field(
-        "general", description="The model of measurement."
+        "general", description="The measurement model."
     )
     discount_units: bool = Field(False, description="Whether coverage units are discounted.")
     oci: bool = Field(
@@ -35,8 +41,8 @@ class AccountingChoices(Frozen):
     )
     premium_variance: Literal["current", "future"] | None = Field(
         None,
-        description="The service that actual less expected premiums relate to; by default current, or "
-        "future under the variable fee approach.",
+        description="Whether actual less expected premiums relate to current or future service. By default "
+        "it is current, or future under the variable fee approach.",
     )
     expense_acquisition: bool = Field(
         False, description="Under premium allocation, whether acquisition costs are expensed when paid."
@@ -54,7 +60,7 @@ class Ifrs17Terms(AccountingChoices):
     """The table `[ifrs17]` of a spec."""
 
     coverage_units: Quantity | None = Field(
-        None, description="The cover that one policy gives in a year; by default sum_assured."
+        None, description="The coverage units that one policy gives in a year; by default `sum_assured`."
     )
     coverage_states: Names | None = Field(
         None, description="The states that have cover; by default those from which a payment can arise."
@@ -63,5 +69,7 @@ class Ifrs17Terms(AccountingChoices):
         {}, description="For a column that changes with time, such as a fund: its value on the day of entry."
     )
     risk_adjustment: RiskAdjustment | None = Field(
-        None, description='{ basis = "risk" }, or { regime = "solvency2-2016", cost = "6%" }.'
+        None,
+        description='How the risk adjustment is measured, such as { basis = "risk" } or { regime = '
+        '"solvency2-2016", cost = "6%" }.',
     )

@@ -61,23 +61,39 @@ class Product(Frozen):
     name: ClassVar[str]
     _factors_are_pensions: ClassVar[bool] = False  # and not shares, which a rider could follow
 
-    entry_age: Age | None = Field(None, description="Exact age at entry.")
-    entry_year: float | None = Field(None, description="Calendar time at entry; 2023.5 is mid-2023.")
-    sex: Sex | None = Field(None, description="male or female.")
+    entry_age: Age | None = Field(None, description="The exact age at entry (issue).")
+    entry_year: float | None = Field(
+        None, description="The calendar time of entry, such as 2023.5 for mid-2023."
+    )
+    sex: Sex | None = Field(None, description="The life's sex: male or female.")
     term: Term = Field("life", description='Years from entry to the end, or "life".')
     duration: Annotated[float, LIFETIME] = Field(
-        0, ge=-limits.TERM, le=limits.TERM, description="Years since entry on the valuation date."
+        0, ge=-limits.TERM, le=limits.TERM, description="Years from entry to the valuation date."
     )
-    state: str | None = Field(None, description="State on the valuation date; by default the first.")
-    state_duration: float | None = Field(None, ge=0, description="Years spent in that state by then.")
-    count: float = Field(1, ge=0, description="Policies that a portfolio row stands for.")
-    factor: float = Field(1, description="What earlier moves have multiplied every payment by.")
-    birth_date: date | None = Field(None, description="With `entry_date`, in place of `entry_age`.")
-    entry_date: date | None = Field(None, description="In place of `entry_year`.")
-    valuation_date: date | None = Field(None, description="With `entry_date`, in place of `duration`.")
-    state_date: date | None = Field(None, description="With `valuation_date`, in place of `state_duration`.")
+    state: str | None = Field(
+        None, description="The state on the valuation date; by default the first state."
+    )
+    state_duration: float | None = Field(
+        None, ge=0, description="Years already spent in that state, such as the duration of a claim."
+    )
+    count: float = Field(
+        1, ge=0, description="The number of policies that a row of a policy file stands for."
+    )
+    factor: float = Field(
+        1, description="The proportion of every payment that remains, as for a paid-up policy."
+    )
+    birth_date: date | None = Field(
+        None, description="The date of birth. With `entry_date`, it replaces `entry_age`."
+    )
+    entry_date: date | None = Field(None, description="The date of entry, in place of `entry_year`.")
+    valuation_date: date | None = Field(
+        None, description="The valuation date. With `entry_date`, it replaces `duration`."
+    )
+    state_date: date | None = Field(
+        None, description="The date on which the present state began, in place of `state_duration`."
+    )
     age_basis: Literal["exact", "last-birthday", "nearest-birthday"] = Field(
-        "exact", description="How `entry_age` is taken from dates."
+        "exact", description="How the age at entry is worked out from dates."
     )
 
     def contract(self) -> Contract:

@@ -23,21 +23,38 @@ class Cited(Frozen):
     """A part of a regime, which can say where its figures come from."""
 
     source: str = Field("", description="The article or paper that gives its figures.")
-    unconfirmed: str = Field("", description="What has not been checked against that source.")
+    unconfirmed: str = Field(
+        "", description="A note of anything that has not been checked against that source."
+    )
 
 
 class MoveStress(Frozen):
     """A change to the transitions of one kind."""
 
-    scale: Formula | None = Field(None, description="Multiplies the rate as it is written.")
-    most_change: _Share | None = Field(None, description="The most by which `scale` may move the rate.")
-    below: _Share | None = Field(None, description="`scale` acts only on a probability below this.")
-    staying: float | None = Field(
-        None, ge=1, description="With `below`: multiplies the probability of not moving, for any other."
+    scale: Formula | None = Field(
+        None, description="Multiplies the rate: the probability of a table, or the force of a law."
     )
-    add: Formula | None = Field(None, description="Added to each life's yearly probability of such a move.")
-    years: float | None = Field(None, gt=0, description="How long `scale` and `add` last; else for good.")
-    at_once: Formula | None = Field(None, description="The share of the policies that moves today.")
+    most_change: _Share | None = Field(
+        None, description="The largest change that `scale` may make to the rate."
+    )
+    below: _Share | None = Field(
+        None, description="`scale` applies only to a probability that is below this."
+    )
+    staying: float | None = Field(
+        None,
+        ge=1,
+        description="With `below`: for any higher probability, this multiplies the probability of not "
+        "moving.",
+    )
+    add: Formula | None = Field(
+        None, description="An addition to each life's yearly probability of this transition."
+    )
+    years: float | None = Field(
+        None, gt=0, description="The years for which `scale` and `add` apply; by default for ever."
+    )
+    at_once: Formula | None = Field(
+        None, description="The share of the policies that moves at once, as in a mass lapse."
+    )
 
     @model_validator(mode="after")
     def _keys_fit(self) -> Self:
@@ -54,22 +71,32 @@ class MoveStress(Frozen):
 class PaymentStress(Frozen):
     """A change to the payments of one kind or tag."""
 
-    scale: Formula = Field(1, description="Multiplies the amounts.")
-    inflation: Formula = Field(0, description="Added to their yearly growth from the valuation date.")
+    scale: Formula = Field(1, description="Multiplies the amounts of the payments.")
+    inflation: Formula = Field(0, description="An addition to their yearly growth from the valuation date.")
 
 
 class Stress(Cited):
     """One set of changes, whose charge is the loss that they cause together."""
 
-    moves: dict[str, MoveStress] = Field({}, description="By the kind of transition.")
-    payments: dict[str, PaymentStress] = Field({}, description="By kind or tag; a tag's entry prevails.")
-    spot: Formula | None = Field(None, description="The annual spot rate that replaces `r` at maturity `m`.")
+    moves: dict[str, MoveStress] = Field(
+        {}, description="The change to each kind of transition, such as death or lapse."
+    )
+    payments: dict[str, PaymentStress] = Field(
+        {},
+        description="The change to each kind or tag of payment. An entry for a tag prevails over one for a "
+        "kind.",
+    )
+    spot: Formula | None = Field(
+        None, description="A formula for the stressed annual spot rate, from the rate `r` at maturity `m`."
+    )
     least_spot: Formula | None = Field(None, description="A floor on the stressed rate at maturity `m`.")
     ufr: DecimalRate | None = Field(
-        None, description="Stress only the liquid rates, and extrapolate to an ultimate rate so much higher."
+        None,
+        description="The change in the ultimate forward rate. With it, only the liquid rates are stressed, "
+        "and the curve is extrapolated again.",
     )
-    where: Formula = Field(1, description="A condition on policy fields; other policies are not stressed.")
-    select: bool = Field(False, description="Count only the policies whose best estimate rises.")
+    where: Formula = Field(1, description="Only the policies whose fields meet this condition are stressed.")
+    select: bool = Field(False, description="Whether to count only the policies whose best estimate rises.")
 
     @model_validator(mode="after")
     def _keys_fit(self) -> Self:
@@ -84,10 +111,18 @@ class Stress(Cited):
 class Total(Cited):
     """A charge that is worked out from stresses, volumes and other totals."""
 
-    largest: Names = Field((), description="The largest of these, or 0.")
-    of: Names = Field((), description="These, each floored at 0, combined by `correlation`.")
-    correlation: tuple[tuple[float, ...], ...] = Field((), description="A row for each name in `of`.")
-    formula: Formula | None = Field(None, description="A formula of stresses, totals and volumes.")
+    largest: Names = Field(
+        (), description="The total is the largest of these stresses or totals, and at least 0."
+    )
+    of: Names = Field(
+        (), description="The total combines these stresses or totals by `correlation`. Each is at least 0."
+    )
+    correlation: tuple[tuple[float, ...], ...] = Field(
+        (), description="The correlation matrix, with a row for each name in `of`."
+    )
+    formula: Formula | None = Field(
+        None, description="The total is this formula of stresses, totals and volumes."
+    )
 
     @property
     def parts(self) -> list[str]:
@@ -115,18 +150,20 @@ class Volume(Cited):
     """A measure of the book's size, which the formula of a total may read."""
 
     payments: str | None = Field(
-        None, description="The kind or tag of the payments of one year. Without it, the best estimate."
+        None,
+        description="The volume is one year's payments of this kind or tag. Without this key, it is the "
+        "best estimate.",
     )
     years_ago: int = Field(
         1, ge=0, le=10, description="When that year began: 1 for the last 12 months, 0 for the next."
     )
-    where: Formula = Field(1, description="A condition on policy fields; other policies do not count.")
+    where: Formula = Field(1, description="Only the policies whose fields meet this condition are counted.")
 
 
 class Margin(Cited):
     """A risk margin, as the cost of holding one of the charges until the book has run off."""
 
-    of: str = Field(description="The stress or total that is held.")
+    of: str = Field(description="The stress or total that is the capital on which the margin is charged.")
     cost: DecimalRate = Field(ge=0, description="The cost-of-capital rate.")
     weight: Formula = Field(1, description="Multiplies the capital held after `t` years.")
 
@@ -134,15 +171,19 @@ class Margin(Cited):
 class Regime(Frozen):
     """The rules by which capital is worked out. `thiele.capital` reads one from a TOML file."""
 
-    format: Literal[1] = 1
-    title: str = Field("", description="Its name in words.")
-    left_out: Names = Field((), description="What the rules cover and this file does not.")
-    fields: dict[str, bool | float] = Field({}, description="Defaults of the policy fields that it reads.")
+    format: Literal[1] = Field(1, description="The version of the format.")
+    title: str = Field("", description="The regime's name in words.")
+    left_out: Names = Field((), description="The parts of the rules that this file does not cover.")
+    fields: dict[str, bool | float] = Field(
+        {}, description="Defaults for the policy fields that its formulas use."
+    )
     tables: dict[str, Lookup] = Field({}, description="Look-up tables, as in a spec.")
     stress: dict[str, Stress] = Field(min_length=1, description="The stresses, by name.")
-    volume: dict[str, Volume] = Field({}, description="Measures of size, by name.")
-    total: dict[str, Total] = Field({}, description="The totals, by name.")
-    margin: Margin | None = Field(None, description="The risk margin.")
+    volume: dict[str, Volume] = Field(
+        {}, description="Measures of the book's size, such as premiums, by name."
+    )
+    total: dict[str, Total] = Field({}, description="The totals that combine the stresses, by name.")
+    margin: Margin | None = Field(None, description="How the risk margin is worked out.")
 
     # As in a spec: the file and spelling of each key, and the text of each file.
     _origins: dict[str, Origin] = PrivateAttr(default_factory=dict)

@@ -68,7 +68,7 @@ def shocks_of(entry: object) -> tuple[PathShock, ...]:
 class Paths(PathSource, _Shockable):
     """A basis entry whose paths are given. Its time 0 is the valuation date."""
 
-    holds: PathHolds = Field(description="What the figures are.")
+    holds: PathHolds = Field(description="What each figure of a path is.")
     yields: Literal["flat"] | dict[float, str | PathSource] | None = Field(
         None,
         description="Each scenario's curve on each date, as spot yields by maturity in years: "
@@ -149,21 +149,30 @@ class ScenarioSettings(Frozen):
         le=1_000_000,
         description="How many scenarios. By default all that the files have, or else 1,000.",
     )
-    seed: int = Field(1, ge=0, description="Fixes the random draws.")
+    seed: int = Field(
+        1, ge=0, description="The seed of the random numbers. The same seed gives the same scenarios."
+    )
     antithetic: StrictBool = Field(
         False, description="Whether scenarios 1 and 2, 3 and 4 and so on are pairs with opposite draws."
     )
     correlations: _Correlations = Field(
-        (), description="Between the generated entries' shocks, as `{ interest.equity = 0.4 }`."
+        (),
+        description="The correlations between the generated entries' random shocks, such as `{ "
+        "interest.equity = 0.4 }`.",
     )
     weights: tuple[float, ...] | None = Field(
         None, description="A weight for each scenario; equal by default."
     )
     central: str | None = Field(
-        None, description="The basis with no paths against which the time value of guarantees is measured."
+        None,
+        description="The name of the deterministic basis against which the time value of guarantees is "
+        "measured.",
     )
     years: float | None = Field(
-        None, gt=0, le=limits.TERM, description="How far generators draw; by default as far as is needed."
+        None,
+        gt=0,
+        le=limits.TERM,
+        description="The number of years that are generated; by default as many as are needed.",
     )
     only: int | None = Field(None, description="Value this one scenario, as `--scenario` does.")
 

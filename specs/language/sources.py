@@ -21,12 +21,18 @@ Unit = Literal["decimal", "percent", "per-mille", "basis-points", "per-100000"]
 class FileOptions(Frozen):
     """Keys that any file takes, whatever it holds."""
 
-    sheet: str | int | None = Field(None, description="The sheet, or one of a file's several tables.")
+    sheet: str | int | None = Field(
+        None, description="The sheet to read, or one of a file's several tables, by name or number."
+    )
     where: dict[str, StrictBool | float | str | date] = Field(
         {}, description="Keep only the rows with these values."
     )
-    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark, which settles 1,234.")
-    date_order: DateOrder | None = Field(None, description="Settles 03/04/2020.")
+    decimal: Literal[".", ","] | None = Field(
+        None, description='The decimal mark, "." or ",", where a figure such as 1,234 is ambiguous.'
+    )
+    date_order: DateOrder | None = Field(
+        None, description="How to read an ambiguous date such as 03/04/2020."
+    )
     encoding: str | None = Field(None, description="A text file's encoding, if not Unicode or Windows-1252.")
     separator: Literal[",", ";", "\t", "|", " "] | None = Field(
         None, description="What stands between a text file's cells."
@@ -54,4 +60,6 @@ class ColumnOptions(LayoutOptions):
 
     column: str | int | None = Field(None, description="The column to read, where there are several.")
     row_labels: str | int | None = Field(None, description="The column of ages or maturities.")
-    unit: Unit | None = Field(None, description="The unit of figures that have no sign of their own.")
+    unit: Unit | None = Field(
+        None, description="The unit of the figures that have no sign such as % of their own."
+    )

@@ -38,10 +38,14 @@ class PortfolioLayout(FileOptions):
     """How a policy file's columns map to policy fields."""
 
     id: str | None = Field(None, description="The column that identifies a policy.")
-    columns: dict[str, str | Formula] = Field({}, description="For a field: a column, or a formula of them.")
-    codes: dict[str, _Codes] = Field({}, description="For a field: the value that each code stands for.")
+    columns: dict[str, str | Formula] = Field(
+        {}, description="For each field, the column that gives it, or a formula of columns."
+    )
+    codes: dict[str, _Codes] = Field(
+        {}, description="For each field, the value that each of the file's codes stands for."
+    )
     unused: Names = Field(
-        (), description='Columns that are meant to be unused; "*" for all that are not read.'
+        (), description='Columns that are left unused on purpose, or "*" for all that nothing reads.'
     )
 
 

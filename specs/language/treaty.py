@@ -19,24 +19,42 @@ _FOREIGN = {
 class Treaty(Frozen):
     """A reinsurance treaty. It covers what the treaties before it have left."""
 
-    name: str = Field(min_length=1, description="Unique among the treaties.")
-    kind: Literal["quota-share", "surplus", "yrt"] = Field(description="yrt is yearly renewable term.")
-    share: Quantity | None = Field(None, description="The reinsurer's share; over a retention, 1 by default.")
-    retention: Quantity | None = Field(None, description="The sum assured, or at risk, that is kept.")
+    name: str = Field(
+        min_length=1, description="The treaty's name in results. No two treaties may share one."
+    )
+    kind: Literal["quota-share", "surplus", "yrt"] = Field(
+        description="The form of reinsurance; yrt is yearly renewable term."
+    )
+    share: Quantity | None = Field(
+        None, description="The reinsurer's share. Of an excess over a retention, it is 1 by default."
+    )
+    retention: Quantity | None = Field(
+        None, description="The sum assured, or for yrt the sum at risk, that the insurer keeps."
+    )
     limit: Quantity | None = Field(None, description="The most that is covered above the retention.")
     commission: Quantity | None = Field(
         None, description="The share of each ceded premium that is paid back."
     )
     payments: Names | None = Field(
-        None, description='Those covered; by default all benefits and premiums, or for yrt "death".'
+        None,
+        description="The names of the payments that are covered. By default they are all benefits and "
+        'premiums, or for yrt "death".',
     )
     sum_assured: Formula | None = Field(
-        None, description="Surplus: what the retention is compared with; by default the field of this name."
+        None,
+        description="For a surplus treaty: the amount that is compared with the retention; by default the "
+        "field `sum_assured`.",
     )
-    rate: Quantity | None = Field(None, description="yrt: the premium a year for each unit that is ceded.")
-    frequency: Formula | None = Field(None, description="yrt: premiums a year, in advance; 1 by default.")
+    rate: Quantity | None = Field(
+        None, description="For yrt: the premium a year for each unit of sum at risk that is ceded."
+    )
+    frequency: Formula | None = Field(
+        None, description="For yrt: the number of premiums a year, in advance; by default 1."
+    )
     reserve: Quantity | None = Field(
-        None, description='yrt: what the sum at risk deducts, at the year\'s end; by default "reserve".'
+        None,
+        description="For yrt: the year-end reserve that is deducted to give the sum at risk; by default "
+        '"reserve".',
     )
 
     @model_validator(mode="after")

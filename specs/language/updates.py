@@ -34,15 +34,17 @@ class Update(Frozen):
     """Assignments to accounts, made in order on each of some dates, just after the accounts' own changes."""
 
     set: Annotated[Names, AfterValidator(_assignments)] = Field(
-        description='"account = formula", or a list of them. Each sees the ones before it.'
+        description='An assignment, "account = formula", or a list that is made in order.'
     )
-    at: Time | None = Field(None, description="Once, at this time.")
-    frequency: Formula | None = Field(None, description="Times a year; by default 1.")
+    at: Time | None = Field(None, description="The time at which it is made, if it is made only once.")
+    frequency: Formula | None = Field(None, description="How many times a year it is made; by default 1.")
     timing: str | None = Field(
-        None, description="arrears, before a date's payments and moves; advance or middle, after them."
+        None,
+        description="With arrears it comes before a date's payments and transitions. With advance, the "
+        "default, or middle it comes after them.",
     )
-    start: Time | None = Field(None, description="By default entry.")
-    end: Time | None = Field(None, description="By default the term.")
+    start: Time | None = Field(None, description="The time at which the updates start; by default entry.")
+    end: Time | None = Field(None, description="The time at which they end; by default the end of the term.")
 
     @model_validator(mode="after")
     def _keys_fit(self) -> Self:
