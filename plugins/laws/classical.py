@@ -26,7 +26,7 @@ class Makeham(Law):
     source = "Makeham (1860), On the law of mortality and the construction of annuity tables"
 
     a: float = Field(description="The part of the force that does not depend on age.")
-    b: float = Field(ge=0, description="The other part, at age 0.")
+    b: float = Field(ge=0, description="The part that depends on age, at age 0.")
     c: float = Field(gt=0, description="The factor by which that part grows in a year.")
 
     def formula(self) -> str:
@@ -41,7 +41,7 @@ class DeMoivre(Law):
     source = "De Moivre (1725), Annuities upon lives"
 
     omega: float = Field(gt=0, description="The limiting age.")
-    alpha: float = Field(1, gt=0, description="With 1, the age at death is uniform.")
+    alpha: float = Field(1, gt=0, description="The shape. With 1, the age at death is uniformly distributed.")
 
     def formula(self) -> str:
         """The force per year at an exact age, which is infinite from omega on."""

@@ -31,7 +31,7 @@ class LeeCarter(Generator):
 
     a: Formula = Field(description="The logarithm of the force when k is 0, as a formula of `age`.")
     b: Formula = Field(description="How much that logarithm moves with k, as a formula of `age`.")
-    start: float = Field(0, description="k on the valuation date.")
+    start: float = Field(0, description="The value of k on the valuation date.")
     drift: float = Field(description="The mean of k's yearly change.")
     volatility: _Volatility = Field(description="The standard deviation of k's yearly change.")
 
@@ -51,10 +51,14 @@ class CairnsBlakeDowd(Generator):
     source = "Cairns, Blake and Dowd (2006)"
     drivers: ClassVar[int] = 2
 
-    start: tuple[float, float] = Field(description="k1 and k2 on the valuation date.")
-    drift: tuple[float, float] = Field(description="The means of their yearly changes.")
-    volatility: tuple[_Volatility, _Volatility] = Field(description="The standard deviations of those.")
-    correlation: float = Field(0, ge=-1, le=1, description="Between the two changes.")
+    start: tuple[float, float] = Field(description="The values of k1 and k2 on the valuation date.")
+    drift: tuple[float, float] = Field(description="The means of the yearly changes in k1 and k2.")
+    volatility: tuple[_Volatility, _Volatility] = Field(
+        description="The standard deviations of the yearly changes in k1 and k2."
+    )
+    correlation: float = Field(
+        0, ge=-1, le=1, description="The correlation between the changes in k1 and k2."
+    )
     centre: float = Field(description="The age at which the logit is k1.")
 
     def paths(self, times: Floats, shocks: Floats) -> Mapping[str, Floats]:

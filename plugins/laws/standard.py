@@ -50,7 +50,9 @@ class K2013(Law):
     name = "k2013"
     source = "Finanstilsynet (2013), mortality basis K2013 for group pension insurance"
 
-    risk: Literal["death", "survival"] = Field(description="Which way the safety margin lies.")
+    risk: Literal["death", "survival"] = Field(
+        description="The risk that the cover bears, which decides the direction of the safety margin."
+    )
 
     def formula(self) -> str:
         """The force per year for the life's sex: that of 2013, with the trend to the calendar year."""

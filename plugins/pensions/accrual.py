@@ -20,25 +20,39 @@ class Accruing(Funded, Salaried):
     """Gives formulas `years_served` and `accrued_pension`, as at `t`."""
 
     design: Literal["final-salary", "career-average", "flat"] = Field(
-        "final-salary", description="What a year of service earns a pension on."
+        "final-salary",
+        description="Whether the pension is based on final salary, on career average salary or on a flat "
+        "amount.",
     )
     accrual: Amount | None = Field(
         None, description="The pension for each year of service: a share of salary, or if flat an amount."
     )
     average_years: int = Field(
-        1, ge=0, le=50, description="Final salary is the mean earnings of so many years; 0 is the last rate."
+        1,
+        ge=0,
+        le=50,
+        description="Final salary is the mean earnings of this many years. With 0, it is the last rate of "
+        "salary.",
     )
-    career_revaluation: Growth = Field(0, description="A year, of a career-average pension while in service.")
+    career_revaluation: Growth = Field(
+        0, description="The yearly revaluation of a career-average pension during service."
+    )
     service: Length | str = Field("max(duration, 0)", description="Years of service by the valuation date.")
-    entry_service: float | str = Field("service - max(duration, 0)", description="Years of service at entry.")
+    entry_service: float | str = Field(
+        "service - max(duration, 0)", description="Years of service at entry. It need not be given."
+    )
     pension: Amount | None = Field(
-        None, description="A year, on the valuation date: in payment, deferred, or career-average so far."
+        None,
+        description="The pension a year as on the valuation date: in payment, deferred, or accrued so far.",
     )
     accrued_from: Annotated[Literal["service", "pension"] | None, Use.GIVES_WAY] = Field(
         None,
-        description='Whether an active member\'s pension so far follows from "service", or is "pension".',
+        description='Whether an active member\'s accrued pension is worked out from "service", or is '
+        'given as "pension".',
     )
-    employer_contribution: ShareOfSalary = Field(0, description="The employer's share of salary.")
+    employer_contribution: ShareOfSalary = Field(
+        0, description="The employer's contributions, as a share of salary."
+    )
 
     def is_salaried(self) -> bool:
         """Whether the pension or a contribution needs a salary."""

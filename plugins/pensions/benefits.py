@@ -34,29 +34,32 @@ class DefinesBenefits(PaysPension, Accruing):
     """The fields that say what each exit from a defined-benefit scheme pays."""
 
     normal_pension_age: Age | str = Field(
-        "retirement_age", description="Deferred pensions begin at this age, and earlier ones are reduced."
+        "retirement_age",
+        description="The age at which deferred pensions begin. A pension taken earlier is reduced.",
     )
     retirements: tuple[ExactRetirement, ...] = Field(
         (), description='Retirements at exact ages, as [{ age = 60, share = "30%" }].'
     )
     early_reduction: Annotated[Share, Usual(high=0.2, unit="share")] = Field(
-        0, description="The share lost for each year of retiring early."
+        0, description="The share of the pension that is lost for each year of retiring early."
     )
     retirement_factor: _Factor = Field(1, description="Multiplies the pension on age retirement.")
     ill_health_factor: _Factor = Field(1, description="Multiplies the pension on ill-health retirement.")
     withdrawal_factor: _Factor = Field(1, description="Multiplies the deferred pension on withdrawal.")
     vesting: Annotated[Length, Usual(high=23, unit="years")] = Field(
-        0, description="Years of service without which a leaver gets nothing."
+        0, description="The years of service that a leaver needs to keep any pension."
     )
-    revaluation: Increase = Field(0, description="A year, of a deferred pension until it begins.")
+    revaluation: Increase = Field(
+        0, description="The yearly revaluation of a deferred pension until it begins."
+    )
     lump_sum: Annotated[Amount, Usual(high=24)] | None = Field(
-        None, description="Paid as a pension begins, as a multiple of it."
+        None, description="A lump sum on retirement in addition to the pension, as a multiple of it."
     )
     commuted_share: Annotated[Share, Use.CONSTANT] | None = Field(
         None, description="The share of a pension that is given up for cash as it begins."
     )
     commutation_factor: Annotated[Amount, Usual(high=60)] | None = Field(
-        None, description="The cash for each 1 a year given up; a formula may read `age`."
+        None, description="The cash for each 1 a year of pension that is given up. A formula may use `age`."
     )
     death_benefit: Amount | None = Field(
         None, description='Paid on death in service, such as "4 * earnings(t)"; it is costed year by year.'

@@ -27,20 +27,23 @@ class DefinedContribution(PaysPension, Salaried):
     name = "dc-pension"
 
     fund: Amount = Field(0, description="The member's fund on the valuation date.")
-    fund_growth: Return = Field(description="A year, effective, before charges.")
+    fund_growth: Return = Field(description="The annual effective return on the fund, before charges.")
     fund_charge: Annotated[Share, Usual(high=0.1, unit="share")] = Field(
         0, description="The share of the fund that charges take in a year."
     )
     contribution_charge: Annotated[Share, Usual(high=0.9, unit="share")] = Field(
         0, description="The share of each contribution that charges take."
     )
-    income: Literal["annuity", "drawdown"] = Field("annuity", description="What the fund does at retirement.")
-    annuity_basis: str = Field("pricing", description="The basis on which the annuity is bought.")
+    income: Literal["annuity", "drawdown"] = Field(
+        "annuity", description="Whether the fund buys an annuity at retirement, or goes into drawdown."
+    )
+    annuity_basis: str = Field("pricing", description="The name of the basis on which the annuity is bought.")
     drawdown_rate: Annotated[Share, Use.CONSTANT] | None = Field(
         None, description="The first year's drawdown, as a share of the fund at retirement."
     )
     final_salary: Amount | str = Field(
-        f"earnings({_RETIRES})", description="What the replacement ratio compares the pension with."
+        f"earnings({_RETIRES})",
+        description="The salary with which the replacement ratio compares the pension.",
     )
     target_ratio: Annotated[Amount, Usual(high=3, unit="share")] | None = Field(
         None, description='The replacement ratio that "solve" aims at.'

@@ -18,19 +18,32 @@ class Funded(Scheme):
 
     funding_method: Literal["projected", "traditional"] | None = Field(
         None,
-        description="The unit credit method; else both, and the projected for the plan.",
+        description="Which unit credit method to value. By default both are valued, and the plan's figures "
+        "use the projected.",
     )
-    accrue_for: Length | Literal["life"] = Field("life", description="Years of future service that count.")
-    project_for: Length | Literal["life"] = Field("life", description="Years of future pay rises that count.")
+    accrue_for: Length | Literal["life"] = Field(
+        "life", description="The years of future service that count. With 0, only past service is valued."
+    )
+    project_for: Length | Literal["life"] = Field(
+        "life", description="The years of future pay rises that count."
+    )
     normal_cost_years: Annotated[Length | None, Use.GIVES_WAY] = Field(
         None, description="The years of service that the normal cost pays for; one by default."
     )
-    assets: float | None = Field(None, description="Of the whole plan, on the valuation date.")
-    last_unfunded_liability: float | None = Field(None, description="The plan's, a year ago.")
-    last_normal_cost: float | None = Field(None, description="The plan's, as at a year ago.")
+    assets: float | None = Field(None, description="The assets of the whole plan on the valuation date.")
+    last_unfunded_liability: float | None = Field(
+        None, description="The plan's unfunded liability a year ago."
+    )
+    last_normal_cost: float | None = Field(
+        None, description="The plan's normal cost for the past year, valued as at its start."
+    )
     last_interest: Growth | None = Field(None, description="The interest that was assumed a year ago.")
-    contributions_paid: Amount | None = Field(None, description="To the plan, in the past year.")
-    contributions_paid_at: Share = Field(0.5, description="When in that year: 0 is its start and 1 its end.")
+    contributions_paid: Amount | None = Field(
+        None, description="The contributions that were paid to the plan in the past year."
+    )
+    contributions_paid_at: Share = Field(
+        0.5, description="When in that year they were paid: 0 is its start, and 1 its end."
+    )
 
     def funding_methods(self) -> tuple[str, ...]:
         """The unit credit methods to value, of which the first is the plan's."""

@@ -70,21 +70,29 @@ class PaysPension(Scheme):
     timing: Timing = Field("advance", description="Where in each period an instalment falls.")
     escalation: Increase | None = Field(None, description="The yearly rise of a pension in payment.")
     next_increase: Annotated[Share | None, Use.CONSTANT, Use.GIVES_WAY] = Field(
-        None, description="Years to the scheme's next yearly increase; else pensions rise on anniversaries."
+        None,
+        description="Years to the scheme's next yearly increase. Without it, each pension rises on its own "
+        "anniversary.",
     )
     first_increase: Annotated[Literal["full", "proportionate"] | None, Use.GIVES_WAY] = Field(
-        None, description="With `next_increase`: whether a new pension's first is for its part of the year."
+        None,
+        description="With `next_increase`: whether a new pension's first increase is full, as by default, "
+        "or proportionate to the part of the year since retirement.",
     )
     amounts_at: Annotated[Literal["entry", "valuation"] | None, Use.GIVES_WAY] = Field(
-        None, description="A scheme's pensions, salaries and funds are always as on the valuation date."
+        None,
+        description="It need not be given, because a scheme's pensions, salaries and funds are always as "
+        "on the valuation date.",
     )
     guarantee: Guarantee | None = Field(
-        None, description="Years from retirement that are paid even after death."
+        None, description="The years from retirement for which the pension is paid even after death."
     )
     spouse_share: Annotated[Multiple, Use.CONSTANT] | None = Field(
-        None, description="The share of the pension that a spouse gets."
+        None, description="The share of the member's pension that goes on to a surviving spouse."
     )
-    married: Share = Field(1, description="The share with a spouse at retirement, or on earlier death.")
+    married: Share = Field(
+        1, description="The proportion of members who have a spouse at retirement, or on earlier death."
+    )
     spouse_entry_age: Age | None = Field(
         None, description='The spouse\'s age at entry, such as "entry_age - 3".'
     )

@@ -25,27 +25,38 @@ _TODAY = {
 class Salaried(Scheme):
     """Gives formulas `salary_rate(s)`, the rate a year at time s, and `earnings(s)`, of the year up to s."""
 
-    salary: Annotated[Amount, Use.CONSTANT] | None = Field(None, description="A year, on the valuation date.")
+    salary: Annotated[Amount, Use.CONSTANT] | None = Field(
+        None, description="The salary a year, as on the valuation date."
+    )
     salary_is: Literal["rate", "last-year", "coming-year"] = Field(
-        "rate", description="Whether that is today's rate, or the earnings of the last or the coming year."
+        "rate",
+        description="Whether `salary` is today's rate, or the earnings of the last or the coming year.",
     )
     # Not `valuation_time`, which is entry while solving.
     salary_time: Annotated[float | str, Use.CONSTANT] = Field(
-        "duration", description="The day that `salary` and `salary_review` call today, in years since entry."
+        "duration",
+        description="The date to which `salary` and `salary_review` refer, in years since entry. It need "
+        "not be given.",
     )
     salary_growth: Annotated[float, Field(gt=-1, lt=2), Use.INCREASE, GROWTH] = Field(
-        0, description="A year, effective; on top of any scale."
+        0, description="The annual effective growth of salaries, in addition to any `salary_scale`."
     )
     salary_scale: str | None = Field(
-        None, description="Names a table or formula of age x, in proportion to earnings from x to x + 1."
+        None,
+        description="The name of a table or formula of age x that is proportional to the earnings from x "
+        "to x + 1.",
     )
     salary_review: Annotated[Share, Use.CONSTANT] | None = Field(
         None, description="Years to the next yearly review; without one, salaries rise continuously."
     )
-    member_contribution: Share | None = Field(None, description="The member's share of salary.")
-    employer_contribution: ShareOfSalary | None = Field(None, description="The employer's share of salary.")
+    member_contribution: Share | None = Field(
+        None, description="The member's contributions, as a share of salary."
+    )
+    employer_contribution: ShareOfSalary | None = Field(
+        None, description="The employer's contributions, as a share of salary."
+    )
     contribution_frequency: Frequency = Field(12, description='Contributions a year, or "continuous".')
-    contribution_timing: Timing = Field("arrears", description="Where in each period they fall.")
+    contribution_timing: Timing = Field("arrears", description="Where in each period a contribution falls.")
 
     def add_salary(self, rules: Rules, frozen: str | None = None) -> None:
         """Add the formulas for salaries. They stand still from the time `frozen`, unless that is None."""

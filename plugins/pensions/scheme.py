@@ -48,11 +48,16 @@ class Scheme(Product):
 
     retirement_age: Age = Field(65, description="Everyone still in service retires at this age.")
     exit_timing: ExitTiming = Field(
-        "continuous", description="Exits happen at any moment, or at the middle or end of each year."
+        "continuous",
+        description="Whether exits from service happen at any moment, or at the middle or end of each year.",
     )
-    withdrawal_timing: ExitTiming | None = Field(None, description="The same for withdrawals alone.")
+    withdrawal_timing: ExitTiming | None = Field(
+        None, description="The timing of withdrawals, if it differs from `exit_timing`."
+    )
     exit_order: Annotated[Literal["deaths-first", "competing"] | None, Use.GIVES_WAY] = Field(
-        None, description="How the exits of one date share the members, if not in the scheme's usual order."
+        None,
+        description="How exits that fall on one date are ordered. By default each rate acts in turn, in "
+        "the scheme's usual order.",
     )
 
     def member_state(self) -> str:

@@ -36,11 +36,19 @@ _Increase = Annotated[Formula, BeforeValidator(_as_formula, json_schema_input_ty
 class Tranche(Frozen):
     """A part of a member's pension that has terms of its own. What it leaves out is as for the scheme."""
 
-    pension: Formula = Field(description="A year, on the valuation date: a column, a number or a formula.")
+    pension: Formula = Field(
+        description="The tranche's pension a year on the valuation date: a column, a number or a formula."
+    )
     accrual: Formula = Field(0, description="What each year of future service adds to this tranche.")
-    escalation: _Increase | None = Field(None, description="Its yearly rise in payment.")
-    revaluation: _Increase | None = Field(None, description="Its yearly growth in deferment.")
-    normal_pension_age: Formula | None = Field(None, description="The age from which it is due in full.")
+    escalation: _Increase | None = Field(
+        None, description="The tranche's yearly rise in payment; by default the scheme's."
+    )
+    revaluation: _Increase | None = Field(
+        None, description="The tranche's yearly revaluation in deferment; by default the scheme's."
+    )
+    normal_pension_age: Formula | None = Field(
+        None, description="The age from which the tranche is due in full; by default the scheme's."
+    )
 
 
 def _named(tranches: dict[str, Tranche]) -> dict[str, Tranche]:

@@ -32,13 +32,15 @@ class Disability(Insurance):
     name = "disability"
     insured = "income"
 
-    income: Amount | None = Field(None, description="Paid a year while sick.")
+    income: Amount | None = Field(None, description="The income a year during sickness.")
     frequency: Frequency = Field("continuous", description='Instalments of income a year, or "continuous".')
     timing: Timing = Field("advance", description="Where in each period its instalment falls.")
     income_dates: Literal["policy", "claim"] = Field(
         "policy", description="Whether instalments count from entry, or from the end of the waiting period."
     )
-    waiting_period: _Waiting | None = Field(None, description="Years of each sickness before income begins.")
+    waiting_period: _Waiting | None = Field(
+        None, description="The deferred (elimination) period: years of each sickness before income begins."
+    )
     deferred_weeks: Annotated[_Periods | None, Usual(high=130), Use.GIVES_WAY] = Field(
         None, description="The waiting period in weeks, of which a year has 52."
     )
@@ -46,7 +48,7 @@ class Disability(Insurance):
         None, description="The waiting period in months."
     )
     claim_escalation: Annotated[Increase | None, Use.GIVES_WAY] = Field(
-        None, description="Compound rise of the income after each year for which a claim has paid it."
+        None, description="The compound rise of the income after each year of a claim's payment."
     )
     benefit_period: Annotated[Length, Usual(high=55, unit="years")] | None = Field(
         None, description="The most years of income for each sickness."
@@ -54,7 +56,9 @@ class Disability(Insurance):
     sickness_benefit: Amount | None = Field(None, description="Paid each time the life falls sick.")
     sum_assured: Amount | None = Field(None, description="Paid on death, healthy or sick.")
     waiver: bool = Field(True, description="Whether premiums stop during sickness.")
-    waiver_waiting_period: _Waiting | None = Field(None, description="Years of each sickness before they do.")
+    waiver_waiting_period: _Waiting | None = Field(
+        None, description="Years of each sickness before premiums are waived."
+    )
 
     def cover(self) -> Cover:
         """The states healthy, sick and dead, with whichever of the income and lump sums are given."""

@@ -27,7 +27,9 @@ _PAST_UNKNOWN = (
 class Escalating(Product):
     """Fields that make benefits and premiums rise, and say on which date their amounts are given."""
 
-    premium_escalation: Increase | None = Field(None, description="Rise of the premium on each anniversary.")
+    premium_escalation: Increase | None = Field(
+        None, description="The compound rise of the premium on each anniversary."
+    )
     premium_pattern: float | None = Field(
         None, description="Multiplies the premium: a formula of time, or a list by policy year."
     )
@@ -36,7 +38,9 @@ class Escalating(Product):
         None, description="Yearly rise of the benefits as a share of the first year's; negative for a fall."
     )
     amounts_at: Annotated[Literal["entry", "valuation"] | None, Use.GIVES_WAY] = Field(
-        None, description='Whether benefits and premium are as at "entry", the default, or at "valuation".'
+        None,
+        description='Whether the benefits and premium are given as at "entry", which is the default, or as '
+        'on the "valuation" date.',
     )
 
     def escalating_benefits(self) -> list[str]:

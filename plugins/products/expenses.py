@@ -23,7 +23,9 @@ class Expenses(Escalating):
 
     initial_expense: SignedAmount | None = Field(None, description="Expense per policy, at entry.")
     initial_expense_per_premium: Annotated[float, Usual(0, 2.5, "share")] | None = Field(
-        None, description="Share of each premium of the first year, or of the single premium."
+        None,
+        description="Initial expense or commission, as a share of each premium of the first year or of the "
+        "single premium.",
     )
     initial_expense_per_sum_assured: _PerSumAssured | None = Field(
         None, description="Expense at entry, for each unit of sum assured."
@@ -32,13 +34,13 @@ class Expenses(Escalating):
         None, description="Expense per policy a year, while in force."
     )
     renewal_expense_per_premium: Annotated[float, Field(le=1), Usual(0, 0.9, "share")] | None = Field(
-        None, description="Share of each premium from renewal_start on."
+        None, description="Renewal expense or commission, as a share of each premium from `renewal_start` on."
     )
     renewal_expense_per_sum_assured: _PerSumAssured | None = Field(
         None, description="Expense a year while in force, for each unit of sum assured."
     )
     renewal_start: Annotated[Years, Usual(high=11, unit="years")] = Field(
-        1, description="When renewal expenses begin; 0 includes the first year."
+        1, description="Years from entry until renewal expenses begin. With 0, the first year bears them too."
     )
     renewal_frequency: Frequency = Field(1, description="Instalments of renewal expense a year, in advance.")
     claim_expense: SignedAmount | None = Field(None, description="Expense per claim, paid with it.")

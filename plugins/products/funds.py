@@ -30,16 +30,24 @@ class FundPolicy(Savings):
     fund_today: Amount | None = Field(
         None, description="The fund on the valuation date, before that day's premium; needed once in force."
     )
-    charge_frequency: Instalments = Field(12, description="Times a year that charges are taken.")
+    charge_frequency: Instalments = Field(12, description="How many times a year the charges are taken.")
     fund_charge: YearlyCharge | None = Field(
-        None, description="Share of the fund a year; with monthly charges, a twelfth is taken each month."
+        None,
+        description="The annual management charge, as a share of the fund. With monthly charges, a twelfth "
+        "is taken each month.",
     )
-    policy_fee: Amount | None = Field(None, description="Amount a year that is taken from the fund.")
+    policy_fee: Amount | None = Field(
+        None, description="A fixed charge a year, which is taken from the fund."
+    )
     cost_of_insurance_scale: Annotated[Amount, MULTIPLIER] | None = Field(
         None, description="Multiplies each period's probability from the basis's rate `cost_of_insurance`."
     )
-    surrender_charge: Share | None = Field(None, description="Share of the fund that is kept on surrender.")
-    surrender_fee: Amount | None = Field(None, description="Amount that is kept on surrender as well.")
+    surrender_charge: Share | None = Field(
+        None, description="The share of the fund that the insurer keeps on surrender."
+    )
+    surrender_fee: Amount | None = Field(
+        None, description="A fixed amount that the insurer also keeps on surrender."
+    )
     surrender_value: SignedAmount | None = Field(
         None, description="Paid on lapse, in place of the fund less the surrender charges."
     )

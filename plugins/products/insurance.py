@@ -24,7 +24,9 @@ class Insurance(PolicyholderOptions, Expenses):
     premium_frequency: Frequency | Literal["single"] = Field(
         1, description='Premiums a year, in advance; or "continuous", or "single".'
     )
-    claims_paid: ClaimTiming = Field("end-of-year", description="When a lump sum is paid after its event.")
+    claims_paid: ClaimTiming = Field(
+        "end-of-year", description="When a claim is paid, relative to its event."
+    )
 
     def cover(self) -> Cover:
         """Give the product's own states, transitions and benefits."""

@@ -28,14 +28,22 @@ class JointLife(SeveralLives, PaysAnnuity):
         "first-death", description="The death that ends the policy."
     )
     order: Words | None = Field(
-        None, description='If contingent: the lives that must die first, in order; the first life is "first".'
+        None,
+        description="For a contingent status: the lives that must die first, in order. The first life is "
+        'called "first".',
     )
     sum_assured: Amount | None = Field(None, description="Paid on the death that ends the policy.")
-    first_sum_assured: Amount | None = Field(None, description="In its place, if that is the first life's.")
-    spouse_sum_assured: Amount | None = Field(None, description="In its place, if that is the spouse's.")
-    first_death_benefit: Amount | None = Field(None, description="Paid on the first death, whoever's it is.")
+    first_sum_assured: Amount | None = Field(
+        None, description="Paid in place of `sum_assured` if the first life's death ends the policy."
+    )
+    spouse_sum_assured: Amount | None = Field(
+        None, description="Paid in place of `sum_assured` if the spouse's death ends the policy."
+    )
+    first_death_benefit: Amount | None = Field(
+        None, description="Paid on the first death, whichever life it is."
+    )
     maturity_benefit: Amount | None = Field(None, description="Paid at the term if still in force.")
-    annuity: Amount | None = Field(None, description="Paid a year while in force.")
+    annuity: Amount | None = Field(None, description="The annuity a year, while the policy is in force.")
     premiums_until: Literal["end", "first-death"] = Field(
         "end", description="Whether premiums last while the policy is in force, or stop at the first death."
     )

@@ -25,10 +25,10 @@ class FollowsLoan(Deferrable):
 
     loan_interest: LoanInterest | None = Field(None, description=LOAN_INTEREST)
     loan_term: Annotated[Years, Field(gt=0), Use.CONSTANT] | None = Field(
-        None, description="Years from entry until the loan is repaid; else the term."
+        None, description="Years from entry until the loan is repaid; by default the policy's term."
     )
     loan_frequency: Frequency | None = Field(
-        None, description='Repayments of the loan a year, in arrears, or "continuous"; else 12.'
+        None, description='Repayments of the loan a year, in arrears, or "continuous"; by default 12.'
     )
 
     def at_entry(self, benefit: str, amount: str | None = None) -> str:

@@ -42,16 +42,23 @@ class MarkovChain(Product):
 
     # A chain's years may stand for any period, so no term is unusual.
     term: Annotated[Term, Usual()] = Field("life", description='Years from entry to the end, or "life".')
-    matrix: Matrix = Field(description="A row for each state, { file = ... }, or a list with one a period.")
+    matrix: Matrix = Field(
+        description="The transition matrix: a row for each state, { file = ... }, or a list with a matrix "
+        "for each period."
+    )
     frequency: float = Field(1, gt=0, le=limits.FREQUENCY, description="Periods a year.")
     state_payments: dict[StateName, Quantity] = Field(
-        {}, description="By state: paid at the start of each period spent in it."
+        {}, description="For each state, the amount paid at the start of each period spent in it."
     )
     move_payments: Annotated[dict[str, Quantity], AfterValidator(_by_move)] = Field(
-        {}, description='By "from -> to": paid at the end of the period of that move.'
+        {}, description='For each "from -> to", the amount paid at the end of the period of that move.'
     )
-    premium_states: _StateNames | None = Field(None, description="Where a period starts with a premium.")
-    premium: Amount | None = Field(None, description='A year, in instalments; or "solve".')
+    premium_states: _StateNames | None = Field(
+        None, description="The states in which a premium is due at the start of each period."
+    )
+    premium: Amount | None = Field(
+        None, description='The premium a year, paid in an instalment each period; or "solve".'
+    )
     premium_term: Annotated[Years, Usual()] | None = Field(
         None, description="Years of premiums; by default the term."
     )

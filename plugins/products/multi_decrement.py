@@ -21,7 +21,8 @@ class MultiDecrement(Insurance):
     model_config = ConfigDict(extra="allow")  # the fields of each cause
 
     causes: Words = Field(
-        description="The causes; each NAME may have NAME_benefit, NAME_paid, NAME_frequency and NAME_timing."
+        description="The names of the causes of exit. Each NAME may have the fields NAME_benefit, "
+        "NAME_paid, NAME_frequency and NAME_timing."
     )
     sum_assured: Amount | None = Field(
         None, description="An amount for benefits and expenses to name; it pays nothing by itself."

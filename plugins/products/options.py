@@ -18,19 +18,24 @@ class PolicyholderOptions(Product):
 
     lapse_frequency: Frequency | None = Field(
         None,
-        description="Lapses and conversions fall at the ends of this many periods a year; else at any time.",
+        description="Lapses and conversions to paid-up fall at the ends of this many periods a year. By "
+        "default they happen at any moment.",
     )
     surrender_value: SignedAmount | None = Field(
-        None, description="Paid on lapse; a formula may read `reserve`."
+        None, description="The amount that is paid on lapse. A formula may use `reserve`."
     )
     surrender_share: Multiple | None = Field(
-        None, description="Share of the reserve, if positive, paid on lapse beside any surrender_value."
+        None,
+        description="The share of the reserve, if it is positive, that is paid on lapse in addition to any "
+        "`surrender_value`.",
     )
     surrender_paid: ClaimTiming | None = Field(
-        None, description="When the surrender value is paid; else immediately."
+        None, description="When the surrender value is paid; by default immediately."
     )
     paid_up_factor: Multiple | None = Field(
-        None, description="Share of the benefits kept on stopping premiums; by default what the reserve buys."
+        None,
+        description="The share of the benefits that is kept when premiums stop; by default what the "
+        "reserve buys.",
     )
 
     def add_paid_up(self, cover: Cover, premiums_end: str | None) -> None:

@@ -31,13 +31,16 @@ class Reversionary(SeveralLives, LifeAnnuity):
         None, description="If joint-and-survivor: the share paid while only the spouse lives."
     )
     first_life_share: Multiple | None = Field(
-        None, description="If joint-and-survivor: the share paid while only the first life lives; else all."
+        None,
+        description="If joint-and-survivor: the share paid while only the first life lives; by default 1.",
     )
     guarantee: Annotated[Guarantee | None, Use.GIVES_WAY] = Field(
         None, description="If joint-and-survivor: years for which the full annuity, once begun, is certain."
     )
     overlap: Annotated[bool | None, Use.GIVES_WAY] = Field(
-        None, description="Whether the spouse's share is paid during the guarantee too; else only after it."
+        None,
+        description="Whether the spouse's share is paid during the guarantee too. By default it begins "
+        "when the guarantee ends.",
     )
     premium_term: Years | Literal["life"] | str = Field(
         f"term if form == 'reversionary' else {UNTIL_IT_BEGINS}", description=PREMIUM_TERM

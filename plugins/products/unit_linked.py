@@ -24,7 +24,8 @@ class UnitLinked(FundPolicy):
     name = "unit-linked"
 
     fund_growth: Return = Field(
-        description='The return on units before charges, a year, effective; or a basis entry, as "equity".'
+        description="The annual effective return on units before charges, or the name of a basis entry "
+        'such as "equity".'
     )
     allocation: Multiple = Field(1, description="The share of each premium that buys units.")
     bid_offer_spread: Annotated[Share, Usual(high=0.2, unit="share")] | None = Field(
@@ -48,12 +49,16 @@ class UnitLinked(FundPolicy):
         None, description="The guarantee base on the valuation date. Later premiums are added to it."
     )
     guarantee_charge: YearlyCharge | None = Field(
-        None, description="Share of the guarantee base a year that is taken from the fund."
+        None, description="A charge a year from the fund, as a share of the guarantee base."
     )
-    roll_up: Return | None = Field(None, description="Growth of the bases, a year, effective.")
+    roll_up: Return | None = Field(
+        None, description="The annual effective growth of the guarantee and withdrawal bases."
+    )
     roll_up_end: Years | None = Field(None, description="When the roll-up stops; by default never.")
     ratchet_frequency: Instalments | None = Field(
-        None, description="Times a year that the bases rise to the fund, if that is higher."
+        None,
+        description="How many times a year the guarantee and withdrawal bases rise to the fund, if it is "
+        "higher.",
     )
     ratchet_end: Years | None = Field(None, description="When the ratchet stops; by default never.")
     withdrawal_rate: Annotated[Share, Usual(high=0.5, unit="share")] | None = Field(
@@ -63,7 +68,7 @@ class UnitLinked(FundPolicy):
         None, description="The withdrawal base on the valuation date. Later premiums are added to it."
     )
     withdrawal_guarantee_charge: YearlyCharge | None = Field(
-        None, description="Share of the withdrawal base a year that is taken from the fund."
+        None, description="A charge a year from the fund, as a share of the withdrawal base."
     )
     withdrawal_frequency: Instalments = Field(1, description="Withdrawals a year.")
     withdrawal_start: Years = Field(0, description="When the first period of withdrawals begins.")

@@ -38,11 +38,14 @@ class UniversalLife(FundPolicy):
         None, description="Charge a year for each unit of sum assured."
     )
     credited_rate: Return = Field(
-        description='Interest on the fund, a year, effective; or a formula, such as "interest - 0.01".'
+        description="The annual effective interest that is credited to the fund. It may be a formula, such "
+        'as "interest - 0.01".'
     )
-    guaranteed_rate: Return = Field(0, description="The least interest that is credited, a year, effective.")
+    guaranteed_rate: Return = Field(0, description="The least annual effective interest that is credited.")
     at_risk_discount_rate: Return | str = Field(
-        "guaranteed_rate", description="Discounts the death benefit for one period in the amount at risk."
+        "guaranteed_rate",
+        description="The rate at which the death benefit is discounted for one period, to give the amount "
+        "at risk.",
     )
     no_lapse_term: Years | Literal["life"] | None = Field(
         None, description="Years from entry for which the cover goes on even if the fund has run out."

@@ -36,12 +36,16 @@ class WithProfits(Savings):
     name = "with-profits"
 
     sum_assured: Annotated[float, Field(gt=0)] = Field(description="Guaranteed on death and at maturity.")
-    simple_bonus: _YearlyRate | None = Field(None, description="Yearly bonus on the sum assured.")
+    simple_bonus: _YearlyRate | None = Field(
+        None, description="The yearly rate of reversionary bonus on the sum assured."
+    )
     compound_bonus: _YearlyRate | None = Field(
-        None, description="Yearly bonus on the sum assured and the earlier bonuses."
+        None, description="The yearly rate of reversionary bonus on the sum assured and earlier bonuses."
     )
     bonus_on_bonuses: _YearlyRate | None = Field(
-        None, description="Yearly bonus on the earlier bonuses; with simple_bonus, it is super-compound."
+        None,
+        description="The yearly rate of bonus on earlier bonuses. With `simple_bonus`, it gives a "
+        "super-compound bonus.",
     )
     bonus_timing: Literal["arrears", "advance"] = Field(
         "arrears", description="Whether a reversionary bonus vests at the end or the start of its year."
@@ -58,7 +62,9 @@ class WithProfits(Savings):
     )
     terminal_bonus_on_death: bool = Field(False, description="Whether death pays the terminal bonus too.")
     asset_growth: Return | None = Field(
-        None, description='The return on the assets, a year, effective; or a basis entry, as "interest".'
+        None,
+        description="The annual effective return on the assets, or the name of a basis entry such as "
+        '"interest".',
     )
     asset_share_today: float | None = Field(None, description="The asset share on the valuation date.")
     asset_share_expenses: Multiple = Field(
@@ -75,7 +81,9 @@ class WithProfits(Savings):
     )
     risk_profit: Share | None = Field(None, description="Yearly profit, as a share of the risk premium.")
     sum_profit: _YearlyRate | None = Field(None, description="Yearly profit, as a share of the sum assured.")
-    profit_start: Years = Field(0, description="Years from entry that earn no profit.")
+    profit_start: Years = Field(
+        0, description="The number of years after entry in which no profit is allotted."
+    )
     profit_use: Literal["account", "additions", "cash"] = Field(
         "account", description="Whether profits go into an account, buy paid-up additions or are paid out."
     )
@@ -87,7 +95,9 @@ class WithProfits(Savings):
         None, description="Paid on lapse: this share of the pricing reserve, with bonuses and profits so far."
     )
     price_bonuses: bool | None = Field(
-        None, description='Whether "solve" pays for the bonuses; by default, unless they share out a surplus.'
+        None,
+        description="Whether a solved premium pays for the bonuses. By default it does, unless they share "
+        "out a surplus.",
     )
 
     def cover(self) -> Cover:
