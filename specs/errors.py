@@ -1,11 +1,12 @@
 """The error and the warning that bad input causes, and helpers that word their messages."""
 
-import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from difflib import get_close_matches
 from os import PathLike, fspath
 from pathlib import Path
+
+from .spelling import meant
+from .vocabulary import UNITS
 
 
 class ThieleError(Exception):
@@ -61,19 +62,21 @@ def at_key(key: str) -> Iterator[None]:
         raise ThieleError(str(error), key=key) from None
 
 
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """Ask whether `word` stands for one of the `known` names, with a space after; "" if none is sure."""
+    names = [f'"{name}"' + (f" ({UNITS[name]})" if name in UNITS else "") for name in meant(word, known)]
+    listed = " or ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+    return f"Did you mean {listed}? " if names else ""
+
+
 def suggest(word: str, known: Iterable[str], plural: str = "Known") -> str:
-    """Name the closest match, if there is one, and list up to 40 of the `known` names under `plural`.
+    """Name what `word` stands for, if that is sure, and list up to 40 of the `known` names under `plural`.
 
     For example: `Did you mean "sick"? States: healthy, sick.`
     """
     names = list(known)
-    # A name with other numbers, such as another year's sheet, is another thing and no slip of spelling.
-    numbers = set(re.findall(r"\d+", word))
-    folded = {name.casefold(): name for name in names if numbers <= set(re.findall(r"\d+", name) or numbers)}
-    near = get_close_matches(word.casefold(), folded, n=1)
-    guess = f'Did you mean "{folded[near[0]]}"? ' if near else ""
     listed = ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
-    return f"{guess}{plural}: {listed or 'none'}."
+    return f"{did_you_mean(word, names)}{plural}: {listed or 'none'}."
 
 
 def show(value: object) -> str:

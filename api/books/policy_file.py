@@ -20,6 +20,7 @@ from ...specs.model.tables import Column
 from ...specs.resolve.calendar import is_date_field
 from ...specs.resolve.column_formulas import NO_NUMBER, column_formula
 from ...specs.resolve.names import FUNCTIONS
+from ...specs.spelling import means_another
 from ..policy.row_warnings import RowWarnings
 from .codes import FieldCodes
 
@@ -205,6 +206,7 @@ def meant_field(column: str, read: Iterable[str], others: Iterable[str]) -> str 
     within = {name for name in read if set(words(name)) <= set(words(column))}
     # A short name stands by chance in other words, as count does in "country" and "account".
     chance = {name for name in scores if len(name) < 6 and len(spelt.removesuffix("s")) > len(name)}
+    chance |= {name for name in scores if means_another(column, name)}
     near = [name for name in scores if name in within or (scores[name] >= 0.75 and name not in chance)]
     return max(near, key=scores.__getitem__, default=None)
 

@@ -9,7 +9,7 @@ from .describe.description import Description, FileKind
 from .policies.policy_file import PolicyFile, PolicyRows
 from .reader import Reader
 from .sheets.encoding import near_file, read_text
-from .sheets.soa import search_soa
+from .sheets.soa import how_to_get, looks_like_table_name, search_soa, soa_number
 
 __all__ = [
     "Description",
@@ -17,7 +17,10 @@ __all__ = [
     "PolicyFile",
     "PolicyRows",
     "Reader",
+    "how_to_get",
+    "looks_like_table_name",
     "near_file",
     "read_text",
     "search_soa",
+    "soa_number",
 ]

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from difflib import get_close_matches
 from numbers import Real
 from typing import Annotated, Any, Self, TypeVar
 
@@ -18,6 +17,7 @@ from pydantic import (
 from pydantic_core import ErrorDetails
 
 from ..errors import ThieleError, show, suggest, together
+from ..spelling import meant
 from .formula import parse
 
 _MOST_FAULTS = 20
@@ -49,9 +49,11 @@ class Frozen(BaseModel):
             keys = [field.alias or name for name, field in cls.model_fields.items()]
             words = [str(detail["loc"][0]) for detail in unknown]
             # A misspelt key is one fault, not also a missing one.
-            meant = [(key,) for word in words for key in get_close_matches(word.casefold(), keys, n=1)]
+            misspelt = [(key,) for word in words for key in meant(word, keys)]
             rest = [
-                d for d in details if d not in unknown and not (d["type"] == "missing" and d["loc"] in meant)
+                d
+                for d in details
+                if d not in unknown and not (d["type"] == "missing" and d["loc"] in misspelt)
             ]
             named = [
                 ((word,), f"unknown key. {suggest(word, keys, 'Keys')}") for word in words[:_MOST_FAULTS]

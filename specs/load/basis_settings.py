@@ -11,6 +11,7 @@ from ..errors import ThieleError, show, suggest
 from ..language.base import is_number, validate
 from ..language.scenarios import Generated, Paths
 from ..language.spec import Spec
+from .table_names import named_table
 
 _BASES_WITH_A_ROLE = ("pricing", "experience")  # these are read without being named, so a run may add them
 _FILE_KEYS = ("table", "curve", "paths")
@@ -48,7 +49,8 @@ def with_basis_settings(spec: Spec, settings: Mapping[str, Any]) -> Spec:
             _refuse_misspelt(spec, name, key)
             entry_key = ".".join(path[:depth])
             origins[entry_key] = (spec.origin("")[0], entry_key)
-        entries[name] = _replaced(entries.get(name), path[depth - 1 :], pending[key], key)
+        value = named_table(pending[key], key, {*spec.policy, *spec.basis, *spec.formulas, *spec.tables})
+        entries[name] = _replaced(entries.get(name), path[depth - 1 :], value, key)
     checked = validate(Spec, {"product": spec.product, **data})
     changed = spec.model_copy(update={key: getattr(checked, key) for key in data if data[key]})
     changed._origins, changed._settings = origins, {**spec._settings, **pending}

@@ -14,6 +14,7 @@ from ..files import near_file, read_text
 from ..language.base import validate
 from ..language.spec import Spec, locate
 from .includes import MergedSpec
+from .table_names import with_named_tables
 
 SpecSource = str | os.PathLike[str] | Mapping[str, Any] | Spec
 MoreFaults = Callable[[Mapping[str, Any]], Iterable[ThieleError]]
@@ -71,7 +72,7 @@ class _SpecReader:
         self.merge(data, path, [] if path is None else [path])
         origins = self.merged.origins()
         try:
-            spec = validate(Spec, {**self.defaults, **self.merged.data})
+            spec = validate(Spec, with_named_tables({**self.defaults, **self.merged.data}))
         except ThieleError as error:
             faults = together([error, *self.more_faults(self.merged.data)])
             raise locate(origins, faults, self.texts) from None

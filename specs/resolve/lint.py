@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from difflib import get_close_matches
 
-from ..errors import ThieleError, show
+from ..errors import ThieleError, did_you_mean, show
 from ..language.base import is_number
 from ..language.contract import Payment, Transition, ends
 from ..model import operations as ops
@@ -61,17 +61,17 @@ def _unread_entries(resolution: Resolution) -> Iterator[ThieleError]:
     read |= {"interest", *asked, *spec.state_interest.values(), *resolution.contract.state_interest.values()}
     for name, meaning in resolution.scope().meanings.items():
         if isinstance(meaning, BasisEntry) and name not in read and not meaning.key.startswith(PRODUCT_KEY):
-            near = get_close_matches(name, asked - spec.basis.keys(), n=1)
-            if near or spec.origin(meaning.key)[0] == spec.origin("")[0]:
-                guess = f'Did you mean "{near[0]}"?' if near else "Use it, or remove it."
+            wanted = sorted(asked - spec.basis.keys())
+            guess = did_you_mean(name, wanted).strip()
+            if guess or get_close_matches(name, wanted) or spec.origin(meaning.key)[0] == spec.origin("")[0]:
+                guess = guess or "Use it, or remove it."
                 yield ThieleError(
                     f"nothing reads {show(name)}, so it changes no figure. {guess}", key=meaning.key
                 )
     main = {*resolution.scope().meanings, *read}
     for basis, entries in spec.bases.items():
         for name in entries.keys() - main:
-            near = get_close_matches(name, main, n=1)
-            guess = f'Did you mean "{near[0]}"?' if near else "Remove it."
+            guess = did_you_mean(name, sorted(main)).strip() or "Remove it."
             yield ThieleError(
                 f"nothing reads {show(name)}, so it changes no figure. {guess}", key=f"bases.{basis}.{name}"
             )

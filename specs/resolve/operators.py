@@ -3,9 +3,8 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from difflib import get_close_matches
 
-from ..errors import ThieleError, show, suggest
+from ..errors import ThieleError, did_you_mean, show, suggest
 from ..language.formula import COMPARISONS, Syntax
 from ..language.product import usual_sex
 from ..model import operations as ops
@@ -35,9 +34,8 @@ def number(value: Value, key: str | None = None) -> Expr:
     if value.from_row:
         raise RowFault(f"{show(value.text)} should be a number. Correct the cell.", key=value.name)
     key = f"policy.{value.name}" if value.name else key
-    if get_close_matches(value.text, ["solve", "life"], cutoff=0.75):
-        meant = suggest(value.text, ["solve", "life"]).split(" Known")[0]
-        raise ThieleError(f"{show(value.text)} is not a number. {meant}", key=key)
+    if guess := did_you_mean(value.text, ["solve", "life"]):
+        raise ThieleError(f"{show(value.text)} is not a number. {guess.strip()}", key=key)
     raise ThieleError(
         f"{show(value.text)} is text, but a number is needed. Write a number, or a formula of known names.",
         key=key,

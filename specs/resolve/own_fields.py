@@ -62,5 +62,5 @@ class OwnFields:
         if name in self._defined:
             way_out = "To vary it by policy, write it as a formula of a field with another name."
             return ThieleError(f"{lacks}, and the spec defines {name} elsewhere. {way_out}", key=key)
-        known = suggest("entry_age" if name == "age" else name, self._declared, "Fields")
+        known = suggest(name, self._declared, "Fields")
         return ThieleError(f"{lacks}, and nothing reads it as one of your own. {known}", key=key)

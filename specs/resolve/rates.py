@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import ThieleError, at_key, show, suggest
+from ..files import how_to_get, looks_like_table_name, soa_number
 from ..language.base import AtAge, validate
 from ..language.basis import Rate, bare_number
 from ..language.declarations import declarations
@@ -118,6 +119,8 @@ def _resolve(
 ) -> ResolvedRate:
     """Follow a rate to its form. `names` are the move and the basis entries that have led to it."""
     if isinstance(rate, str):
+        if rate not in scope.meanings and looks_like_table_name(rate) and (number := soa_number(rate)):
+            return _resolve(scope, Rate(table=f"soa:{number}"), key, context, outer, defaults, names)
         named, entry = _entry(scope, rate, key)
         with scope.resolving(rate, named.key):
             return _resolve(scope, entry, named.key, context, outer + named.options, defaults, (*names, rate))
@@ -153,6 +156,8 @@ def _entry(scope: Scope, name: str, key: str) -> tuple[BasisEntry, Rate]:
         ways = f"Add it, or write a formula as {{ force = {show(name)} }}."
         if name.isidentifier():
             ways = f"Add {name} = {{ force = ... }}, {{ q = ... }}, {{ law = ... }} or {{ table = ... }}."
+        if looks_like_table_name(name):
+            ways = how_to_get(name)
         raise ThieleError(
             f"[basis] has no rate {show(name)}. {suggest(name, rates, 'Rates')} {ways}", key=key
         )
@@ -165,6 +170,8 @@ def _entry(scope: Scope, name: str, key: str) -> tuple[BasisEntry, Rate]:
         written = list(named.entry) if isinstance(named.entry, tuple) else named.entry
         if any(written == law.name for law in scope.resources.registry.laws):
             raise ThieleError(f"{show(written)} is a law. Write {{ law = {show(written)} }}.", key=named.key)
+        if isinstance(written, str) and written not in scope.meanings and looks_like_table_name(written):
+            raise ThieleError(f"{show(written)} is not a rate. {how_to_get(written)}", key=named.key)
         raise ThieleError(bare_number(show(written)), key=named.key)
     return named, named.entry
 

@@ -1,5 +1,7 @@
 """From a path, an SOA number or a frame to its sheets, and from those to the one that is meant."""
 
+import os
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,9 +14,9 @@ from ... import limits
 from ...errors import ThieleError, ThieleWarning, shorten, show, suggest
 from ...language.formats import Row, Sheet, TableFormat
 from ...language.sources import FileOptions
-from .encoding import os_errors
+from .encoding import near_file, os_errors
 from .frames import frame_sheet
-from .soa import soa_path
+from .soa import how_to_get, looks_like_table_name, soa_path
 from .spelling import tidy
 from .wording import fold, meanings
 
@@ -180,6 +182,8 @@ def open_source(
         with format_errors(name):
             if not path.exists():
                 path = folder / Path(name.replace("\\", "/")).expanduser()
+        if not os.path.exists(path) and not re.search(r"[./\\]", name) and looks_like_table_name(name):
+            raise ThieleError(f"no such file. {near_file(path)}{how_to_get(name)}", file=shorten(path))
         name = shorten(path)
     with format_errors(name):
         with os_errors(Path(name)):
