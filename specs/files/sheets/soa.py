@@ -27,7 +27,7 @@ def soa_path(name: str) -> Path:
     if not re.fullmatch("[0-9]*", given):
         folder = soa_folder()
         if (number := soa_number(given)) is None:
-            raise ThieleError(f"no one SOA table is named {show(given)}. {how_to_get(given)}")
+            raise ThieleError(f"no SOA table has just the name {show(given)}. {how_to_get(given)}")
         return folder / f"t{number}.xml"
     if not 0 < len(given) < 10 or not (path := soa_folder() / f"t{int(given)}.xml").exists():
         raise ThieleError(f"no SOA table {show(given)}. Find its number with: thiele table --search WORDS")
