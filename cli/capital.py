@@ -18,17 +18,27 @@ def capital(
     specs: flags.SpecFiles,
     policies: Annotated[Path, option("--policies", "FILE", "The policy file.")],
     regime: Annotated[
-        str | None, option("--regime", "NAME", "solvency2-2016, solvency2-2027, solvency-uk, or a TOML file.")
+        str | None,
+        option("--regime", "NAME", "The rules: solvency2-2016, solvency2-2027, solvency-uk, or a TOML file."),
     ] = None,
     run_off: Annotated[
-        str, option("--run-off", "METHOD", "For the risk margin: exact (the default), proportional or none.")
+        str,
+        option(
+            "--run-off",
+            "METHOD",
+            "How capital runs off in the risk margin: exact (the default), proportional or none.",
+        ),
     ] = "exact",
     assets: Annotated[
-        Path | None, option("--assets", "FILE", "Risk-free payments of the assets, in columns t and amount.")
+        Path | None, option("--assets", "FILE", "The assets' risk-free cash flows, in columns t and amount.")
     ] = None,
     volumes: Annotated[
         list[str] | None,
-        option("--volume", "NAME=AMOUNT", "A true volume, such as last year's premiums; may be repeated."),
+        option(
+            "--volume",
+            "NAME=AMOUNT",
+            "An actual volume for operational risk, such as premiums=19000; may be repeated.",
+        ),
     ] = None,
     settings: flags.SetOption = None,
     basis: flags.BasisOption = None,

@@ -11,7 +11,7 @@ from .options import set_fields
 def curve(
     spec: flags.SpecFile,
     name: Annotated[
-        str, option("--name", "ENTRY", "The entry of the basis; by default interest.")
+        str, option("--name", "ENTRY", "The entry of the basis to show; by default interest.")
     ] = "interest",
     settings: flags.SetOption = None,
     basis: flags.BasisOption = None,

@@ -26,21 +26,39 @@ def estimate(
         typer.Argument(metavar="HISTORIES", help="A census, or a row for each spell in a state."),
     ],
     study_start: Annotated[
-        str | None, option("--study-start", "DATE", "Count only what came after this date.")
+        str | None, option("--study-start", "DATE", "Count only the exposure and events after this date.")
     ] = None,
     study_end: Annotated[
-        str | None, option("--study-end", "DATE", "Count up to this date; lives with no exit stay until it.")
+        str | None,
+        option(
+            "--study-end",
+            "DATE",
+            "The date on which the study ends. Lives with no exit are exposed until then.",
+        ),
     ] = None,
-    bands: Annotated[str | None, option("--bands", "AGES", "By age: a width, 5, or edges, 60,70,90.")] = None,
-    move: Annotated[str | None, option("--move", "MOVE", 'Only "from -> to"; * is any other state.')] = None,
-    law: Annotated[str | None, option("--law", "NAME", "Fit gompertz or makeham.")] = None,
+    bands: Annotated[
+        str | None, option("--bands", "AGES", "Bands of age: a width such as 5, or edges such as 60,70,90.")
+    ] = None,
+    move: Annotated[
+        str | None,
+        option("--move", "MOVE", 'Study only this move, written "from -> to", where * is any other state.'),
+    ] = None,
+    law: Annotated[
+        str | None, option("--law", "NAME", "Graduate the rates by this law: gompertz or makeham.")
+    ] = None,
     curves: Annotated[
         bool, typer.Option("--curves", help="Give Kaplan-Meier and Nelson-Aalen curves.")
     ] = False,
     since: Annotated[float | None, option("--since", "AGE", "Start the curves at this age.")] = None,
-    against: Annotated[Path | None, option("--against", "SPEC", "Give actual against expected.")] = None,
-    basis: Annotated[str | None, option("--basis", "NAME", "Expect by a named basis of that spec.")] = None,
-    level: Annotated[float, share_option("--level", "Of the confidence limits; 0.95 by default.")] = 0.95,
+    against: Annotated[
+        Path | None, option("--against", "SPEC", "Give actual against expected, on the rates of this spec.")
+    ] = None,
+    basis: Annotated[
+        str | None, option("--basis", "NAME", "With --against: take the expected from this named basis.")
+    ] = None,
+    level: Annotated[
+        float, share_option("--level", "The level of the confidence limits; 0.95 by default.")
+    ] = 0.95,
     settings: Annotated[
         list[str] | None,
         option(

@@ -24,7 +24,9 @@ def option(name: str, metavar: str, meaning: str) -> Any:
 
 SetOption = Annotated[
     list[str] | None,
-    option("--set", "FIELD=VALUE", "Replace a field, or a key like basis.interest; may be repeated."),
+    option(
+        "--set", "FIELD=VALUE", "Replace a policy field, or a key such as basis.interest; may be repeated."
+    ),
 ]
 BasisOption = Annotated[str | None, option("--basis", "NAME", "Value on a named basis.")]
 OutOption = Annotated[
@@ -37,7 +39,10 @@ SpecFiles = Annotated[
     ),
 ]
 SpecColumnOption = Annotated[
-    str | None, option("--spec-column", "COLUMN", "Chooses each row's spec, given as LABEL=SPEC.")
+    str | None,
+    option(
+        "--spec-column", "COLUMN", "The column that chooses each row's spec. Give the specs as LABEL=SPEC."
+    ),
 ]
 ByOption = Annotated[list[str] | None, option("--by", "COLUMN", "Total by this column; may be repeated.")]
 FloorOption = Annotated[
@@ -54,14 +59,20 @@ RejectedOption = Annotated[
 NotesOption = Annotated[
     bool, typer.Option("--notes", help="Print the routine notes on a policy file in full.")
 ]
-FormatOption = Annotated[OutputFormat, typer.Option("--format", help="What to print.")]
-StateOption = Annotated[str | None, option("--state", "NAME", "By default the state on the valuation date.")]
+FormatOption = Annotated[OutputFormat, typer.Option("--format", help="Print a table, or json or csv.")]
+StateOption = Annotated[
+    str | None, option("--state", "NAME", "The life's state; by default its state on the valuation date.")
+]
 StayOption = Annotated[
-    float | None, option("--stay", "YEARS", "The time spent in that state, where it is read.")
+    float | None, option("--stay", "YEARS", "The duration in that state, if the result depends on it.")
 ]
 FrequencyOption = Annotated[float, option("--frequency", "NUMBER", "Periods a year; by default 1.")]
-SeedOption = Annotated[int, option("--seed", "N", "Seeds any simulation; 0 by default.")]
+SeedOption = Annotated[int, option("--seed", "N", "The seed of any simulation; 0 by default.")]
 ExperienceOption = Annotated[
     str | None,
-    option("--experience", "NAME", "The basis that comes true; by default [bases.experience], if any."),
+    option(
+        "--experience",
+        "NAME",
+        "The basis of actual experience; by default [bases.experience], if there is one.",
+    ),
 ]

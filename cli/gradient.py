@@ -17,18 +17,26 @@ _FLAGS = {"of": "--of", "rates": "--rate"}
 def gradient(
     specs: flags.SpecFiles,
     of: Annotated[
-        str, option("--of", "NAME", "The reserve (the default), a payment, a figure or the solved field.")
+        str,
+        option(
+            "--of",
+            "NAME",
+            "What to differentiate: reserve (the default), a payment, a figure or the solved field.",
+        ),
     ] = "reserve",
     reprice: Annotated[
         bool,
-        typer.Option("--reprice", help='Solve a "solve" field again as an input moves; else it is held.'),
+        typer.Option(
+            "--reprice",
+            help='Solve the "solve" field again as an input moves. By default it keeps its value.',
+        ),
     ] = False,
     durations: Annotated[
         bool, typer.Option("--durations", help="Give only the durations, in all and by maturity.")
     ] = False,
     rates: Annotated[
         list[str] | None,
-        option("--rate", "NAME", "For durations, a basis entry in place of interest and inflation."),
+        option("--rate", "NAME", "Give durations for this basis entry, in place of interest and inflation."),
     ] = None,
     policies: Annotated[
         Path | None, option("--policies", "FILE", "Differentiate the total of this policy file.")

@@ -19,33 +19,71 @@ def ias19(
         list[str], option("--closing", "SPEC", "The closing spec; with --spec-column, several.")
     ],
     closing_policies: Annotated[Path, option("--closing-policies", "FILE", "The members at the close.")],
-    assets: Annotated[tuple[float, float], option("--assets", "OPENING CLOSING", "The plan's assets.")],
+    assets: Annotated[
+        tuple[float, float],
+        option(
+            "--assets",
+            "OPENING CLOSING",
+            "The fair value of the plan's assets, at the opening and at the close.",
+        ),
+    ],
     contributions: Annotated[
-        float | None, option("--contributions", "AMOUNT", "The employer's, unless the plan is unfunded.")
+        float | None,
+        option(
+            "--contributions",
+            "AMOUNT",
+            "The employer's contributions in the period. An unfunded plan needs none.",
+        ),
     ] = None,
     ceiling: Annotated[
         tuple[float, float] | None, option("--ceiling", "OPENING CLOSING", "The asset ceiling, if any.")
     ] = None,
     contributions_at: Annotated[
-        float, option("--contributions-at", "SHARE", "When in the period they were paid; by default 0.5.")
+        float,
+        option(
+            "--contributions-at", "SHARE", "When they were paid, as a share of the period; by default 0.5."
+        ),
     ] = 0.5,
     benefits_paid: Annotated[
-        float | None, option("--benefits-paid", "AMOUNT", "The actual benefits; by default the expected.")
+        float | None,
+        option("--benefits-paid", "AMOUNT", "The benefits actually paid; by default those expected."),
     ] = None,
     member_contributions: Annotated[
-        float | None, option("--member-contributions", "AMOUNT", "The actual ones; by default the expected.")
+        float | None,
+        option(
+            "--member-contributions",
+            "AMOUNT",
+            "The members' actual contributions; by default those expected.",
+        ),
     ] = None,
-    administration: Annotated[float, option("--administration", "AMOUNT", "Costs paid from the assets.")] = 0,
-    period: Annotated[float, option("--period", "YEARS", "If the specs have no dates; by default 1.")] = 1,
+    administration: Annotated[
+        float, option("--administration", "AMOUNT", "Administration costs that were paid from the assets.")
+    ] = 0,
+    period: Annotated[
+        float,
+        option("--period", "YEARS", "The length of the period, if the specs have no dates; by default 1."),
+    ] = 1,
     classify: Annotated[
         list[str] | None,
-        option("--classify", "KEY=KIND", "demographic, financial, amendment or experience; may be repeated."),
+        option(
+            "--classify",
+            "KEY=KIND",
+            "Treat a key's change as demographic, financial, amendment or experience; may be repeated.",
+        ),
     ] = None,
     obligation: Annotated[
-        str, option("--obligation", "FIGURE", "By default projected_liability.")
+        str,
+        option(
+            "--obligation", "FIGURE", "The figure that is the obligation; by default projected_liability."
+        ),
     ] = "projected_liability",
     service_cost: Annotated[
-        str, option("--service-cost", "FIGURE", "By default projected_normal_cost.")
+        str,
+        option(
+            "--service-cost",
+            "FIGURE",
+            "The figure that is the service cost; by default projected_normal_cost.",
+        ),
     ] = "projected_normal_cost",
     settings: flags.SetOption = None,
     basis: flags.BasisOption = None,

@@ -28,13 +28,15 @@ def ifrs17(
         list[str] | None,
         option("--by", "COLUMN", "Group by this column, by profitability or by cohort; may be repeated."),
     ] = None,
-    previous: Annotated[Path | None, option("--previous", "FILE", "What the last close saved.")] = None,
+    previous: Annotated[
+        Path | None, option("--previous", "FILE", "The file that --save wrote at the last close.")
+    ] = None,
     actuals: Annotated[
         Path | None, option("--actuals", "FILE", "The period's cash, by group or by policy id.")
     ] = None,
     save: Annotated[Path | None, option("--save", "FILE", "Save what the next close needs, as JSON.")] = None,
     period: Annotated[
-        float | None, option("--period", "YEARS", "The period, where no dates give it.")
+        float | None, option("--period", "YEARS", "The length of the period, if no valuation dates give it.")
     ] = None,
     transition: Annotated[
         str | None,

@@ -20,11 +20,12 @@ def movement(
     ],
     closing_policies: Annotated[Path, option("--closing-policies", "FILE", "The closing policy file.")],
     exits: Annotated[
-        Path | None, option("--exits", "FILE", "The numbers of each policy that left, by cause.")
+        Path | None,
+        option("--exits", "FILE", "A file of how many of each policy left in the period, by cause."),
     ] = None,
     period: Annotated[
         float | None,
-        option("--period", "YEARS", "Between the valuations, if they have no dates; 1 by default."),
+        option("--period", "YEARS", "The years between the valuations, if they have no dates; 1 by default."),
     ] = None,
     basis: flags.BasisOption = None,
     spec_column: flags.SpecColumnOption = None,

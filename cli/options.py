@@ -14,7 +14,9 @@ from .. import ThieleError
 from .flags import SetOption, option
 
 SOME_REJECTED = 1
-ScenarioOption = Annotated[int | None, option("--scenario", "K", "Use this one of the basis's scenarios.")]
+ScenarioOption = Annotated[
+    int | None, option("--scenario", "K", "Use only the economic scenario with this number.")
+]
 _ONE_SCENARIO = "scenarios.only"
 _FILE_KEY = re.compile(r"\b(sheet|decimal|date_order|encoding|separator) = ")
 

@@ -17,14 +17,21 @@ def sensitivity(
     specs: flags.SpecFiles,
     shocks: Annotated[
         list[str] | None,
-        option("--shock", "SHOCK", 'As "interest - 1%" or "mortality * 1.1"; may be repeated.'),
+        option("--shock", "SHOCK", 'A change such as "interest - 1%" or "mortality * 1.1"; may be repeated.'),
     ] = None,
     bases: Annotated[
         list[str] | None,
-        option("--compare", "NAME", "A named basis; may be repeated. With no shock, all are."),
+        option(
+            "--compare",
+            "NAME",
+            "Compare with this named basis; may be repeated. With no shock, all are compared.",
+        ),
     ] = None,
     reprice: Annotated[
-        bool, typer.Option("--reprice", help='Solve a "solve" field again in each scenario; else it is held.')
+        bool,
+        typer.Option(
+            "--reprice", help='Solve the "solve" field again in each case. By default it keeps its value.'
+        ),
     ] = False,
     policies: Annotated[
         Path | None, option("--policies", "FILE", "Compare the totals of this policy file.")

@@ -14,14 +14,21 @@ def table(
     file: Annotated[str | None, typer.Argument(metavar="[FILE]", help="A file, or soa:NUMBER.")] = None,
     keys: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="A key as in a spec: column=male, where.year=2015."),
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Give a key as in a spec, such as column=male or where.year=2015.",
+        ),
     ] = None,
     kind: Annotated[
         Literal["rates", "improvement", "curve", "policies"] | None,
-        typer.Option("--as", help="What the file holds, if it is taken for something else."),
+        typer.Option(
+            "--as", help="Read the file as rates, improvement, curve or policies, if it is mistaken."
+        ),
     ] = None,
     search: Annotated[
-        str | None, typer.Option(metavar="WORDS", help="List the SOA tables that have these in their name.")
+        str | None,
+        typer.Option(metavar="WORDS", help="List the SOA tables that have these words in their name."),
     ] = None,
 ) -> None:
     """Show how a file is understood, or search the SOA's tables."""

@@ -38,7 +38,7 @@ def value(
     ] = None,
     cashflows_of: Annotated[
         list[str] | None,
-        option("--cashflows-of", "ID", "Keep --cashflows to the policy with this id; may be repeated."),
+        option("--cashflows-of", "ID", "Limit --cashflows to the policy with this id; may be repeated."),
     ] = None,
     by_scenario: Annotated[
         Path | None, option("--by-scenario", "FILE", "Write the results in each economic scenario.")
@@ -46,7 +46,9 @@ def value(
     percentiles: Annotated[
         Path | None, option("--percentiles", "FILE", "Write the cash flows' percentiles over the scenarios.")
     ] = None,
-    dates: Annotated[bool, typer.Option("--dates", help="Give --cashflows each period's first day.")] = False,
+    dates: Annotated[
+        bool, typer.Option("--dates", help="Add each period's first day to --cashflows.")
+    ] = False,
     spec_column: flags.SpecColumnOption = None,
     scheduler: Annotated[
         str | None, option("--scheduler", "ADDRESS", "Value the policies on this Dask cluster.")
