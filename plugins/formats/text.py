@@ -54,6 +54,8 @@ class PlainText(TableFormat):
 def find_separator(sample: list[str]) -> str:
     """The mark that cuts the most lines into the same number of cells."""
     lines = [re.sub(r'"[^"]*"', "0", line).strip("\n ") for line in sample if line.strip()]
+    if not any(mark in line for line in lines for mark in "\t;| "):  # which spares a search of long lines
+        return ","
 
     def score(separator: str) -> int:
         if separator == " ":

@@ -109,7 +109,8 @@ class PathFormulas:
         """
         if reads_path(expr) and expr not in self._arranged:
             arranged = self._arranged[expr] = self._arrange(expr)
-            self._arranged.update({part: part for part in walk([arranged]) if part not in self._arranged})
+            parts = walk([arranged], lambda part: part.args if reads_path(part) else ())
+            self._arranged.update({part: part for part in parts if part not in self._arranged})
         return self._arranged.get(expr, expr)
 
     def _arrange(self, expr: Expr) -> Expr:

@@ -47,7 +47,10 @@ def from_lists(rows: object) -> PathFigures:
                 f"scenario {number} has {len(row)} figures, but scenario 1 has {len(listed[0])}. "
                 "Make all the paths equally long."
             )
-        is_numeric = isinstance(row, np.ndarray) and row.ndim == 1 and row.dtype.kind in "fiu"
+        if isinstance(row, np.ndarray):
+            is_numeric = row.ndim == 1 and row.dtype.kind in "fiu"
+        else:
+            is_numeric = set(map(type, row)) <= {float, int}
         for cell in () if is_numeric else row:
             if not is_number(cell):
                 raise ThieleError(f"scenario {number} has {show(cell)}, which is not a number. Correct it.")

@@ -17,7 +17,7 @@ from ...arrays import Floats, Indices
 from ...errors import show, suggest
 from ...language.formats import Cell, Row, Sheet
 from ...language.scenarios import PathSource
-from ..sheets.frames import batches_of, unmixed
+from ..sheets.frames import batch_of, batches_of, unmixed
 from ..sheets.sources import OpenedFile, format_errors
 from ..sheets.spelling import is_blank, is_number, number_of, number_readings, text_of, tidy
 from .figures import PathFigures
@@ -74,9 +74,7 @@ class PathTableFile:
                 batches = sheet.batches(line, width, padded)
             elif sheet.batches is not None:  # a header is always skipped, so the first row is read by itself
                 first = (row for row in islice(file.rows(sheet), _TITLE_ROWS) if row[0] == line)
-                batches = iter(
-                    [*map(_as_text, batches_of(first, width, padded)), *sheet.batches(line, width, padded)]
-                )
+                batches = iter([_as_text(next(first), width, padded), *sheet.batches(line, width, padded)])
             else:
                 batches = batches_of(
                     (row for row in file.rows(sheet) if row[0] >= line + bool(header)), width, padded
@@ -226,7 +224,7 @@ class PathTableFile:
         if not columns:
             raise self.file.error("there are no columns of figures. Give a column for each time.")
         times = self._times_of(columns, keys) if self.has_header else None
-        values = np.array([self._numbers(rows, place) for place in columns])
+        values = self._numbers_by_column(rows, columns)
         if scenario is None:
             return PathFigures(self.file.name, values, times)
         numbers, places = self._scenarios(rows, scenario)
@@ -278,7 +276,9 @@ class PathTableFile:
         """
         import polars as pl
 
-        texts = _texts(rows[str(place)])
+        if (column := rows[str(place)]).dtype.is_signed_integer() and not column.has_nulls():
+            return np.unique(column.to_numpy().astype(np.intp), return_inverse=True)
+        texts = _texts(column)
         if (texts == "").any():
             raise self.file.error(
                 "this row has no scenario. Fill it in.", rows.filter(texts == "")["line"][0]
@@ -299,6 +299,17 @@ class PathTableFile:
             given = texts.replace_strict(names, np.arange(1, len(names) + 1)).to_numpy()
         numbers, places = np.unique(given.astype(np.intp), return_inverse=True)
         return numbers, places
+
+    def _numbers_by_column(self, rows: "pl.DataFrame", places: list[int]) -> Floats:
+        """Do as `_numbers` for many columns, by (column, row). Plain numbers are read all at once."""
+        import polars as pl
+
+        cells, values = rows.select(map(str, places)), np.full((len(places), rows.height), np.nan)
+        if set(cells.dtypes) == {pl.String} and self.decimal != ",":
+            values = cells.cast(pl.Float64, strict=False).to_numpy(order="fortran").T.copy()
+        for odd in np.flatnonzero(np.isnan(values).any(axis=1)):
+            values[odd] = self._numbers(rows, places[odd])
+        return values
 
     def _numbers(self, rows: "pl.DataFrame", place: int) -> Floats:
         """Read a column as numbers, with NaN for a blank. Any other text is refused."""
@@ -333,11 +344,13 @@ def _texts(column: "pl.Series") -> "pl.Series":
     return plain.str.strip_chars().fill_null("")
 
 
-def _as_text(batch: "pl.DataFrame") -> "pl.DataFrame":
-    return batch.with_columns(_texts(batch[name]).alias(name) for name in batch.columns if name.isdigit())
+def _as_text(row: Row, width: int, padded: int) -> "pl.DataFrame":
+    return batch_of([row], width, padded, lambda cells: [text_of(cell) for cell in cells])
 
 
 def _without_empty_rows(batch: "pl.DataFrame", width: int) -> "pl.DataFrame":
+    if batch["0"].dtype.is_numeric() and not batch["0"].has_nulls():
+        return batch
     filled = _texts(batch["0"]) != ""
     for place in range(1, width if not filled.all() else 0):
         filled |= _texts(batch[str(place)]) != ""
