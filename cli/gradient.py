@@ -51,7 +51,7 @@ def gradient(
     form: flags.FormatOption = OutputFormat.table,
     notes: flags.NotesOption = False,
 ) -> None:
-    """Give the derivative of a reserve by every assumption, and its durations."""
+    """Give a reserve's derivative by each input, and durations."""
     from ..api.books.arguments import load_specs
     from ..api.output.gradients import GradientQuestion, book_result, policy_result
 

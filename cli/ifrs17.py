@@ -63,7 +63,7 @@ def ifrs17(
     rejected: flags.RejectedOption = None,
     notes: flags.NotesOption = False,
 ) -> None:
-    """Close the accounts under IFRS 17: groups, CSM, revenue and the reconciliations."""
+    """Close the accounts under IFRS 17, with the CSM and revenue."""
     from ..api.books.arguments import load_specs
     from ..api.close.dated_books import DatedBook
     from ..api.close.ifrs17.closing import RETROSPECTIVE, CloseOptions, close_book, close_table

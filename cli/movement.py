@@ -35,7 +35,7 @@ def movement(
     form: flags.FormatOption = OutputFormat.table,
     notes: flags.NotesOption = False,
 ) -> None:
-    """Explain the change in a book's reserve between two valuations."""
+    """Explain the change in reserve between two valuations."""
     from ..api.close.dated_books import DatedBook
     from ..api.close.movement.analysis import analyse
 

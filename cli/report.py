@@ -24,7 +24,7 @@ def report(
     reserve_floor: flags.FloorOption = None,
     notes: flags.NotesOption = False,
 ) -> None:
-    """Write a valuation as one HTML page, with its assumptions and plots."""
+    """Write a valuation as one HTML page, with plots."""
     from ..api.output.report.writing import write_report
 
     need_policies(policies, {"--by": by, "--spec-column": spec_column, "--reserve-floor": reserve_floor})

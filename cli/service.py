@@ -19,7 +19,7 @@ def service(
     out: flags.OutOption = None,
     form: flags.FormatOption = OutputFormat.table,
 ) -> None:
-    """Print a service table: members in service and leaving, by age."""
+    """Print a pension scheme's service table."""
     from ..api.output.policy_summaries import of_service_table
     from ..api.policy.service_table import service_table
 

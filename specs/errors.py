@@ -10,7 +10,7 @@ from .vocabulary import UNITS
 
 
 class ThieleError(Exception):
-    """Bad input. Reads `file:line: key: what is wrong and the way out`, leaving out what is not known.
+    """The error for bad input. It gives the file, line and key where they are known, and the way out.
 
     Where several faults were found at once, the rest are in `others`, and each has a line of the text.
     """
@@ -48,7 +48,7 @@ def together(errors: Iterable[ThieleError]) -> ThieleError:
 
 
 class ThieleWarning(UserWarning):
-    """Something legal that is probably not what was meant."""
+    """The warning for input that is legal, but is probably not what was meant."""
 
 
 @contextmanager

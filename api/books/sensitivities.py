@@ -89,7 +89,7 @@ def sensitivities(
     reserve_floor: float | str | None = None,
     **fields: Any,
 ) -> Sensitivities:
-    """Values on `basis`, on each of `bases`, and after each shock, such as "interest - 1%, mortality * 1.1".
+    """Value on `basis`, on each of `bases`, and after each shock, such as "interest - 1%, mortality * 1.1".
 
     With neither shocks nor bases, all the spec's bases are compared. A solved field is held at its value on
     the pricing basis, unless `reprice`. `spec_column` and `reserve_floor` are as for `value_portfolio`.

@@ -265,7 +265,7 @@ def estimate(
     states: Mapping[str, str] | None = None,
     **keys: Any,
 ) -> Experience:
-    """Read a file or a frame: a census with a row for each life, or a row for each spell in a state.
+    """Estimate rates from a file or frame with a row for each life, or for each spell in a state.
 
     Only exposure and moves after `study_start` and up to `study_end` count, and a life with no exit is in
     force until `study_end`. `censored` is a next state that stands for no move, beside an empty cell.

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def service_table(valuation: Valuation, radix: float = 100_000) -> "pl.DataFrame":
-    """The table of `radix` members in the first state on the valuation date.
+    """Give the service table of `radix` members who are in the first state on the valuation date.
 
     A row has `age`, `exact`, `in_service` and the exits to each state: up to the next row's age or, if
     `exact`, at that very age.

@@ -45,7 +45,9 @@ def _refuse_file_keys(written_in_place: FileOptions) -> None:
 class Improvement(ColumnOptions):
     """A yearly reduction of a rate by calendar year."""
 
-    rate: float | str | None = Field(None, description="The reduction a year: a number, formula or file.")
+    rate: float | str | None = Field(
+        None, description="The reduction in the rate each year: a number, a formula or a file."
+    )
     table: Any = Field(None, description="A file of reductions by age, or by age and year.")
     base_year: int = Field(description="The calendar year that the unimproved rate is for.")
     holds: ImprovementHolds | None = Field(
@@ -99,34 +101,65 @@ class Rate(ColumnOptions):
 
     model_config = ConfigDict(extra="allow")
 
-    force: Quantity | None = Field(None, description="Force per year.")
-    law: str | None = Field(None, description="A registered law.")
-    q: Quantity | None = Field(None, description="Probability for each policy year, or year of age.")
-    l: tuple[float, ...] | None = Field(None, description="Survivors by age.")  # noqa: E741
-    table: Any = Field(None, description="A file of rates.")
-    by: str | None = Field(None, description="The policy field that chooses among `cases`.")
-    of: str | None = Field(None, description="Another rate of the basis, to which the options apply.")
+    force: Quantity | None = Field(
+        None, description="The force of transition per year, as a number or a formula."
+    )
+    law: str | None = Field(
+        None, description="The name of a law of mortality. Its parameters go beside this key."
+    )
+    q: Quantity | None = Field(
+        None, description="The probability for each policy year or, with `from_age`, each year of age."
+    )
+    l: tuple[float, ...] | None = Field(  # noqa: E741
+        None, description="The number of survivors at each age, beginning at `from_age`."
+    )
+    table: Any = Field(
+        None, description='A file of rates, or a Society of Actuaries\' table such as "soa:3287".'
+    )
+    by: str | None = Field(
+        None, description="The policy field, such as sex or smoker, that chooses among `cases`."
+    )
+    of: str | None = Field(
+        None, description="Another rate of the basis, to which this one's adjustments are applied."
+    )
 
     from_age: int | None = Field(None, description="The age of the first entry of `q` or `l`.")
-    holds: Holds | None = Field(None, description="What the file's figures are.")
+    holds: Holds | None = Field(None, description="Whether the file has probabilities, survivors or forces.")
     ultimate: UltimateOrLast | None = Field(
         None,
-        description='A select table\'s ultimate rates: `"last-column"`, or keys such as `{ sheet = 2 }`.',
+        description='Where a select table\'s ultimate rates are: `"last-column"`, or keys such as `{ '
+        "sheet = 2 }`.",
     )
-    cases: "dict[str, RateOrName] | None" = Field(None, description="A rate for each value of `by`.")
+    cases: "dict[str, RateOrName] | None" = Field(
+        None, description="A rate for each value of the field that `by` names."
+    )
 
     fractional: Literal["uniform", "constant-force", "balducci"] | None = Field(
-        None, description="How exits are spread within a year; uniform by default."
+        None, description="The assumption for fractional ages; uniform by default."
     )
-    dependent: bool | None = Field(None, description="As seen beside the other dependent rates.")
-    beyond: Literal["repeat", "certain"] | None = Field(None, description="What follows the last entry.")
-    scale: Quantity | None = Field(None, description="Multiplies the force or the probability.")
-    age_shift: Formula | None = Field(None, description="Years added to the age.")
-    improvement: Improvement | None = Field(None, description="A yearly reduction by calendar year.")
+    dependent: bool | None = Field(
+        None, description="Whether these are dependent rates, as in a multiple-decrement table."
+    )
+    beyond: Literal["repeat", "certain"] | None = Field(
+        None, description="Past the end of the table, whether the last rate repeats or exit is certain."
+    )
+    scale: Quantity | None = Field(
+        None, description="Multiplies the force or the probability: 0.9 is 90% of the table."
+    )
+    age_shift: Formula | None = Field(
+        None, description="Years that are added to the age before the rate is read."
+    )
+    improvement: Improvement | None = Field(
+        None, description="Mortality improvement, such as `{ rate = 0.01, base_year = 2012 }`."
+    )
     select_rows: Literal["entry-age", "attained-age"] | None = Field(
-        None, description="What labels a select table's rows."
+        None, description="Whether a select table's rows are ages at entry or attained ages."
     )
-    clock: Literal["policy", "stay"] | None = Field(None, description="Whose years the rate counts.")
+    clock: Literal["policy", "stay"] | None = Field(
+        None,
+        description="Whether the rate's years count from the policy's entry, as by default, or from entry "
+        "to the state.",
+    )
 
     @property
     def form(self) -> str | None:
@@ -190,10 +223,12 @@ RateOrName = Annotated[Rate | str, PlainValidator(_rate_or_name, json_schema_inp
 class Curve(ColumnOptions):
     """Rates of interest or inflation from a file of maturities. Its time 0 is the valuation date."""
 
-    curve: Any = Field(description="The file.")
-    holds: CurveHolds = Field("spot", description="What its figures are.")
+    curve: Any = Field(description="The file that holds the curve.")
+    holds: CurveHolds = Field("spot", description="The kind of rates or factors that the file holds.")
     compounding: Compounding | None = Field(
-        None, description="How many times a year its rates compound; once, unless the file says otherwise."
+        None,
+        description="How many times a year its rates compound: 1, 2, 4 or 12. By default 1, unless the "
+        "file says otherwise.",
     )
     maturity_unit: Literal["years", "quarters", "months", "weeks", "days"] | None = Field(
         None,
@@ -202,11 +237,15 @@ class Curve(ColumnOptions):
     count_from: Literal[0, 1] | None = Field(
         None, description="0 if each row is labelled by the start of its period, and 1 if by the end."
     )
-    between: Literal["flat-forward", "step"] = Field("flat-forward", description="Between maturities.")
-    beyond: Beyond | None = Field(
-        None, description='Past the end: `"repeat"` holds the last forward rate, or a rule extrapolates.'
+    between: Literal["flat-forward", "step"] = Field(
+        "flat-forward", description="How the curve is interpolated between maturities."
     )
-    spread: DecimalRate = Field(0, description='Added to its rates as they are written, such as "0.5%".')
+    beyond: Beyond | None = Field(
+        None,
+        description='What follows the last maturity: `"repeat"` holds the last forward rate, and a rule '
+        "such as Smith-Wilson extrapolates.",
+    )
+    spread: DecimalRate = Field(0, description='An addition to the rates as they are quoted, such as "0.5%".')
 
     @property
     def stated_holds(self) -> CurveHolds | None:
@@ -267,11 +306,17 @@ class Lookup(LayoutOptions):
 
     file: Any = Field(None, description="A file with a row for each combination of keys, or a two-way table.")
     keys: _KeyColumns | None = Field(
-        None, description="Its key columns, by header or by number, in the order of the call."
+        None,
+        description="The file's key columns, by header or by number, in the order in which a formula gives "
+        "them.",
     )
-    value: str | int | None = Field(None, description="Its column of values, by header or by number.")
-    values: dict[str | float, Formula] | None = Field(None, description="A value for each key, in place.")
-    between: Literal["exact", "step", "linear"] = Field("exact", description="Between keys.")
+    value: str | int | None = Field(None, description="The file's column of values, by header or by number.")
+    values: dict[str | float, Formula] | None = Field(
+        None, description="The value for each key, written in the spec in place of a file."
+    )
+    between: Literal["exact", "step", "linear"] = Field(
+        "exact", description="How a key that lies between two rows is treated."
+    )
 
     @property
     def call_keys(self) -> tuple[str | int, ...]:

@@ -13,8 +13,9 @@ LOG_INDEX = "log_index"
 
 
 class Generator(Frozen):
-    """Subclass this, set `name` and `source`, declare parameters, and write `paths`.
+    """The base class of generators of economic scenarios.
 
+    A subclass sets `name` and `source`, declares its parameters, and writes `paths`.
     Thiele makes the random draws, so seeds, correlations and antithetic pairs work for every generator.
 
     `trend` names a key of the entry that Thiele adds to the generator's index: "drift", which is interest

@@ -7,7 +7,10 @@ from .base import Frozen
 
 
 class Law(Frozen):
-    """Subclass this, set `name` and `source`, declare parameters, and write `formula` or `intensity`."""
+    """The base class of laws of mortality.
+
+    A subclass sets `name` and `source`, declares its parameters, and writes `formula` or `intensity`.
+    """
 
     name: ClassVar[str]
     source: ClassVar[str] = ""

@@ -52,7 +52,7 @@ class PolicyView(Protocol):
 
 
 class Product(Frozen):
-    """Subclass this, set `name`, declare fields and write `contract`.
+    """The base class of products. A subclass sets `name`, declares its fields and writes `contract`.
 
     A field annotated as a number also takes a percentage, a formula, a list by policy year, `{ age = 65 }`
     or "solve". Bounds given with pydantic's `Field` hold for every policy, however its value arises.
