@@ -45,6 +45,7 @@ __all__ = [
     "service_table",
     "value",
     "value_portfolio",
+    "write",
 ]
 
 _MODULE_OF = {
@@ -86,6 +87,7 @@ _MODULE_OF = {
     "service_table": ".api.policy.service_table",
     "value": ".api.policy.valuation",
     "value_portfolio": ".api.books.portfolio",
+    "write": ".api.writing",
 }
 _FOLDERS = ("api", "registry", "solvers", "specs")
 
@@ -107,6 +109,7 @@ if _typing.TYPE_CHECKING:
     from .api.policy.service_table import service_table
     from .api.policy.valuation import Valuation, value
     from .api.risk.portfolio import portfolio_risk
+    from .api.writing import write
     from .registry.hooks import hookimpl
     from .registry.plugins import register
     from .specs.errors import ThieleError, ThieleWarning

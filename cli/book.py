@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
     from .. import Spec
     from ..api.books.held import HeldPolicies
-    from ..api.books.spool import SpooledBook
+    from ..api.books.spool import BookRows
     from ..api.output.content import ResultContent
     from ..api.policy.scenario_valuation import ScenarioValuation
 
@@ -171,7 +171,7 @@ def _duration_figures(held: "HeldPolicies | None", reserve: float) -> dict[str, 
     }
 
 
-def _show(book: "SpooledBook", further: Mapping[str, float], options: BookOptions, form: str) -> None:
+def _show(book: "BookRows", further: Mapping[str, float], options: BookOptions, form: str) -> None:
     from ..api.display.periods import asked_dates
     from ..api.output.content import as_json, csv_pieces, of_book, of_rows
     from ..api.output.files import write_files

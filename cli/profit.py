@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -14,6 +14,9 @@ from .options import SOME_REJECTED, need_policies, refuse, share
 from .rejections import list_rejected, rejected_file
 from .reporting import deliver, heading, load_chosen, money_places, table, years
 from .text import columns, decimals, printable
+
+if TYPE_CHECKING:
+    from ..api.display.periods import PeriodCalendar
 
 _MONEY = ("opening", "premiums", "expenses", "benefits", "interest", "carried", "profit", "signature")
 _KINDS = "gross (by default), net, preliminary-term, zeroised or none."
@@ -77,7 +80,10 @@ def profit(
         options = ProfitOptions(rate, reserves, zillmer, reserving, experience, frequency)
         book = book_profit_test(loaded, policies, options, basis, by or (), spec_column, fields)
         content, remarks = of_book_profit_test(book)
-        text, files = _book_text(content.summary), rejected_file(rejected, [book.rejected])
+        text, files = (
+            _book_text(content.summary, book._context.calendar),
+            rejected_file(rejected, [book.rejected]),
+        )
         deliver(content, text, [*book.notes, *remarks], out, form, book.inputs, files, all_notes=notes)
         if count := len(book.rejected):
             summary = f"The test leaves out {count:,} of the policies, which could not be valued."
@@ -96,11 +102,16 @@ def profit(
     premium = None if target is None else test.premium_for(target, field)
     content, remarks = of_profit_test(valuation, test, by_state, premium)
     deliver(
-        content, _text(content.summary, margin), [*valuation.notes, *remarks], out, form, valuation.inputs
+        content,
+        _text(content.summary, margin, test._context.calendar),
+        [*valuation.notes, *remarks],
+        out,
+        form,
+        valuation.inputs,
     )
 
 
-def _text(summary: Mapping[str, Any], margin: str | None) -> str:
+def _text(summary: Mapping[str, Any], margin: str | None, calendar: "PeriodCalendar | None") -> str:
     periods, kind = summary["periods"], summary["reserves"]
     places = money_places(periods, _MONEY)
     on = {"none": "No reserves", "zeroised": "Zeroised reserves"}.get(kind)
@@ -108,16 +119,16 @@ def _text(summary: Mapping[str, Any], margin: str | None) -> str:
     measures = _measures(summary, places)
     if (premium := summary.get("premium_for_margin")) is not None:
         measures.append((f"Premium for a margin of {margin}", amount(premium, decimals([premium]))))
-    rows = table(periods, ["t", "in_force", *_MONEY], places, ["in_force"])
+    rows = table(periods, ["t", "in_force", *_MONEY], places, ["in_force"], calendar=calendar)
+    when = "on each date" if calendar else "at t"
     parts = [
         f"{heading(summary)}\n{on}; experience on {_basis(summary['experience'])}",
-        f"The period that ends at t, for each policy in force at its start\n{rows}",
+        f"The period that ends {when}, for each policy in force at its start\n{rows}",
     ]
     if "by_state" in summary:
         names = ["t", "state", "probability", "opening", "profit"]
-        parts.append(
-            f"By state at the period's start\n{table(summary['by_state'], names, places, ['probability'])}"
-        )
+        by_state = table(summary["by_state"], names, places, ["probability"], calendar=calendar)
+        parts.append(f"By state at the period's start\n{by_state}")
     return "\n\n".join([*parts, f"Measures\n{columns(measures)}"])
 
 
@@ -133,12 +144,13 @@ def _percentage(rate: float | None) -> str:
     return "none" if rate is None else f"{rate:z.4%}"
 
 
-def _book_text(summary: Mapping[str, Any]) -> str:
+def _book_text(summary: Mapping[str, Any], calendar: "PeriodCalendar | None") -> str:
     periods, kind, money = summary["periods"], summary["reserves"], _MONEY[:-1]
     places, held = money_places(periods, money), "no" if kind == "none" else kind
     parts = [
         f"{printable(summary['product'])}\n{summary['policies']:,} policies, with {held} reserves",
-        f"The periods that end by t years from the valuation date\n{table(periods, ['t', *money], places)}",
+        f"The periods that end by {'each date' if calendar else 't years from the valuation date'}\n"
+        + table(periods, ["t", *money], places, calendar=calendar),
     ]
     if groups := summary.get("groups"):
         *labels, _, _, _ = names = list(groups[0])

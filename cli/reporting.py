@@ -11,6 +11,7 @@ from .text import columns, decimals, echo, printable, tell_notes, warnings_told
 
 if TYPE_CHECKING:
     from .. import Spec, Valuation
+    from ..api.display.periods import PeriodCalendar
     from ..api.output.content import ResultContent
 
 TableRows = Sequence[Mapping[str, Any]]
@@ -75,6 +76,14 @@ def years(t: float) -> str:
     return f"{t:z.4f}".rstrip("0").rstrip(".")
 
 
+def time_cells(times: Sequence[float], calendar: "PeriodCalendar | None") -> list[str]:
+    """Give a column of times under its heading: as dates if there is a calendar, and otherwise in years."""
+    if calendar is None:
+        return ["t", *map(years, times)]
+    days = calendar.dates(times)
+    return ["date", *(str(day) if day else years(t) for day, t in zip(days, times, strict=True))]
+
+
 def heading(summary: Mapping[str, Any]) -> str:
     """Name the product, and the value of any solved field."""
     solved = (
@@ -89,16 +98,30 @@ def money_places(rows: TableRows, names: Iterable[str]) -> int:
 
 
 def table(
-    rows: TableRows, names: Sequence[str], places: int, shares: Sequence[str] = (), left: int = 0
+    rows: TableRows,
+    names: Sequence[str],
+    places: int,
+    shares: Sequence[str] = (),
+    left: int = 0,
+    calendar: "PeriodCalendar | None" = None,
 ) -> str:
-    """Lay out the columns `names`, with `places` decimals. `shares` are not money, and have eight."""
+    """Lay out the columns `names`, with `places` decimals. `shares` are not money, and have eight.
+
+    With a `calendar`, the column `t` is shown as dates.
+    """
 
     def cell(name: str, figure: Any) -> str:
         if figure is None or isinstance(figure, str):
             return figure or ""
-        return years(figure) if name == "t" else amount(figure, 8 if name in shares else places)
+        return amount(figure, 8 if name in shares else places)
 
-    return columns([list(names), *([cell(name, row.get(name)) for name in names] for row in rows)], left=left)
+    cells = (
+        time_cells([row["t"] for row in rows], calendar)
+        if name == "t"
+        else [name, *(cell(name, row.get(name)) for row in rows)]
+        for name in names
+    )
+    return columns(zip(*cells, strict=True), left=left)
 
 
 def blocks(names: Sequence[str]) -> Iterator[Sequence[str]]:

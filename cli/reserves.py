@@ -1,12 +1,15 @@
 """`thiele reserves`: each kind of reserve, and what the premium pays for."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from . import flags
 from .flags import OutputFormat, option
 from .reporting import deliver, heading, money_places, table, value_checked
 from .text import printable
+
+if TYPE_CHECKING:
+    from ..api.display.periods import PeriodCalendar
 
 
 def reserves(
@@ -30,10 +33,17 @@ def reserves(
 
     valuation = value_checked(spec, settings, basis, out)
     content, notes = of_reserves(valuation, state, stay, zillmer, opening, experience)
-    deliver(content, _text(content.summary), [*valuation.notes, *notes], out, form, valuation.inputs)
+    deliver(
+        content,
+        _text(content.summary, valuation._context.calendar),
+        [*valuation.notes, *notes],
+        out,
+        form,
+        valuation.inputs,
+    )
 
 
-def _text(summary: Mapping[str, Any]) -> str:
+def _text(summary: Mapping[str, Any], calendar: "PeriodCalendar | None") -> str:
     rows = summary["years"]
     names = [name for name in rows[0] if name != "t"]
     split, places = names.index("paid_up_factor"), money_places(rows, names)
@@ -47,5 +57,6 @@ def _text(summary: Mapping[str, Any]) -> str:
     ):
         if shown := [name for name in group if any(row[name] is not None for row in rows)]:
             filled = [row for row in rows if any(row[name] is not None for name in shown)]
-            parts.append(f"{title}\n{table(filled, ['t', *shown], places, ['paid_up_factor'])}")
+            laid_out = table(filled, ["t", *shown], places, ["paid_up_factor"], calendar=calendar)
+            parts.append(f"{title}\n{laid_out}")
     return "\n\n".join(parts)

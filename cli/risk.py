@@ -13,11 +13,13 @@ from .book import need_scenarios
 from .flags import OutputFormat, option
 from .options import SOME_REJECTED, need_policies, refuse, share_option
 from .rejections import list_rejected, rejected_file
-from .reporting import deliver, heading, load_chosen
+from .reporting import deliver, heading, load_chosen, time_cells
 from .text import columns, decimals, printable
 
 if TYPE_CHECKING:
     import polars as pl
+
+    from ..api.display.periods import PeriodCalendar
 
 _HOW = {
     "exact": "exact",
@@ -108,7 +110,14 @@ def risk(
         valuation = value_policy(loaded[""], basis=basis, **fields)
         content = summaries.of_policy(valuation, quantiles, level or 0.95, state, simulations, seed)
         remarks = [*valuation.notes, *caveat_lines(valuation, [state] if state else [])]
-        deliver(content, _policy_text(content.summary), remarks, out, form, valuation.inputs)
+        deliver(
+            content,
+            _policy_text(content.summary, valuation._context.calendar),
+            remarks,
+            out,
+            form,
+            valuation.inputs,
+        )
         return
     refuse({"--level": level, "--state": state}, "is for one policy's bands. Leave it out.")
     source = RiskInputs(
@@ -130,7 +139,14 @@ def _list_left_out(policies: Path | None, faults: "pl.DataFrame", rejected: Path
         raise typer.Exit(SOME_REJECTED)
 
 
-def _table(rows: Sequence[Mapping[str, Any]], places: int) -> str:
+def _table(rows: Sequence[Mapping[str, Any]], places: int, calendar: "PeriodCalendar | None" = None) -> str:
+    if calendar:
+        _, *dates = time_cells([row["t"] for row in rows], calendar)
+        rows = [
+            {"date": day} | {n: x for n, x in row.items() if n != "t"}
+            for day, row in zip(dates, rows, strict=True)
+        ]
+
     def cell(name: str, x: Any) -> str:
         if name in ("t", "p"):
             return f"{x:.6g}"
@@ -167,7 +183,7 @@ def _scenario_text(summary: Mapping[str, Any]) -> str:
     )
 
 
-def _policy_text(summary: Mapping[str, Any]) -> str:
+def _policy_text(summary: Mapping[str, Any], calendar: "PeriodCalendar | None") -> str:
     spread, places = _spread(summary)
     years = summary["variance_by_year"]
     variance_places = max(0, decimals(row["variance"] for row in years) - 3)
@@ -176,8 +192,8 @@ def _policy_text(summary: Mapping[str, Any]) -> str:
             heading(summary),
             f"Present value at t = {summary['t']:.6g}, in state {printable(summary['state'])}\n{spread}",
             f"{100 * summary['level']:.6g}% bands in state {printable(summary['bands_state'])}\n"
-            + _table(summary["bands"], places),
-            f"Variance by policy year\n{_table(years, variance_places)}",
+            + _table(summary["bands"], places, calendar),
+            f"Variance by policy year\n{_table(years, variance_places, calendar)}",
         ]
     )
 

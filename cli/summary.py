@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..api.display.precision import amount
-from .reporting import blocks, years
+from .reporting import blocks, time_cells, years
 from .text import columns, decimals, printable
 
 if TYPE_CHECKING:
@@ -31,12 +31,13 @@ def valuation_text(summary: Mapping[str, Any], valuation: "Valuation") -> str:
     states = [state for state in by_state if state == valuation.state or state in others]
     if "scenarios" in summary and len(times) == 1:  # the one row would repeat the reserve
         return "\n\n".join([*parts, "For reserves at later dates, follow one path with --scenario K."])
+    time, *labels = time_cells(times, valuation._context.calendar)
     for block in blocks(states):
         rows = [
-            [years(t), *("" if by_state[s][i] is None else amount(by_state[s][i], places) for s in block)]
-            for i, t in enumerate(times)
+            [label, *("" if by_state[s][i] is None else amount(by_state[s][i], places) for s in block)]
+            for i, label in enumerate(labels)
         ]
-        parts.append(f"Reserves by year and state\n{columns([['t', *block], *rows], left=0)}")
+        parts.append(f"Reserves by year and state\n{columns([[time, *block], *rows], left=0)}")
     if lines := caveat_lines(valuation, (state for state in states if any(by_state[state]))):
         parts.append(printable("\n".join(lines)))
     if len(states) < len(by_state):

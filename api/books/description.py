@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 _MOST_GROUPS = 40  # on a workbook's first sheet
-_BY_KIND = "Benefits, expenses and premiums are present values. The reserve is the first two less the third."
+_BY_KIND = "The reserve is the present value of benefits and expenses, less that of premiums."
 
 
 def left_out(rejected: int, valued: int) -> str:
@@ -66,7 +66,9 @@ def describe_book(
     tables += [present, *named, *treaty_tables(summary.reinsurance)]
     chosen = f" Each row's spec is chosen by {summary.spec_column}." if summary.spec_column else ""
     return context.document(
-        f"Valuation: {summary.product}",
+        f"Valuation: {len(summary.kinds)} products"
+        if len(summary.kinds) > 2
+        else f"Valuation: {summary.product}",
         f"The policies in {summary.file_name}, {context.on_basis}.{chosen}",
         headlines,
         tables,
@@ -81,7 +83,11 @@ def groups_with_total(summary: BookSummary, groups: "pl.DataFrame") -> "pl.DataF
 
     labels = groups.columns[: groups.columns.index(GROUP_SIZE)]
     total = {**dict.fromkeys(labels, " "), labels[0]: "Total", GROUP_SIZE: summary.valued, **summary.totals}
-    return pl.concat([groups, pl.DataFrame([total], schema=groups.schema)])
+    rows = pl.concat([groups, pl.DataFrame([total], schema=groups.schema)])
+    # A payment that only a later spec has would otherwise come after the first spec's figures.
+    return rows[
+        sorted(rows.columns, key=lambda name: name not in (*labels, GROUP_SIZE) and not always_given(name))
+    ]
 
 
 def by_product_alone(summary: BookSummary) -> bool:

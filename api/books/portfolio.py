@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
@@ -20,6 +20,7 @@ from ..policy.ceded import Reinsurance, ceded_names
 from ..policy.cohort import locate_errors
 from ..policy.loading import SpecSource, load
 from ..policy.scenario_valuation import FlowsByScenario, ScenarioValuation
+from ..provenance.recorded_warnings import recorded_warnings
 from .arguments import load_specs, option_or_field
 from .reserve_floors import FlooredRequest
 
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     from .duration import LiabilityDuration
     from .held import HeldPolicies
     from .run import BookRun
-    from .totals import BookSummary
+    from .spool import BookRows
 
 HELD_CHUNK = 2_000_000  # rows at a time, where the results are all held anyway
 _SAMPLE = 10_000  # rows read at a time, until every payment is known to be a premium or not
@@ -60,7 +61,7 @@ class Book(DescribedResult):
     _flows: "FlowTotals | None" = field(default=None, repr=False, compare=False)  # if asked for at once
     reinsurance: Reinsurance | None = field(default=None, repr=False)  # None if no spec has a treaty
     _scenarios: ScenarioValuation | None = field(default=None, repr=False, compare=False)
-    _summary: "BookSummary | None" = field(default=None, repr=False, compare=False)
+    _rows: "BookRows | None" = field(default=None, repr=False, compare=False)
 
     @cached_property
     def scenarios(self) -> ScenarioValuation | None:
@@ -87,7 +88,7 @@ class Book(DescribedResult):
         None takes all that were valued. With `dates`, the column `date` has each period's first day, which
         needs a valuation date.
         """
-        calendar = self._summary.context.calendar if self._summary else None
+        calendar = self._rows.outcome.context.calendar if self._rows else None
         return asked_dates(self._flow_totals(frequency, by, ids).frame(), dates, calendar)
 
     def _flow_totals(
@@ -232,9 +233,13 @@ class Book(DescribedResult):
     def _document(self) -> ResultDocument:
         from .description import describe_book
 
-        if self._summary is None:
+        rows = self._valued_rows()
+        return describe_book(rows.outcome, rows.products)
+
+    def _valued_rows(self) -> "BookRows":
+        if self._rows is None:
             raise ThieleError("this book has no record of its valuation. Make it with value_portfolio.")
-        return describe_book(self._summary)
+        return self._rows
 
 
 def value_portfolio(
@@ -264,25 +269,32 @@ def value_portfolio(
     from .chunk_values import widened
     from .cluster import dispatcher
     from .held import HeldPolicies
+    from .product_totals import ProductTotals
+    from .spool import BookRows
 
     specs = load_specs(spec, spec_column)
     cashflows = option_or_field(specs, "cashflows", cashflows, fields)
     floor = option_or_field(specs, "reserve_floor", reserve_floor, fields)
     if cashflows is not None:
         check_frequency(cashflows, "cashflows")
-    run = start_run(specs, policies, basis, fields, spec_column, by, cashflows, by, floor=floor)
-    run.held = HeldPolicies(run.specs) if scheduler is None else None
-    source = (
-        Path(run.file.path).absolute() if isinstance(policies, str | PathLike) and run.file.path else policies
-    )
-    chunks = list(run.values(dispatcher(scheduler), HELD_CHUNK))
-    summary = run.outcome()
+    with recorded_warnings() as warned:
+        run = start_run(specs, policies, basis, fields, spec_column, by, cashflows, by, floor=floor)
+        run.held, products = HeldPolicies(run.specs) if scheduler is None else None, ProductTotals(run)
+        is_file = isinstance(policies, str | PathLike)
+        source = Path(run.file.path).absolute() if is_file and run.file.path else policies
+        chunks = list(run.values(dispatcher(scheduler), HELD_CHUNK))
+        summary = run.outcome()
+    summary = replace(summary, context=replace(summary.context, warnings=warned()))
+    for chunk in chunks:
+        products.add(chunk)
+    valued = pl.concat([widened(chunk.policies, summary.columns) for chunk in chunks])
+    rejected = pl.concat([chunk.rejected for chunk in chunks])
     return Book(
         summary.product,
         summary.plugin,
-        pl.concat([widened(chunk.policies, summary.columns) for chunk in chunks]),
+        valued,
         summary.totals,
-        pl.concat([chunk.rejected for chunk in chunks]),
+        rejected,
         summary.notes,
         summary.inputs,
         summary.sources,
@@ -294,7 +306,7 @@ def value_portfolio(
         run.totals.flows,
         summary.reinsurance,
         summary.scenarios,
-        summary,
+        BookRows(summary, [valued], [rejected], products, [chunk.analysed for chunk in chunks]),
     )
 
 

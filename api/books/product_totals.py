@@ -16,17 +16,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class _RowLabels:
-    """An analysis of a chunk that gives each valued row's label of its spec, and its cells in `columns`."""
+    """An analysis of a chunk that gives the number of each valued row's spec, and its cells in `columns`."""
 
     columns: Sequence[str]
 
     def __call__(self, specs: SpecsByLabel, chunk: Chunk) -> "pl.DataFrame":
         import polars as pl
 
-        labels, numbers = list(specs.lines), np.zeros(chunk.size, dtype=np.intp)
+        labels, numbers = list(specs.lines), np.zeros(chunk.size, dtype=np.uint16)
         for label, (places, _) in zip(chunk.labels, chunk.cohorts, strict=True):
-            numbers[places] = labels.index(label)
-        cells = [pl.Series(labels).gather(numbers), *map(chunk.rows.text, self.columns)]
+            if number := labels.index(label):
+                numbers[places] = number
+        cells = [pl.Series(numbers), *map(chunk.rows.text, self.columns)]
         return pl.DataFrame({str(place): column for place, column in enumerate(cells)}).filter(chunk.valid)
 
 
@@ -45,18 +46,26 @@ class ProductTotals:
 
     def add(self, results: ChunkResults) -> None:
         """Take in a chunk's results."""
-        labels = results.analysed["0"]
+        import polars as pl
+
         summed = [column for column in results.policies if column.name in results.sums]
-        for label in labels.unique():
-            own, sums = labels == label, self.sums[label]
-            parts = {GROUP_SIZE: own.sum(), **{column.name: column.filter(own).sum() for column in summed}}
-            sums.update({name: sums.get(name, 0) + part for name, part in parts.items()})
+        rows = [(0, len(results.policies), *(results.sums[column.name] for column in summed))]
+        if len(self.sums) > 1:
+            numbered = pl.DataFrame(
+                [results.analysed["0"], *(c.alias(f"sum {n}") for n, c in enumerate(summed))]
+            )
+            rows = numbered.group_by("0").agg(pl.len(), pl.all().sum()).rows()
+        by_number = list(self.sums.values())
+        for number, *parts in rows:
+            sums, names = by_number[number], [GROUP_SIZE, *(column.name for column in summed)]
+            sums.update({name: sums.get(name, 0) + part for name, part in zip(names, parts, strict=True)})
 
     def labelled(self, policies: "pl.DataFrame", labels: "pl.DataFrame") -> "pl.DataFrame":
         """Put each policy's product and groups after its id. `labels` joins the chunks' `analysed`."""
         import polars as pl
 
-        label, *groups = labels.get_columns()
+        numbers, *groups = labels.get_columns()
+        label = pl.Series(list(self.products)).gather(numbers)
         from_file = [label.alias(self._spec_column)] if self._spec_column else []
         from_file += [column.alias(name) for name, column in zip(self._groups, groups, strict=True)]
         from_file = [
@@ -64,7 +73,7 @@ class ProductTotals:
             for column in from_file
         ]
         taken = {name.casefold() for name in (*policies.columns, *(column.name for column in from_file))}
-        product = label.replace_strict(self.products, return_dtype=pl.String).alias("product")
+        product = pl.Series("product", list(self.products.values())).gather(numbers)
         first, *figures = policies.get_columns()
         return pl.DataFrame([first, *([] if "product" in taken else [product]), *from_file, *figures])
 
@@ -76,8 +85,8 @@ class ProductTotals:
     def by_kind(self, kinds: Mapping[str, Mapping[str, str]], further: Sequence[str]) -> "pl.DataFrame":
         """Give a row for each spec that has policies, and a last for their total.
 
-        The columns are the product, its policies, the present values of each kind of payment, the reserve
-        and the `further` totals. `kinds` has, by each spec's label, the kind of each of its payments.
+        The columns are the product, its policies, the reserve, the `further` totals and the present values
+        of each kind of payment. `kinds` has, by each spec's label, the kind of each of its payments.
         """
         import polars as pl
 
@@ -87,7 +96,7 @@ class ProductTotals:
             for payment, kind in kinds.get(label, {}).items():
                 values[f"{kind}s"] += sums.get(f"pv_{payment}", 0.0)
             totals = {name: float(sums.get(name, 0.0)) for name in ("reserve", *further)}
-            if sums:
-                rows.append({"product": self.name(label), GROUP_SIZE: sums[GROUP_SIZE], **values, **totals})
+            if sums.get(GROUP_SIZE):
+                rows.append({"product": self.name(label), GROUP_SIZE: sums[GROUP_SIZE], **totals, **values})
         table = pl.DataFrame(rows)
         return pl.concat([table, table.sum().with_columns(product=pl.lit("Total"))])

@@ -1,6 +1,6 @@
 """A run whose rows go to the disk as they are valued, so that a book of any size fits in memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from io import BytesIO
@@ -60,12 +60,6 @@ class Spool:
             frame, start = pl.read_ipc(self._file.read(size)), start + size
             yield frame if self.columns is None else widened(frame, self.columns)
 
-    def whole(self) -> "pl.DataFrame":
-        """Read all the frames back as one."""
-        import polars as pl
-
-        return pl.concat(list(self))
-
     def close(self) -> None:
         """Discard the frames and their file."""
         with suppress(OSError):  # what could not be flushed has been reported
@@ -73,25 +67,32 @@ class Spool:
 
 
 @dataclass(frozen=True)
-class SpooledBook:
-    """A valued book whose rows are on the disk."""
+class BookRows:
+    """A valued book with its rows as frames, which may be on the disk or in memory."""
 
     outcome: BookSummary
-    policies: Spool  # empty unless they were to be kept
-    rejected: Spool
+    policies: "Iterable[pl.DataFrame]"  # empty unless they were to be kept
+    rejected: "Iterable[pl.DataFrame]"
     products: ProductTotals | None  # None unless they were asked for
-    labels: Spool  # of the policies, for `products`
+    labels: "Iterable[pl.DataFrame]"  # of the policies, for `products`
 
     def labelled_policies(self) -> "pl.DataFrame":
         """Give all the policies, each with its product and groups if the run noted them."""
-        policies = self.policies.whole()
-        return self.products.labelled(policies, self.labels.whole()) if self.products else policies
+        policies = joined(self.policies)
+        return self.products.labelled(policies, joined(self.labels)) if self.products else policies
+
+
+def joined(frames: "Iterable[pl.DataFrame]") -> "pl.DataFrame":
+    """Give frames with the same columns as one."""
+    import polars as pl
+
+    return pl.concat(list(frames))
 
 
 @contextmanager
 def spooled(
     run: BookRun, scheduler: Any, keep: bool, folder: Path | None, by_product: bool = False
-) -> Iterator[SpooledBook]:
+) -> Iterator[BookRows]:
     """Value a book, spooling its rejected rows and, with `keep`, its policies.
 
     With `by_product`, the policies are totalled by product too. The spools last until the context ends.
@@ -110,4 +111,4 @@ def spooled(
             del results  # before the next is made
         outcome = run.outcome()
         policies.columns = outcome.columns
-        yield SpooledBook(outcome, policies, rejected, products, labels)
+        yield BookRows(outcome, policies, rejected, products, labels)

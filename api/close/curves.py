@@ -21,10 +21,10 @@ from ...specs.resolve.basis_curves import basis_curve
 from ...specs.resolve.resources import Resources
 from ..display.charts import LineChart
 from ..display.description import NumberStyle, ResultDocument, ResultTable
-from ..output.recorded_warnings import recorded_warnings
 from ..output.writable import WritableResult
 from ..policy.cohort import locate_errors
 from ..provenance.provenance import Provenance
+from ..provenance.recorded_warnings import recorded_warnings
 
 if TYPE_CHECKING:
     import polars as pl

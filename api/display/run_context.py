@@ -78,6 +78,7 @@ class RunContext:
     sources: Mapping[str, str] = field(default_factory=dict)
     valuation_date: date | None = None
     calendar: PeriodCalendar | None = None
+    warnings: Sequence[str] = ()  # those that the run gave, if it kept them
 
     @property
     def on_basis(self) -> str:
@@ -120,7 +121,7 @@ class RunContext:
             subject,
             headlines,
             tables,
-            warnings=warnings,
+            warnings=[*warnings, *self.warnings],
             notes=notes,
             inputs=self.inputs,
             sources=self.sources,

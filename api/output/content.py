@@ -19,7 +19,7 @@ from ..provenance.provenance import Provenance
 if TYPE_CHECKING:
     import polars as pl
 
-    from ..books.spool import SpooledBook
+    from ..books.spool import BookRows
 
 _TEXT_ROWS = 100_000  # written out at a time
 
@@ -139,12 +139,14 @@ def flow_table(flows: "pl.DataFrame", context: RunContext) -> ResultTable:
 
 
 def of_book(
-    book: "SpooledBook", stats: bool = False, further: Mapping[str, float] | None = None
+    book: "BookRows", stats: bool = False, further: Mapping[str, float] | None = None
 ) -> ResultContent:
     """Give a book's totals and rows as the content of a file. The rows stay on the disk until written.
 
     With `stats`, the summary also says what ran. `further` figures stand beside the spec's own.
     """
+    from ..books.spool import joined
+
     outcome = book.outcome
     present_values, figures = split_totals(outcome.totals, ceded_names(outcome.reinsurance))
     summary = {
@@ -173,12 +175,12 @@ def of_book(
         ]
         tables.insert(1, _summary_sheet(summary))
         tables += [] if outcome.cashflows is None else [flow_table(outcome.cashflows, outcome.context)]
-        tables.append(data_table("Rejected", book.rejected.whole(), workbook_only=not outcome.rejected))
+        tables.append(data_table("Rejected", joined(book.rejected), workbook_only=not outcome.rejected))
         return replace(document, tables=[*document.tables, *tables])
 
     lists, provenance = {"rows": book.policies, "rejected_rows": book.rejected}, outcome.context.provenance
     return ResultContent(
-        summary, lambda: summary, book.policies.whole, describe, provenance, book.policies, lists
+        summary, lambda: summary, partial(joined, book.policies), describe, provenance, book.policies, lists
     )
 
 

@@ -18,7 +18,7 @@ from ..policy.gradient_tables import GradientTables
 from ..policy.gradients import policy_gradients
 from ..policy.priced_policy import PricedPolicy
 from ..policy.request import ValuationRequest
-from .recorded_warnings import recorded_warnings
+from ..provenance.recorded_warnings import recorded_warnings
 from .writable import WritableResult
 
 _NO_DERIVATIVE = "no derivative"

@@ -1,6 +1,6 @@
 """What economic scenarios add to the files and the summary of a valuation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -58,7 +58,10 @@ def means_table(scenarios: ScenarioValuation) -> "pl.DataFrame":
     """Give each `result` with its `mean` and `standard_error`, and any `central` and `time_value`."""
     import polars as pl
 
-    columns = {"mean": scenarios.means, "standard_error": scenarios.standard_errors}
+    columns: dict[str, Mapping[str, float | None]] = {
+        "mean": scenarios.means,
+        "standard_error": scenarios.standard_errors,
+    }
     if scenarios.central is not None:
         columns |= {"central": scenarios.central_values, "time_value": scenarios.time_values}
     names = list(scenarios.means)

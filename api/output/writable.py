@@ -1,7 +1,7 @@
 """Writing a result that has described itself, to a file of any format or to a notebook."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from os import PathLike
 from pathlib import Path
@@ -27,14 +27,20 @@ class WritableResult(DescribedResult):
 
         If one of the files cannot be written, none replaces an earlier file.
         """
-        if not paths or not all(isinstance(path, str | PathLike) for path in paths):
-            raise ThieleError(f'{show(list(paths))} names no file. Give a path, such as "results.xlsx".')
         document = self._document()
-        content = content_of(document)
-        write_files({Path(path): content for path in paths}, document.inputs)
+        write_content(content_of(document), paths, document.inputs)
 
     def __str__(self) -> str:
         return as_text(self._document())
+
+
+def write_content(
+    content: ResultContent, paths: Sequence[str | PathLike[str]], inputs: Iterable[Path]
+) -> None:
+    """Write a result to each of the paths that a user gave, but never over one of its `inputs`."""
+    if not paths or not all(isinstance(path, str | PathLike) for path in paths):
+        raise ThieleError(f'{show(list(paths))} names no file. Give a path, such as "results.xlsx".')
+    write_files({Path(path): content for path in paths}, inputs)
 
 
 def check_document_targets(targets: Iterable[Path], inputs: Iterable[Path], specs: Iterable[Spec]) -> None:

@@ -1,6 +1,7 @@
 """The valuation of one policy."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -14,6 +15,7 @@ from ...specs.language.spec import Spec
 from ..display.description import ResultDocument
 from ..display.notebook import DescribedResult
 from ..display.periods import asked_dates
+from ..provenance.recorded_warnings import recorded_warnings
 from . import (
     at_risk,
     chains,
@@ -457,8 +459,10 @@ def value(
     """Value one policy. Keywords replace policy fields, and `basis` picks one of the spec's `[bases]`."""
     loaded = load(spec)
     try:
-        with locate_errors(loaded):
-            return Valuation(ValuationRequest(loaded, basis, fields))
+        with recorded_warnings() as warned, locate_errors(loaded):
+            valuation = Valuation(ValuationRequest(loaded, basis, fields))
+        valuation._context = replace(valuation._context, warnings=warned())
+        return valuation
     except ThieleError as error:
         for cause in (error, *error.others):
             if (cause.key or "").removeprefix("policy.") in fields:  # a keyword is on no line of the spec

@@ -24,7 +24,8 @@ TYPED = {
         """,
     "disability": """
         deferred_period:waiting_period elimination_period:waiting_period Karenzzeit:waiting_period
-        benefit_term:benefit_period benefit_duration:benefit_period benefit:income waiver_of_premium:waiver off_period:-
+        benefit_term:benefit_period benefit_duration:benefit_period benefit:income
+        waiver_of_premium:waiver off_period:-
         """,
     "annuity": "guarantee_period:guarantee period_certain:guarantee cola:escalation Rente:annuity",
     "db-pension": "nra:retirement_age accrual_rate:accrual employee_contribution:member_contribution",

@@ -22,10 +22,10 @@ from ...books.cluster import dispatcher
 from ...books.run import BookRun
 from ...books.spool import Spool
 from ...books.totals import BookSummary
-from ...output.recorded_warnings import recorded_warnings
 from ...policy.cohort import locate_errors
 from ...provenance.checksums import KnownChecksum
 from ...provenance.provenance import Provenance
+from ...provenance.recorded_warnings import recorded_warnings
 from ...provenance.spec_values import exact_text
 from ..dated_books import DatedBook
 from .book_losses import BookLosses

@@ -13,9 +13,9 @@ from ....specs.errors import ThieleError, ThieleWarning, show, suggest
 from ....specs.language.base import is_number
 from ....specs.load.basis_settings import is_basis_key, with_basis_settings
 from ....specs.resolve.names import own_names
-from ...output.recorded_warnings import recorded_warnings
 from ...policy.cohort import locate_errors
 from ...provenance.provenance import Provenance
+from ...provenance.recorded_warnings import recorded_warnings
 from ..dated_books import DatedBook, period_between
 from .changes import KINDS, PlanChanges, stated_kinds
 from .obligations import ValuedMembers, value_closing, value_opening, value_step

@@ -14,9 +14,9 @@ from ....solvers.close.ifrs17.groups import Estimate, GroupData
 from ....specs.errors import ThieleError, ThieleWarning, shorten, show
 from ....specs.language.spec import Spec
 from ...books.arguments import load_specs
-from ...output.recorded_warnings import recorded_warnings
 from ...provenance.checksums import FileChecksum, KnownChecksum
 from ...provenance.provenance import Provenance
+from ...provenance.recorded_warnings import recorded_warnings
 from ..dated_books import DatedBook
 from . import fit
 from .accounts import Ifrs17Accounts

@@ -10,8 +10,8 @@ import numpy as np
 from ....specs.arrays import Floats
 from ....specs.errors import ThieleError, ThieleWarning
 from ....specs.language.dates import day_number
-from ...output.recorded_warnings import recorded_warnings
 from ...provenance.provenance import Provenance
+from ...provenance.recorded_warnings import recorded_warnings
 from ..dated_books import DatedBook, period_between
 from .assumption_roles import ECONOMIC, EXPENSE, LAPSE, MORTALITY
 from .chunk_work import CEDED, EXPECTED_EXITS, GROSS, OpeningWork

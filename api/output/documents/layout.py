@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from xml.etree.ElementTree import Element
 
 from ...display.charts import Chart
-from ...display.description import ResultDocument, ResultTable
+from ...display.description import ResultDocument, ResultTable, name_in_words
 from ...display.markup import Child, aside, element, html, table
 from ...display.notebook import table_elements
 from ...display.notes import RoutineNote, shortened
@@ -44,7 +44,7 @@ class Page:
         picture = drawing.svg(chart, f"chart{self._charts}")
         picture.set("class", "chart")
         keys = [
-            element("li", element("i", style=f"background:{colour}"), name)
+            element("li", element("i", style=f"background:{colour}"), name_in_words(name))
             for name, colour in drawing.legend(chart)
         ]
         return captioned(

@@ -78,7 +78,8 @@ pre { margin: .4em 0; padding: .7em; font-size: .85em; white-space: pre-wrap; ba
 @media screen and (max-width: 44rem) {
   .waterfall li { grid-template-columns: 1fr auto; }
   .waterfall .track { grid-column: 1 / -1; height: .7em; }
-  .result .l .word { min-width: min(100%, 9em); max-width: 14em; }
+  .result .l .word, .result th.l .word { width: max-content; max-width: 10em; }
+  .pair .result .l .word { width: auto; }
   body { padding: 1.2rem 1rem; }
   .pair { grid-template-columns: 1fr; }
   .numbers .word { max-width: 8em; }

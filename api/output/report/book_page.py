@@ -119,8 +119,9 @@ def book_page(book: ValuedBook, warnings: list[str]) -> ValuationPage:
         if column is None:
             page.section("Results", pair(page.tables("Present values", "Figures"), graphs[""]))
         else:
-            totals = pair(page.tables("Present values"), page.tables("Figures"))
-            page.section("Results", element("div", page.tables("Totals by product"), totals, class_="stack"))
+            # The figures by product have the others in their column of totals.
+            others = () if by_product_alone(summary) else ("Present values", "Figures")
+            page.section("Results", page.tables("Totals by product", *others))
         _groups(page, book)
         assert summary.cashflows is not None
         if summary.scenarios and summary.percentiles is not None:

@@ -14,8 +14,8 @@ from ...display.plots import need_matplotlib
 from ...policy.cohort import locate_errors
 from ...policy.loading import SpecSource
 from ...policy.valuation import Valuation
+from ...provenance.recorded_warnings import recorded_warnings
 from ..files import check_targets, replacing
-from ..recorded_warnings import recorded_warnings
 
 _ENDINGS = (".html", ".htm")
 

@@ -257,10 +257,10 @@ def mixed_book(name):
 def test_a_mixed_book_has_one_total_and_the_assumptions_of_each_spec(command):
     assert command(*mixed_book("gift")).status == 0
     page = Page("r.html")
-    assert page.table("Product", "Policies", "Benefits", "Expenses", "Premiums", "Reserve") == [
-        ["T (term)", "2", "560.00", "0.00", "190.00", "370.00"],
-        ["sure (multi-state)", "1", "50.00", "0.00", "0.00", "50.00"],
-        ["Total", "3", "610.00", "0.00", "190.00", "420.00"],
+    assert page.table("Product", "Policies", "Reserve", "Benefits", "Expenses", "Premiums") == [
+        ["T (term)", "2", "370.00", "560.00", "0.00", "190.00"],
+        ["sure (multi-state)", "1", "50.00", "50.00", "0.00", "0.00"],
+        ["Total", "3", "420.00", "610.00", "0.00", "190.00"],
     ]
     assert page.named("Figure", "T", "sure", "Total")["PV of gift"] == ["0.00", "50.00", "50.00"]
     headings = ["Assumptions where plan is T", "Assumptions where plan is sure"]
