@@ -200,7 +200,7 @@ def test_a_book_opens_on_its_totals_by_product():
 
 def test_a_page_has_the_scenarios_after_its_results():
     basis = {"interest": 0.02, "equity": {"model": "lognormal", "volatility": 0.2}}
-    payment = {"name": "fund", "state": "held", "at": 1, "amount": "equity"}
+    payment = {"name": "fund", "state": "held", "at": 1, "amount": "index(equity)"}
     spec = GIFT | {"basis": basis, "payment": [payment], "scenarios": {"count": 20, "frequency": 1}}
     thiele.report(spec, out="r.html")
     assert Page("r.html").texts(".//h2")[:2] == ["Results", "Economic scenarios"]
