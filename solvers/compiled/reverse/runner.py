@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,9 @@ class LaneGradient:
     done: Flags
     tied: Flags
     unsure: Flags
+    ties_read: tuple[
+        frozenset[str] | None, ...
+    ] = ()  # for the ties that were met, as in `GradientSource.ties`
 
 
 class GradientRunner:
@@ -52,7 +55,7 @@ class GradientRunner:
     ) -> None:
         self.source, self.size, self._added = source, len(rows), sum(map(len, cells))
         self._call = KernelCall(source.kernel, tolerance, rows, {**arrays, COEFFICIENTS: payments}, cells)
-        self._of_thread = threading.local()
+        self._of_thread, self._without = threading.local(), frozenset[str]()
 
     def run(self, weights: Floats, in_order: Callable[[slice], Indices]) -> LaneGradient:
         """Differentiate all the lanes. `in_order` sorts some so that like ones share a batch."""
@@ -60,7 +63,7 @@ class GradientRunner:
         length = int(np.clip(self.size // 8, 32 * WIDTH, most))
         tasks = [slice(*ends) for ends in pairwise([*range(0, self.size, length), self.size])]
         fields = {name: np.zeros(self.size) for name in self.source.fields}
-        total, (done, tied, unsure) = Gradient(), np.zeros((3, self.size), dtype=bool)
+        done, tied, unsure = np.zeros((3, self.size), dtype=bool)
 
         def work(task: slice) -> Gradient:
             lanes = task.start + in_order(task)
@@ -70,15 +73,18 @@ class GradientRunner:
                 fields[name][lanes] = derivatives
             return replace(outcome.gradient, fields={})
 
-        for gradient in in_threads(work, tasks):
+        # The first task shows which inputs have no derivative, so that their ties need not be probed again.
+        total = work(tasks[0])
+        self._without = frozenset(name for name, x in total.numbers.items() if np.isnan(x))
+        for gradient in in_threads(work, tasks[1:]):
             total += gradient
         return LaneGradient(replace(total, fields=fields), done, tied, unsure)
 
     def _probed(self, lanes: Indices, weights: Floats) -> LaneGradient:
         """Differentiate some lanes, and run those that stand on a tie again to see which inputs move it."""
         outcome = self._once(lanes, weights)
-        if not outcome.tied.any():
-            return replace(outcome, unsure=outcome.tied)
+        if all(numbers is not None and numbers <= self._without for numbers in outcome.ties_read):
+            return replace(outcome, unsure=np.zeros_like(outcome.tied))
         few = outcome.tied.mean() < 0.5
         places = np.flatnonzero(outcome.tied) if few else np.arange(len(lanes))
         plain = (self._once(lanes[places], weights[places]) if few else outcome).gradient
@@ -92,7 +98,7 @@ class GradientRunner:
 
     def _once(self, lanes: Indices, weights: Floats, probe: float = 0.0) -> LaneGradient:
         source, batches = self.source, -(-len(lanes) // WIDTH)
-        by_numbers = np.zeros((len(source.numbers) + 1, WIDTH))
+        by_numbers = np.zeros((len(source.numbers) + len(source.ties) + 1, WIDTH))
         by_cells = np.zeros(len(source.kernel.cells) + self._added)
         by_lanes = np.empty((batches, 3 + len(source.fields), WIDTH))
         own: dict[str | int, Floats] = {BY_NUMBERS: by_numbers, BY_CELLS: by_cells, BY_LANES: by_lanes}
@@ -110,7 +116,8 @@ class GradientRunner:
             gradient.cells[ADDED_CELLS] = by_cells[-self._added :]
         if not all(np.isfinite(each).all() for each in (by_numbers, by_cells[1:], *by_fields)):
             return LaneGradient(Gradient(), *np.zeros((3, len(lanes)), dtype=bool))
-        return LaneGradient(gradient, ~np.isnan(totals), ties != 0, unsure != 0)
+        met = compress(source.ties, by_numbers[len(source.numbers) :].any(axis=1))
+        return LaneGradient(gradient, ~np.isnan(totals), ties != 0, unsure != 0, tuple(met))
 
     def _tape(self) -> Floats:
         if not hasattr(self._of_thread, "tape"):

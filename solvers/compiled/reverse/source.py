@@ -47,6 +47,9 @@ class GradientSource:
     numbers: tuple[NamedNumber, ...]
     tables: dict[InputTable, int]
     fields: tuple[str, ...]
+    ties: tuple[
+        frozenset[str] | None, ...
+    ]  # the keys of `ProbedFormulas.met`, whose rows follow the numbers'
 
 
 def gradient_source(
@@ -97,7 +100,7 @@ def _write(plans: Sequence[StepPlan], backward: bool, entered: bool, fields: Seq
         with code.writing(body):
             total = write_total(formulas, plans, arrays, backward, entered)
         tables, by_lane = formulas.tables, [formulas.tied, formulas.unsure, *map(arrays.read, fields)]
-        by_number = [tables.input_number(named) for named in tables.input_numbers]
+        by_number = [tables.input_number(named) for named in tables.input_numbers] + [*formulas.met.values()]
         looked_up = {each.name for each in (*tables.input_cells, *formulas.records_read)}
         sources = [*looked_up, *(each.name for each in (*by_lane, *by_number))]
         program = Program(code, Lines([code.prologue, body]), sources, total.name)
@@ -124,7 +127,9 @@ def _write(plans: Sequence[StepPlan], backward: bool, entered: bool, fields: Seq
         raise Uncompilable(f"the kernel would be over {_MOST_LINES:,} lines long")
     numbers, cells, memory = np.array(tables.numbers), np.concatenate(tables.cells), 2 * formulas.scratch.size
     kernel = KernelSource(text, numbers, cells, tuple(arrays.names), memory, any(p.integrate for p in plans))
-    return GradientSource(kernel, tuple(tables.input_numbers), tables.input_tables, tuple(fields))
+    return GradientSource(
+        kernel, tuple(tables.input_numbers), tables.input_tables, tuple(fields), tuple(formulas.met)
+    )
 
 
 def _typed(value: Vector) -> str:

@@ -28,10 +28,14 @@ _ROUNDING, _LEAST_GAP = 1e-11, 1e-12  # of a gap between two sides: relative, an
 
 
 class _Tie(NamedTuple):
-    """How near its two sides must be, which is exactly if `slack` is None, and its share of the probe."""
+    """How near its two sides must be, which is exactly if `slack` is None, and its share of the probe.
+
+    `numbers` names the inputs that its sides read, or is None if they read a table or a field too.
+    """
 
     slack: float | None
     share: float
+    numbers: frozenset[str] | None
 
 
 def with_ties(model: Model, varies: Dependence) -> Model:
@@ -49,12 +53,17 @@ def with_ties(model: Model, varies: Dependence) -> Model:
         if expr.op in ("if", "take"):
             conditions = list(filter(varies, expr.args[:1] if expr.op == "if" else expr.args))
             return node("choice", (expr, *conditions)) if conditions else expr
+        leaves = survey.leaves(original.args)
+        numbers = frozenset(
+            leaf.data.name for leaf in leaves if isinstance(leaf, Expr) and leaf.op == "input"
+        )
+        tie = _Tie(2 * SAME_DATE, next(shares), numbers if len(numbers) == len(leaves) else None)
         if expr.op == "index":
             keys, x = expr.data.keys, expr.args[0]
             nearest = ops.take(keys, ops.position(np.append(-INFINITY, (keys[1:] + keys[:-1]) / 2), x))
-            return node("tie", (expr, x, nearest), _Tie(2 * SAME_DATE, next(shares)))
+            return node("tie", (expr, x, nearest), tie)
         sides = expr.args if len(expr.args) == 2 else (expr.args[0], ZERO)
-        return node("tie", (expr, *sides), _Tie(2 * (expr.data or 0.0), next(shares)))
+        return node("tie", (expr, *sides), tie._replace(slack=2 * (expr.data or 0.0)))
 
     return _with_running_ties(rewritten_from(model, mark))
 
@@ -108,14 +117,16 @@ class ProbedFormulas(Formulas):
     """Formulas with ties, each of which adds the derivative of its gap times the input `PROBE`.
 
     The weight of `tied` shows the lanes in which a tie counts, and that of `unsure` the lanes in which it may
-    be only the end of a step. `records_read` has the values read from tables that are made for one run.
+    be only the end of a step. The weights of `met` show which ties count, by the numbers that they read.
+    `records_read` has the values read from tables that are made for one run.
     """
 
     def __init__(self, arrays: KernelArrays, direction: int) -> None:
         super().__init__(code := arrays.code, arrays.read, operator_writers(), direction)
-        self._begin, probe = arrays.read("<t>"), arrays.address(PROBE)
+        self._begin, self._probes = arrays.read("<t>"), arrays.address(PROBE)
         with code.writing(code.entry):
-            self._probe, self.tied, self.unsure = (code.spread(probe, 0) for _ in range(3))
+            self._probe, self.tied, self.unsure = (code.spread(self._probes, 0) for _ in range(3))
+        self.met: dict[frozenset[str] | None, Vector] = {}
         self.records_read: list[Vector] = []
 
     def compute(self, expr: Expr, args: list[Vector], needed: Mask) -> Vector:
@@ -139,5 +150,8 @@ class ProbedFormulas(Formulas):
         else:
             met = (abs(y) < INFINITY) & (abs(x - y) <= abs(y).fma(_ROUNDING, _LEAST_GAP + tie.slack))
         counted = met.where(tie.share)
-        marks = (self.tied, self.unsure) if tie.slack is None else (self.tied,)
+        if tie.numbers not in self.met:
+            with self.code.writing(self.code.entry):
+                self.met[tie.numbers] = self.code.spread(self._probes, 0)
+        marks = [self.tied, self.met[tie.numbers], *[self.unsure] * (tie.slack is None)]
         return [(value, 1.0), *((each, counted) for each in (*marks, (x - y) * self._probe))]
