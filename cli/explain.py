@@ -17,7 +17,8 @@ _MONEY = ("opening", "premiums", "expenses", "benefits", "interest", "released",
 def explain(
     spec: flags.SpecFile,
     at: Annotated[
-        float | None, option("--at", "T", "Years since entry; by default the valuation date.")
+        float | None,
+        option("--at", "T", "The time to start from, in years since entry; by default the valuation date."),
     ] = None,
     state: flags.StateOption = None,
     stay: flags.StayOption = None,

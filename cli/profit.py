@@ -19,22 +19,26 @@ if TYPE_CHECKING:
     from ..api.display.periods import PeriodCalendar
 
 _MONEY = ("opening", "premiums", "expenses", "benefits", "interest", "carried", "profit", "signature")
-_KINDS = "gross (by default), net, preliminary-term, zeroised or none."
+_KINDS = "The reserves held: gross (the default), net, preliminary-term, zeroised or none."
 
 
 def profit(
     specs: flags.SpecFiles,
-    risk_discount: Annotated[str, option("--risk-discount", "RATE", "The annual rate for the NPV, as 10%.")],
+    risk_discount: Annotated[
+        str, option("--risk-discount", "RATE", "The risk discount rate for the NPV, such as 10%.")
+    ],
     reserves: Annotated[str, option("--reserves", "KIND", _KINDS)] = "gross",
-    zillmer: Annotated[float, option("--zillmer", "AMOUNT", "Initial expense that lowers net reserves.")] = 0,
+    zillmer: Annotated[
+        float, option("--zillmer", "AMOUNT", "Zillmerise net reserves by this initial expense.")
+    ] = 0,
     reserving: Annotated[
         str | None,
-        option("--reserving", "NAME", "The reserves' basis; by default [bases.reserving], if any."),
+        option("--reserving", "NAME", "The reserving basis; by default [bases.reserving], if there is one."),
     ] = None,
     experience: flags.ExperienceOption = None,
     frequency: flags.FrequencyOption = 1,
     margin: Annotated[
-        str | None, option("--margin", "RATE", "Find the premium that gives this margin.")
+        str | None, option("--margin", "RATE", "Find the premium that gives this profit margin.")
     ] = None,
     field: Annotated[
         str | None, option("--field", "NAME", "With --margin: the field that is the premium.")
@@ -54,7 +58,7 @@ def profit(
     rejected: flags.RejectedOption = None,
     notes: flags.NotesOption = False,
 ) -> None:
-    """Test the profit of a policy or a book: signature, NPV, IRR, margin and payback."""
+    """Test profit: signature, NPV, IRR, margin and payback."""
     from .. import value
     from ..api.books.profits import book_profit_test
     from ..api.output.policy_summaries import of_book_profit_test, of_profit_test

@@ -33,32 +33,40 @@ _HOW = {
 def risk(
     specs: flags.SpecFiles,
     policies: Annotated[
-        Path | None, option("--policies", "FILE", "Take the total of this policy file.")
+        Path | None, option("--policies", "FILE", "Give the distribution of this policy file's total.")
     ] = None,
     of: Annotated[
         str | None,
         option(
-            "--of", "NAME", "Take this result over the economic scenarios: reserve, a payment or a figure."
+            "--of",
+            "NAME",
+            "Give this result's distribution over the scenarios: reserve, a payment or a figure.",
         ),
     ] = None,
     count: Annotated[
-        int | None, option("--count", "N", "Take the total of so many lives like the spec's.")
+        int | None,
+        option("--count", "N", "Give the distribution of the total of this many policies like the spec's."),
     ] = None,
     quantiles: Annotated[
         list[float] | None, share_option("--quantile", "Show this quantile; may be repeated.")
     ] = None,
     level: Annotated[
-        float | None, share_option("--level", "The share within the bands; 0.95 by default.")
+        float | None, share_option("--level", "The probability that lies within the bands; 0.95 by default.")
     ] = None,
     state: Annotated[str | None, option("--state", "NAME", "Give the bands for this state.")] = None,
     chance: Annotated[
-        float | None, share_option("--loss-chance", "Find the premiums that give a total loss this chance.")
+        float | None,
+        share_option("--loss-chance", "Find the premiums at which a total loss has this probability."),
     ] = None,
     assets: Annotated[
-        float | None, option("--assets", "AMOUNT", "Held against that loss; 0 by default.")
+        float | None,
+        option("--assets", "AMOUNT", "With --loss-chance: the assets held against the loss; 0 by default."),
     ] = None,
     method: Annotated[
-        str | None, option("--method", "NAME", "For a total: translated-gamma, normal or simulated.")
+        str | None,
+        option(
+            "--method", "NAME", "How to find a total's distribution: translated-gamma, normal or simulated."
+        ),
     ] = None,
     simulations: Annotated[int | None, option("--simulations", "N", "How many outcomes to simulate.")] = None,
     seed: flags.SeedOption = 0,
