@@ -1,5 +1,6 @@
 """One pass over a policy file that adds up the gradients of its policies, by group."""
 
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from math import fsum
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...solvers.engine import MeshEvaluator, formula_gradient, working_on
+from ...solvers.engine import MeshEvaluator, RunStats, formula_gradient, recording, working_on
 from ...specs.arrays import Indices
 from ...specs.errors import ThieleError
 from ...specs.model.evaluation import Policies
@@ -24,6 +25,7 @@ from .book_flows import ChunkProjector, FlowRequest, in_label_order
 from .chunks import Chunk, SpecsByLabel
 from .cluster import dispatcher
 from .run import BookRun
+from .stats import plain_stats
 
 if TYPE_CHECKING:
     pass
@@ -47,6 +49,7 @@ class _GradientSums:
     choices: dict[str, None] = field(default_factory=dict)  # what else it could have been
     bases: dict[str, set[str]] = field(default_factory=dict)
     rates: dict[str, dict[str, dict[str, WrittenInput] | None]] = field(default_factory=dict)
+    stats: RunStats = field(default_factory=RunStats)
 
     def add(self, group: tuple[str, ...], total: str, label: str, derivatives: Derivatives) -> None:
         add_derivatives(
@@ -72,6 +75,7 @@ class _GradientSums:
                 self.add_rate(label, rate, None if inputs is None else inputs.values())
         for label, bases in later.bases.items():
             self.bases.setdefault(label, set()).update(bases)
+        self.stats.add(later.stats)
         self.rules = later.rules | self.rules
         self.measures |= later.measures
         self.choices |= later.choices
@@ -93,7 +97,11 @@ class _ChunkGradients:
         numbers, labels = ChunkProjector(FlowRequest(1, self.by), chunk.rows, chunk.ids).groups
         numbers = np.where(chunk.valid, numbers, -1)
         for label, (places, cohort) in zip(chunk.labels, chunk.cohorts, strict=True):
-            with locate_errors(specs.lines[label].request.spec), working_on("values", label):
+            with (
+                locate_errors(specs.lines[label].request.spec),
+                recording(sums.stats),
+                working_on("values", label),
+            ):
                 if (plan := cohort.plan) not in self._plans:
                     self._plans[plan] = PlanDerivatives(
                         plan, self.reprice, spec_inputs(plan.resolution.resources), self.rates
@@ -155,7 +163,8 @@ class GradientRun:
     """Differentiates the measure `of` in a `run` that has not begun, for each of that run's groups.
 
     `rates` names the basis entries whose durations may be asked for, where None is the usual ones. Once it
-    is made, `tables` has the results and `rejected` the rows that were left out.
+    is made, `tables` has the results, `rejected` the rows that were left out, and `stats` what ran for
+    the derivatives.
     """
 
     def __init__(
@@ -174,6 +183,7 @@ class GradientRun:
             rejected.append(results.rejected)
             del results  # before the next is made
         self.rejected: pl.DataFrame = pl.concat(rejected)
+        self.stats = plain_stats(self._sums.stats, time.perf_counter() - run.totals.began)
         measure = self._measure(of)
         specs = {
             label: SpecInputs(request.resources, self._sums.bases[label], self._rates(label))

@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from ...specs.language.spec import Spec
+from ..books.exposure import input_charts
 from ..books.gradients import GradientRun
 from ..books.portfolio import start_run
 from ..display.description import Headline, NumberStyle, ResultDocument, ResultTable
@@ -78,6 +79,7 @@ class GradientResult(WritableResult):
             subject=self.subject,
             headlines=[Headline("Value", value, "number")] if value is not None and value == value else [],
             tables=shown,
+            charts=input_charts(tables),
             warnings=self.warnings,
             notes=self.notes,
             data=data if self.rejected is None else data | {"rejected": self.rejected},
@@ -105,12 +107,13 @@ def _largest_first(gradient: pl.DataFrame, most_rows: int = 40) -> ResultTable:
         )
     values = [f"{value:,.10g}" for value in rows["value"]]
     slopes = [_NO_DERIVATIVE if slope is None else _significant(slope) for slope in rows["derivative"]]
-    width = max(map(len, slopes), default=0)
-    texts = (
-        pl.Series("value", values, pl.String),
-        pl.Series("derivative", [s.rjust(width) for s in slopes], pl.String),
-    )
+    texts = _right_aligned("value", values), _right_aligned("derivative", slopes)
     return ResultTable("Derivatives", rows.with_columns(texts), note=note)
+
+
+def _right_aligned(name: str, texts: list[str]) -> pl.Series:
+    width = max(map(len, [name, *texts]))
+    return pl.Series(name, [text.rjust(width) for text in texts], pl.String)
 
 
 def _significant(figure: float) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +12,7 @@ from ...specs.errors import ThieleError, show
 from ...specs.resolve.input_rows import InputRows, input_rows
 from ...specs.resolve.resources import Resources
 from ...specs.resolve.traced_resolution import USUAL_RATES, spec_inputs
-from ...specs.resolve.tracing import Derivatives
+from ...specs.resolve.tracing import Derivatives, add_derivatives
 from ...specs.resolve.written_inputs import WrittenInput
 
 if TYPE_CHECKING:
@@ -110,6 +111,21 @@ class GradientTables:
             "value", np.repeat([group.value for group in self.groups], len(rates)), nan_to_null=True
         )
         return self._with_durations(rows.with_columns(values), np.array(slopes, dtype=float), len(rates))
+
+    def by_age_and_maturity(self) -> tuple[Derivatives, Derivatives]:
+        """Add up the groups' derivatives by whole year, for each input that is a table of rates or a curve.
+
+        The first are by a factor of the rate at each age, and the second by the rate at each maturity.
+        """
+        by_age, by_maturity = Derivatives(), Derivatives()
+        for group, (label, spec) in product(self.groups, self.specs.items()):
+            for rows in (rows for rows in spec.rows if rows.years is not None):
+                assert rows.years is not None
+                years, is_curve = rows.years[rows.places], rows.rate_slopes is not None
+                slopes = _slopes(group, label, rows) * (1 if is_curve else rows.values)
+                by_year = np.bincount(years[years >= 0], slopes[years >= 0]).astype(float)
+                add_derivatives(by_maturity if is_curve else by_age, {rows.written.place: by_year})
+        return by_age, by_maturity
 
     def _rates(self) -> dict[str, list[tuple[str, InputRows]] | None]:
         """Give each rate's rows in all the specs, with their labels; None if some spec's has no level."""

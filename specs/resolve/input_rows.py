@@ -20,7 +20,8 @@ class InputRows:
     """The figures of one written input that are numbers: their `keys`, `values` and `places` among them all.
 
     `rate_slopes` has the change in each figure for a unit rise in the rate that it stands for, where that is
-    not 1.
+    not 1. `years` has each figure's age if it is a rate of transition, or its nearest whole maturity if it is
+    of a curve, with -1 for neither. Both are for all the figures, and are None where they do not apply.
     """
 
     written: WrittenInput
@@ -28,6 +29,7 @@ class InputRows:
     values: Floats
     places: Indices
     rate_slopes: Floats | None = None
+    years: Indices | None = None
 
     def derivatives(self, by_figure: Floats | None) -> Floats:
         """Pick these rows from the derivatives by all the figures. Those that are not given are 0."""
@@ -40,10 +42,11 @@ def input_rows(resources: Resources, written: WrittenInput) -> InputRows:
     try:
         with warnings.catch_warnings(action="ignore", category=ThieleWarning):
             keys, values, slopes = _figures(resources, written)
+            years = _years(resources, written)
     except ThieleError:
-        keys, values, slopes = [], np.zeros(0), None
+        keys, values, slopes, years = [], np.zeros(0), None, None
     places = np.flatnonzero(~np.isnan(values))
-    return InputRows(written, [keys[place] for place in places], values[places], places, slopes)
+    return InputRows(written, [keys[place] for place in places], values[places], places, slopes, years)
 
 
 def _figures(resources: Resources, written: WrittenInput) -> tuple[list[str], Floats, Floats | None]:
@@ -52,7 +55,7 @@ def _figures(resources: Resources, written: WrittenInput) -> tuple[list[str], Fl
         points = points_in_file(resources, key, source)
         return _labels(points.maturities), points.values, rate_slopes(points)
     if isinstance(source, Rate):
-        return *_rate_figures(resources.read(key, lambda files, at: files.rate_table(source, at))), None
+        return *_rate_figures(_rate_table(resources, key, source)), None
     if isinstance(source, Improvement):
         table = resources.read(key, lambda reader, folder: reader.improvement(source, folder))
         figures = written_improvements(table, source)
@@ -66,6 +69,28 @@ def _figures(resources: Resources, written: WrittenInput) -> tuple[list[str], Fl
         lead = "" if written.label in ("", "q", "l", "force") else f"{written.label}, year "
         return [f"{lead}{written.first + place}" for place in range(len(source))], _numbers(source), None
     return [written.label], np.array([0.0 if written.is_shift else source]), None
+
+
+def _rate_table(resources: Resources, key: str, rate: Rate) -> RateTable:
+    return resources.read(key, lambda reader, folder: reader.rate_table(rate, folder))
+
+
+def _years(resources: Resources, written: WrittenInput) -> Indices | None:
+    source, key = written.source, written.place
+    if isinstance(source, Curve):
+        return np.rint(points_in_file(resources, key, source).maturities).astype(np.intp)
+    if isinstance(source, tuple) and written.label == "q" and written.first != 1:
+        return written.first + np.arange(len(source))
+    if not isinstance(source, Rate):
+        return None
+    table, ages = _rate_table(resources, key, source), []
+    for name, series in table_series(table).items():
+        rows, *columns = np.indices((series.values if series.survivors is None else series.survivors).shape)
+        if name == "select" and (source.select_rows or table.select_rows) == "entry-age":
+            rows = rows + columns[0]
+        has_rates_by_age = series.survivors is None and name != "by_duration"
+        ages.append((series.first[0] + rows if has_rates_by_age else np.full_like(rows, -1)).ravel())
+    return np.concatenate(ages)
 
 
 def _rate_figures(table: RateTable) -> tuple[list[str], Floats]:

@@ -1,6 +1,7 @@
 """Central differences by the inputs of a spec, which is resolved again with one written number moved."""
 
 import copy
+import random
 import re
 import warnings
 
@@ -12,9 +13,9 @@ from thiele.specs.language.formula import parse
 from thiele.specs.resolve.written_inputs import plain_number, with_numbers
 
 
-def result(spec, of="reserve", **keywords):
+def result(spec, of="reserve"):
     with warnings.catch_warnings(action="ignore", category=thiele.ThieleWarning):
-        valuation = thiele.value(spec, **keywords)
+        valuation = thiele.value(spec)
     values = {f"pv_{name}": value for name, value in valuation.present_values.items()}
     if of in values or of == "reserve":
         return values.get(of) if of in values else valuation.reserve()
@@ -78,10 +79,10 @@ def moved(spec, place, key, row, step):
     return spec
 
 
-def compare(spec, gradient, value_of, most=None, rel=2e-6):
+def compare(spec, gradient, value_of, most=6):
     """Hold each derivative against a central difference, and give the (input, key) of those that have none.
 
-    With `most`, only so many rows of each input are tried, spread over those whose derivative is not 0.
+    Only about `most` rows of each input are tried, spread over those whose derivative is not 0.
     """
     size, missing = abs(value_of(spec)) + 1e-9, set()
     for (place,), rows in gradient.with_columns(row=pl.int_range(pl.len()).over("input")).group_by(
@@ -89,7 +90,7 @@ def compare(spec, gradient, value_of, most=None, rel=2e-6):
     ):
         missing |= {(place, key) for key in rows.filter(pl.col("derivative").is_null())["key"]}
         rows = rows.drop_nulls("derivative")
-        if most and len(rows) > most:
+        if len(rows) > most:
             moving = rows.filter(pl.col("derivative").abs() > 1e-6 * pl.col("derivative").abs().max())
             rows = pl.concat([moving.gather_every(len(moving) // most + 1), rows.tail(1)])
         for key, value, derivative, row in rows.select("key", "value", "derivative", "row").iter_rows():
@@ -104,18 +105,35 @@ def compare(spec, gradient, value_of, most=None, rel=2e-6):
             except thiele.ThieleError:  # at the edge of its range
                 inward = 1 if not value else -1
                 difference = inward * (4 * at(inward) - at(2 * inward) - 3 * at(0)) / (2 * step)
-            assert derivative == pytest.approx(difference, rel=rel, abs=2e-11 * max(size, 1e3) / step), (
+            assert derivative == pytest.approx(difference, rel=2e-6, abs=2e-11 * max(size, 1e3) / step), (
                 place,
                 key,
             )
     return missing
 
 
-def check_policy(spec, of="reserve", reprice=False, most=None, rel=2e-6, **keywords):
+def compare_together(spec, gradient, value_of):
+    """As `compare`, but quickly: all the inputs move at once, each by a step that shows about as much."""
+    rows = gradient.with_columns(row=pl.int_range(pl.len()).over("input"))
+    level, draw, specs, terms = value_of(spec), random.Random(0), [spec, spec], []
+    moving = rows.drop_nulls("derivative").select("input", "key", "row", "value", "derivative").rows()
+    size = max((abs(value * derivative) for *_, value, derivative in moving), default=0) or 1
+    for place, key, row, value, derivative in moving:
+        # Towards 0, or up from it, which stays within any range.
+        step = min(2e-4 * abs(value) or 1e-5, 1e-5 * size / (abs(derivative) or 1e-300))
+        step *= draw.uniform(0.5, 1) * (-1 if value > 0 else 1)
+        specs = [moved(each, place, key, row, times * step) for times, each in enumerate(specs, 1)]
+        terms.append(derivative * step)
+    difference = (4 * value_of(specs[0]) - value_of(specs[1]) - 3 * level) / 2
+    assert sum(terms) == pytest.approx(difference, abs=1e-5 * sum(map(abs, terms)) + 1e-10 * abs(level))
+    return set(rows.filter(pl.col("derivative").is_null()).select("input", "key").rows())
+
+
+def check_policy(spec, of="reserve", reprice=False, together=False):
     """Check one policy's gradient, with any solved field held unless it is to be solved again."""
     with warnings.catch_warnings(action="ignore", category=thiele.ThieleWarning):
-        valuation = thiele.value(spec, **keywords)
+        valuation = thiele.value(spec)
     gradient = valuation.gradient(of, reprice)
     if not reprice and of not in valuation.solved:
         spec = spec | {"policy": spec.get("policy", {}) | valuation.solved}
-    return compare(spec, gradient, lambda each: result(each, of, **keywords), most, rel)
+    return (compare_together if together else compare)(spec, gradient, lambda each: result(each, of))

@@ -8,6 +8,7 @@ from typing import Any
 from ....specs.errors import ThieleError, show
 from ....specs.resolve.fields import Fields
 from ...books.description import by_product_alone, describe_book, figure_styles, groups_with_total
+from ...books.exposure import Exposure
 from ...books.product_totals import ProductTotals
 from ...books.reserve_floors import FlooredRequest
 from ...books.run import BookRun
@@ -70,6 +71,7 @@ class ValuedBook:
         self.rejected: list[tuple[Any, ...]] = []
         self.causes = Counter[str]()
         self.products = ProductTotals(run)
+        self.exposure = Exposure(run)
         for results in run.values():
             self.products.add(results)
             self.rejected += results.rejected.head(MOST_ROWS - len(self.rejected)).rows()
@@ -130,6 +132,7 @@ def book_page(book: ValuedBook, warnings: list[str]) -> ValuationPage:
             add_reinsurance(page, summary.reinsurance, summary.cashflows, summary.context, FROM_TODAY)
         charts = book_charts(summary.cashflows.drop(ceded_names(summary.reinsurance)), premiums)
         page.section("Projection", pair(*map(page.chart, charts)))
+        _exposure(page, book.exposure)
     if summary.rejected:
         _rejected(page, book)
     page.notes()
@@ -180,6 +183,19 @@ def _groups(page: ValuationPage, book: ValuedBook) -> None:
         aside(more) if len(summary.groups) > MOST_ROWS else None,
         element("div", *group_tables(data_table("", rows, styles), count, page.money_places), class_="stack"),
     )
+
+
+def _exposure(page: ValuationPage, exposure: Exposure) -> None:
+    note = exposure.failure and f"The reserve's derivatives could not be found: {exposure.failure}"
+    if exposure.left_out and not note:
+        note = (
+            f"This leaves out {exposure.left_out:,} of the policies, which have scenarios or depend on "
+            "the time in a state. thiele gradient --out FILE.html charts them by table and curve."
+        )
+    if (charts := exposure.charts()) or note:
+        page.section(
+            "Exposure", pair(*map(page.chart, charts)) if charts else None, aside(note) if note else None
+        )
 
 
 def _rejected(page: ValuationPage, book: ValuedBook) -> None:

@@ -277,3 +277,12 @@ def test_totals_by_scenario_are_the_same_on_a_cluster(client, monkeypatch, sourc
     assert_frame_equal(there.scenarios.results, here.scenarios.results, rel_tol=1e-12)
     assert_frame_equal(there.scenarios.cashflows(), here.scenarios.cashflows(), rel_tol=1e-12)
     assert there.scenarios.time_value == pytest.approx(here.scenarios.time_value, rel=1e-12)
+
+
+def test_a_gradient_by_group(client):
+    POLICIES.with_columns(half=pl.int_range(pl.len()) % 2).write_parquet("halves.parquet")
+    here, there = (
+        thiele.value_portfolio(SPEC, "halves.parquet", by="half", scheduler=each) for each in (None, client)
+    )
+    assert_frame_equal(there.gradient(by="half"), here.gradient(by="half"), rel_tol=1e-7)
+    assert_frame_equal(there.durations(), here.durations(), rel_tol=1e-7)

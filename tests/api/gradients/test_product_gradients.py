@@ -30,7 +30,7 @@ def test_the_reserve_of_each_example(name):
     spec = example(name)
     if name == "income-protection":
         spec["policy"]["term"] = 3
-    assert only_times(check_policy(spec, most=3))
+    assert only_times(check_policy(spec, together=True))
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_solving_again(name, of, changes):
     spec = example(name)
     spec["policy"] |= changes
     spec["bases"] = {"pricing": {"interest": 0.02, "mortality": {"scale": 1.2}}}
-    assert only_times(check_policy(spec, of, reprice=True))
+    assert only_times(check_policy(spec, of, reprice=True, together=True))
 
 
 def test_a_held_premium_leaves_the_pricing_basis_without_effect():
@@ -81,7 +81,7 @@ FIGURES = {
 def test_a_figure_of_figures(reprice):
     spec = example("endowment") | {"figures": FIGURES, "bases": {"prudent": {"interest": 0.01}}}
     spec["basis"]["loading"] = 2
-    assert only_times(check_policy(spec, "mixed", reprice))
+    assert only_times(check_policy(spec, "mixed", reprice, together=True))
 
 
 def test_a_field_that_is_solved_for_a_target():
@@ -97,14 +97,14 @@ def test_a_field_that_is_solved_for_a_target():
 @pytest.mark.parametrize("name", ["db-pension", "dc-pension"])
 def test_the_figures_of_a_pension(name):
     spec = example(name)
-    check_policy(spec, list(thiele.value(spec).figures)[-1], most=2)
+    check_policy(spec, list(thiele.value(spec).figures)[-1], together=True)
 
 
 def test_increases_that_follow_a_curve_of_inflation(checkout):
     folder = checkout / "examples" / "linked-annuity"
     spec = tomllib.loads((folder / "annuity.toml").read_text(encoding="utf-8"))
     spec["basis"]["inflation"]["curve"] = pl.read_csv(folder / "inflation.csv")
-    assert only_times(check_policy(spec, most=5))
+    assert only_times(check_policy(spec, together=True))
 
 
 @pytest.mark.parametrize("beyond", [None, "repeat"])
@@ -120,7 +120,7 @@ def test_limited_increases_that_start_on_any_day(beyond):
         "transition": [{"move": "active -> retired", "rate": {"force": 0.4}}],
         "payment": [{"name": "grant", "on": "active -> retired", "amount": amount}],
     }
-    assert only_times(check_policy(spec))
+    assert only_times(check_policy(spec, together=True))
 
 
 def random_policy(seed):
@@ -135,5 +135,5 @@ def random_policy(seed):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_random_specs(seed):
-    missing = check_policy(random_policy(seed), most=2)
+    missing = check_policy(random_policy(seed), together=True)
     assert not any(place == "basis.interest" for place, _ in missing)

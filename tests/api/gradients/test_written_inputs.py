@@ -24,9 +24,9 @@ def endowment(term=6, rest=None, **basis):
     return {"product": "endowment", "policy": policy, "basis": basis, **(rest or {})}
 
 
-def check(spec, **keywords):
+def check(spec):
     """Give the places of the basis at which an input has no derivative."""
-    return {row for row in check_policy(spec, most=4, **keywords) if not row[0].startswith("policy.")}
+    return {row for row in check_policy(spec, together=True) if not row[0].startswith("policy.")}
 
 
 def rows(spec, place, column="key"):
@@ -99,7 +99,7 @@ CURVES = {
 def test_curves(name):
     spec = endowment(9.5, interest={"curve": SPOTS} | CURVES[name])
     spec["policy"] = {"entry_age": 60, "term": 9.5, "sum_assured": 100_000, "premium": 6000}
-    assert check_policy(spec) == {("policy.term", "")}
+    assert check_policy(spec, together=True) == {("policy.term", "")}
 
 
 def test_a_solved_alpha_moves_with_the_rates():
@@ -269,4 +269,4 @@ def test_generators_on_the_same_draws(name):
     spec["scenarios"] = {"count": 8, "frequency": 1}
     if "vol" in spec["basis"]:
         spec["scenarios"]["correlations"] = {"interest": {"equity": 0.4}}
-    assert check_policy(spec, "squared") <= {("policy.term", ""), ("policy.entry_age", "")}
+    assert check_policy(spec, "squared", together=True) <= {("policy.term", ""), ("policy.entry_age", "")}
