@@ -1,7 +1,7 @@
 """Numbers from a resolved model. Nothing here knows of a product, a file or a plugin.
 
 The folders are layers, and each imports only those before it: `common`, `stay`, `reference`, `lowering`,
-`compiled`, `engine`, `simulation` and `analysis`.
+`adjoint`, `compiled`, `engine`, `simulation` and `analysis`.
 
 One recursion crosses the layers, and it is tied here. A formula may hold an integral, an account or a `pv`,
 whose value takes a solve, and that solve evaluates formulas in its turn.
