@@ -11,10 +11,7 @@ from ...specs.errors import ThieleError, show
 from ...specs.language.spec import Spec
 from ...specs.resolve.treaties import CEDED_PAYMENTS, CEDED_SIGNS
 
-GROSS_NOTE = (
-    "Figures are gross of reinsurance. Only a valuation, its cash flows and its report "
-    "also have amounts that are ceded and net of it."
-)
+GROSS_NOTE = "Amounts are gross of reinsurance, unless they are called ceded or net."
 
 
 @dataclass(frozen=True)

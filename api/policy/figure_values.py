@@ -314,7 +314,7 @@ def _figures_of_totals(
         read = {n: figure(n.removeprefix(FIGURE)) for n in value.reads | when.reads}
         points = MeshEvaluator(Policies(size, read))
         applies, values = points.full(when), points.full(value)
-        if not np.isfinite(applies * values)[applies != 0].all():
+        if not (np.isfinite(applies) & np.isfinite(values))[applies != 0].all():
             raise _no_number(rule.key)
         return np.where(applies != 0, values, np.nan)
 

@@ -88,7 +88,7 @@ class Calendar:
         for row in np.flatnonzero(np.isnan(column.numbers)).tolist():
             if (cell := column.cell(row)) != "":
                 self.faults.setdefault(
-                    row, ThieleError(f"{show(cell)} is not a date. Write 2020-04-03.", key=name)
+                    row, ThieleError(f"{show(cell)} is not a date. Write one like 2020-04-03.", key=name)
                 )
 
     def _rank(self, *names: str) -> int:

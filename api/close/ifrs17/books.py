@@ -14,6 +14,7 @@ from ....specs.errors import ThieleError, ThieleWarning, show
 from ....specs.resolve.basis_curves import basis_curve
 from ...books.book_flows import column_names
 from ...books.run import BookRun
+from ...policy.ceded import GROSS_NOTE
 from ...policy.cohort import locate_errors
 from ..dated_books import DatedBook, period_between
 from . import fit
@@ -177,7 +178,7 @@ class BookClose:
             balances,
             policies.select("id", "group", "pv", "ra"),
             self.rejected,
-            [*self.notes, *self.summary.notes],
+            [*self.notes, *(note for note in self.summary.notes if note != GROSS_NOTE)],
             list(self.summary.inputs),
             self.summary.sources,
         )
