@@ -30,6 +30,9 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - Guides:
+      - Price a product: guides/pricing.md
+      - Value a year-end book: guides/year-end-book.md
+      - Value a pension scheme: guides/pension-scheme.md
       - Test profit and sensitivities: guides/profit.md
       - Value a guarantee: guides/guarantees.md
       - Capital and the risk margin: guides/capital.md
