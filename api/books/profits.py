@@ -76,7 +76,10 @@ class BookProfitTest(DescribedResult):
         return context.document(
             f"Profit test: {self.product}",
             f"The policies in {self._file_name}, {context.on_basis}.",
-            [*profit_headlines(self, measures), Headline("Policies tested", self.valued, "count")],
+            [
+                *profit_headlines(self, measures, "from today"),
+                Headline("Policies tested", self.valued, "count"),
+            ],
             sorted(tables, key=lambda table: table.workbook_only),
             [*self.notes, *notes],
             [left_out(len(self.rejected), self.valued)] if len(self.rejected) else [],

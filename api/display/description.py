@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 from ..provenance.provenance import Provenance
-from ..provenance.record import Record
+from ..provenance.record import ResultRecord
 from .markup import years
 from .periods import DATE, DATE_BESIDE_OWN
 from .precision import amount, decimals_for
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 NumberStyle = Literal["money", "count", "rate", "years", "number"]
 """How a number is shown. A "rate" is a percentage, and a "number" has decimals that suit its own size."""
 
+_INITIALS = re.compile(r"\b(?:b?scr|mcr|csm|oci|npv|irr)\b")
 _WITHOUT_CENTS_FROM = 100_000
 _AMOUNTS_FROM = 100  # a figure of unknown kind that is smaller is likely a ratio, a rate or a time
 
@@ -70,6 +71,7 @@ class ResultTable:
     A table that is `overview_only` has no sheet of its own, and stands on a workbook's first sheet. A table
     that is `keyed` has its columns' own names as the headings of its sheet, which programs read.
     `row_styles` has a style for each row of a list of unlike figures, and prevails over `styles`.
+    `name_column` holds keys, which a page and a workbook's first sheet turn into words.
     """
 
     title: str
@@ -82,6 +84,16 @@ class ResultTable:
     overview_only: bool = False
     keyed: bool = False
     row_styles: Sequence[NumberStyle] = ()
+    name_column: str | None = None
+
+    def with_words(self) -> Self:
+        """Give the table with the keys in its `name_column` as labels in words."""
+        import polars as pl
+
+        if (name := self.name_column) is None:
+            return self
+        words = pl.Series(name, map(name_in_words, self.rows[name]), pl.String)
+        return replace(self, rows=self.rows.with_columns(words))
 
     def for_reading(self) -> Self:
         """Give the table without its column of times, if their dates follow it."""
@@ -164,7 +176,7 @@ class ResultDocument:
         return self.provenance or Provenance().with_files(self.inputs)
 
     @property
-    def record(self) -> Record:
+    def record(self) -> ResultRecord:
         """The record of how the result was made."""
         return self.made_from.record
 
@@ -230,7 +242,7 @@ class ResultDocument:
 
 def in_words(name: str) -> str:
     """Turn a key such as "new_business" into a label such as "New business"."""
-    words = name.replace("_", " ").strip() or name
+    words = _INITIALS.sub(lambda match: match[0].upper(), name.replace("_", " ").strip() or name)
     return words[:1].upper() + words[1:]
 
 

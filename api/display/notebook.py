@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from xml.etree.ElementTree import Element
 
-from ..provenance.record import Record
+from ..provenance.record import ResultRecord
 from . import notes
 from .description import ResultDocument, ResultTable
 from .markup import aside, element, html, table
@@ -19,7 +19,7 @@ class DescribedResult(ABC):
         """Describe the result."""
 
     @property
-    def record(self) -> Record:
+    def record(self) -> ResultRecord:
         """How the result was made: versions, resolved specs, settings, and a checksum of each input."""
         return self._document().record
 
@@ -48,10 +48,12 @@ def for_notebook(document: ResultDocument) -> str:
 
 def table_elements(shown: ResultTable, money_places: int, most_rows: int) -> list[Element]:
     """Make the element of a table's first `most_rows` rows, followed by its remarks."""
-    shown = shown.for_reading()
+    shown = shown.for_reading().with_words()
     is_text = [shown.style(name) is None for name in shown.rows.columns]
     cells = shown.cells(money_places, most_rows)
     is_prose = [any(len(row[place]) > 60 for row in cells) for place in range(len(is_text))]
+    # A date is laid out as a number is, so that it is not broken over lines.
+    is_text = [text and not kind.is_temporal() for text, kind in zip(is_text, shown.rows.dtypes, strict=True)]
     layout = "".join(
         "t" if prose else "l" if text else "n" for text, prose in zip(is_text, is_prose, strict=True)
     )

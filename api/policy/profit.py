@@ -87,7 +87,7 @@ class ProfitTest(DescribedResult):
         return self._context.document(
             f"Profit test: {policy.product}",
             policy_subject(policy, self._context),
-            [*solved_headlines(policy.solved), *profit_headlines(self, measures)],
+            [*solved_headlines(policy.solved), *profit_headlines(self, measures, "since entry")],
             [self._context.table("periods", self.periods, note=note)],
             [*policy.notes, *notes],
         )

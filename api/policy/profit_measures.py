@@ -28,13 +28,19 @@ def profit_measures(test: MeasuredProfits) -> tuple[dict[str, float | None], lis
     return measures, notes
 
 
-def profit_headlines(test: MeasuredProfits, measures: Mapping[str, float | None]) -> list[Headline]:
-    """Give the measures that have a meaning under labels in words, and then the terms of the test."""
+def profit_headlines(
+    test: MeasuredProfits, measures: Mapping[str, float | None], origin: str
+) -> list[Headline]:
+    """Give the measures that have a meaning under labels in words, and then the terms of the test.
+
+    `origin` says from when its times count.
+    """
+    payback = measures["payback"]
     lines = [
         Headline("Net present value", test.npv),
         Headline("Internal rate of return", measures["irr"], "rate"),
         Headline("Profit margin", measures["margin"], "rate"),
-        Headline("Payback, in years", measures["payback"], "years"),
+        Headline(f"Payback, in years {origin}", None if payback is None else round(payback, 4), "years"),
         Headline("Risk discount rate", test.risk_discount, "rate"),
         Headline("Reserves", test.reserves),
     ]

@@ -13,7 +13,7 @@ from ...specs.errors import ThieleError, shorten
 from ...specs.language.spec import Spec
 from ...specs.load.basis_settings import is_basis_key, with_basis_settings, with_one_scenario
 from .checksums import Checksum, FileChecksum, FrameChecksum, spec_file_checksum
-from .record import Record
+from .record import ResultRecord
 from .spec_values import exact_text, resolved_text, written
 
 _LIBRARIES = ("thiele", "numpy", "scipy", "polars", "llvmlite")
@@ -109,13 +109,13 @@ class Provenance:
         return cls(specs, {**opening.settings, **closing.settings}, inputs, plugins)
 
     @cached_property
-    def record(self) -> Record:
+    def record(self) -> ResultRecord:
         """The record that a user is shown."""
         plugins = {each.name: each.version for each in self.plugins if each.name != "thiele"}
         specs = {
             f"spec {label}".strip(): resolved_text(run.spec, run.fields) for label, run in self.specs.items()
         }
-        return Record(
+        return ResultRecord(
             _versions() | plugins,
             specs,
             {name: exact_text(value) for name, value in self.settings.items()},

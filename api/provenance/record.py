@@ -19,7 +19,7 @@ _MOST_LINES = 20  # of a spec that differs
 
 
 @dataclass(frozen=True)
-class Record:
+class ResultRecord:
     """How a result was made. Every result has one as its `record`.
 
     `versions` has the version of Thiele, of Python, of the numerical libraries and of any plugin that
@@ -48,12 +48,12 @@ class Record:
         """Give the record as the plain data that a JSON file holds under "record"."""
         return {"fingerprint": self.fingerprint, **{part: dict(getattr(self, part)) for part in _PARTS}}
 
-    def differences(self, other: "Record | str | PathLike[str]") -> list[str]:
+    def differences(self, other: "ResultRecord | str | PathLike[str]") -> list[str]:
         """Say in sentences how this record differs from another, or from that in a result's JSON file.
 
         The list is empty if both runs had the same versions, specs, settings and inputs.
         """
-        other = other if isinstance(other, Record) else _read(other)
+        other = other if isinstance(other, ResultRecord) else _read(other)
         return [
             *_changed_inputs(self.inputs, other.inputs),
             *_changed_specs(self.specs, other.specs),
@@ -79,12 +79,12 @@ class Record:
         return "\n".join([*lines, *(f"\n# {label}\n{text.strip()}" for label, text in self.specs.items())])
 
 
-def _read(path: object) -> Record:
+def _read(path: object) -> ResultRecord:
     if not isinstance(path, str | PathLike):
         raise ThieleError(f"{show(repr(path))} is no record. Give a result's record, or its JSON file.")
     try:
         data = json.loads(Path(path).read_bytes())["record"]
-        return Record(*(dict(data[part]) for part in _PARTS))
+        return ResultRecord(*(dict(data[part]) for part in _PARTS))
     except OSError as error:
         raise ThieleError(f"cannot be read: {error.strerror}. Check its name.", file=path) from None
     except (ValueError, KeyError, TypeError):

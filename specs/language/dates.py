@@ -186,7 +186,7 @@ def days_after(start: float, years: ArrayLike) -> Floats:
 
     def monthly_date(count: Floats) -> Floats:
         first, following = (_converted(first_month + count + step, "M", "D") for step in (0, 1))
-        return np.minimum(first + day_of_month, following - 1)
+        return np.asarray(np.minimum(first + day_of_month, following - 1))
 
     whole = np.floor(months)
     last, following = monthly_date(whole), monthly_date(whole + 1)

@@ -15,7 +15,7 @@ Account Book Check Contract Figure Law Payment Product Rate Spec TableFormat Thi
 Transition Update Valuation decrement_table dependent_rates estimate hookimpl independent_rates load loads
 portfolio_profit portfolio_risk register report sensitivities service_table value value_portfolio
 ifrs17
-capital curve movement ias19 Generator scenarios
+capital curve movement ias19 Generator scenarios write
 """
 FLAGS = {
     "value": "policies out set basis format rejected by cashflows frequency spec-column scheduler",

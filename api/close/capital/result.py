@@ -8,6 +8,7 @@ from typing import Any
 import polars as pl
 
 from ....specs.language.regime import Regime
+from ...books.description import left_out
 from ...books.totals import BookSummary
 from ...display.charts import FROM_TODAY, BarChart, Chart
 from ...display.description import (
@@ -71,7 +72,7 @@ class Capital(WritableResult):
             self._tables(),
             self._waterfalls(),
             self._charts(),
-            warnings=details.warnings,
+            warnings=[*([left_out(book.rejected, book.valued)] if book.rejected else []), *details.warnings],
             notes=self.notes,
             data=self._data(),
             rows=self.policies,
@@ -97,9 +98,11 @@ class Capital(WritableResult):
         charges = {name: x for name, x in self.charges.items() if x or name not in details.unused}
         totals = [place for place, name in enumerate(charges) if name in details.regime.total]
         marked = "* is not confirmed against that source." if self.unconfirmed.keys() & charges.keys() else ""
-        tables = [ResultTable("Charges", self._cited(charges), totals=totals, note=marked)]
+        tables = [
+            ResultTable("Charges", self._cited(charges), totals=totals, note=marked, name_column="name")
+        ]
         if self.volumes:
-            tables.append(ResultTable("Volumes", self._cited(self.volumes)))
+            tables.append(ResultTable("Volumes", self._cited(self.volumes), name_column="name"))
         if details.run_off is not None:
             labels = {"t": "Year", "scr": "Capital held", "cost": "Its cost, valued today"}
             tables.append(ResultTable("Run-off", details.run_off, labels, {"t": "years"}, workbook_only=True))
@@ -135,7 +138,7 @@ class Capital(WritableResult):
                     "Diversification", self.charges[name] - sum(part.amount for part in parts)
                 )
                 steps = [*parts, saved, WaterfallStep(in_words(name), self.charges[name], is_total=True)]
-                waterfalls.append(Waterfall(f"The parts of {name}", steps))
+                waterfalls.append(Waterfall(f"{in_words(name)}, by part", steps))
         return waterfalls
 
 

@@ -78,7 +78,7 @@ class Overview:
 
     def _table(self, table: ResultTable) -> None:
         self._title(table.title)
-        self._widen(self._writer.rows(self._sheet, self._row, table, table.headings))
+        self._widen(self._writer.rows(self._sheet, self._row, table.with_words(), table.headings))
         self._row += table.rows.height + 1
 
     def _paragraph(self, text: str, first: int = 0, **look: object) -> None:

@@ -56,6 +56,7 @@ td.n { white-space: nowrap; }
 code { font: .92em ui-monospace, Menlo, Consolas, monospace; }
 code.short { white-space: nowrap; }
 code.long { display: inline-block; min-width: 12em; }
+.numbers td.n:first-child, .numbers th.n:first-child { text-align: left; }
 .pair .word { display: inline; overflow-wrap: anywhere; }
 section:last-of-type code { white-space: nowrap; }
 .fingerprint code { white-space: normal !important; }

@@ -60,8 +60,8 @@ def _by_year(valuation: Valuation, charts: PolicyCharts, places: int) -> list[El
         for n in sorted({*range(0, len(times), every), len(times) - 1})
     ]
     notes = caveat_lines(valuation, charts.states)
-    shown = table(("Date" if calendar else SINCE_ENTRY, *map(name_in_words, charts.states)), rows, "ln")
-    shown.set("style", f"max-width:{8 + 10 * len(columns)}em")
+    shown = table(("Date" if calendar else "Year", *map(name_in_words, charts.states)), rows, "ln")
+    shown.set("style", f"max-width:{10 + 14 * len(columns)}em")
     if any("" in row for row in rows):
         notes.append("A blank is a time at which the policy cannot be in the state.")
     return [*map(aside, notes), shown]

@@ -35,7 +35,7 @@ def test_a_policy_has_its_figures_assumptions_and_record(command):
     page = Page("r.html")
     assert page.texts(".//dd") == [f"{PREMIUM:.2f}", "0.00"]
     assert page.table("Payment") == [["Death", "280.00"], ["Less premium", "280.00"], ["Reserve", "0.00"]]
-    assert page.named("Years since entry", "Alive")["1"] == [f"{200 - PREMIUM:.2f}"]
+    assert page.named("Year", "Alive")["1"] == [f"{200 - PREMIUM:.2f}"]
     assert page.named("Field")["sum_assured"][:2] == ["1000", "Spec"]
     assert page.named("Field")["claims_paid"][:2] == ["end-of-year", "Default"]
     _, conventions, source = page.named("Name", "Value")["mortality"]
