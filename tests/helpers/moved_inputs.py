@@ -1,6 +1,5 @@
 """Central differences by the inputs of a spec, which is resolved again with one written number moved."""
 
-import copy
 import random
 import re
 import warnings
@@ -22,6 +21,13 @@ def result(spec, of="reserve"):
     return valuation.solved[of] if of in valuation.solved else valuation.figures[of]
 
 
+def _unshared(part):
+    """A copy in which no list or table is in two places, as a deep copy would leave it."""
+    if isinstance(part, dict):
+        return {key: _unshared(value) for key, value in part.items()}
+    return list(map(_unshared, part)) if isinstance(part, list) else part
+
+
 def _steps(place):
     return [int(word) - 1 if word.isdigit() else word for word in re.findall(r"[^.\[\]]+", place)]
 
@@ -32,18 +38,24 @@ def _moved_cell(frame, row, step):
     return frame.with_columns(pl.col(name) + step * (pl.int_range(pl.len()) == row))
 
 
-def _moved_number(formula, key, step):
-    """Move a number of a formula, which is found by its value: the test's formulas repeat none."""
+def _numbers_in(formula):
     numbers = []
     with_numbers(parse(formula), numbers.append)
-    wanted = numbers[int(key.split()[-1]) - 1]
-    pattern = r"(?<![\w.])\d+\.?\d*(?:e-?\d+)?"
-    return re.sub(pattern, lambda m: f"({wanted + step!r})" if float(m[0]) == wanted else m[0], formula)
+    return numbers
+
+
+def _moved_number(formula, key, step):
+    """Rewrite the one number of a formula that changes the input `key`, and no other."""
+    wanted, place = _numbers_in(formula), int(key.split()[-1]) - 1
+    wanted[place] += step
+    numbers = re.finditer(r"(?<![\w.])\d+\.?\d*(?:e-?\d+)?", formula)
+    rewritten = (f"{formula[: each.start()]}{wanted[place]!r}{formula[each.end() :]}" for each in numbers)
+    return next(text for text in rewritten if _numbers_in(text) == wanted)
 
 
 def moved(spec, place, key, row, step):
     """A copy of the spec with `step` added to one figure, which is the `row`-th of its `place`."""
-    spec = holder = copy.deepcopy(spec)
+    spec = holder = _unshared(spec)
     *path, last = _steps(place)
     for part in path:
         holder = holder[part]
