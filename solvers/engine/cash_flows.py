@@ -21,7 +21,7 @@ from ..common.scenario_results import ScenarioBook
 from ..common.state_graph import StateGraph
 from ..renewal.cash_flows import renewal_cash_flows
 from ..renewal.formulas import Unsupported
-from ..renewal.values import enters_spells
+from ..renewal.values import enters_spells, needs_renewal
 from .compiled_values import TOO_FEW, LeftToNumpy, compiled_cash_flows
 from .costs import Pace
 from .over_scenarios import open_scenarios, scenario_results
@@ -74,7 +74,7 @@ def _project(
         known = solve(model, book.policies, book.queries)
         if (pooled_flows := _project_pooled(model, book, frequency, known)) is not None:
             return known, pooled_flows
-    if enters_spells(StateGraph(model.family), book.queries.state):
+    if needs_renewal(StateGraph(model.family), book.queries.state):
         values = solve(model, book.policies, book.queries)
         flows, rest = _by_renewal(model, book, frequency, values, are_own=known is None)
         left = {Fallback(rest.reason): rest.rows} if len(rest.rows) else {}
@@ -120,7 +120,8 @@ def _by_renewal(
                 StateGraph(model.family), *distinct[:2], payments, weights, distinct.groups, marks
             )
         except Unsupported as error:
-            return {}, _Undone(sound, f"a state that reads the stay is entered at any moment, and {error}")
+            when = "at any moment" if enters_spells(StateGraph(model.family), some.queries.state) else "again"
+            return {}, _Undone(sound, f"a state that reads the stay is entered {when}, and {error}")
         record("renewal", int(done.sum()))
         record("shared", int(done[kind].sum() - done.sum()))
     return flows, _Undone(np.setdiff1d(sound, rows[done[kind]]), reason)

@@ -17,7 +17,7 @@ from ..common.state_graph import StateGraph
 from ..reference.projection import Projection, project_forward
 from ..renewal.cash_flows import renewal_cash_flows
 from ..renewal.formulas import Unsupported
-from ..renewal.values import enters_spells
+from ..renewal.values import needs_renewal
 from .over_scenarios import OTHER_DATE, on_other_dates, open_scenarios
 from .solve import present_values
 
@@ -59,7 +59,7 @@ def expected_payments(
     The periods are as for `project`, but the `marks` have one axis. They begin on the valuation date.
     """
     graph, masses = StateGraph(model.family), np.full(1, mass)
-    if open_scenarios(model, policies) is None and enters_spells(graph, today.state):
+    if open_scenarios(model, policies) is None and needs_renewal(graph, today.state):
         values, one_group = present_values(model, policies, today), np.zeros(1, dtype=np.intp)
         if not values.errors and not values.moved.any():
             with suppress(Unsupported):

@@ -1,5 +1,5 @@
 """The choice of renewal equations, for models in which a state that reads the stay is entered at
-any moment.
+any moment, or again on dates.
 """
 
 from dataclasses import replace
@@ -15,7 +15,7 @@ from ..common.results import PresentValues, PresentValueSolver
 from ..common.run_stats import record
 from ..common.state_graph import StateGraph
 from ..renewal.formulas import Unsupported
-from ..renewal.values import enters_spells, renewal_values
+from ..renewal.values import enters_spells, needs_renewal, renewal_values
 from ..stay.policy_groups import entry_groups
 from .sharing import Solver
 
@@ -28,7 +28,7 @@ def renewal_first(otherwise: Solver, solve: PresentValueSolver) -> Solver:
 
     def values_of(model: Model, policies: Policies, queries: Queries, tolerance: float) -> PresentValues:
         graph = StateGraph(model.family)
-        if not enters_spells(graph, queries.state):
+        if not needs_renewal(graph, queries.state):
             return otherwise(model, policies, queries, tolerance)
         try:
             values, done = renewal_values(

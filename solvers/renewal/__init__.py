@@ -2,5 +2,6 @@
 
 `plan` divides a model into spells. `survival` and `spells` give the value of entering one, `states` solves
 Thiele's equation for the other states, and `solver` takes both back through the years. `values` does that in
-batches and estimates the error. It is NumPy only.
+batches and estimates the error. `dated` does the same in discrete time, for a state that is entered again on
+dates. It is all NumPy.
 """

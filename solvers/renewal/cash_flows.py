@@ -1,6 +1,5 @@
 """A book's cash flows and projected reserves by the renewal equations, for the policies that they suit."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -15,14 +14,14 @@ from ..common.problem import Queries
 from ..common.results import CashFlowsByGroup, add_flows
 from ..common.state_graph import StateGraph
 from .batches import Batches
+from .dated.batches import DatedBatches, Marks
+from .dated.plan import DatedPlan
 from .formulas import Unsupported
 from .plan import RenewalPlan
 from .projection import RenewalProjection, period_cuts
 from .solver import Fineness, RenewalSolver
 from .spell_grids import SpellGrids
-
-Marks = Callable[[Indices, Floats], Floats]
-"""Gives the starts of the periods by (policy, period), from the valuation date, for policies and horizons."""
+from .values import enters_spells
 
 # How far, as a multiple of the tolerance, the flows' present values may lie from those that are known.
 _AGREEMENT, _AGREEMENT_WITH_RETURNS = 10, 2
@@ -47,9 +46,13 @@ def renewal_cash_flows(
     if model.reads_reserve:
         raise Unsupported("an amount reads a reserve")
     try:
-        horizon = horizons(model, policies, np.maximum(starts.t, 0))[1]
+        end, horizon = horizons(model, policies, np.maximum(starts.t, 0))
     except ThieleError as error:
         raise Unsupported("a time or an amount is missing") from error
+    if not enters_spells(graph, starts.state):
+        with np.errstate(all="ignore"):
+            dated = DatedBatches(DatedPlan(graph, starts.state), policies, starts, horizon, np.isinf(end))
+            return dated.cash_flows(weights, groups, marks)
     plan = RenewalPlan(model, graph, np.unique(starts.state).tolist(), endless=False)
     with np.errstate(all="ignore"):  # what overflows or is missing is not done
         batches = _FlowBatches(plan, policies, starts, horizon, values, weights, groups, marks)

@@ -176,7 +176,7 @@ def _terms(part: Expr, known: dict[Expr, list[Term]]) -> list[Term]:
     terms = [known[arg] for arg in part.operands]
     if op in ("add", "sub"):
         # Parting the two times of a stay would leave terms that are large and cancel.
-        if any(drift(arg) for arg in args):
+        if any(map(drift, args)) and not any(ENTRY in arg.reads and by_stay_alone(arg) for arg in args):
             return []
         return terms[0] + [term if op == "add" else term._replace(shape=-term.shape) for term in terms[1]]
     if op == "mul":

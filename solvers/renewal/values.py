@@ -13,12 +13,15 @@ from ..common.results import PresentValues, PresentValueSolver
 from ..common.state_graph import StateGraph
 from ..common.tolerances import NEAR_UNDERFLOW
 from .batches import Batches
+from .dated.batches import DatedBatches
+from .dated.plan import DatedPlan, returns_on_dates
 from .formulas import Unsupported
 from .plan import RenewalPlan
 
 _LARGEST_VALUE = 1e100  # beyond which the reference engine judges whether amounts grow too fast
 # About how many policies are valued here in the time that one table of values on entry takes elsewhere.
 _SHARERS, _SHARERS_OF_CONVOLUTIONS = 10, 200
+_SHARED = "it is quicker for the policies to share their values on entering a state"
 
 
 def enters_spells(graph: StateGraph, states: Indices) -> bool:
@@ -31,11 +34,16 @@ def enters_spells(graph: StateGraph, states: Indices) -> bool:
     return any((reached[move.sources] & in_spell[move.targets]).any() for move in entering)
 
 
+def needs_renewal(graph: StateGraph, states: Indices) -> bool:
+    """Whether these states lead to one that reads the stay and is entered at any moment, or again."""
+    return enters_spells(graph, states) or returns_on_dates(graph, states)
+
+
 def require_few_sharers(plan: RenewalPlan, sharers: float) -> None:
     """Raise `Unsupported` if so many policies share each table of values on entry that tables are quicker."""
     convolutions = all(spell.is_convolution for spell in plan.spells.values())
     if not plan.has_returns and sharers >= (_SHARERS_OF_CONVOLUTIONS if convolutions else _SHARERS):
-        raise Unsupported("it is quicker for the policies to share their values on entering a state")
+        raise Unsupported(_SHARED)
 
 
 def renewal_values(
@@ -56,11 +64,17 @@ def renewal_values(
         end, horizon = horizons(model, policies, latest)
     except ThieleError as error:
         raise Unsupported("a time or an amount is missing") from error
-    plan = RenewalPlan(model, graph, np.unique(starts.state).tolist(), bool(np.isinf(end).any()))
-    require_few_sharers(plan, sharers)
     with np.errstate(all="ignore"):  # what overflows or is missing is not done
         discount = MeshEvaluator(policies, queries.rows, queries.t, queries.entered).full(model.discount)
-        batches = Batches(plan, policies, starts, horizon, np.isinf(end), discount[opening.query])
+        batches: Batches | DatedBatches
+        if enters_spells(graph, queries.state):
+            plan = RenewalPlan(model, graph, np.unique(starts.state).tolist(), bool(np.isinf(end).any()))
+            require_few_sharers(plan, sharers)
+            batches = Batches(plan, policies, starts, horizon, np.isinf(end), discount[opening.query])
+        elif sharers < _SHARERS_OF_CONVOLUTIONS:
+            batches = DatedBatches(DatedPlan(graph, starts.state), policies, starts, horizon, np.isinf(end))
+        else:
+            raise Unsupported(_SHARED)
         discounted = opening.mix(batches.values(), np.zeros((0, len(starts))))[0]
         done = (np.abs(discounted) < _LARGEST_VALUE).all(axis=0)
         done &= (discount > NEAR_UNDERFLOW) & (discount < 1 / NEAR_UNDERFLOW)

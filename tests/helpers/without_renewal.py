@@ -11,7 +11,8 @@ def without_renewal():
     """A context in which no model is given to the renewal equations."""
     with (
         patch.object(spell_values, "enters_spells", lambda *_: False),
-        patch.object(projection, "enters_spells", lambda *_: False),
-        patch.object(cash_flows, "enters_spells", lambda *_: False),
+        patch.object(spell_values, "needs_renewal", lambda *_: False),
+        patch.object(projection, "needs_renewal", lambda *_: False),
+        patch.object(cash_flows, "needs_renewal", lambda *_: False),
     ):
         yield

@@ -1,0 +1,131 @@
+"""Present values and cash flows for many starts, in batches that stay in the processor's cache."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ....specs.arrays import Flags, Floats, Indices
+from ....specs.errors import ThieleError
+from ....specs.model.evaluation import Policies
+from ....specs.model.expression import SAME_DATE, T, substitute
+from ....specs.model.resolved import Stage
+from ...common.evaluator import MeshEvaluator
+from ...common.halving import solve_by_halves
+from ...common.periods import MarkedPeriods
+from ...common.problem import Queries
+from ...common.results import CashFlowsByGroup, add_flows
+from ...common.run_stats import progress
+from .grid import DateGrid, dates_before
+from .march import March
+from .plan import DatedPlan, Payment
+
+Marks = Callable[[Indices, Floats], Floats]
+"""Gives the starts of the periods by (policy, period), from the valuation date, for policies and horizons."""
+
+_BATCH_DATES = 100_000
+_MOST_DATES = 8000  # for one life
+_NEGLIGIBLE = 1e-13  # a discounted chance of outliving the horizon of a "life" term
+
+
+class DatedBatches:
+    """Solves starts up to their policies' `horizon`. `endless` flags the policies that run for life."""
+
+    def __init__(
+        self, plan: DatedPlan, policies: Policies, starts: Queries, horizon: Floats, endless: Flags
+    ) -> None:
+        self.plan, self.policies, self.horizon, self.endless = plan, policies, horizon, endless
+        self.starts = replace(starts, t=np.maximum(starts.t, 0))
+        self._due = plan.graph.can_pay[starts.state] & (self.starts.t <= horizon[starts.rows] + SAME_DATE)
+
+    def values(self) -> Floats:
+        """The discounted values by (payment, start), missing where this method cannot give them."""
+        values = np.where(self._due, np.nan, np.zeros((len(self.plan.model.payments), 1)))
+        for chosen, batch in self._batches():
+            values[:, chosen[batch.sound]] = batch.values[:, batch.sound]
+        return values
+
+    def cash_flows(self, weights: Floats, groups: Indices, marks: Marks) -> tuple[CashFlowsByGroup, Flags]:
+        """The cash flows of each group, and which policies are in them. Each policy must have one start."""
+        flows, done = CashFlowsByGroup(), ~self._due
+        for chosen, batch in self._batches():
+            by_life = batch.cash_flows(marks(chosen, self.horizon[chosen]))
+            done[chosen] = sound = batch.sound & np.isfinite(by_life).all(axis=(0, 2))
+            for group in np.unique(groups[chosen[sound]]).tolist():
+                members = sound & (groups[chosen] == group)
+                add_flows(flows, group, weights[chosen[members]] @ by_life[:, members])
+        return flows, done
+
+    def _batches(self) -> Iterator[tuple[Indices, "_Batch"]]:
+        frequency, starts = self.plan.frequency, self.starts
+        dates = dates_before(frequency, self.horizon[starts.rows]) - dates_before(frequency, starts.t)
+        pending = np.flatnonzero(self._due & (dates <= _MOST_DATES))
+        pending, done = pending[np.argsort(-dates[pending], kind="stable")], 0
+        while done < len(pending):
+            chosen = pending[done : done + _BATCH_DATES // max(dates[pending[done]], 50)]
+            for rows, outcome in solve_by_halves(self._solve, chosen):
+                if not isinstance(outcome, ThieleError):
+                    yield rows, outcome
+            done += len(chosen)
+            progress(done, len(pending), "by renewal equations")
+
+    def _solve(self, chosen: Indices) -> "_Batch":
+        rows = self.starts.rows[chosen]
+        starts = replace(self.starts.select(chosen), rows=np.arange(len(chosen)))
+        grid = DateGrid(self.plan, self.policies.select(rows), starts, self.horizon[rows])
+        return _Batch(self.plan, grid, self.endless[rows])
+
+
+class _Batch:
+    """The solution on one grid: discounted `values` by (payment, life), and the lives that are `sound`."""
+
+    def __init__(self, plan: DatedPlan, grid: DateGrid, endless: Flags) -> None:
+        self._model, self._grid = plan.model, grid
+        model, march = plan.model, March(plan, grid)
+        march.run()
+        self._expected, self._discounted = march.expected, dict[Payment, Floats]()
+        self.values = np.zeros((len(model.payments), len(grid.t)))
+        discounts = {
+            paid: grid.tabulate(substitute(model.discount, {T: paid}), grid.exists)
+            for paid in {T, *(payment.paid for payment in march.expected)}
+        }
+        late, last_years = np.zeros(len(grid.t)), grid.t > grid.horizon[:, None] - 2
+        for payment, expected in march.expected.items():
+            discounted = self._discounted[payment] = np.where(
+                expected == 0, 0, expected * discounts[payment.paid]
+            )
+            self.values[payment.column] += discounted.sum(axis=1)
+            late += np.abs(discounted).sum(axis=1, where=last_years)
+        outliving = np.where(march.left == 0, 0, march.left * discounts[T][:, -1])
+        ended = outliving <= _NEGLIGIBLE * discounts[T].max(axis=1)
+        ended &= late <= _NEGLIGIBLE * np.abs(self.values).max(axis=0, initial=0)
+        self.sound: Flags = march.sound & np.isfinite(self.values).all(axis=0) & (ended | ~endless)
+
+    def cash_flows(self, marks: Floats) -> Floats:
+        """By (row, life, period): a row for each payment, and then the reserve at the period's start."""
+        grid, model, lives = self._grid, self._model, len(marks)
+        flows = np.zeros((len(model.payments) + 1, *marks.shape))
+        life, t = np.nonzero(grid.exists)[0], grid.t[grid.exists]
+        holding_start, holding_end = (MarkedPeriods(marks, holding_end) for holding_end in (False, True))
+        paid_in = {
+            paid: holding_start.of(life, grid.read(paid, life, t, t))
+            for paid in {T, *(payment.paid for payment in self._expected)}
+        }
+        # The reserve is read between the payments in arrears and those in advance.
+        owed_in = {True: paid_in[T], False: holding_end.of(life, t)}
+
+        def by_period(period: Indices, amounts: Floats) -> Floats:
+            return np.bincount(life * marks.shape[1] + period, amounts[grid.exists], marks.size).reshape(
+                lives, -1
+            )
+
+        for payment, expected in self._expected.items():
+            flows[payment.column] += by_period(paid_in[payment.paid], expected)
+            owed = by_period(owed_in[payment.stage == Stage.ADVANCE], self._discounted[payment])
+            flows[-1] += model.signs[payment.column] * owed
+        owed = np.cumsum(flows[-1, :, ::-1], axis=1)[:, ::-1]
+        owing = np.nonzero(owed)
+        flows[-1][owing] = owed[owing] / MeshEvaluator(grid.policies, owing[0], marks[owing]).full(
+            model.discount
+        )
+        return flows
