@@ -51,7 +51,7 @@ def table_elements(shown: ResultTable, money_places: int, most_rows: int) -> lis
     shown = shown.for_reading().with_words()
     is_text = [shown.style(name) is None for name in shown.rows.columns]
     cells = shown.cells(money_places, most_rows)
-    is_prose = [any(len(row[place]) > 60 for row in cells) for place in range(len(is_text))]
+    is_prose = [place > 0 and any(len(row[place]) > 60 for row in cells) for place in range(len(is_text))]
     # A date is laid out as a number is, so that it is not broken over lines.
     is_text = [text and not kind.is_temporal() for text, kind in zip(is_text, shown.rows.dtypes, strict=True)]
     layout = "".join(
