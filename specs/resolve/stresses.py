@@ -138,18 +138,23 @@ class StressResolver:
     def _is_open(self, plan: PlannedMove) -> Expr:
         """The condition that a policyholder may make a move at `t`, even between its dates."""
         end, dates = plan.timing.end, plan.move.dates
-        if dates and dates.frequency and plan.timing.key.startswith(PRODUCT_KEY):
-            # A product's last date for lapses is up to a period before the right to surrender ends. That
-            # right ends with the term, or when an annuity begins.
+        if dates and dates.frequency:
+            # The last date for lapses is up to a period before the right to stop ends. That right ends with
+            # the term or the premiums, or when an annuity begins.
+            by_product, next_date = plan.timing.key.startswith(PRODUCT_KEY), end + 1 / dates.frequency
             state = self.base.states[plan.move.sources[0]]
-            annuities = [
-                Schedule(plan.timing.scope, payment, key).start
+            payments = [
+                (payment, Schedule(plan.timing.scope, payment, key))
                 for key, payment in self.resolution.payments
-                if "annuity" in payment.tags
-                and state in (payment.state or ())
-                and key.startswith(PRODUCT_KEY)
+                if state in (payment.state or ()) and key.startswith(PRODUCT_KEY) == by_product
             ]
-            end = ops.least(end + 1 / dates.frequency, *annuities)
+            annuities = [schedule.start for payment, schedule in payments if "annuity" in payment.tags]
+            if by_product:
+                end = ops.least(next_date, *annuities)
+            else:  # a spec's own end may mean what it says, so it moves only to one of those times
+                premiums = [schedule.end for payment, schedule in payments if payment.kind == "premium"]
+                limits = (self.base.term, *annuities, *premiums)
+                end = ops.greatest(end, *(ops.choose(ops.at_most(x, next_date), x, end) for x in limits))
         return ops.at_most(plan.timing.start, T) * ops.less(T, ops.least(end, self.base.term))
 
 

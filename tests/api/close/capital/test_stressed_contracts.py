@@ -229,3 +229,19 @@ def test_an_untagged_transition_draws_a_warning_and_a_tagged_matrix_is_refused()
     chain = spec | {"transition": [{"matrix": [[0.9, 0.1], [0, 1]], "frequency": 1, "kind": "death"}]}
     with pytest.raises(thiele.ThieleError, match="a matrix holds many moves"):
         loss(chain, row(count=1), moves=DEATHS_UP)
+
+
+@pytest.mark.parametrize(("end", "share"), [("term - 1", 0.4), (3, 0)])
+def test_a_mass_lapse_in_the_last_year_reaches_a_specs_own_yearly_lapses(end, share):
+    """Lapses that end a year early only to spare the day of maturity leave the right to lapse open."""
+    spec = {
+        "product": "multi-state",
+        "states": ["alive", "lapsed"],
+        "policy": {"term": 5},
+        "basis": {"interest": 0, "lapse": {"q": 0.1}},
+        "transition": [
+            {"move": "alive -> lapsed", "rate": "lapse", "kind": "lapse", "frequency": 1, "end": end}
+        ],
+        "payment": [{"name": "premium", "kind": "premium", "state": "alive", "amount": 100, "frequency": 1}],
+    }
+    assert loss(spec, row(duration=4), moves={"lapse": {"at_once": 0.4}}) == pytest.approx(share * 100)
