@@ -67,10 +67,8 @@ def capital(
         try:
             options = CapitalOptions(find_regime(regime), method, assets, _amounts(volumes))
             check_outputs(out, rejected, [policies, assets, *options.regime.files()], loaded.values())
-            book = DatedBook(loaded, policies, spec_column, scheduler, basis, set_fields(settings))
-            run = CapitalRun(book, options)
-            with bar(run.height):
-                result = run.result(spool if spooled else holds)
+            book = DatedBook(loaded, policies, spec_column, scheduler, basis, set_fields(settings), bar)
+            result = CapitalRun(book, options).result(spool if spooled else holds)
         except ThieleError as error:
             error.key = _FLAGS.get(error.key or "", error.key)
             raise

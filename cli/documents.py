@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from .flags import OutputFormat, option
-from .options import SOME_REJECTED
+from .options import SOME_REJECTED, chosen_specs
+from .progress import bar
 from .rejections import list_rejected, rejected_file
 from .reporting import deliver
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     import polars as pl
 
     from .. import Spec
+    from ..api.close.dated_books import DatedBook
     from ..api.output.writable import WritableResult
 
 OutFilesOption = Annotated[
@@ -24,6 +26,17 @@ OutFilesOption = Annotated[
 SchedulerOption = Annotated[
     str | None, option("--scheduler", "ADDRESS", "Value the policies on this Dask cluster.")
 ]
+
+
+def chosen_book(
+    specs: list[str], policies: Path, spec_column: str | None, scheduler: str | None, basis: str | None
+) -> "DatedBook":
+    """Load the specs that the arguments name, as a book whose runs show their progress."""
+    from ..api.books.arguments import load_specs
+    from ..api.close.dated_books import DatedBook
+
+    loaded = load_specs(chosen_specs(specs, policies, spec_column), spec_column)
+    return DatedBook(loaded, policies, spec_column, scheduler, basis, bar=bar)
 
 
 def check_outputs(

@@ -5,9 +5,9 @@ from typing import Annotated
 
 from .. import ThieleError
 from . import flags
-from .documents import OutFilesOption, SchedulerOption, check_outputs, deliver_result
+from .documents import OutFilesOption, SchedulerOption, check_outputs, chosen_book, deliver_result
 from .flags import OutputFormat, option
-from .options import chosen_specs, set_fields
+from .options import set_fields
 
 
 def ias19(
@@ -97,18 +97,15 @@ def ias19(
     """Give a pension plan's IAS 19 accounts between two valuations."""
     import polars as pl
 
-    from ..api.books.arguments import load_specs
     from ..api.close.ias19 import call
 
     files = {"opening": opening_policies, "closing": closing_policies}
-    first, last = (
-        load_specs(chosen_specs(specs, file, spec_column), spec_column)
-        for specs, file in zip((opening, closing), files.values(), strict=True)
-    )
-    check_outputs(out, rejected, files.values(), [*first.values(), *last.values()])
+    first = chosen_book(opening, opening_policies, spec_column, scheduler, basis)
+    last = chosen_book(closing, closing_policies, spec_column, scheduler, basis)
+    check_outputs(out, rejected, files.values(), [*first.specs.values(), *last.specs.values()])
     accounts = call.ias19(
-        (first if spec_column else first[""], opening_policies),
-        (last if spec_column else last[""], closing_policies),
+        first,
+        last,
         assets,
         contributions,
         ceiling,
@@ -120,9 +117,6 @@ def ias19(
         classify=_kinds(classify or []),
         obligation=obligation,
         service_cost=service_cost,
-        basis=basis,
-        spec_column=spec_column,
-        scheduler=scheduler,
         **set_fields(settings),
     )
     file = pl.col("valuation").replace({name: str(path) for name, path in files.items()}).alias("file")

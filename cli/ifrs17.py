@@ -90,7 +90,7 @@ def ifrs17(
         accounts = close_table(chosen, fields, options)
     else:
         accounts = close_book(
-            DatedBook(loaded, policies, spec_column, scheduler, basis, fields), options, bar
+            DatedBook(loaded, policies, spec_column, scheduler, basis, fields, bar), options
         )
     if save is not None:
         accounts.save(save)

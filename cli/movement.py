@@ -4,10 +4,8 @@ from pathlib import Path
 from typing import Annotated
 
 from . import flags
-from .documents import OutFilesOption, SchedulerOption, check_outputs, deliver_result
+from .documents import OutFilesOption, SchedulerOption, check_outputs, chosen_book, deliver_result
 from .flags import OutputFormat, option
-from .options import chosen_specs
-from .progress import bar
 
 
 def movement(
@@ -36,17 +34,11 @@ def movement(
     notes: flags.NotesOption = False,
 ) -> None:
     """Explain the change in reserve between two valuations."""
-    from ..api.close.dated_books import DatedBook
     from ..api.close.movement.analysis import analyse
 
-    first, last = (
-        DatedBook.of_pair((chosen_specs(specs, file, spec_column), file), name, spec_column, scheduler, basis)
-        for name, specs, file in (
-            ("--opening", opening, opening_policies),
-            ("--closing", closing, closing_policies),
-        )
-    )
+    first = chosen_book(opening, opening_policies, spec_column, scheduler, basis)
+    last = chosen_book(closing, closing_policies, spec_column, scheduler, basis)
     specs = [*first.specs.values(), *last.specs.values()]
     check_outputs(out, rejected, [opening_policies, closing_policies, exits], specs)
-    result = analyse(first, last, exits, period, bar)
+    result = analyse(first, last, exits, period)
     deliver_result(result, out, form, notes, result.rejected, rejected)

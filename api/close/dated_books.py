@@ -1,7 +1,8 @@
 """A book at one valuation date, as the calls of the close take it, and the period between two of them."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from pathlib import Path
@@ -21,6 +22,9 @@ from ..provenance.provenance import Provenance
 
 _SAME_PERIOD = 0.01  # years, by which a period that is given may differ from that between the dates
 
+ProgressBar = Callable[[int], AbstractContextManager[object]]
+"""Shows the progress of a pass over about so many rows, for as long as it is entered."""
+
 
 @dataclass(frozen=True)
 class DatedBook:
@@ -29,6 +33,7 @@ class DatedBook:
     `specs` are by the label that `spec_column` gives each row, and a lone spec has the label "". `policies`
     is a file or a frame. `scheduler` is a Dask client or its address, or None to work in this process.
     `basis` names a basis, or is None for the main one, and `fields` replace those of the specs.
+    `bar` shows the progress of each pass over the policies.
     """
 
     specs: Mapping[str, Spec]
@@ -37,6 +42,7 @@ class DatedBook:
     scheduler: Any = None
     basis: str | None = None
     fields: Mapping[str, Any] = field(default_factory=dict)
+    bar: ProgressBar = nullcontext
 
     @classmethod
     def of_pair(
@@ -47,7 +53,12 @@ class DatedBook:
         scheduler: Any = None,
         basis: str | None = None,
     ) -> Self:
-        """Load a pair of a spec and its policies, as `value_portfolio` takes them. Errors blame `name`."""
+        """Load a pair of a spec and its policies, as `value_portfolio` takes them. Errors blame `name`.
+
+        A book that is loaded already is given back as it is.
+        """
+        if isinstance(pair, cls):
+            return pair
         if not isinstance(pair, tuple | list) or len(pair) != 2 or pair[1] is None:
             raise ThieleError('give a spec and its policies, as ("term.toml", "policies.csv").', key=name)
         return cls(load_specs(pair[0], spec_column), pair[1], spec_column, scheduler, basis)
@@ -72,12 +83,14 @@ class DatedBook:
         run.outputs = replace(run.outputs, analysis=analysis)
         return run
 
-    def values(self, run: BookRun) -> Iterator[ChunkResults]:
+    def values(self, run: BookRun, rows: int | None = None) -> Iterator[ChunkResults]:
         """Yield the results of each chunk of a run, from the cluster if there is one.
 
-        Afterwards, `run.outcome()` gives the totals, notes and inputs, and issues the file's warnings.
+        A chunk has so many `rows`, or for None the usual number. Afterwards, `run.outcome()` gives the
+        totals, notes and inputs, and issues the file's warnings.
         """
-        return run.values(dispatcher(self.scheduler))
+        with self.bar(run.height):
+            yield from run.values(dispatcher(self.scheduler), rows)
 
 
 def period_between(opening: date | None, closing: date | None, period: object = None) -> float:

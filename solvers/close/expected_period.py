@@ -4,25 +4,23 @@ The period is that of `periods`: it holds the claims and the maturity of its las
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...specs.arrays import Flags, Floats
-from ...specs.errors import ThieleError
 from ...specs.model import operations as ops
 from ...specs.model.evaluation import Policies
-from ...specs.model.expression import NEVER, ONE, SAME_DATE, ZERO, Expr, T, field, substitute
+from ...specs.model.expression import NEVER, ONE, SAME_DATE, ZERO, T
 from ...specs.model.resolved import Claim, Model, Move
-from ..analysis.derived import PaymentColumn, PaymentItem, derive, of_kind
+from ..analysis.derived import PaymentColumn, derive, of_kind
 from ..common.evaluator import MeshEvaluator
 from ..common.problem import Queries
 from ..engine.solve import present_values
 from .exit_causes import ExitCauses
-from .periods import ends_its_period
+from .periods import CLOSE, FirstPeriod, clipped, last_day, renumbered
 
-_CLOSE = field("<closing date>")  # in years since each policy's entry
 _NO_SURVIVORS = 1e-9  # a probability that is only rounding
 
 
@@ -42,38 +40,27 @@ class ExpectedValues(NamedTuple):
     survivor: Floats
 
 
-@dataclass
-class ExpectedPeriod:
-    """Policies of one model, all in one state, followed from `today` to their `closing` times.
+class ExpectedPeriod(FirstPeriod):
+    """Policies of one model, all in one state, with their exits in the period and their values at its end.
 
-    The times are in years since each policy's entry. `errors` gathers the cause, by position, for each policy
-    that cannot be followed. `exits` has each cause's probability, and `ends` flags the policies of which
-    nothing can be left at the close.
+    `exits` has each cause's probability, and `ends` flags the policies of which nothing can be left at the
+    close.
     """
 
-    causes: ExitCauses
-    policies: Policies
-    today: Queries
-    closing: Floats
-
-    def __post_init__(self) -> None:
-        self.errors: dict[int, ThieleError] = {}
-        self._dated = self.policies.with_field(_CLOSE.data, self.closing)
+    def __init__(self, causes: ExitCauses, policies: Policies, today: Queries, closing: Floats) -> None:
+        super().__init__(policies, today, closing)
+        self.causes = causes
         self.exits = self._exit_probabilities()
-        out_of_force = ~self.causes.in_force[self.today.state]
-        self.ends = has_ended(self.causes.model, self.policies, self.closing) | out_of_force
+        self.ends = has_ended(causes.model, policies, closing) | ~causes.in_force[today.state]
 
     def values(self, model: Model, opening: Floats) -> ExpectedValues:
         """Follow the contract's model, or a treaty's on the same moves. `opening` has its values today."""
         kinds = [_kind(model, payment) for payment in range(len(model.payments))]
-        flows = [_in_cash(of_kind(kinds, kind), model.discount) for kind in ("expense", "premium", "benefit")]
+        flows = [of_kind(kinds, kind) for kind in ("expense", "premium", "benefit")]
         present = [of_kind(kinds, "benefit", "expense"), of_kind(kinds, "premium")]
-        if model.state_interest is None:
-            *cash, outgo, income = self._within_period(model, [*flows, *present])
-        else:
-            cash = list(self._within_period(model.in_cash, flows))
-            outgo, income = self._within_period(model.at_one_rate, present)
-        discount = self._discount(model)
+        cash, (outgo, income) = self.flows(model, flows, present)
+        discount = np.ones(self.policies.size)
+        discount[~self.ends] = self.discount(model, np.flatnonzero(~self.ends))
         closing = np.where(self.ends, 0, (opening - outgo + income) / discount)
         after_death = np.zeros_like(closing)
         if self.causes.deaths_in_force:
@@ -81,37 +68,15 @@ class ExpectedPeriod:
         survivor = self._survivor(model, closing - after_death)
         return ExpectedValues(cash[1], cash[0], cash[2], closing, after_death, survivor)
 
-    def _solve(self, model: Model) -> Floats:
-        values = present_values(model, self._dated, self.today)
-        self.errors = values.errors | self.errors
-        return values.payments
-
-    def _within_period(self, model: Model, columns: Sequence[PaymentColumn]) -> Floats:
-        """Give the present values of the columns' payments in the period, by (column, policy)."""
-        derived = derive(model, [_clipped(model, column, inside=True) for column in columns])
-        if not derived.reads_reserve:  # a reserve that is read rests on the later years too
-            derived = replace(derived, last_due=ops.least(model.last_due, ops.greatest(_CLOSE, 0)))
-        return self._solve(derived)
-
     def _without_death(self, model: Model, present: Sequence[PaymentColumn]) -> Floats:
         """Give the present value of what is paid after the period, if nobody dies in it."""
-        later = derive(model.at_one_rate, [_clipped(model, column, inside=False) for column in present])
+        later = derive(model.at_one_rate, [clipped(model, column, inside=False) for column in present])
         keys = {move.key for move in self.causes.deaths_in_force}
         moves = {move: _ending_payments(move) if move.key in keys else move for move in later.moves}
         claims = tuple(replace(claim, move=claim.move and moves[claim.move]) for claim in later.claims)
-        outgo, income = self._solve(replace(later, moves=tuple(moves.values()), claims=claims))
+        outgo, income = self.solve(replace(later, moves=tuple(moves.values()), claims=claims))
         net: Floats = outgo - income
         return net
-
-    def _discount(self, model: Model) -> Floats:
-        """Give the discount factor over the period, at the interest of the policies' present state."""
-        discount = model.discount
-        if model.state_interest is not None:
-            discount /= model.state_interest.to_own_rate[int(self.today.state[0])]
-        factors = np.ones(self.policies.size)
-        running = np.flatnonzero(~self.ends)
-        factors[running] = MeshEvaluator(self.policies, running, self.closing[running]).full(discount)
-        return factors
 
     def _survivor(self, model: Model, among_survivors: Floats) -> Floats:
         """Value a policy that has stayed in its state until the closing date.
@@ -123,7 +88,7 @@ class ExpectedPeriod:
             among_survivors, in_force, out=np.zeros_like(in_force), where=in_force > _NO_SURVIVORS
         )
         if len(rows := np.flatnonzero(~self.ends & (in_force > _NO_SURVIVORS))):
-            queries = replace(self.today.select(rows), rows=np.arange(len(rows)), t=self.closing[rows])
+            queries = replace(renumbered(self.today, rows), t=self.closing[rows])
             values = present_values(model, self.policies.select(rows), queries)
             stayed = ~values.moved
             stayed[list(values.errors)] = False
@@ -139,7 +104,7 @@ class ExpectedPeriod:
         plain = {move: replace(move, factor=ONE) for move in model.moves}
         moves = {move: _ending_payments(plain[move]) if move in going_on else plain[move] for move in plain}
         claims = tuple(
-            Claim(move.key, place, ops.at_most(T, _CLOSE), moves[move], edges)
+            Claim(move.key, place, ops.at_most(T, CLOSE), moves[move], edges)
             for place, name in enumerate(names)
             for move in model.moves
             if (edges := self.causes.edges(move, name)).any()
@@ -147,14 +112,14 @@ class ExpectedPeriod:
         counting = Model(
             model.states, tuple(names), (1.0,) * len(names), tuple(moves.values()), (), claims, NEVER
         )
-        last_due = ops.least(model.last_due, ops.greatest(_CLOSE, 0))
+        last_due = ops.least(model.last_due, ops.greatest(CLOSE, 0))
         counting = replace(counting, term=model.term, last_due=last_due, youngest=model.youngest)
-        return dict(zip(names, self._solve(counting), strict=True))
+        return dict(zip(names, self.solve(counting), strict=True))
 
 
 def has_ended(model: Model, policies: Policies, times: Floats) -> Flags:
     """Flag the policies whose last day is at or before their time, in years since entry."""
-    flags: Flags = MeshEvaluator(policies).full(ops.least(model.term, model.last_due)) <= times + SAME_DATE
+    flags: Flags = MeshEvaluator(policies).full(last_day(model)) <= times + SAME_DATE
     return flags
 
 
@@ -163,28 +128,6 @@ def _kind(model: Model, payment: int) -> str:
     return "premium" if model.signs[payment] < 0 else label.kind if label else "benefit"
 
 
-def _in_cash(column: PaymentColumn, discount: Expr) -> PaymentColumn:
-    """Give the column whose present value is the undiscounted total of another."""
-
-    def amount(item: PaymentItem) -> Expr:
-        paid = item.paid if isinstance(item, Claim) else T
-        return ZERO if (cash := column(item)) is ZERO else cash / substitute(discount, {T: paid})
-
-    return amount
-
-
-def _clipped(model: Model, column: PaymentColumn, inside: bool) -> PaymentColumn:
-    """Give the part of a column that falls `inside` the period, or else the part that falls after it."""
-
-    def amount(item: PaymentItem) -> Expr:
-        if (whole := column(item)) is ZERO:
-            return ZERO
-        within = ops.choose(ends_its_period(model, item), ops.at_most(T, _CLOSE), ops.less(T, _CLOSE))
-        return ops.choose(within, whole) if inside else ops.choose(within, ZERO, whole)
-
-    return amount
-
-
 def _ending_payments(move: Move) -> Move:
     """Give the move after which nothing more is paid, if it is made in the period."""
-    return replace(move, factor=ops.choose(ops.at_most(T, _CLOSE), ZERO, move.factor))
+    return replace(move, factor=ops.choose(ops.at_most(T, CLOSE), ZERO, move.factor))

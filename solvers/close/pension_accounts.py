@@ -10,15 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...specs.arrays import Flags, Floats
-from ...specs.errors import ThieleError
-from ...specs.model.evaluation import Policies
-from ...specs.model.expression import ONE, ZERO
+from ...specs.model.expression import ZERO
 from ...specs.model.resolved import Model
 from ..analysis.derived import PaymentColumn
-from ..analysis.periods import discounted
-from ..common.evaluator import MeshEvaluator
-from ..common.problem import Queries
-from .periods import sums_by_period
+from .periods import FirstPeriod
 
 
 class CashFlow(NamedTuple):
@@ -81,45 +76,19 @@ class Funding:
     administration: float = 0
 
 
-def growth_over(model: Model, policies: Policies, today: Queries, state: int, period: float) -> Floats:
-    """Give for each member what 1 grows to over the period, at the interest of the member's `state`."""
-    to_own_rate = model.state_interest.to_own_rate[state] if model.state_interest else ONE
-    at_close = MeshEvaluator(policies, np.arange(policies.size), today.t + period)
-    growth = at_close.full(to_own_rate / model.discount)
-    for row in np.flatnonzero(~np.isfinite(growth))[:1].tolist():
-        cause = at_close.why_missing(to_own_rate / model.discount, (row,))
-        raise cause or ThieleError("there is no rate of interest for the whole period.", key="basis.interest")
-    return growth
+def first_period_flows(period: FirstPeriod, model: Model, chosen: Sequence[Flags]) -> tuple[Floats, Floats]:
+    """Give what 1 grows to for each member, and the flows by (choice, cash or the interest on it, member).
 
-
-def first_period_flows(
-    model: Model,
-    chosen: Sequence[Flags],
-    policies: Policies,
-    today: Queries,
-    weights: Floats,
-    growth: Floats,
-    period: float,
-) -> tuple[Floats, dict[int, ThieleError]]:
-    """Give the cash and the interest on it, by (choice, 2), of each choice of payments; and any errors.
-
-    Each of `chosen` flags some of the model's payments. `weights` and `growth` have a figure for each member.
+    Each of `chosen` flags some of the model's payments. The interest runs to the end of the `period`.
     """
 
     def column(flags: Flags) -> PaymentColumn:
         return lambda item: item.amount if flags[item.payment] else ZERO
 
-    def first_period(of: Model, columns: list[PaymentColumn], by: Floats) -> Floats:
-        sums = sums_by_period(of, columns, policies, today, by, np.zeros(policies.size, np.intp), period)
-        errors.update(sums.errors)
-        return sums.groups[0][:, 0] if 0 in sums.groups else np.zeros(len(columns))
-
-    errors: dict[int, ThieleError] = {}
     columns = [column(flags) for flags in chosen]
-    cash = first_period(model.in_cash, columns, weights)
-    present = [discounted(each, model.discount) for each in columns]
-    accumulated = first_period(model.at_one_rate, present, weights * growth)
-    return np.column_stack([cash, accumulated - cash]), errors
+    growth = 1 / period.discount(model, np.arange(period.policies.size))
+    cash, present = period.flows(model, columns, columns)
+    return growth, np.stack([cash, present * growth - cash], axis=1)
 
 
 def opening_position(

@@ -1,4 +1,4 @@
-"""Expected cash flows by accounting period, with each payment in the period whose accounts show it.
+"""The payments of one accounting period, with each payment in the period whose accounts show it.
 
 A period runs from where the reserve is read on one date to where it is read on the next. So it holds the
 payments in advance at its start, and the claims and payments in arrears at its end. A claim counts when it is
@@ -8,7 +8,6 @@ the term still holds it.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,34 +15,29 @@ from ...specs.arrays import Floats, Indices
 from ...specs.errors import ThieleError
 from ...specs.model import operations as ops
 from ...specs.model.evaluation import Policies
-from ...specs.model.expression import ONE, ZERO, Expr, T, field
-from ...specs.model.resolved import Model
+from ...specs.model.expression import ONE, ZERO, Expr, T, field, substitute
+from ...specs.model.resolved import Claim, Model
 from ..analysis.derived import PaymentColumn, PaymentItem, derive, is_single
-from ..analysis.periods import discounted, may_end_a_period
+from ..analysis.periods import may_end_a_period
+from ..common.evaluator import MeshEvaluator
 from ..common.problem import Queries
-from ..common.results import added
-from ..engine.cash_flows import project_book
+from ..engine.solve import present_values
 
 TODAY = field("<today>")
-"""Each policy's valuation date, in years since entry. A column given to `sums_by_period` may read it."""
+"""Each policy's valuation date, in years since its entry."""
+
+CLOSE = field("<closing date>")
+"""The last day of each policy's period, in years since its entry."""
 
 
-class PeriodSums(NamedTuple):
-    """Each group's expected sums by (column, period), and by position the errors of policies left out."""
-
-    groups: dict[int, Floats]
-    errors: dict[int, ThieleError]
+def last_day(model: Model) -> Expr:
+    """Give the time at which a policy ends, in years since its entry."""
+    return ops.least(model.term, model.last_due)
 
 
-class PeriodFlows(NamedTuple):
-    """One group's expected payments by (payment, period). Premiums are positive, like the other payments.
-
-    `cash` is undiscounted. `present_values` are on the valuation date, each discounted from the very day on
-    which it is paid, so that over all the periods they add up to the payment's present value.
-    """
-
-    cash: Floats
-    present_values: Floats
+def renumbered(queries: Queries, rows: Indices) -> Queries:
+    """Give the queries of these policies, which have one each, once the policies have been selected too."""
+    return replace(queries.select(rows), rows=np.arange(len(rows)))
 
 
 def ends_its_period(model: Model, item: PaymentItem) -> Expr:
@@ -51,76 +45,79 @@ def ends_its_period(model: Model, item: PaymentItem) -> Expr:
     if may_end_a_period(item):
         return ONE
     if is_single(item) and model.signs[item.payment] > 0:
-        return ops.equal(T, ops.least(model.term, model.last_due))
+        return ops.equal(T, last_day(model))
     return ZERO
 
 
-def payment_column(payment: int) -> PaymentColumn:
-    """Give the column that holds the payment with this position in `Model.payments`."""
-    return lambda item: item.amount if item.payment == payment else ZERO
+def clipped(model: Model, column: PaymentColumn, inside: bool) -> PaymentColumn:
+    """Give the part of a column that falls `inside` the period, or else the part that falls after it."""
+
+    def amount(item: PaymentItem) -> Expr:
+        if (whole := column(item)) is ZERO:
+            return ZERO
+        within = ops.choose(ends_its_period(model, item), ops.at_most(T, CLOSE), ops.less(T, CLOSE))
+        return ops.choose(within, whole) if inside else ops.choose(within, ZERO, whole)
+
+    return amount
 
 
-def sums_by_period(
-    model: Model,
-    columns: Sequence[PaymentColumn],
-    policies: Policies,
-    today: Queries,
-    weights: Floats,
-    groups: Indices,
-    length: float = 1,
-) -> PeriodSums:
-    """Add up any columns of a model's payments by group and by period of `length` years, in one projection.
+class FirstPeriod:
+    """Policies that are followed from `today` to their `closing` times, in years since each one's entry.
 
-    There is a query, a weight and a whole number of a group for each policy. The sums are undiscounted unless
-    a column discounts its own amounts, as `discounted` makes it do. Where states have their own interest,
-    give `model.in_cash` for cash or `model.at_one_rate` for present values. A group that pays nothing may be
-    absent.
+    `errors` gathers the cause, by position, for each policy that cannot be followed.
     """
-    elapsed = (T - TODAY) / length
-    on_closing_date = ops.equal(ops.floor(elapsed), ops.ceil(elapsed))
 
-    # A projection puts a whole date into the period that it starts, so what ends a period is kept apart.
-    def part(column: PaymentColumn, ending: bool) -> PaymentColumn:
-        def amount(item: PaymentItem) -> Expr:
-            if (whole := column(item)) is ZERO or (ends := ends_its_period(model, item)) is ZERO:
-                return ZERO if ending else whole
-            ends *= on_closing_date
-            return ops.choose(ends, whole) if ending else ops.choose(ends, ZERO, whole)
+    def __init__(self, policies: Policies, today: Queries, closing: Floats) -> None:
+        self.policies, self.today, self.closing = policies, today, closing
+        self.errors: dict[int, ThieleError] = {}
+        self._dated = policies.with_field(CLOSE.data, closing)
 
-        return amount
+    def solve(self, model: Model) -> Floats:
+        """Give today's values, by (payment, policy), of a model that may read `CLOSE`."""
+        values = present_values(model, self._dated, self.today)
+        self.errors = values.errors | self.errors
+        return values.payments
 
-    derived = derive(model, [part(column, ending) for ending in (False, True) for column in columns])
-    derived = replace(derived, claims=tuple(replace(claim, paid=T, periods=0) for claim in derived.claims))
-    dated = policies.with_field(TODAY.data, np.array(today.t, dtype=float))
-    values, flows = project_book(derived, dated, today, weights, groups, 1 / length)
-    sums = {}
-    for group, rows in flows.items():
-        within, ending = np.split(rows[:-1], 2)
-        sums[group] = added(within, ending[:, 1:])
-        sums[group][:, 0] += ending[:, 0]  # what is overdue, or matures, on the valuation date
-    return PeriodSums(sums, values.errors)
+    def flows(
+        self, model: Model, cash: Sequence[PaymentColumn], present: Sequence[PaymentColumn]
+    ) -> tuple[Floats, Floats]:
+        """Give the period's undiscounted totals of the columns `cash`, and today's values of `present`.
+
+        Each list has two columns or more, and each result is by (column, policy).
+        """
+        cash = [_in_cash(column, model.discount) for column in cash]
+        if model.state_interest is not None:
+            return self._within(model.in_cash, cash), self._within(model.at_one_rate, present)
+        both = self._within(model, [*cash, *present])
+        return both[: len(cash)], both[len(cash) :]
+
+    def _within(self, model: Model, columns: Sequence[PaymentColumn]) -> Floats:
+        derived = derive(model, [clipped(model, column, inside=True) for column in columns])
+        if not derived.reads_reserve:  # a reserve that is read rests on the later years too
+            derived = replace(derived, last_due=ops.least(model.last_due, ops.greatest(CLOSE, 0)))
+        return self.solve(derived)
+
+    def discount(self, model: Model, rows: Indices) -> Floats:
+        """Give the discount factors over the period of the policies at `rows`, which are all in one state.
+
+        They are at the interest of that state. A policy for which there is none gets an error, and 1.
+        """
+        discount = model.discount
+        if model.state_interest is not None:
+            discount /= model.state_interest.to_own_rate[int(self.today.state[0])]
+        at_close = MeshEvaluator(self.policies, rows, self.closing[rows])
+        factors = at_close.full(discount)
+        for place in np.flatnonzero(~np.isfinite(factors)).tolist():
+            unexplained = ThieleError("the interest does not reach the closing date. Extend it.")
+            self.errors.setdefault(int(rows[place]), at_close.why_missing(discount, (place,)) or unexplained)
+        return np.where(np.isfinite(factors), factors, 1)
 
 
-def flows_by_period(
-    model: Model, policies: Policies, today: Queries, weights: Floats, groups: Indices, length: float = 1
-) -> tuple[dict[int, PeriodFlows], dict[int, ThieleError]]:
-    """Give each group's cash and present values by payment and period, and the errors by position.
+def _in_cash(column: PaymentColumn, discount: Expr) -> PaymentColumn:
+    """Give the column whose present value is the undiscounted total of another."""
 
-    The arguments are those of `sums_by_period`. A policy that has an error is in neither.
-    """
-    cash = [payment_column(payment) for payment in range(len(model.payments))]
-    present = [discounted(column, model.discount) for column in cash]
-    if model.state_interest is None:
-        both, errors = sums_by_period(model, [*cash, *present], policies, today, weights, groups, length)
-        return {group: PeriodFlows(*np.split(rows, 2)) for group, rows in both.items()}, errors
-    values, errors = sums_by_period(model.at_one_rate, present, policies, today, weights, groups, length)
-    valued = np.where(np.isin(np.arange(len(weights)), list(errors)), 0, weights)
-    amounts, more = sums_by_period(model.in_cash, cash, policies, today, valued, groups, length)
-    if more.keys() - errors.keys():
-        valued[list(more)] = 0
-        values, _ = sums_by_period(model.at_one_rate, present, policies, today, valued, groups, length)
-    flows = {}
-    for group in amounts.keys() & values.keys():
-        pair = amounts[group], values[group]
-        flows[group] = PeriodFlows(*(added(one, 0 * other) for one, other in (pair, pair[::-1])))
-    return flows, more | errors
+    def amount(item: PaymentItem) -> Expr:
+        paid = item.paid if isinstance(item, Claim) else T
+        return ZERO if (cash := column(item)) is ZERO else cash / substitute(discount, {T: paid})
+
+    return amount

@@ -21,8 +21,8 @@ from ..common.results import added
 from ..common.run_stats import progress
 from ..common.state_graph import StateGraph
 from ..engine.cash_flows import project_book
-from ..engine.over_scenarios import open_scenarios
 from ..engine.solve import present_values
+from .periods import TODAY, last_day, renumbered
 from .stress_losses import StressedLives, StressValuer, undiscounted
 
 STAY_BANDS = (0, 1 / 12, 1 / 6, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 10, 20, np.inf)
@@ -32,7 +32,7 @@ _CELLS = 400_000  # valued at a time; a policy has one for each year, state and 
 # Shares of the most lives that a policy ever has in a state. Fewer than the first are not valued. Fewer than
 # the second may outlive a table without making the policy fail, as they may in a valuation.
 _NOBODY, _TOO_FEW_TO_FAIL = 1e-11, 1e-7
-_TODAY, _THEN = field("<today>"), field("<then>")
+_THEN = field("<then>")
 
 
 class RunOff(NamedTuple):
@@ -53,13 +53,10 @@ def projected_losses(
     """Work out each stress's loss and each volume afresh in every later year, for the lives expected then.
 
     `weights` multiply the policies of `today`, and nothing that counts is paid after their `horizon`. The
-    figures of year 0 are left at 0.
+    figures of year 0 are left at 0. No model may be a mean over scenarios.
     """
     model = models[0]
-    if open_scenarios(model, today.policies) is not None:
-        message = "capital in a later year would need scenarios within each scenario."
-        raise ThieleError(f'{message} Use "none", or follow one scenario.', key="run_off")
-    end = np.fmin(MeshEvaluator(today.policies).full(ops.least(model.term, model.last_due)), horizon)
+    end = np.fmin(MeshEvaluator(today.policies).full(last_day(model)), horizon)
     years = np.maximum(np.ceil(end - today.queries.t - 2 * SAME_DATE) - 1, 0).astype(np.intp) * (weights != 0)
     figures = {name: np.zeros(years.max(initial=0) + 1) for name in (*stresses, *measures)}
     errors: dict[int, ThieleError] = {}
@@ -115,9 +112,9 @@ def _expected_lives(
     """Find where the policies at `rows` are expected to be, after each of their whole `years`."""
     policy = np.repeat(rows, years)
     year = np.arange(len(policy)) - np.repeat(np.cumsum(years) - years, years) + 1
-    starts = replace(today.queries.select(policy), rows=np.arange(len(policy)))
+    starts = renumbered(today.queries, policy)
     then, policies = starts.t + year, today.policies.select(policy)
-    dated = policies.with_field(_TODAY.data, np.maximum(starts.t, 0)).with_field(
+    dated = policies.with_field(TODAY.data, np.maximum(starts.t, 0)).with_field(
         _THEN.data, np.maximum(then, 0)
     )
     counts = present_values(census.model, dated, starts)
@@ -148,7 +145,7 @@ class _Census:
         plain, graph = model.in_cash, StateGraph(model.family)
         paying = np.flatnonzero(graph.can_pay).tolist()
         # The first column is paid at once. It gives the others the size against which errors are judged.
-        payments = [StatePayment("", 0, state, ONE, Stage.ADVANCE, Dates(_TODAY), _TODAY) for state in paying]
+        payments = [StatePayment("", 0, state, ONE, Stage.ADVANCE, Dates(TODAY), TODAY) for state in paying]
         cells, width = [], 2  # the second column has the sign of premiums, and stays empty
 
         def column(state: int, amount: Expr) -> int:
@@ -157,7 +154,7 @@ class _Census:
             width += 1
             return width - 1
 
-        stay, arrived = T - ENTERED, ops.less(_TODAY, ENTERED)
+        stay, arrived = T - ENTERED, ops.less(TODAY, ENTERED)
         for state in paying:
             if not graph.reads_stay[state]:
                 cells.append((state, column(state, ONE), 0, 0.0, 0.0))
@@ -213,9 +210,6 @@ def projected_best_estimate(models: Sequence[Model], today: StressedLives, weigh
 
 def in_proportion(capital: float, best_estimate: Floats) -> Floats:
     """Run today's capital off in proportion to the best estimate by year, which must never be negative."""
-    if not np.isfinite(best_estimate).all():
-        message = "the best estimate of later years is not known, since it is a mean over scenarios."
-        raise ThieleError(f'{message} Use "none".', key="run_off")
     negative = np.flatnonzero(best_estimate < -1e-9 * np.abs(best_estimate).max())
     if len(negative) or not best_estimate[0] > 0:
         year = int(negative[0]) if len(negative) else 0

@@ -19,6 +19,7 @@ from ..common.evaluator import MeshEvaluator
 from ..common.problem import Queries
 from ..common.state_graph import StateGraph
 from ..engine.solve import present_values
+from .periods import renumbered
 
 # A rise of less than this share of a policy's present values is the solver's rounding, and selects nothing.
 _ROUNDING = 1e-9
@@ -40,8 +41,7 @@ class StressedLives:
         """Keep the lives at these rising positions."""
         if len(places) == len(self.queries):
             return self
-        queries = replace(self.queries.select(places), rows=np.arange(len(places)))
-        return type(self)(self.policies.select(places), queries)
+        return type(self)(self.policies.select(places), renumbered(self.queries, places))
 
     def with_field(self, name: str, values: Floats) -> Self:
         """Give the same lives with one more policy field."""

@@ -19,7 +19,8 @@ class Coverage:
     or a payment in it. `kinds` are those of the moves that have a rate or recur. `untagged` has the label of
     the spec, the key and the moves of each such transition that has no kind. `paying_kinds` has, for each
     contract with regular premiums, its label and the kinds of its moves. `traits` has the words "reserve" if
-    an amount reads one, "account" if there is one, and "stay" if a state reads it.
+    an amount reads one, "account" if there is one, "stay" if a state reads it, and "scenarios" if a value
+    is a mean over many paths.
     """
 
     chosen: set[str] = field(default_factory=set)

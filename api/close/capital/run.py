@@ -18,7 +18,6 @@ from ....specs.language.base import is_number
 from ....specs.language.regime import Margin, Regime
 from ....specs.resolve.regime_formulas import RegimeFormulas
 from ....specs.resolve.stresses import STRESSED
-from ...books.cluster import dispatcher
 from ...books.run import BookRun
 from ...books.spool import Spool
 from ...books.totals import BookSummary
@@ -35,17 +34,25 @@ from .result import Capital, CapitalDetails
 
 # Rows at a time. Each has a figure for every stress, and in an exact run-off for every year too.
 _ROWS = {"exact": 20_000, "proportional": 200_000, "none": 200_000}
-_MARGIN = "the risk margin"
+MARGIN = "the risk margin"
+_NESTED = (
+    "the capital of a later year would need scenarios within each scenario. Take the margin from a run on a "
+    "basis that has no paths, such as the central one."
+)
 
 
 @dataclass(frozen=True)
 class CapitalOptions:
-    """What `thiele.capital` takes beside the book."""
+    """What `thiele.capital` takes beside the book.
+
+    With `margin_only`, the stresses that the risk margin does not hold are skipped.
+    """
 
     regime: Regime
     run_off: RunOffMethod = "exact"
     assets: Any = None
     volumes: Mapping[str, float] = field(default_factory=dict)
+    margin_only: bool = False
 
     def __post_init__(self) -> None:
         if self.run_off not in get_args(RunOffMethod):
@@ -62,21 +69,24 @@ class CapitalOptions:
 
 
 class CapitalRun:
-    """A book that is open for its stresses. `height` is about its number of rows; `result` does the work."""
+    """A book that is open for its stresses. `result` does the work."""
 
     def __init__(self, book: DatedBook, options: CapitalOptions) -> None:
         self.book, self.options, self.regime = book, options, (regime := options.regime)
         self.formulas = RegimeFormulas(regime, default_registry())
         with recorded_warnings() as warned:
             self.interest = BookInterest(book)
-            obstacles = {name: self.interest.obstacle(stress) for name, stress in regime.stress.items()}
+            wanted = (
+                regime.beneath(regime.margin.of) if options.margin_only and regime.margin else regime.stress
+            )
+            obstacles = {n: self.interest.obstacle(each) for n, each in regime.stress.items() if n in wanted}
             self.names = [name for name, why in obstacles.items() if why is None]
             self.of_interest = [name for name in self.names if regime.stress[name].spot is not None]
             # What was asked for and cannot be had, with the reason.
             self.impossible = {f"the stress {name}": why for name, why in obstacles.items() if why}
             self.margin = None if options.run_off == "none" else regime.margin
             if self.margin is not None and self.interest.curve is None:
-                self.margin, self.impossible[_MARGIN] = None, self.interest.fault
+                self.margin, self.impossible[MARGIN] = None, self.interest.fault
             requests = {}
             for label, spec in book.specs.items():
                 with locate_errors(spec):
@@ -91,7 +101,7 @@ class CapitalRun:
         self.method: RunOffMethod = options.run_off if self.margin else "none"
         self.held = regime.beneath(self.margin.of) if self.margin else []
         analysis = StressAnalysis(self.method, frozenset(self.held))
-        self.run.outputs, self.height = replace(self.run.outputs, analysis=analysis), self.run.height
+        self.run.outputs = replace(self.run.outputs, analysis=analysis)
 
     def result(self, keep: bool | Spool = True) -> Capital:
         """Value and stress the book, and total the results.
@@ -100,12 +110,14 @@ class CapitalRun:
         """
         losses = BookLosses(self.names, keep)
         with recorded_warnings() as warned:
-            for results in self.run.values(dispatcher(self.book.scheduler), _ROWS[self.method]):
+            for results in self.book.values(self.run, _ROWS[self.method]):
                 losses.add(results)
             summary = self.run.outcome()
             if not summary.valued:
                 row, name, cause = losses.rejected().row(0)
                 raise ThieleError(f"no policy can be valued in every stress. Row {row}, id {name}: {cause}")
+            if self.margin is not None and "scenarios" in losses.coverage.traits:
+                self.margin, self.method, self.impossible[MARGIN] = None, "none", _NESTED
             messages = [f"{what} is left out: {why}" for what, why in self.impossible.items()]
             for message in (*messages, *losses.coverage.warnings(self.book.specs)):
                 warnings.warn(message, ThieleWarning, stacklevel=2)
@@ -131,7 +143,7 @@ class CapitalRun:
             held = (by_year | self.formulas.totals(by_year, self.margin.of))[self.margin.of][:-1]
             run_off = self._run_off(self.margin, held)
         left_out = list(
-            dict.fromkeys([*self.impossible, *([] if self.margin else [_MARGIN]), *regime.left_out])
+            dict.fromkeys([*self.impossible, *([] if self.margin else [MARGIN]), *regime.left_out])
         )
         cited = {**regime.stress, **regime.total, **regime.volume}
         doubts = {name: each.unconfirmed for name, each in cited.items() if today.get(name)}

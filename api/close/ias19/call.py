@@ -18,7 +18,7 @@ from ...provenance.provenance import Provenance
 from ...provenance.recorded_warnings import recorded_warnings
 from ..dated_books import DatedBook, period_between
 from .changes import KINDS, PlanChanges, stated_kinds
-from .obligations import ValuedMembers, value_closing, value_opening, value_step
+from .obligations import LEFT_OUT, ValuedMembers, value_closing, value_opening, value_step
 from .result import PensionAccounts
 
 if TYPE_CHECKING:
@@ -33,8 +33,8 @@ _TERMS_AFTER = {
 
 
 def ias19(
-    opening: tuple[Any, Any],
-    closing: tuple[Any, Any],
+    opening: tuple[Any, Any] | DatedBook,
+    closing: tuple[Any, Any] | DatedBook,
     assets: tuple[float, float],
     contributions: float | None = None,
     ceiling: tuple[float | None, float | None] | float | None = None,
@@ -92,8 +92,13 @@ def ias19(
             first, share_of_cost = replace(first, fields={**first.fields, _COST_YEARS: years}), 1
         elif years != 1:
             notes.append(f"The service cost is {years:.4g} times the year's {service_cost}.")
-        position, opening_members = value_opening(first, years, obligation, service_cost, share_of_cost)
+        # A member who was in only one of the valuations would pass for a gain or a loss from experience.
         closing_members = value_closing(last, obligation)
+        position, opening_members = value_opening(
+            first, years, obligation, service_cost, share_of_cost, closing_members.failed
+        )
+        if opening_members.failed:
+            closing_members = value_closing(last, obligation, opening_members.failed)
         steps = _steps(last, plans, obligation, closing_members)
         rejected = _rejected({"opening": opening_members, "closing": closing_members})
         summaries = opening_members.summary, closing_members.summary
@@ -103,7 +108,7 @@ def ias19(
         names = {"classify": classify, "obligation": obligation, "service_cost": service_cost}
         return PensionAccounts(
             lines=account_lines(position, steps, funding),
-            changes=_changes_frame(plans, spec_column),
+            changes=_changes_frame(plans, last.spec_column),
             discount_rate=(1 + position.rate) ** (1 / years) - 1,
             period=years,
             rejected=rejected,
@@ -188,11 +193,12 @@ def _rejected(valuations: Mapping[str, ValuedMembers]) -> "pl.DataFrame":
     import polars as pl
 
     for name, members in valuations.items():
-        if count := len(members.rejected):
-            _, member, cause = members.rejected.row(0)
+        if len(failed := members.rejected.filter(pl.col("cause") != LEFT_OUT)):
+            _, member, cause = failed.row(0)
+            effect = "Both obligations leave them out." if members.failed else "The experience line is wrong."
             message = (
-                f"the {name} obligation leaves out {count:,} of the rows, which could not be valued, and so "
-                f"the experience line is wrong too. The first is {show(member)}: {cause}"
+                f"{len(failed):,} of the {name} rows could not be valued. {effect} "
+                f"The first is {show(member)}: {cause}"
             )
             warnings.warn(message, ThieleWarning, stacklevel=3)
     frames = [

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -10,9 +10,10 @@ import numpy as np
 from ....solvers.close.pension_accounts import (
     OpeningPosition,
     first_period_flows,
-    growth_over,
     opening_position,
 )
+from ....solvers.close.periods import FirstPeriod, renumbered
+from ....solvers.engine import working_on
 from ....specs.arrays import Floats
 from ....specs.errors import ThieleError, ThieleWarning, show, suggest
 from ...books.chunk_values import ChunkAnalysis, ChunkResults
@@ -28,25 +29,45 @@ if TYPE_CHECKING:
 MEMBER_CONTRIBUTIONS = "member_contributions"
 """The name or the tag of a premium that members pay."""
 
-_LEFT_OUT = "left out of the closing valuation"
+LEFT_OUT = "it is left out, since it cannot be valued on the other date."
 
 
 class ValuedMembers(NamedTuple):
-    """The total `obligation` of a file of members, its run's `summary`, and the `rejected` rows."""
+    """The total `obligation` of a file of members, its run's `summary`, and the `rejected` rows.
+
+    `failed` has the ids of the members who could not be valued, and is empty if the file has no ids.
+    """
 
     obligation: float
     summary: BookSummary
     rejected: "pl.DataFrame"
+    failed: tuple[str, ...]
 
 
 @dataclass(frozen=True)
-class _FirstPeriod:
+class _LeaveOut:
+    """Rejects the rows with these numbers in the file and, if the file has ids, those with these `ids`."""
+
+    rows: tuple[int, ...] = ()
+    ids: tuple[str, ...] = ()
+
+    def __call__(self, specs: SpecsByLabel, chunk: Chunk) -> None:
+        listed = np.isin(chunk.rows.lines, self.rows)
+        if self.ids and specs.id is not None:
+            listed |= chunk.ids.is_in(self.ids).fill_null(False).to_numpy()
+        chunk.reject(np.flatnonzero(listed & chunk.valid), LEFT_OUT)
+
+
+@dataclass(frozen=True)
+class _OpeningAnalysis:
     """For a chunk: what 1 grows to for each valid member, and the expected flows by (flow, 2)."""
 
     period: float
+    leave_out: _LeaveOut
 
     def __call__(self, specs: SpecsByLabel, chunk: Chunk) -> tuple[Floats, Floats]:
-        growth, flows = np.ones(chunk.size), np.zeros((2, 2))
+        self.leave_out(specs, chunk)
+        growth, flows = np.ones(chunk.size), np.zeros((2, 2, chunk.size))
         for label, (places, cohort) in zip(chunk.labels, chunk.cohorts, strict=True):
             model, today = cohort.plan.model, cohort.today()
             labels = [(name, model.labels[name]) for name in model.payments]
@@ -59,41 +80,31 @@ class _FirstPeriod:
                 bool,
             )
             weights = cohort.fixed(cohort.plan.count) * cohort.fixed(cohort.plan.factor)
-            # A member who fails here is left out, and the others are projected again.
-            while len(rows := np.flatnonzero(chunk.valid[places])):
-                policies = cohort.policies.select(rows)
-                queries = replace(today.select(rows), rows=np.arange(len(rows)))
-                with locate_errors(specs.lines[label].request.spec):
-                    own = growth_over(model, policies, queries, cohort.plan.state, self.period)
-                    expected, errors = first_period_flows(
-                        model, [is_benefit, is_members], policies, queries, weights[rows], own, self.period
-                    )
-                if not errors:
-                    growth[places[rows]] = own
-                    flows += expected
-                    break
-                chunk.reject_each(places[rows], errors)
-        return growth[chunk.valid], flows
-
-
-@dataclass(frozen=True)
-class _LeaveOut:
-    """Rejects the rows with these numbers in the file."""
-
-    rows: tuple[int, ...]
-
-    def __call__(self, specs: SpecsByLabel, chunk: Chunk) -> None:
-        chunk.reject(np.flatnonzero(np.isin(chunk.rows.lines, self.rows)), _LEFT_OUT)
+            line = specs.lines[label]
+            if len(rows := np.flatnonzero(chunk.valid[places])):
+                closing = today.t[rows] + self.period
+                period = FirstPeriod(cohort.policies.select(rows), renumbered(today, rows), closing)
+                with locate_errors(line.request.spec), working_on("cashflows", label):
+                    growth[places[rows]], own = first_period_flows(period, model, [is_benefit, is_members])
+                flows[..., places[rows]] = own * weights[rows]
+                chunk.reject_each(places[rows], line.layout.named(period.errors))
+        return growth[chunk.valid], flows[..., chunk.valid].sum(axis=-1)
 
 
 def value_opening(
-    book: DatedBook, period: float, obligation: str, service_cost: str, share_of_cost: float
+    book: DatedBook,
+    period: float,
+    obligation: str,
+    service_cost: str,
+    share_of_cost: float,
+    without: tuple[str, ...],
 ) -> tuple[OpeningPosition, ValuedMembers]:
-    """Value the opening members, and project them over the period.
+    """Value the opening members `without` those of some ids, and project them over the period.
 
     `obligation` and `service_cost` name figures, and the period bears `share_of_cost` of the second.
     """
-    (obligations, costs), analysed, members = _run(book, _FirstPeriod(period), [obligation, service_cost])
+    analysis = _OpeningAnalysis(period, _LeaveOut(ids=without))
+    (obligations, costs), analysed, members = _run(book, analysis, [obligation, service_cost])
     growth, flows = zip(*analysed, strict=True)
     position = opening_position(
         obligations, costs * share_of_cost, np.concatenate(growth), np.sum(flows, axis=0)
@@ -101,9 +112,12 @@ def value_opening(
     return position, members
 
 
-def value_closing(book: DatedBook, obligation: str) -> ValuedMembers:
-    """Value the closing members on the closing specs. `obligation` names a figure."""
-    return _run(book, None, [obligation])[2]
+def value_closing(book: DatedBook, obligation: str, without: tuple[str, ...] = ()) -> ValuedMembers:
+    """Value the closing members on their own specs, `without` those of some ids.
+
+    `obligation` names a figure.
+    """
+    return _run(book, _LeaveOut(ids=without), [obligation])[2]
 
 
 def value_step(book: DatedBook, obligation: str, closing: ValuedMembers, terms: str) -> float:
@@ -127,7 +141,7 @@ def value_step(book: DatedBook, obligation: str, closing: ValuedMembers, terms: 
 
 
 def _run(
-    book: DatedBook, analysis: ChunkAnalysis | None, figures: Sequence[str]
+    book: DatedBook, analysis: ChunkAnalysis, figures: Sequence[str]
 ) -> tuple[list[Floats], list[tuple[Floats, Floats]], ValuedMembers]:
     """Give each figure by valued member, the analysis of each chunk, and the totals."""
     import polars as pl
@@ -139,9 +153,15 @@ def _run(
         columns.append([_figure(results, name) for name in figures])
         analysed.append(results.analysed)
         rejected.append(results.rejected)
-    summary = run.outcome()
+    summary, left_out = run.outcome(), pl.concat(rejected)
+    if not summary.valued:
+        row, member, cause = left_out.row(0)
+        message = f"no member can be valued on both dates. For {show(member)}: {cause}"
+        raise ThieleError(message, file=run.file.name, line=row)
+    ids = left_out.filter(pl.col("cause") != LEFT_OUT, pl.col("id") != "")["id"]
+    failed = () if run.specs.id is None else tuple(ids)
     by_member = [np.concatenate(parts) for parts in zip(*columns, strict=True)]
-    return by_member, analysed, ValuedMembers(float(by_member[0].sum()), summary, pl.concat(rejected))
+    return by_member, analysed, ValuedMembers(float(by_member[0].sum()), summary, left_out, failed)
 
 
 def _figure(results: ChunkResults, name: str) -> Floats:

@@ -51,7 +51,11 @@ class Ifrs17Accounts(WritableResult):
         self.policies = no_policies if given.policies is None else given.policies
         no_rows = pl.DataFrame(schema={"row": pl.Int64, "id": text, "cause": text})
         self.rejected = no_rows if given.rejected is None else given.rejected
-        members = dict(self.policies.group_by("group").agg(pl.col("id").str.join(",")).iter_rows())
+        members = dict(
+            self.policies.group_by("group")
+            .agg(pl.col("id").unique(maintain_order=True).str.join(","))
+            .iter_rows()
+        )
         rows = [
             {"group": name, "held": close.closing.method.held, "approach": close.closing.method.approach}
             | {column: float(figure) + 0.0 for column, figure in _figures(close).items()}

@@ -1,10 +1,8 @@
 """The groups of a book of policies, from one pass over its file."""
 
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from ....solvers.close.ifrs17.expected_risk import MONTHS_AHEAD
 from ....solvers.close.ifrs17.flows import Item
@@ -27,9 +25,6 @@ from .state import CloseState
 
 _LONGEST_PERIOD = 1.05  # years
 
-ProgressBar = Callable[[int], AbstractContextManager[Any]]
-"""Shows the progress of a pass over so many rows, for as long as it is entered."""
-
 
 class BookClose:
     """The reading of a `book` for one close, which follows `previous` or is the first if that is None.
@@ -45,9 +40,8 @@ class BookClose:
         previous: CloseState | None,
         period: float | None,
         retrospective: bool,
-        bar: ProgressBar,
     ) -> None:
-        self.book, self.previous, self.retrospective, self.bar = book, previous, retrospective, bar
+        self.book, self.previous, self.retrospective = book, previous, retrospective
         self.day, self.notes = book.valuation_date, list[str]()
         self.before = before = previous or CloseState(membership=Membership(began=self.day))
         self.products = tuple(dict.fromkeys(spec.product for spec in book.specs.values()))
@@ -116,16 +110,14 @@ class BookClose:
         run.totals.outputs = run.outputs
         self.sums: dict[SumsKey, GroupSums] = {}
         policies, rejected, done = [], [], 0
-        with self.bar(run.height):
-            for results in self.book.values(run):
-                for key, sums in results.analysed.sums.items():
-                    self.sums.setdefault(key, GroupSums()).add(sums)
-                policies += [
-                    rows.with_columns(pl.col("row").cast(pl.Int64) + done)
-                    for rows in results.analysed.policies
-                ]
-                rejected.append(results.rejected)
-                done += results.size
+        for results in self.book.values(run):
+            for key, sums in results.analysed.sums.items():
+                self.sums.setdefault(key, GroupSums()).add(sums)
+            policies += [
+                rows.with_columns(pl.col("row").cast(pl.Int64) + done) for rows in results.analysed.policies
+            ]
+            rejected.append(results.rejected)
+            done += results.size
         self.summary, self.rejected = run.outcome(), pl.concat(rejected)
         if not self.summary.valued:
             row, _, cause = self.rejected.row(0)
@@ -159,6 +151,7 @@ class BookClose:
         elif policies.is_empty():
             raise ThieleError("no policy is in force, so there is nothing to recognise. Check the durations.")
         new = policies.filter(policies["known_entry"].is_null())
+        fit.check_one_group(new)
         data, balances = self._groups()
         self._remark(has_balances)
         issued = {name: own.closing for name, own in data.items() if not own.method.held}

@@ -11,6 +11,7 @@ from ....solvers.close.ifrs17.contracts import AccountedContract
 from ....solvers.close.ifrs17.expected_risk import MONTHS_AHEAD
 from ....solvers.close.ifrs17.projection import GroupSums, ValuedPolicies, project_groups
 from ....solvers.close.ifrs17.transition import balances_in_force
+from ....solvers.close.periods import renumbered
 from ....solvers.engine import Queries, working_on
 from ....specs.arrays import Flags, Floats, Indices
 from ....specs.errors import ThieleError
@@ -18,7 +19,7 @@ from ....specs.model.evaluation import Policies
 from ....specs.model.expression import ONE, SAME_DATE
 from ...books.chunks import Chunk, SpecsByLabel
 from ...policy.cohort import Cohort, locate_errors
-from .membership import COHORT, PROFITABILITY, SEPARATOR, Membership
+from .membership import COHORT, PROFITABILITY, SEPARATOR, USUAL_GROUPS, Membership
 from .plans import AccountsRequest
 
 if TYPE_CHECKING:
@@ -135,6 +136,8 @@ class _CohortAccounts:
         self.from_entry = issued_earlier & (self.duration <= close.period + _DAY) & (close.period > 0)
         self.late = issued_earlier & ~self.from_entry & self.in_force
         self.from_past = self.late & close.retrospective
+        for row in np.flatnonzero((rows["id"].fill_null("") == "").to_numpy()).tolist():
+            self.errors[row] = ThieleError("the id is empty, so no later close could find it. Give it one.")
         self.given = close.given_risk.get(label)
         self.given_ra = np.zeros(len(rows))
         if self.given is not None:
@@ -169,7 +172,7 @@ class _CohortAccounts:
         values, rows = np.zeros((2, len(chosen))), np.flatnonzero(chosen)
         if len(rows):
             contract = self.accounts.contracts[treaty]
-            pv, ra, errors = contract.values(self._policies(queries).select(rows), _selected(queries, rows))
+            pv, ra, errors = contract.values(self._policies(queries).select(rows), renumbered(queries, rows))
             values[:, rows] = np.array([pv, ra]) * self.weights[rows]
             values[1, rows] += 0 if treaty else self.given_ra[rows]
             self._note(rows, errors)
@@ -226,7 +229,7 @@ class _CohortAccounts:
         shape = self.given and (self.given.left if queries is self.today else np.ones(MONTHS_AHEAD + 1))
         book = ValuedPolicies(
             self._policies(queries).select(rows),
-            _selected(queries, rows),
+            renumbered(queries, rows),
             self.weights[rows],
             groups[rows],
             pv=values[0, rows],
@@ -255,8 +258,8 @@ class _CohortAccounts:
         if len(rows := np.flatnonzero(chosen & self.from_past)):
             left, errors = balances_in_force(
                 contract,
-                (self.as_entered.select(rows), _selected(self.entry, rows)),
-                (self.cohort.policies.select(rows), _selected(self.today, rows)),
+                (self.as_entered.select(rows), renumbered(self.entry, rows)),
+                (self.cohort.policies.select(rows), renumbered(self.today, rows)),
                 -then.sum(axis=0)[rows] / np.where(self.weights == 0, 1, self.weights)[rows],
                 self.request.terms.discount_units,
             )
@@ -274,7 +277,7 @@ class _CohortAccounts:
 
         membership, entry = self.close.membership, self.close.elapsed - self.duration
         worked_out: dict[str, Callable[[], pl.Series]] = {
-            PROFITABILITY: lambda: pl.Series(["profitable", "onerous"]).gather(onerous.astype(np.intp)),
+            PROFITABILITY: lambda: pl.Series(USUAL_GROUPS).gather(onerous.astype(np.intp)),
             COHORT: lambda: membership.cohorts(-self.duration if self.close.day else entry, self.close.day),
         }
         parts = [
@@ -285,8 +288,3 @@ class _CohortAccounts:
         rows = self.rows.with_columns(name=pl.concat_str(labels, separator=SEPARATOR), entry=pl.Series(entry))
         rows = rows.with_columns(group=pl.col("group").fill_null(membership.groups_of(rows["name"], entry)))
         return rows.select("row", "id", "group", "name", "entry", "known_entry")
-
-
-def _selected(queries: Queries, rows: Indices) -> Queries:
-    """The queries of these policies, once the policies have been selected too."""
-    return replace(queries.select(rows), rows=np.arange(len(rows)))

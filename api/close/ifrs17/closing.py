@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from os import PathLike, fspath
 from pathlib import Path
@@ -20,13 +19,17 @@ from ...provenance.recorded_warnings import recorded_warnings
 from ..dated_books import DatedBook
 from . import fit
 from .accounts import Ifrs17Accounts
-from .books import BookClose, ProgressBar
+from .books import BookClose
 from .figures import BALANCES, FigureTable, actuals_by_group, actuals_table, balances_by_group
 from .inputs import CloseInputs
 from .state import CloseState, read_state, state_as_json
 from .tables import table_inputs
 
 RETROSPECTIVE = "retrospective"
+_NO_CONFIDENCE_LEVEL = (
+    "The risk adjustment's confidence level (paragraph 119) is not worked out. It rests on how uncertain the "
+    "assumptions are, which the inputs do not say."
+)
 
 
 @dataclass(frozen=True)
@@ -81,14 +84,14 @@ def ifrs17(
     return close_book(book, options)
 
 
-def close_book(book: DatedBook, options: CloseOptions, bar: ProgressBar = nullcontext) -> Ifrs17Accounts:
-    """Do the work of `ifrs17` for a book whose specs are loaded. `bar` shows the progress of its rows."""
+def close_book(book: DatedBook, options: CloseOptions) -> Ifrs17Accounts:
+    """Do the work of `ifrs17` for a book whose specs are loaded."""
     _refuse(
         "new_business", options.new_business, "a book's new contracts are known by their ids. Add them to it"
     )
     with recorded_warnings() as warned:
         close = _Close(options)
-        reading = BookClose(book, options.by, close.previous, options.period, close.retrospective, bar)
+        reading = BookClose(book, options.by, close.previous, options.period, close.retrospective)
         given = reading.inputs(options.admit_late, close.balances is not None)
         return close.accounts(given, warned, book.provenance(given.inputs))
 
@@ -183,6 +186,8 @@ class _Close:
                 raise ThieleError(
                     f"the figures of the group {show(name)} are too large to hold. Check its amounts."
                 )
+        if any(close.closing.estimate.ra for close in closes.values()):
+            given.notes.append(_NO_CONFIDENCE_LEVEL)
         groups = {name: close.closing for name, close in closes.items()}
         state = CloseState(groups, given.membership, elapsed, given.day, given.by, given.products)
         return Ifrs17Accounts(

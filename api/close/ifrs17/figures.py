@@ -11,7 +11,7 @@ from ....specs.arrays import Floats
 from ....specs.errors import ThieleError, at_key, show, suggest
 from ....specs.files import Reader
 from ....specs.language.sources import FileOptions
-from .membership import SEPARATOR
+from .membership import SEPARATOR, USUAL_GROUPS
 
 if TYPE_CHECKING:
     import polars as pl
@@ -120,6 +120,11 @@ def actuals_by_group(
             raise table.error(
                 f"no row has the year {wanted}, which is being closed. Correct that column, or remove it."
             )
+    # A ledger may list both of the usual groups, though no contract has ever been in one.
+    amounts = [np.nan_to_num(cells) for name, cells in table.numbers.items() if name != "year"]
+    for row, name in enumerate(table.words.get("group", ())):
+        if name in USUAL_GROUPS and name not in held and not any(cells[row] for cells in amounts):
+            rows = [other for other in rows if other != row]
     figures = (
         _ledger_totals(table, held, rows, members) if "id" in table.words else table.by_group(held, rows)
     )

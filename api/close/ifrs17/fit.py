@@ -75,6 +75,19 @@ def check_members(policies: "pl.DataFrame", previous: CloseState, period: float,
         )
 
 
+def check_one_group(new: "pl.DataFrame") -> None:
+    """Refuse `new` rows that share an id, and so are one contract, but would be in different groups."""
+    placed = new.select("id", "group").unique(maintain_order=True)
+    if len(split := placed.filter(placed["id"].is_duplicated())):
+        groups = " and ".join(split.filter(id=split["id"][0])["group"])
+        raise ThieleError(
+            f"the rows with the id {show(split['id'][0])} fall into the groups {groups}, but a contract is "
+            "known by its id and has one group. Give each row its own id, or group by a column on which they "
+            "agree.",
+            key="by",
+        )
+
+
 def check_methods(previous: CloseState, data: Mapping[str, GroupData]) -> None:
     """Refuse a group whose approach has changed, and warn of a change in another accounting policy."""
     for name in (name for name in data if name in previous.groups):

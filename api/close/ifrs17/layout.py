@@ -12,6 +12,7 @@ from ...display.description import (
     WaterfallStep,
     in_words,
 )
+from ...output.documents.cells import SHEET_ROWS
 
 if TYPE_CHECKING:
     import polars as pl
@@ -83,7 +84,9 @@ def describe(
     }
     details |= {"Policies": policies, "Rejected": rejected}
     tables += [
-        ResultTable(title, rows, _WORDS, workbook_only=True) for title, rows in details.items() if len(rows)
+        ResultTable(title, rows, _WORDS, workbook_only=True)
+        for title, rows in details.items()
+        if 0 < len(rows) <= SHEET_ROWS
     ]
     span = f"The period is {period * 12:.4g} months." if period else "This is the first close."
     data = {

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 PROFITABILITY, COHORT = "profitability", "cohort"
 """The names that `by` may give beside the file's columns. A column of the same name prevails."""
 
+USUAL_GROUPS = ("profitable", "onerous")
 SEPARATOR = "/"
 _SAME_DAY = 1e-6  # years
 _LAST_DAY = 1e-4  # years, by which a year that starts at a month's end is moved to hold its own last day
@@ -75,4 +76,5 @@ class Membership:
             start = max(first, -1.0)  # a group of older contracts takes no new ones
             on_whole_month = abs(start * 12 - round(start * 12)) < _SAME_DAY
             opened.setdefault(name, start + _LAST_DAY * (from_month_end and on_whole_month))
-        return Membership(pl.concat([self.members, new.select(self.members.columns)]), opened, self.began)
+        contracts = new.select(self.members.columns).unique("id", keep="first", maintain_order=True)
+        return Membership(pl.concat([self.members, contracts]), opened, self.began)

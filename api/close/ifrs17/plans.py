@@ -13,7 +13,7 @@ from ....solvers.close.ifrs17.groups import Method
 from ....specs.errors import ThieleError, at_key
 from ....specs.language.ifrs17 import AccountingChoices, Ifrs17Terms, RiskAdjustment
 from ....specs.language.spec import Spec
-from ....specs.model.expression import ENTRY, SCENARIO, TIME, ZERO, Expr
+from ....specs.model.expression import ENTRY, SCENARIO, TIME, ZERO, Expr, T, substitute
 from ....specs.resolve.fields import Fields
 from ....specs.resolve.names import NamedAccount, mentions
 from ....specs.resolve.parts import resolve_part
@@ -21,6 +21,7 @@ from ...books.reserve_floors import FlooredRequest
 from ...policy.cohort import ValuationPlan
 
 _RISK_BASIS = "risk"
+_JUST_AFTER = 1e-7  # years
 
 
 def terms_of(spec: Spec) -> Ifrs17Terms:
@@ -125,6 +126,9 @@ class AccountsRequest(FlooredRequest):
         units = scope.quantity("sum_assured" if written is None else written, key)
         if ENTRY in units.reads:
             raise ThieleError("coverage units cannot read the stay. Use the policy's own times.", key=key)
+        if plan.resolution.contract.accounts or plan.resolution.spec.accounts:
+            # A balance on a date lacks that day's premium, so a new fund would have no cover for a year.
+            units = substitute(units, {T: T + _JUST_AFTER})
         names = self.terms.coverage_states
         states = [plan.resolution.state_number(name, "ifrs17.coverage_states") for name in names or ()]
         return CoverageUnits.of(plan.model, units, None if names is None else states)

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from ....solvers.close import run_off
 from ....solvers.close.ifrs17.expected_risk import MONTHS_AHEAD
 from ....specs.errors import ThieleError, at_key, show
 from ...policy.cohort import locate_errors
 from ..capital.call import find_regime
-from ..capital.run import CapitalOptions, CapitalRun
+from ..capital.run import MARGIN, CapitalOptions, CapitalRun
 from ..dated_books import DatedBook
 from .chunk_sums import GivenRisk
 from .plans import AccountsRequest
@@ -59,7 +60,8 @@ def cost_of_capital(
             regime = regime.model_copy(update={"margin": regime.margin.model_copy(update={"cost": cost})})
         gross = {label: book.specs[label].model_copy(update={"treaties": ()}) for label in labels}
         given |= dict.fromkeys(
-            labels, _risk_margin(CapitalRun(replace(book, specs=gross), CapitalOptions(regime)))
+            labels,
+            _risk_margin(CapitalRun(replace(book, specs=gross), CapitalOptions(regime, margin_only=True))),
         )
         notes.append(
             f"The risk adjustment is the risk margin of {regime.name}, gross of reinsurance. It is shared "
@@ -73,18 +75,25 @@ def _risk_margin(run: CapitalRun) -> GivenRisk:
 
     capital, margin, curve = run.result(), run.margin, run.interest.curve
     if capital.risk_margin is None or capital.run_off is None or margin is None or curve is None:
-        raise ThieleError(f"there is no cost of capital: {run.interest.fault}", key="ifrs17.risk_adjustment")
+        raise ThieleError(
+            f"there is no cost of capital: {run.impossible[MARGIN]}", key="ifrs17.risk_adjustment"
+        )
     total, losses = capital.risk_margin, capital.policies
-    assert losses is not None
     stresses = [name for name in run.held if name in run.names and name in losses.columns]
     sizes = np.zeros(len(losses))
     for name in stresses:
         sizes = np.hypot(sizes, np.maximum(losses[name].fill_null(0).to_numpy(), 0))
     sizes = sizes if sizes.any() else sizes + 1
     shares = losses.select("id").with_columns(ra=pl.Series(total * sizes / np.sum(sizes)))
+    shares = shares.with_columns(pl.col("ra").mean().over("id"))  # the rows of one contract are in one group
     amounts = pl.concat([shares, capital.rejected.select("id", "cause")], how="diagonal").unique(
         "id", keep="first"
     )
-    first_cost = margin.cost * run.formulas.weights(np.zeros(1))[0] * capital.run_off["scr"][0]
-    after_a_year = 1 / curve.basic.discount(1) - first_cost / total if total else 0.0
+    # A year on, the regime's weights count from that date, so the margin is not just today's less its cost.
+    later = capital.run_off["scr"].to_numpy()[1:]
+    weights = run.formulas.weights(np.arange(len(later), dtype=float))
+    costs = (
+        run_off.cost_of_capital(later, margin.cost, weights, curve.basic.rolled(1)) if later.any() else later
+    )
+    after_a_year = costs.sum() / total if total else 0.0
     return GivenRisk(amounts, np.maximum(1 + (after_a_year - 1) * np.arange(MONTHS_AHEAD + 1) / 12, 0))

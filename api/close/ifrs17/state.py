@@ -1,5 +1,6 @@
 """What one close leaves for the next, and its file: JSON with a version, which every later release opens."""
 
+import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
@@ -106,6 +107,7 @@ class _SavedState(Frozen):
     opened: dict[str, float]
     groups: dict[str, _SavedGroup]
     members: _SavedMembers
+    checksum: str | None = None
 
     @model_validator(mode="after")
     def _members_fit(self) -> Self:
@@ -131,7 +133,15 @@ def state_as_json(state: CloseState) -> bytes:
         "groups": {name: _group_as_data(group) for name, group in state.groups.items()},
         "members": state.membership.members.to_dict(as_series=False),
     }
+    data["checksum"] = _checksum(json.dumps(data))
     return json.dumps(data, allow_nan=False, separators=(",", ":")).encode() + b"\n"
+
+
+def _checksum(text: str | bytes) -> str:
+    """Digest the data of a JSON object, less any checksum, whatever its layout and the order of its keys."""
+    data = json.loads(text, parse_int=float)
+    data.pop("checksum", None)
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()
 
 
 def _group_as_data(group: Group) -> dict[str, Any]:
@@ -159,7 +169,7 @@ def read_state(path: Path) -> CloseState:
 
     way_out = "Give the file that the last close saved, as it was written."
     try:
-        data = json.loads(path.read_bytes())
+        data = json.loads(content := path.read_bytes())
     except OSError as error:
         raise ThieleError(f"cannot be read: {error.strerror or error}. {way_out}", file=path) from None
     except (ValueError, RecursionError):
@@ -172,13 +182,17 @@ def read_state(path: Path) -> CloseState:
         message = (
             f"this has the format's version {show(data.get('version'))}, and this release reads {VERSION}."
         )
-        raise ThieleError(f"{message} Upgrade Thiele.", file=path)
+        is_newer = isinstance(data.get("version"), int) and data["version"] > VERSION
+        raise ThieleError(f"{message} {'Upgrade Thiele.' if is_newer else way_out}", file=path)
     try:
         saved = validate(_SavedState, data)
         groups = {name: _group(group) for name, group in saved.groups.items()}
     except ThieleError as error:
         fault = ": ".join(filter(None, (error.key, error.message.split(". ")[0].rstrip("."))))
         raise ThieleError(f"the saved close is damaged ({fault}). {way_out}", file=path) from None
+    if saved.checksum is not None and saved.checksum != _checksum(content):
+        message = f"this has been changed since it was saved. {way_out}"
+        raise ThieleError(f"{message} If the change was meant, remove the key checksum.", file=path)
     members = pl.DataFrame(dict(saved.members), schema=no_members().schema)
     membership = Membership(members, saved.opened, saved.first_date)
     return CloseState(groups, membership, saved.elapsed, saved.valuation_date, saved.by, saved.products)

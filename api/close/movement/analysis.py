@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from .chunk_work import CEDED, EXPECTED_EXITS, GROSS, OpeningWork
 from .exits import ExitReader, ExitRecord
 from .matching import MatchedBook, column_or_zeros
 from .result import SUBTOTALS, Movement, MovementRecord
-from .runs import ClosingRuns, FinishedRun, Progress, run_book
+from .runs import ClosingRuns, FinishedRun, run_book
 
 if TYPE_CHECKING:
     import polars as pl
@@ -57,17 +57,15 @@ def movement(
     `period` is the years between the valuations, unless both specs have a valuation date. `spec_column`,
     `scheduler` and `basis` are as for `value_portfolio`, and serve both valuations.
     """
-    books = (
+    first, last = (
         DatedBook.of_pair(pair, name, spec_column, scheduler, basis)
         for name, pair in (("opening", opening), ("closing", closing))
     )
-    return analyse(next(books), next(books), exits, period)
+    return analyse(first, last, exits, period)
 
 
-def analyse(
-    opening: DatedBook, closing: DatedBook, exits: Any, period: float | None, progress: Progress = nullcontext
-) -> Movement:
-    """Do the work of `movement` for books that are loaded. `progress` is shown during each run."""
+def analyse(opening: DatedBook, closing: DatedBook, exits: Any, period: float | None) -> Movement:
+    """Do the work of `movement` for books that are loaded."""
     import polars as pl
 
     dates = opening.valuation_date, closing.valuation_date
@@ -75,10 +73,10 @@ def analyse(
     with recorded_warnings() as warned:
         with _blaming("opening"):
             work = OpeningWork(years, day_number(dates[1]) if dates[0] and dates[1] else None)
-            first = run_book(opening, work, "opening", progress)
+            first = run_book(opening, work, "opening")
         record = None if exits is None else _read_exits(exits, first)
         with _blaming("closing"):
-            later = ClosingRuns(opening, closing, years, first.roles, progress)
+            later = ClosingRuns(opening, closing, years, first.roles)
         runs = [first, *later.runs]
         rejected = pl.concat([run.rejected for run in runs]).unique(
             ["file", "row"], keep="first", maintain_order=True

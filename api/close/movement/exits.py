@@ -48,6 +48,7 @@ class ExitReader:
     def __init__(self, source: Any, id_column: str | None) -> None:
         self._reader = Reader(default_registry().formats)
         self.file = self._reader.policies(source, FileOptions())
+        self.file.keep_last_rows()  # a policy's exits may well equal the sum of those above
         self.name = self.file.name if self.file.path else "exits"
         if (own_id := self._find(*filter(None, [id_column]), *ID_HEADERS)) is None:
             raise ThieleError("there is no column of policies' ids. Call one id.", file=self.name)
@@ -69,7 +70,7 @@ class ExitReader:
         frames = [pl.DataFrame(schema=schema)]
         for rows in self.file.chunks(CHUNK):
             for row, fault in rows.faults.items():
-                raise ThieleError(f"{fault} Correct it.", file=self.name, line=int(rows.lines[row]))
+                raise ThieleError(f"{fault} Correct or remove it.", file=self.name, line=int(rows.lines[row]))
             ids = rows.text(self.id)
             for column, cause in by_column.items():
                 numbers = np.nan_to_num(self._numbers(rows, column))

@@ -1,8 +1,7 @@
 """The runs of an analysis of movement: the opening book, and the closing book on each basis in turn."""
 
 import warnings
-from collections.abc import Callable, Collection, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -17,9 +16,6 @@ from .spec_changes import Place, SpecChange, SpecChanges, step_order
 
 if TYPE_CHECKING:
     import polars as pl
-
-Progress = Callable[[int], AbstractContextManager[object]]
-"""Shows the progress of a run, given about how many rows it has."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +34,7 @@ class FinishedRun:
     id_column: str | None
 
 
-def run_book(book: DatedBook, work: ChunkAnalysis, step: str, progress: Progress) -> FinishedRun:
+def run_book(book: DatedBook, work: ChunkAnalysis, step: str) -> FinishedRun:
     """Value a book a chunk at a time, and keep only the few figures of each policy that the steps need.
 
     The book may be empty, as before its first policy is sold or after its last has ended.
@@ -52,14 +48,13 @@ def run_book(book: DatedBook, work: ChunkAnalysis, step: str, progress: Progress
         values["ceded_reserve"] = f"{CEDED}:value"
     valued = [empty_figures().with_columns(pl.lit("").alias("id"), pl.lit(0.0).alias(values["reserve"]))]
     rejected = [pl.DataFrame(schema={"row": pl.Int64, "id": pl.String, "cause": pl.String})]
-    with progress(run.height):
-        for results in book.values(run) if run.height or run.file.filters else ():
-            rejected.append(results.rejected)
-            if results.policies.height:
-                columns = (results.policies[name].alias(to) for name, to in values.items())
-                valued.append(results.analysed.rows.with_columns(columns))
-            for label, read in results.analysed.roles.items():
-                roles.setdefault(label, AssumptionRoles()).add(read)
+    for results in book.values(run) if run.height or run.file.filters else ():
+        rejected.append(results.rejected)
+        if results.policies.height:
+            columns = (results.policies[name].alias(to) for name, to in values.items())
+            valued.append(results.analysed.rows.with_columns(columns))
+        for label, read in results.analysed.roles.items():
+            roles.setdefault(label, AssumptionRoles()).add(read)
     file = run.file.name if run.file.path else f"the {'opening' if step == 'opening' else 'closing'} frame"
     rows, failed = pl.concat(valued, how="diagonal"), pl.concat(rejected)
     with warnings.catch_warnings():
@@ -88,9 +83,8 @@ class ClosingRuns:
         closing: DatedBook,
         period: float,
         roles: Mapping[str, AssumptionRoles],
-        progress: Progress,
     ) -> None:
-        self._book, self._progress = closing, progress
+        self._book = closing
         by_label = {label.casefold(): spec for label, spec in opening.specs.items()}
         # A product that the opening book lacks is all new business, and is valued on its closing spec.
         self._compared = {
@@ -102,20 +96,20 @@ class ClosingRuns:
         self.changes: list[tuple[str, SpecChange]] = []
         self.by_step: dict[str, FinishedRun] = {}
         if not any(compared.places for compared in self._compared.values()):
-            self.on_opening_basis = self.closing = run_book(closing, self._work, "closing", progress)
+            self.on_opening_basis = self.closing = run_book(closing, self._work, "closing")
             return
         self.on_opening_basis = self._first_run()
         if "solved" in (rows := self.on_opening_basis.rows).columns:
             solved = rows.select("row", "solved").drop_nulls().sort("row")
             self._work = ClosingWork((solved["row"].to_numpy(), solved["solved"].to_numpy()))
-        self.closing = run_book(closing, self._work, "closing", progress)
+        self.closing = run_book(closing, self._work, "closing")
         self._make_changes([roles, self.on_opening_basis.roles, self.closing.roles])
 
     def _first_run(self) -> FinishedRun:
         try:
             return self._run((), "opening basis")
         except ThieleError as error:
-            run_book(self._book, self._work, "closing", self._progress)  # the closing spec may be at fault
+            run_book(self._book, self._work, "closing")  # the closing spec may be at fault
             error.message = f"the closing policies cannot be valued on the opening spec: {error.message}"
             raise
 
@@ -129,7 +123,7 @@ class ClosingRuns:
         }
         with warnings.catch_warnings(action="ignore", category=ThieleWarning):  # the two real specs give them
             book = replace(self._book, specs={**self._book.specs, **specs})
-            return run_book(book, self._work, step, self._progress)
+            return run_book(book, self._work, step)
 
     def _make_changes(self, roles_by_run: list[Mapping[str, AssumptionRoles]]) -> None:
         # One record serves all the specs, so that a name has the same step in each.

@@ -17,7 +17,7 @@ from ...common.evaluator import MeshEvaluator
 from ...common.problem import Queries
 from ...common.state_graph import StateGraph
 from ...engine.solve import present_values
-from ..periods import TODAY
+from ..periods import TODAY, last_day
 from .flows import Item
 
 Posting = tuple[tuple[Item, int], ...]
@@ -124,7 +124,7 @@ class AccountedContract:
     @property
     def end(self) -> Expr:
         """The time at which a policy ends, in years since entry."""
-        return ops.least(self.model.term, self.model.last_due)
+        return last_day(self.model)
 
     def paying(self, columns: Sequence[Sequence[PaymentItem]], *sources: Model) -> Model:
         """Give the model that has a payment for each column, and counts a claim on the day it is incurred."""

@@ -30,7 +30,8 @@ MEMBERS = pl.DataFrame(
         "count": [10.0, 5.0, 8.0],
     }
 )
-POLICY = {"accrual": 0.02, "average_years": 0, "salary_growth": 0.03, "revaluation": 0.02}
+POLICY = {"accrual": 0.02, "average_years": 0, "salary_growth": 0.03, "revaluation": 0.02, "frequency": 1}
+MONTHLY = {"frequency": 12}
 GILTS = pl.DataFrame({"maturity": [1, 2, 5, 20], "rate": [0.02, 0.025, 0.035, 0.04]})
 
 
@@ -65,7 +66,7 @@ def test_monthly_pensions_on_two_curves_leave_no_experience_when_all_goes_as_exp
     curves = {"interest": 0.01, "pensioner_interest": 0}
     basis = {name: {"curve": GILTS, "spread": spread, "beyond": "repeat"} for name, spread in curves.items()}
     opening, closing = (
-        plan({"valuation_date": each, "member_contribution": 0.05}, basis)
+        plan(MONTHLY | {"valuation_date": each, "member_contribution": 0.05}, basis)
         for each in (date(2025, 12, 31), day)
     )
     result = accounts(opening, closing, as_expected(years))
@@ -86,7 +87,7 @@ def test_monthly_pensions_on_two_curves_leave_no_experience_when_all_goes_as_exp
 
 def test_interest_allows_for_the_days_on_which_cash_moves():
     result = accounts(
-        plan(), plan(), as_expected(0.5), period=0.5, contributions_at=0.2, benefits_paid=50_000
+        plan(MONTHLY), plan(MONTHLY), as_expected(0.5), period=0.5, contributions_at=0.2, benefits_paid=50_000
     )
     lines, months = result.lines, np.arange(6) / 12
     lost = 50_000 * np.average(1.04 ** (0.5 - months) - 1, weights=np.exp(-MU * months))
@@ -152,7 +153,7 @@ def test_files_are_compared_by_content_and_read_from_their_own_folders(folder):
         (folder / name).mkdir()
         pl.DataFrame({"age": range(40, 140), "q": q}).write_csv(folder / name / "q.csv")
         (folder / name / "plan.toml").write_text(
-            'product = "db-pension"\npolicy = { accrual = 0.02, term = 60 }\n'
+            'product = "db-pension"\npolicy = { accrual = 0.02, term = 60, frequency = 1 }\n'
             'basis = { interest = 0.04, mortality = { table = "q.csv" } }'
         )
     assert accounts("old/plan.toml", "same/plan.toml").changes.is_empty()
@@ -196,13 +197,19 @@ def test_any_product_serves_through_its_figures():
     assert lines["experience"] == pytest.approx((9 - 10 * math.exp(-0.1)) * 3_000 * math.exp(-0.2) / 1.04**2)
 
 
-def test_a_member_who_cannot_be_valued_is_left_out_of_every_step_and_listed():
-    bad = pl.concat([MEMBERS, MEMBERS[2:].with_columns(id=pl.lit("X"), pension=-1.0)])
-    closing = plan(basis={"interest": 0.05})
-    with pytest.warns(thiele.ThieleWarning, match="the closing obligation leaves out 1"):
-        result = accounts(plan(), closing, bad)
-    assert result.rejected.select("valuation", "id").rows() == [("closing", "X")]
-    assert result.lines == pytest.approx(accounts(plan(), closing).lines)
+@pytest.mark.parametrize("when", ["opening", "closing"])
+def test_a_member_who_cannot_be_valued_is_left_out_of_every_step_and_listed(when):
+    specs = {"opening": plan(), "closing": plan(basis={"interest": 0.05})}
+    members = MEMBERS[1:]
+    bad = members.with_columns(pension=pl.Series([-1.0, 12_000.0]))
+    books = [(spec, bad if name == when else members) for name, spec in specs.items()]
+    with pytest.warns(thiele.ThieleWarning, match=f"1 of the {when} rows could not be valued. Both"):
+        result = thiele.ias19(*books, (0, 0))
+    assert result.rejected.select("valuation", "id").rows() == [("opening", "D"), ("closing", "D")]
+    rest = thiele.ias19(*((spec, members[1:]) for spec in specs.values()), (0, 0))
+    assert result.lines == pytest.approx(rest.lines)
+    with pytest.raises(thiele.ThieleError, match="no member can be valued on both dates"):
+        thiele.ias19(*((spec, rows[:1]) for spec, rows in books), (0, 0))
 
 
 def test_sections_of_a_plan_add_up():

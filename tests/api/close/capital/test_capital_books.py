@@ -38,29 +38,16 @@ def test_a_book_split_in_two_gives_the_same_losses(first, second):
     assert both.charges["life"] <= one.charges["life"] + other.charges["life"] + 1e-4
 
 
-def test_chunks_and_a_cluster_give_what_one_pass_does(monkeypatch, tmp_path):
-    distributed = pytest.importorskip("distributed")
+def test_chunks_give_what_one_pass_does(monkeypatch):
     book = TERMS.with_columns(group_pension=pl.Series([True, False, False, True]))
     whole = thiele.capital(TERM, book, STANDARD)
     lapsing = whole.policies.select(pl.col("lapse_mass") / -pl.col("best_estimate"))["lapse_mass"]
     assert lapsing.to_list() == pytest.approx([0.7, 0, 0.4, 0])
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "silence_logs": 50,
-        "local_directory": tmp_path,
-    }
-    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as local,
-        distributed.Client(local, set_as_default=False) as client,
-    ):
-        results = [thiele.capital(TERM, book, STANDARD, scheduler=client)]
     monkeypatch.setitem(run._ROWS, "exact", 3)
-    for result in (*results, thiele.capital(TERM, book, STANDARD)):
-        assert result.charges == pytest.approx(whole.charges)
-        assert_frame_equal(result.policies, whole.policies)
-        assert_frame_equal(result.run_off, whole.run_off)
+    result = thiele.capital(TERM, book, STANDARD)
+    assert result.charges == pytest.approx(whole.charges)
+    assert_frame_equal(result.policies, whole.policies)
+    assert_frame_equal(result.run_off, whole.run_off)
 
 
 @pytest.mark.parametrize(

@@ -131,5 +131,7 @@ def test_scenarios_are_stressed_on_their_means_and_have_no_margin():
     with pytest.warns(thiele.ThieleWarning, match="is left out: .*starts from no curve"):
         thiele.capital(given, book, STANDARD, "none")
     for run_off in ("exact", "proportional"):
-        with pytest.raises(thiele.ThieleError, match=r'run_off: .*scenario.* Use "none"'):
-            thiele.capital(spec, book, one_stress(**DEATHS_UP), run_off)
+        with pytest.warns(thiele.ThieleWarning, match="the risk margin is left out: .*scenarios within"):
+            plain = thiele.capital(spec, book, STANDARD, run_off)
+        assert (plain.charges, plain.risk_margin, plain.run_off) == (result.charges, None, None)
+        assert "the risk margin" in plain.left_out

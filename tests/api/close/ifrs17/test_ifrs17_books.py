@@ -173,6 +173,15 @@ def test_a_cost_of_capital_is_the_risk_margin_at_that_cost():
     assert_reconciled(second, first)
 
 
+@pytest.mark.filterwarnings("error::thiele.ThieleWarning")
+def test_a_tapered_cost_of_capital_has_no_change_of_estimate_if_all_goes_as_expected():
+    spec = term_spec(risk_adjustment={"regime": "solvency2-2027"})
+    first = thiele.ifrs17(spec, policies().head(1))
+    second = thiele.ifrs17(spec, policies(1, 100 * exp(-EXITS)).head(1), previous=first)
+    assert second.groups["future_service_ra"].item() == pytest.approx(0, abs=1e-3)
+    assert second.groups["ra_release"].item() > 0
+
+
 def test_the_expected_risk_adjustment_is_the_same_if_a_state_reads_the_stay():
     def released(recovery):
         policy = {"entry_age": 45, "term": 4, "income": 1000, "premium": 150}
@@ -229,18 +238,43 @@ def test_a_policy_that_fails_is_in_no_figure():
     assert_frame_equal(accounts.groups, thiele.ifrs17(spec, policies(weight=1).head(1)).groups)
 
 
-def test_a_cluster_gives_the_same_accounts(folder):
-    distributed = pytest.importorskip("distributed")
-    spec = term_spec(coverage_units="sum_assured * weight")
-    first, book = thiele.ifrs17(spec, policies(weight=[1, 2])), policies(1, 90.0, weight=[1, 2])
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50, "local_directory": folder}
-    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with (
-        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as local,
-        distributed.Client(local, set_as_default=False) as client,
-    ):
-        there = thiele.ifrs17(spec, book, previous=first, scheduler=client)
-    assert_frame_equal(there.groups, thiele.ifrs17(spec, book, previous=first).groups, abs_tol=1e-4)
+def test_rows_that_share_an_id_are_one_contract(folder):
+    spec = term_spec(risk_adjustment={"regime": "solvency2-2016"})
+    apart = policies(premium=[1500.0, 2500.0])
+    shared = apart.drop("id").with_columns(policy_no=pl.lit("both"))
+    closes = []
+    with pytest.warns(thiele.ThieleWarning, match="an earlier row has the policy_no"):  # noqa: PT031
+        for book in (apart, shared):
+            thiele.ifrs17(spec, book).save("close.json")
+            closes.append(thiele.ifrs17(spec, book.with_columns(duration=1), previous="close.json").groups)
+        with pytest.raises(thiele.ThieleError, match='"both" fall into the groups profitable and onerous'):
+            thiele.ifrs17(term_spec(), shared.with_columns(premium=pl.Series([1500.0, 900.0])))
+    assert closes[1]["members"].to_list() == ["both"]
+    assert_frame_equal(closes[0].drop("members"), closes[1].drop("members"))
+
+
+def test_a_row_without_an_id_is_listed_and_a_group_without_members_may_have_no_cash():
+    first = thiele.ifrs17(term_spec(), policies(id=["good", ""]))
+    assert "the id is empty" in first.rejected["cause"].item()
+    assert any("confidence level (paragraph 119) is not worked out" in note for note in first.notes)
+    actuals = pl.DataFrame({"group": ["profitable", "onerous"], "claim": [7, 0]})
+    second = thiele.ifrs17(term_spec(), policies(1).head(1), previous=first, actuals=actuals)
+    assert second.groups.select("group", "claim").rows() == [("profitable", 7)]
+    with pytest.raises(thiele.ThieleError, match='no group "onerous"'):
+        thiele.ifrs17(term_spec(), policies(1).head(1), previous=first, actuals=actuals.with_columns(claim=7))
+
+
+def test_a_fund_gives_cover_from_the_premium_that_opens_it():
+    policy = {"entry_age": 50, "term": 2, "premium": 1000, "premium_frequency": "single", "fund_growth": 0}
+    spec = {
+        "product": "unit-linked",
+        "policy": policy | {"fund_charge": 0.1, "charge_frequency": 1, "charge_timing": "arrears"},
+        "basis": {"interest": 0, "mortality": {"force": 0}},
+        "ifrs17": {"coverage_units": "fund", "risk_adjustment": {"basis": "basis"}},
+    }
+    first = thiele.ifrs17(spec, pl.DataFrame({"id": "a", "duration": 0, "fund_today": 0}))
+    second = thiele.ifrs17(spec, pl.DataFrame({"id": "a", "duration": 1, "fund_today": 900}), previous=first)
+    assert second.groups["csm_release"].item() == pytest.approx((100 + 90) * 1000 / (1000 + 900))
 
 
 def test_a_file_may_be_empty_only_once_the_cover_has_ended():

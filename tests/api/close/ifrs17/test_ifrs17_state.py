@@ -31,6 +31,17 @@ def test_a_saved_close_gives_the_same_figures(first, folder):
     assert_frame_equal(next_close("close.json").groups, next_close(first).groups, rel_tol=1e-12)
 
 
+def test_a_saved_close_may_be_laid_out_again_but_not_changed(first, folder):
+    first.save("close.json")
+    data = json.loads(Path("close.json").read_text())
+    Path("close.json").write_text(json.dumps(data | {"elapsed": 0}, indent=2, sort_keys=True))
+    assert next_close("close.json").period == 1
+    data["groups"]["profitable"]["csm"] += 1
+    Path("close.json").write_text(json.dumps(data))
+    with pytest.raises(thiele.ThieleError, match="has been changed since it was saved"):
+        next_close("close.json")
+
+
 def test_a_close_of_version_1_opens(first):
     assert_frame_equal(next_close(STORED).groups, next_close(first).groups, abs_tol=0.01)
 

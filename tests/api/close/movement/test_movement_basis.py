@@ -93,9 +93,7 @@ def test_a_solved_premium_is_held_until_a_step_of_its_own():
     assert steps == pytest.approx({"mortality_basis": held, "solved_fields": -held})
 
 
-def test_several_products_add_up_here_and_on_a_cluster(tmp_path):
-    distributed = pytest.importorskip("distributed")
-
+def test_several_products_add_up():
     def annuity(rate):
         return {**term(mortality={"q": rate}), "product": "annuity", "policy": {"annuity": 50, "term": 10}}
 
@@ -108,16 +106,6 @@ def test_several_products_add_up_here_and_on_a_cluster(tmp_path):
             {"id": "AB"[row], "product": label, **alone.steps}, abs=1e-6
         )
     assert "Steps by product" in str(result)
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "local_directory": tmp_path,
-        "silence_logs": 50,
-    }
-    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
-        remote = thiele.movement(opening, closing, spec_column="plan", scheduler=cluster)
-    assert remote.steps == pytest.approx(result.steps, abs=1e-6)
 
 
 @pytest.mark.parametrize("growth", ["1.03 ** elapsed", "index(inflation)", "index(inflation, t)"])

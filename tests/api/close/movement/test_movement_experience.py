@@ -236,3 +236,15 @@ def test_a_row_that_splits_between_states_keeps_its_number():
         result = thiele.movement((spec, opening), (spec, pl.DataFrame({**rows, "count": [*counts, 1]})))
     assert not surprises(result.steps)
     assert result.notes[0].startswith("New business includes 1 of the closing rows")
+
+
+def test_the_last_row_of_the_exits_counts_though_it_is_the_sum_of_the_others(folder):
+    spec = {"product": "annuity", "policy": {"entry_age": 70, "annuity": 1, "term": 5}}
+    spec["basis"] = {"interest": 0, "mortality": {"q": 0.1}}
+    ids, deaths = ["1001", "1002", "1003", "the rest"], pl.Series([100, 200, 300, 600])
+    opening = pl.DataFrame({"id": ids, "duration": 0, "count": 1000})
+    pl.DataFrame({"id": ids, "deaths": deaths}).write_csv("exits.csv")
+    closing = opening.with_columns(duration=1, count=1000 - deaths)
+    with pytest.warns(thiele.ThieleWarning, match="the frame: the last row is valued"):
+        result = thiele.movement((spec, opening), (spec, closing), "exits.csv")
+    assert result.exits["actual"].item() == 1200
