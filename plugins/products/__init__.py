@@ -6,7 +6,6 @@ expenses.
 
 from ...registry.hooks import hookimpl
 from ...specs.language.product import Product
-from ..regimes import thiele_regimes as thiele_regimes  # so that this entry point hands them over too
 from .annuity import Annuity
 from .critical_illness import CriticalIllness
 from .disability import Disability
