@@ -174,9 +174,10 @@ class Book(DescribedResult):
             raise ThieleError("this book has no policies to differentiate. Make it with value_portfolio.")
         with warnings.catch_warnings(action="ignore", category=ThieleWarning):  # the valuation gave them
             run = self._again(by=by)
-            tables = GradientRun(run, of, reprice, rates, self._scheduler).tables
+            done = GradientRun(run, of, reprice, rates, self._scheduler)
         self._check_unchanged(run)
-        return tables
+        self.stats["gradient"] = done.stats
+        return done.tables
 
     def _check_ids(self, ids: frozenset[str] | None) -> None:
         """Refuse an id that no valued policy has."""

@@ -123,8 +123,11 @@ def _wilson(times: Floats, dates: Floats, alpha: float) -> Floats:
 
 def _instruments(points: CurvePoints) -> tuple[Floats, Floats, Floats]:
     """The dates of payment, the cash flows in the shape (instruments, dates), and the prices."""
-    knots, logs = log_discounts(points)
-    if points.holds != "par" or points.compounding == "continuous":
+    knots = np.append(0, points.maturities[points.maturities > 0])
+    are_bonds = points.holds == "par" and points.compounding != "continuous"
+    # For bonds the bootstrap only checks the yields, which each complex step need not do again.
+    logs = knots if are_bonds and np.iscomplexobj(points.values) else log_discounts(points)[1]
+    if not are_bonds:
         return knots[1:], np.eye(len(knots) - 1), np.exp(-logs[1:])
     yields = points.values[points.maturities > 0]
     bonds = [bond_cash_flows(m, rate, points.compounding) for m, rate in zip(knots[1:], yields, strict=True)]

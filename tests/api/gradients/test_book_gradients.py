@@ -62,6 +62,7 @@ def test_each_group_is_a_book_of_its_own_whatever_the_pieces(of, monkeypatch):
     book = thiele.value_portfolio(TERM, ROWS)
     monkeypatch.setattr(run, "CHUNK", 2)
     grouped = book.gradient(of, by="office")
+    assert book.stats["gradient"]["values"]["numpy"] >= 4
     assert grouped["office"].unique(maintain_order=True).to_list() == ["9", "10"]
     for (office,), rows in grouped.group_by("office"):
         assert_frame_equal(

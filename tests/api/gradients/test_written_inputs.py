@@ -143,6 +143,27 @@ def test_look_up_tables(between):
     assert check(endowment(rest={"tables": tables}, base=0.008, mortality=mortality)) == set()
 
 
+def test_the_numbers_of_the_other_sections():
+    spec = {
+        "product": "multi-state",
+        "states": ["paying", "paid up", "dead"],
+        "policy": {"term": 3, "bonus": [0.01, "2%", 0.03]},
+        "basis": {"interest": [0.02, 0.03, 0.04]},
+        "formulas": {"fee": "1.5%", "scaled(x)": 2.5},
+        "accounts": {"fund": {"opening": 1000, "growth": [0.05, 0.04, 0.03], "change": 120, "frequency": 4}},
+        "transition": [
+            {"move": "paying -> paid up", "probability": [0.1, 0.2, 0.15], "frequency": 1, "factor": 0.6},
+            {"move": ["paying -> dead", "paid up -> dead"], "rate": {"force": 0.02, "scale": [1, 2, 3]}},
+        ],
+        "payment": [
+            {"name": "death", "on": "* -> dead", "amount": "fund * (1 - fee + bonus) * scaled(t)"},
+            {"name": "income", "state": ["paying", "paid up"], "amount": [10, 20, 30]},
+        ],
+    }
+    assert check_policy(spec, together=True) == {("policy.term", "")}
+    assert rows(spec, "accounts.fund") == ["opening", *(f"growth, year {n}" for n in (1, 2, 3)), "change"]
+
+
 def test_inputs_that_move_a_date_or_stand_on_a_threshold_have_no_derivative():
     spec = endowment(
         **{"waiting": 2.3, "loaded": 1, "margin": 0.5, "extra": 0.004, "instalments": 2},
