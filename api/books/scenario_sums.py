@@ -6,6 +6,7 @@ Only sums are kept, so memory grows with the policies plus the scenarios, and ne
 import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import combinations
 
 import numpy as np
 
@@ -84,11 +85,21 @@ class ScenarioSums:
         return ScenarioValuation(weights, {n: x for n, x in values.items() if n not in left_out}, central)
 
     def notes(self) -> list[str]:
-        """Say why there is no time value, if only some of the specs name a central basis."""
-        if not self.without_central or self.without_central == self.scenarios.keys():
-            return []
-        label = show(min(self.without_central))
-        return [f"There is no time value, as [scenarios] in the spec for {label} names no central basis."]
+        """Say if two specs may have unrelated paths, or if only some of them name a central basis."""
+        notes = [
+            f"The specs for {show(first)} and {show(second)} generate different entries or correlations, so "
+            "their paths may be unrelated. The means hold, but the book's standard errors, quantiles and "
+            "tail means may be understated. Put the entries and [scenarios] in a file that both include."
+            for (first, one), (second, other) in combinations(sorted(self.scenarios.items()), 2)
+            if not (one.drawn <= other.drawn or other.drawn <= one.drawn)
+            or bool(one.drawn) != bool(other.drawn)
+        ][:1]
+        if self.without_central and self.without_central != self.scenarios.keys():
+            label = show(min(self.without_central))
+            notes.append(
+                f"There is no time value, as [scenarios] in the spec for {label} names no central basis."
+            )
+        return notes
 
 
 def difference_between(one: ScenarioWeights, other: ScenarioWeights) -> str | None:

@@ -18,12 +18,18 @@ class ScenarioWeights:
     antithetic: bool
     seed: int | None
     frequency: int
+    drawn: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, scenarios: ScenarioSet) -> "ScenarioWeights":
-        """Take the weights, numbers, pairing, seed and frequency of a set of scenarios."""
+        """Take the weights, numbers, pairing, seed, frequency and generated entries of a set of scenarios."""
         return cls(
-            scenarios.weights, scenarios.numbers, scenarios.antithetic, scenarios.seed, scenarios.frequency
+            scenarios.weights,
+            scenarios.numbers,
+            scenarios.antithetic,
+            scenarios.seed,
+            scenarios.frequency,
+            scenarios.drawn,
         )
 
     @property

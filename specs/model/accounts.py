@@ -96,3 +96,12 @@ class ContinuousRule(NamedTuple):
     def local_names(self) -> frozenset[str]:
         """Return the fields that those expressions read, but that no policy has."""
         return frozenset({self.balance})
+
+
+NOT_OPEN = ", before it opens on the valuation date. Read it later."
+"""Ends the error of the check that encloses each balance which a payment or a rate reads."""
+
+
+def is_balance(expr: Expr) -> bool:
+    """Whether an expression is the whole of a balance, as a payment or a rate reads it."""
+    return expr.op == "require" and expr.data is not None and expr.data.parts[-1] == NOT_OPEN

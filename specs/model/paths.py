@@ -14,7 +14,7 @@ import numpy as np
 from ..arrays import Floats, Indices
 from ..errors import show
 from . import operations as ops
-from .expression import SOLVER_OPS, Expr, apply, inner_expressions, walk
+from .expression import SOLVER_OPS, Expr, TimeDependence, apply, inner_expressions, walk
 from .operators import PathTable as PathTable
 
 
@@ -27,6 +27,7 @@ class ScenarioSet:
     Every path changes only on dates that come `frequency` times a year from `now`, the valuation date in
     years since entry, and the shortest path runs for `years`. `seed` is None if nothing is drawn at random.
     `central` is the key of the basis that time values are measured against, or None if the spec names none.
+    `drawn` has the generated entries in groups that are correlated, each as its names and correlations.
     """
 
     weights: Floats
@@ -37,6 +38,7 @@ class ScenarioSet:
     now: Expr
     seed: int | None = None
     central: str | None = None
+    drawn: frozenset[str] = frozenset()
 
     @property
     def count(self) -> int:
@@ -148,6 +150,17 @@ class EntryPaths:
     def main(self) -> PathSeries:
         """The series whose dates and length are the entry's."""
         return self.series()[0]
+
+
+def is_log_index(expr: Expr) -> bool:
+    """Whether an expression is the straight line by which `GrowthSeries.log_index` runs through a step."""
+    return expr.op == "add" and any(
+        logs.op == "take"
+        and isinstance(logs.data, PathTable)
+        and logs.args[0] in walk([rise])
+        and rise.time_dependence == TimeDependence.SMOOTH
+        for logs, rise in (expr.args, expr.args[::-1])
+    )
 
 
 def with_inner(expr: Expr) -> tuple[Expr, ...]:

@@ -6,6 +6,7 @@ advance. So everything that happens on one date sees the same balance.
 
 from ..errors import ThieleError
 from ..model import operations as ops
+from ..model.accounts import NOT_OPEN
 from ..model.expression import ZERO, Expr, T, apply, field, substitute, walk
 from .account_links import updated_together
 from .account_systems import SystemBuilder, carried_names
@@ -38,7 +39,7 @@ def balance(
         raise ThieleError(f"{name} is given {len(arguments)} values. Write {name}, or {name}(time).")
     time, now = context.time if arguments is None else number(arguments[0]), scope.valuation_time()
     amount = substitute(_at_t(scope, name), {T: time})
-    too_early = (f"{name} is read at t = ", time, ", before it opens on the valuation date. Read it later.")
+    too_early = (f"{name} is read at t = ", time, NOT_OPEN)
     return ops.require(amount, ops.at_most(now, time), named.key, *too_early)
 
 

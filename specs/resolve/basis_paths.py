@@ -126,7 +126,19 @@ class BasisPaths:
             now=self.scope.valuation_time(),
             seed=settings.seed if self.generators else None,
             central=self._central(),
+            drawn=self._correlated_groups(),
         )
+
+    def _correlated_groups(self) -> frozenset[str]:
+        """Describe each group of generated entries whose draws depend on each other, and on no others."""
+        groups = {name: {name} for name in self.generators}
+        for *pair, figure in self.settings.correlations:
+            if figure and groups.keys() >= set(pair):
+                joined = {f"{'.'.join(sorted(pair))} = {show(figure)}"}.union(
+                    *(groups[name] for name in pair)
+                )
+                groups |= dict.fromkeys(groups.keys() & joined, joined)
+        return frozenset(", ".join(sorted(group)) for group in groups.values())
 
     def _central(self) -> str | None:
         spec, name, key = self.resources.spec, self.settings.central, "scenarios.central"

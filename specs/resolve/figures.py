@@ -11,8 +11,10 @@ from ..model import operations as ops
 from ..model.expression import ENTRY, NEVER, ONE, RESERVE, SCENARIO, TIME, Expr, T, field, reads
 from ..model.reach import reached
 from ..model.resolved import Dates, Model, Stage, StatePayment, claim_states
+from .current_curve import is_current
 from .fields import UNKNOWN, Fields
 from .names import PRODUCT_KEY, keyed_terms
+from .reserves import value_of
 from .resolution import Resolution
 from .scope import POLICY_ONLY, Context
 
@@ -149,11 +151,16 @@ class _FigureResolver:
         at = None if figure.at is None else scope.time(figure.at, f"{key}.at")
         context = Context(scope.valuation_time() if at is None else at, bound=self.bound, known_until=NEVER)
         solving = figure.target is not None and self.resolution.fields.solving() is not None
+        value: Expr | PresentValue
+        if figure.formula is not None:
+            value = self._fixed(figure.formula, key, context)
+        elif not figure.set and is_current(self.resolution.scope(self._basis(figure, key))):
+            value = self._on_current_curve(figure, key, context)
+        else:
+            value = self._present_value(figure, key, at)
         resolved = ResolvedFigure(
             key,
-            self._present_value(figure, key, at)
-            if figure.formula is None
-            else self._fixed(figure.formula, key, context),
+            value,
             ONE if figure.when is None else ops.truth(self._fixed(figure.when, f"{key}.when", context)),
             figure.total or ("sum" if figure.formula is None else "none"),
             self._fixed(figure.target or 0, f"{key}.target", context) if solving else None,
@@ -172,18 +179,35 @@ class _FigureResolver:
             raise ThieleError("a figure is in no one state, so it cannot read the stay. Use t.", key=key)
         return expr
 
-    def _present_value(self, figure: Figure, key: str, at: Expr | None) -> PresentValue:
-        resolution = self.resolution
+    def _basis(self, figure: Figure, key: str) -> str:
         with at_key(f"{key}.basis"):
-            basis = self.model.basis if figure.basis is None else resolution.basis_key(figure.basis)
+            return self.model.basis if figure.basis is None else self.resolution.basis_key(figure.basis)
+
+    def _on_current_curve(self, figure: Figure, key: str, context: Context) -> Expr:
+        """A present value on the curve of its own day, which is a `pv` that counts premiums as positive."""
+        resolution, by_sign = self.resolution, dict[float, dict[str, None]]()
+        state = (
+            resolution.state
+            if figure.state is None
+            else resolution.state_number(figure.state, f"{key}.state")
+        )
+        _require_payments(figure, key, resolution)
+        for place in _payments_of(figure, resolution):
+            by_sign.setdefault(self.model.signs[place], {})[self.model.payments[place]] = None
+        with at_key(key):
+            return ops.total(
+                [
+                    sign * value_of(self.scope, self._basis(figure, key), names, state, context.time)
+                    for sign, names in by_sign.items()
+                ]
+            )
+
+    def _present_value(self, figure: Figure, key: str, at: Expr | None) -> PresentValue:
+        resolution, basis = self.resolution, self._basis(figure, key)
         state = None if figure.state is None else resolution.state_number(figure.state, f"{key}.state")
         changes = {name: self._change(name, value, f"{key}.set.{name}") for name, value in figure.set.items()}
         resolution = self._changed(frozenset(changes), f"{key}.set")
-        names = [payment.name for _, payment in resolution.payments]
-        for name in figure.payments or ():
-            if name not in names:
-                known = suggest(name, names, "Payments")
-                raise ThieleError(f"no payment {show(name)}. {known}", key=f"{key}.payments")
+        _require_payments(figure, key, resolution)
         payments = _payments_of(figure, resolution)
         # Figures that differ only in the values that they set share a model, and so one solve. So do a
         # product's figures that set the same fields, as the liabilities of tranches do.
@@ -198,7 +222,7 @@ class _FigureResolver:
         if at is not None and model.scenarios and SCENARIO in reads(model.expressions()):
             raise ThieleError(
                 "a present value at a later time would need scenarios within each scenario. Remove this key, "
-                "or give the figure a basis that has no paths.",
+                'or give the figure a basis that has no paths, or one with interest = "current".',
                 key=f"{key}.at",
             )
         columns = tuple(dict.fromkeys(column_of[payment] for payment in payments))
@@ -226,6 +250,14 @@ class _FigureResolver:
             if self.resolutions[names].states != base.states:
                 raise ThieleError("this changes the states. Give these a value in [policy] too.", key=key)
         return self.resolutions[names]
+
+
+def _require_payments(figure: Figure, key: str, resolution: Resolution) -> None:
+    names = [payment.name for _, payment in resolution.payments]
+    for name in figure.payments or ():
+        if name not in names:
+            known = suggest(name, names, "Payments")
+            raise ThieleError(f"no payment {show(name)}. {known}", key=f"{key}.payments")
 
 
 def _payments_of(figure: Figure, resolution: Resolution) -> tuple[int, ...]:

@@ -12,10 +12,11 @@ from ..model.resolved import Dates, Move, Stage, edge
 from .matrices import matrix_moves
 from .names import PRODUCT_KEY
 from .parameters import move_name
-from .rates import ResolvedRate, force_per_unit, resolve_rate, resolve_scaled_rate
+from .rates import resolve_rate, resolve_scaled_rate
 from .reserves import ReserveReader
 from .scope import Context, Scope
 from .timing import Schedule
+from .yearly_rates import ResolvedRate, force_per_unit
 
 
 @dataclass(eq=False)

@@ -1,15 +1,17 @@
 """The models that `pv` values, and the refusal of those whose value could not be known beforehand."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 from ..errors import ThieleError, show
+from ..language.contract import ANY_STATE, Payment, Transition, ends
 from ..model.expression import RESERVE, ZERO, Expr
 from ..model.resolved import Model
+from .current_curve import is_current
 from .reserves import PV_USAGE, UPDATED
 from .scope import Scope
 
-_Wanted = tuple[str, frozenset[str] | None]  # a basis, and the names of some payments or None for all
+_Wanted = tuple[str, frozenset[str] | None, int | None]  # a basis, its payments, and the first state
 
 
 @dataclass(eq=False)
@@ -23,20 +25,24 @@ class NestedResolver:
     states: tuple[str, ...]
     payments: tuple[str, ...]
     scope_of: Callable[[str], Scope]
-    without_accounts: Callable[[str, frozenset[str] | None], tuple[Model, list[Scope]]]
+    without_accounts: Callable[[str, frozenset[str] | None, int | None], tuple[Model, list[Scope]]]
     _models: dict[_Wanted, Model | None] = field(default_factory=dict)  # None while it is being resolved
 
     @property
     def bases(self) -> list[str]:
         """The bases of the models that have been asked for."""
-        return [basis for basis, _ in self._models]
+        return [basis for basis, *_ in self._models]
 
-    def model(self, basis: str, payments: frozenset[str] | None) -> Model:
-        """Return the model on a basis with only these payments, or with all of them for None."""
-        if (wanted := (basis, payments)) not in self._models:
+    def model(self, basis: str, payments: frozenset[str] | None, state: int) -> Model:
+        """Return the model on a basis with only these payments, or with all of them for None.
+
+        On a "current" basis it has only what can follow `state`, so that the way there may read its value.
+        """
+        first = state if state and is_current(self.scope_of(basis)) else None
+        if (wanted := (basis, payments, first)) not in self._models:
             self._models[wanted] = None
             try:
-                model, scopes = self.without_accounts(basis, payments)
+                model, scopes = self.without_accounts(*wanted)
                 self._models[wanted] = _independent(model, whole=payments is None)
             except ThieleError:
                 del self._models[wanted]
@@ -48,6 +54,39 @@ class NestedResolver:
                 f"this is part of the value that it reads. Write {PV_USAGE}, and name only other payments."
             )
         return resolved
+
+
+def after_state(
+    first: str, transitions: list[tuple[str, Transition]], payments: list[tuple[str, Payment]]
+) -> tuple[list[tuple[str, Transition]], list[tuple[str, Payment]]]:
+    """Cut keyed transitions and payments down to what can follow the state `first`. Each payment stays."""
+    if any(transition.move is None for _, transition in transitions):  # a matrix may lead anywhere
+        return transitions, payments
+    ahead, moves = {first}, [ends(move) for _, transition in transitions for move in transition.move or ()]
+    while more := {target for source, target in moves if source in ahead} - ahead:
+        ahead |= more
+    made = [(source, target) for source, target in moves if source in ahead]
+
+    def possible(written: Iterable[str] | None) -> tuple[str, ...]:
+        return tuple(
+            move
+            for move in written or ()
+            for source, target in [ends(move)]
+            if any(source in (start, ANY_STATE) and target in (end, start, ANY_STATE) for start, end in made)
+        )
+
+    def narrowed(payment: Payment) -> Payment:
+        states = tuple(state for state in payment.state or () if state in ahead)
+        return payment.model_copy(update={"state": states, "on": possible(payment.on)})
+
+    return (
+        [
+            (key, each.model_copy(update={"move": kept}))
+            for key, each in transitions
+            if (kept := possible(each.move))
+        ],
+        [(key, narrowed(payment)) for key, payment in payments],
+    )
 
 
 def _pass_on_records(source: Scope, target: Scope) -> None:

@@ -22,11 +22,8 @@ from ..model.expression import (
     ZERO,
     Expr,
     T,
-    TimeDependence,
     apply,
     const,
-    substitute,
-    walk,
 )
 from ..model.tables import probabilities_from_survivors
 from .basis_paths import paths_of
@@ -39,38 +36,9 @@ from .names import RUNNING, BasisEntry
 from .operators import TextValue, Value
 from .scope import Context, Scope
 from .table_inputs import pick_from_survivors
+from .yearly_rates import ResolvedRate, in_stay, yearly_scale
 
 _Layers = tuple[tuple[str, Rate], ...]  # rates whose options apply, each with its key
-_SUDDEN = 1e25  # a force that empties a state at once, yet keeps its proportion to its rivals
-
-
-@dataclass(frozen=True)
-class ResolvedRate:
-    """A rate as a force per year, with what is needed to combine it with other dependent rates."""
-
-    key: str
-    force: Expr  # acting alone
-    dependent: bool = False
-    q: Expr = ZERO  # the year's probability, unless the rate is a plain force
-    fraction: Expr = ZERO  # of that year, gone by
-    fractional: str = "uniform"
-    start: Expr = ZERO  # of that year
-    length: Expr = ONE  # of that year, which a table by claim duration may make a week or a month
-    unscaled: Expr | None = None  # `q` before any scale or improvement; None for a force
-    from_force: bool = False  # whether `q` was worked out from a force
-
-    def with_probability(self, q: Expr) -> "ResolvedRate":
-        """Give the rate that is spread over its year as this one is, with another probability."""
-        return replace(self, q=q, force=q * force_per_unit(q, self.fraction, self.fractional) / self.length)
-
-
-def force_per_unit(q: Expr, fraction: Expr, fractional: str) -> Expr:
-    """The force of a yearly probability q, divided by q, when `fraction` of the year has gone by."""
-    if fractional == "uniform":
-        return ONE / (1 - fraction * q)
-    if fractional == "balducci":
-        return ops.choose_at_edge(ops.exceeds(1, q), ONE / (1 - (1 - fraction) * q), _SUDDEN)
-    return ops.choose_at_edge(ops.exceeds(q, 0), ops.least(-apply("log1p", -q), _SUDDEN) / q, 1)
 
 
 @dataclass(frozen=True)
@@ -218,7 +186,7 @@ class _RateForm:
             # The force fixes each year's probability, and the assumption spreads it within the year.
             start = years.of_age() if self.scope.fields.given(years.age_field) else years.of_duration()
             running = replace(context, time=T, ending=False)
-            force = _in_stay(self._force(running, replace(years, context=running)), T)
+            force = in_stay(self._force(running, replace(years, context=running)), T)
             if follows_path(self.scope, force):
                 message = "this spreads a whole year of the force, and so would see its scenario's future."
                 raise ThieleError(f"{message} Remove it.", key=options.find("fractional")[0][0])
@@ -235,7 +203,7 @@ class _RateForm:
             )
         else:
             (figure, start), holds = self._written(context, years), "q"
-            figure = _in_stay(figure, start)
+            figure = in_stay(figure, start)
         factor = self._factor(context, start)
         if holds == "force":
             self._refuse("fractional", True, "probabilities")
@@ -292,7 +260,7 @@ class _RateForm:
         for key, written in self.options.find("scale"):
             scale = self.scope.quantity(written, key, running)
             if start is not None:
-                scale = yearly_scale(scale, start)
+                scale = yearly_scale(scale, start, self.scope.valuation_time())
             factor *= ops.require(
                 scale, 1 - ops.exceeds(0, scale), key, "", scale, " is negative. Use 0 or more."
             )
@@ -388,18 +356,6 @@ class _RateForm:
         return intensity_of(
             tracer, validate(law, fixed, key), numbers, scope.entry_age(context) + context.time
         )
-
-
-def yearly_scale(scale: Expr, start: Expr) -> Expr:
-    """Give a scale for a yearly figure: its jumps act when they come, and its smooth parts at `start`."""
-    steps = {node: node for node in walk([scale]) if node.time_dependence < TimeDependence.SMOOTH}
-    return _in_stay(substitute(scale, steps | {T: start}), start)
-
-
-def _in_stay(expr: Expr, time: Expr) -> Expr:
-    """Read the stay at `time` as no less than 0, since a year may begin before the stay does."""
-    stay = time - ENTERED
-    return substitute(expr, {stay: ops.greatest(stay, 0)}) if ENTRY in expr.reads else expr
 
 
 def _from_survivors(survivors: tuple[float, ...], first_age: int, key: str) -> Floats:

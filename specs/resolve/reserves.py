@@ -1,6 +1,6 @@
 """`reserve` and `pv` in formulas, and the discounting that they are measured by."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from ..errors import ThieleError, show, suggest
@@ -55,7 +55,7 @@ class _ReserveOfPayment:
         basis, named_state = _basis_and_state(scope, arguments)
         state = self.state if named_state is None else _state_number(named_state, self.reader.states)
         if is_current(self.reader.scope_of(basis)) and basis != scope.basis:  # each day needs its own solve
-            return _value(_nested(scope).model(basis, None), state, self.date, state == self.state)
+            return _value(_nested(scope).model(basis, None, state), state, self.date, state == self.state)
         discount = discount_factor(self.reader.scope_of(basis))
         if basis not in self.reader.bases:
             self.reader.bases.append(basis)
@@ -69,9 +69,9 @@ def reserve_in_update(scope: Scope, arguments: Sequence[Value]) -> Expr:
             "an update cannot read the reserve that it helps to make. Name a basis, as in "
             f"reserve('pricing'), or write {PV_USAGE}."
         )
-    basis, state = _basis_and_state(scope, arguments)
-    model = _nested(scope).model(basis, None)
-    return _value(model, 0 if state is None else _state_number(state, model.states), T, None)
+    basis, name = _basis_and_state(scope, arguments)
+    state = 0 if name is None else _state_number(name, _nested(scope).states)
+    return _value(_nested(scope).model(basis, None, state), state, T, None)
 
 
 def present_value(scope: Scope, arguments: Sequence[Value], context: Context) -> Expr:
@@ -96,12 +96,17 @@ def present_value(scope: Scope, arguments: Sequence[Value], context: Context) ->
             raise ThieleError(f"no payment {show(name)}. {suggest(name, payments, 'Payments')}")
         if names.count(name) > 1:
             raise ThieleError(f"pv lists {show(name)} twice. Remove one.")
-    model = _nested(scope).model(basis, frozenset(names))
+    model = _nested(scope).model(basis, frozenset(names), state)
     if time is not None and READ_AT in reads(model.expressions()):
         raise ThieleError('a "current" basis is known only on the day on which it is read. Remove the time.')
     if time is None:
         time = context.time if own is None else own.date
     return _value(model, state, time, None if own is None else state == own.state)
+
+
+def value_of(scope: Scope, basis: str, payments: Iterable[str], state: int, time: Expr) -> Expr:
+    """Give the reserve of some payments on a basis, at `time`, for a life in `state`."""
+    return _value(_nested(scope).model(basis, frozenset(payments), state), state, time, None)
 
 
 def _nested(scope: Scope) -> NestedModels:

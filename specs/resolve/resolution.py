@@ -7,10 +7,7 @@ from functools import cached_property, partial
 from itertools import islice
 from typing import Any
 
-from pydantic import ValidationError
-
 from ..errors import ThieleError, show, suggest, together
-from ..language.base import translate
 from ..language.basis import Curve
 from ..language.contract import Contract, Payment, Transition, ends, graph_faults
 from ..language.figures import has_target
@@ -26,63 +23,19 @@ from .basis_paths import scenario_set
 from .current_curve import is_current
 from .escalation import with_escalated_names
 from .factors import misread_riders, unknown_paid_up_factor
-from .fields import SOLVE, FieldFormula, Fields, RowFault, Unknown, is_birth_year_field
+from .fields import Fields, RowFault, is_birth_year_field
 from .foresight import refuse_foresight, refuse_future_value
 from .formulas import resolve_syntax
 from .matrices import states_in_files
 from .moves import resolve_moves
 from .names import PRODUCT_KEY, BasisEntry, contract_names, fields_read, keyed_terms, keyed_updates
-from .nested_models import NestedResolver
+from .nested_models import NestedResolver, after_state
 from .payments import ResolvedPayment
+from .policy_view import RecordingView, run_validators
 from .reserves import ReserveReader, basis_named, discount_factor
 from .resources import Resources
 from .scope import Context, Scope
 from .state_interest import interest_entries, with_state_interest
-
-
-class _RecordingView:
-    """The `PolicyView` through which a product reads a policy. It records what was asked."""
-
-    def __init__(self, resources: Resources, fields: Fields) -> None:
-        self.spec = resources.spec
-        self.fields = fields
-        fields.give_way(self.spec)
-        self.scope = Scope(resources, fields, Contract(), resolve_syntax)
-        self.read: set[str] = set()
-        self.basis_asked: set[str] = set()
-        self.hidden: set[str] = set()  # the entries that `basis_has` denies
-
-    def has(self, name: str) -> bool:
-        return not name.startswith("_") and self.fields.has(name)
-
-    def given(self, name: str) -> bool:
-        if name in self.fields.left_to_spec:
-            return False
-        self.read.add(name)
-        return self.fields.given(name)
-
-    def is_formula(self, name: str) -> bool:
-        return isinstance(self.fields.setting(name), FieldFormula)
-
-    def is_word(self, name: str, word: str) -> bool:
-        return self.fields.setting(name) == word
-
-    def basis_has(self, name: str) -> bool:
-        self.basis_asked.add(name)
-        return name not in self.hidden and any(
-            name in basis for basis in (self.spec.basis, *self.spec.bases.values())
-        )
-
-    def value(self, name: str) -> object:
-        self.read.add(name)
-        setting, declared = self.fields.setting(name), self.fields.declared.get(name)
-        if setting is None and declared and declared.field.default is not None:
-            raise self.fields.missing(name)
-        if not isinstance(setting, FieldFormula | Unknown):
-            return setting
-        key = self.fields.key(name)
-        value = self.scope.evaluated(self.scope.field_value(name), key)
-        return declared.validate(value, key) if declared else value
 
 
 @dataclass(frozen=True)
@@ -107,8 +60,8 @@ class Resolution:
         self.spec = resources.spec
         self.fields = fields
         self.scopes: dict[tuple[str, bool], Scope] = {}
-        self.view = _RecordingView(resources, fields)
-        _run_validators(product, self.view)
+        self.view = RecordingView(resources, fields)
+        run_validators(product, self.view)
         self.contract = product._viewing(self.view).contract()
         if not isinstance(self.contract, Contract):
             raise ThieleError(
@@ -171,12 +124,19 @@ class Resolution:
         return self.scopes[basis, at_entry]
 
     def _without_accounts(
-        self, valued: Scope, basis: str, payments: frozenset[str] | None
+        self, valued: Scope, basis: str, payments: frozenset[str] | None, state: int | None
     ) -> tuple[Model, list[Scope]]:
-        """Resolve some payments, or all for None, with the accounts hidden. The scopes used come back too."""
+        """Resolve some payments, or all for None, with the accounts hidden. The scopes used come back too.
+
+        If there is a `state`, what cannot follow it is left out.
+        """
         apart, at_entry = copy(self), valued.at_entry
         apart.scopes, apart._valued = {}, valued
         apart.payments = [(key, p) for key, p in self.payments if payments is None or p.name in payments]
+        if state is not None:
+            apart.transitions, apart.payments = after_state(
+                self.states[state], self.transitions, apart.payments
+            )
         if payments is None:
             model = apart.model(basis, at_entry)
         else:
@@ -413,27 +373,3 @@ class Resolution:
             yield ops.require(
                 ONE, fits, key, "the stay began ", stay, " years ago and the policy ", now, way_out
             )
-
-
-def _run_validators(product: type[Product], view: _RecordingView) -> None:
-    """Run a product's own pydantic validators.
-
-    They read every field, so only equal policies share a model.
-    """
-    decorators, base = product.__pydantic_decorators__, Product.__pydantic_decorators__
-    if not decorators.field_validators and decorators.model_validators.keys() <= base.model_validators.keys():
-        return
-    values = {}
-    for name in view.fields.declared:
-        setting = view.fields.setting(name)
-        if setting is not SOLVE and setting is not None:
-            try:
-                values[name] = view.value(name)
-            except ThieleError:
-                if not isinstance(setting, FieldFormula):  # one that changes with time has no single value
-                    raise
-    try:
-        product.model_validate(values)
-    except ValidationError as error:
-        if any(detail["type"] != "missing" for detail in error.errors()):
-            raise translate(error, "policy") from None

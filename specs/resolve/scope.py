@@ -73,8 +73,8 @@ class NestedModels(Protocol):
     def scope_of(self) -> "Callable[[str], Scope]":
         """The function that gives the ordinary scope of a basis."""
 
-    def model(self, basis: str, payments: frozenset[str] | None) -> Model:
-        """Return the model on a basis with only these payments, or with all of them for None."""
+    def model(self, basis: str, payments: frozenset[str] | None, state: int) -> Model:
+        """Return the model to read in `state`, on a basis with only these payments, or all for None."""
 
 
 class Scope:

@@ -17,8 +17,9 @@ from ..model.expression import ONE, SHARE_SLACK, ZERO, Expr, T, apply, field, su
 from ..model.stresses import STRESS_START, ExitProbability
 from .moves import PlannedMove
 from .names import PRODUCT_KEY, BasisEntry, mentions
-from .rates import ResolvedRate, resolve_rate, yearly_scale
+from .rates import resolve_rate
 from .scope import Context, Scope
+from .yearly_rates import ResolvedRate, yearly_scale
 
 StressFormula = Callable[[float | str, str, Expr], Expr]
 """Resolves one of a stress's formulas, given its key within the stress and the time at which it is read."""
@@ -73,9 +74,12 @@ class MoveStresser:
             return
         scale = self._not_negative(change.scale, key, T)
         if (inner := self._table_within(plan, rate)) is None:
-            plan.rate = _scaled_rate(rate, scale, change)
+            plan.rate = _scaled_rate(rate, scale, change, self.scope.valuation_time())
         else:
-            force = substitute(rate.force, {inner.force: _scaled_rate(inner, scale, change).force})
+            force = substitute(
+                rate.force,
+                {inner.force: _scaled_rate(inner, scale, change, self.scope.valuation_time()).force},
+            )
             plan.rate = replace(rate, force=force)
 
     def _table_within(self, plan: PlannedMove, rate: ResolvedRate) -> ResolvedRate | None:
@@ -160,12 +164,12 @@ def _scaled_force(force: Expr, scale: Expr, change: MoveStress) -> Expr:
     return ops.choose(ops.exceeds(-log1p(-change.below), force), scaled, others)
 
 
-def _scaled_rate(rate: ResolvedRate, scale: Expr, change: MoveStress) -> ResolvedRate:
+def _scaled_rate(rate: ResolvedRate, scale: Expr, change: MoveStress, now: Expr) -> ResolvedRate:
     """Scale a rate as it is written: the probability of a `q` or a table, and the force of a law."""
     during = _during(change)
     if rate.q is ZERO:
         return replace(rate, force=ops.choose(during, _scaled_force(rate.force, scale, change), rate.force))
-    scale = yearly_scale(scale, rate.start)
+    scale = yearly_scale(scale, rate.start, now)
     if rate.from_force:
         scaled = -apply("expm1", -_scaled_force(-apply("log1p", -rate.q), scale, change))
     else:

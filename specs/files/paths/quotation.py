@@ -102,6 +102,11 @@ def _dated(
         )
     steps = np.round(times * own).astype(int)
     _check_steps(figures, steps, own, frequency if keys.time_unit is None else None)
+    if keys.time_unit is None and own == 1 and np.gcd.reduce(steps) in (3, 6, 12) and len(steps) > 2:
+        raise figures.error(
+            f"the times are {np.gcd.reduce(steps)} apart, and so seem to count months. "
+            'Add time_unit = "months" or "years".'
+        )
     return figures, own, steps
 
 

@@ -141,6 +141,22 @@ def test_specs_with_different_scenarios_cannot_share_a_book(key):
         thiele.value_portfolio(specs, POLICIES, spec_column="side")
 
 
+@pytest.mark.filterwarnings("ignore:basis.bonds")
+@pytest.mark.parametrize(("correlation", "is_noted"), [(0, False), (0.5, True)])
+def test_a_book_says_if_its_specs_draw_unrelated_paths(correlation, is_noted):
+    fund = {"model": "lognormal", "volatility": 0.2}
+    basis, wider = (
+        {"interest": 0.03, "equity": fund},
+        {"count": 4, "correlations": {"bonds": {"equity": correlation}}},
+    )
+    specs = {
+        "1": option(basis=basis, scenarios={"count": 4}),
+        "-1": option(basis=basis | {"bonds": fund}, scenarios=wider),
+    }
+    book = thiele.value_portfolio(specs, POLICIES, spec_column="side")
+    assert any("may be unrelated" in note for note in book.notes) == is_noted
+
+
 def test_reinsurance_is_totalled_by_scenario():
     spec = option(treaty=[{"name": "quota", "kind": "quota-share", "share": 0.4}])
     paid = reserves() + 55
