@@ -34,6 +34,7 @@ nav:
       - Value a year-end book: guides/year-end-book.md
       - Value a pension scheme: guides/pension-scheme.md
       - Test profit and sensitivities: guides/profit.md
+      - Gradients and durations: guides/gradients.md
       - Value a guarantee: guides/guarantees.md
       - Capital and the risk margin: guides/capital.md
       - The analysis of movement: guides/movement.md
