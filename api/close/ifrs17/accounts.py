@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from ....solvers.close.ifrs17 import reconciliations
 from ....solvers.close.ifrs17.period import GroupClose
 from ....specs.errors import ThieleError, show
+from ...books.description import left_out
 from ...display.description import ResultDocument
 from ...output.files import check_targets, replacing
 from ...output.writable import WritableResult
@@ -86,11 +87,12 @@ class Ifrs17Accounts(WritableResult):
 
     def _document(self) -> ResultDocument:
         tables = {"groups": self.groups, "by_coverage": self.by_coverage, "by_component": self.by_component}
+        missing = [left_out(len(self.rejected), len(self.policies))] if len(self.rejected) else []
         context = ResultDocument(
             "IFRS 17",
             self.valuation_date,
             self._subject,
-            warnings=self.warnings,
+            warnings=[*missing, *self.warnings],
             notes=self.notes,
             inputs=self.inputs,
             provenance=self._provenance,

@@ -204,3 +204,12 @@ def test_a_page_has_the_scenarios_after_its_results():
     spec = GIFT | {"basis": basis, "payment": [payment], "scenarios": {"count": 20, "frequency": 1}}
     thiele.report(spec, out="r.html")
     assert Page("r.html").texts(".//h2")[:2] == ["Results", "Economic scenarios"]
+
+
+@pytest.mark.filterwarnings("ignore::thiele.ThieleWarning")
+@pytest.mark.parametrize(
+    ("close", "options"), [(thiele.ifrs17, {}), (thiele.capital, {"regime": "solvency2-2016"})]
+)
+def test_a_close_warns_on_its_page_of_the_policies_that_it_leaves_out(close, options):
+    close("term.toml", FRAME.with_columns(premium=pl.Series([100, -1])), **options).write("r.html")
+    assert "leave out 1 of 2 policies" in Page("r.html").texts(".//header/div[@class='warning']")[0]
