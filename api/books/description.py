@@ -17,7 +17,7 @@ from .totals import BookSummary
 if TYPE_CHECKING:
     import polars as pl
 
-_MOST_GROUPS = 40  # on a workbook's first sheet
+_MOST_GROUPS = 40  # on a workbook's overview
 _BY_KIND = "The reserve is the present value of benefits and expenses, less that of premiums."
 
 

@@ -61,7 +61,7 @@ class ProductTotals:
             sums.update({name: sums.get(name, 0) + part for name, part in zip(names, parts, strict=True)})
 
     def labelled(self, policies: "pl.DataFrame", labels: "pl.DataFrame") -> "pl.DataFrame":
-        """Put each policy's product and groups after its id. `labels` joins the chunks' `analysed`."""
+        """Put each policy's product and groups after its figures. `labels` joins the chunks' `analysed`."""
         import polars as pl
 
         numbers, *groups = labels.get_columns()
@@ -74,8 +74,7 @@ class ProductTotals:
         ]
         taken = {name.casefold() for name in (*policies.columns, *(column.name for column in from_file))}
         product = pl.Series("product", list(self.products.values())).gather(numbers)
-        first, *figures = policies.get_columns()
-        return pl.DataFrame([first, *([] if "product" in taken else [product]), *from_file, *figures])
+        return policies.hstack([*([] if "product" in taken else [product]), *from_file])
 
     def name(self, label: str) -> str:
         """Name a spec for a reader: by its label and its product, or by one alone if that says it all."""

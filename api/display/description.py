@@ -68,10 +68,10 @@ class ResultTable:
     for underscores. `styles` says how a column's numbers are shown: without one, floats are money and
     integers are counts. `totals` are the positions of the rows that are set apart, where -1 is the last.
     A table that is `workbook_only`, such as one with a row for each policy, is left out of text and pages.
-    A table that is `overview_only` has no sheet of its own, and stands on a workbook's first sheet. A table
+    A table that is `overview_only` has no sheet of its own, and stands on a workbook's overview. A table
     that is `keyed` has its columns' own names as the headings of its sheet, which programs read.
     `row_styles` has a style for each row of a list of unlike figures, and prevails over `styles`.
-    `name_column` holds keys, which a page and a workbook's first sheet turn into words.
+    `name_column` holds keys, which a page and a workbook's overview turn into words.
     """
 
     title: str

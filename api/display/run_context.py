@@ -55,7 +55,7 @@ def data_table(
 
 
 def figure_table(title: str, heading: str, figures: Sequence[Headline]) -> list[ResultTable]:
-    """Describe a list of unlike figures for a workbook's first sheet. With no figures there is no table."""
+    """Describe a list of unlike figures for a workbook's overview. With no figures there is no table."""
     import polars as pl
 
     rows = pl.DataFrame(

@@ -30,7 +30,8 @@ class ResultContent:
 
     `summary` is for the terminal, `document` for JSON, and `rows` for CSV and Parquet. `describe` gives what
     a workbook and a page show. Plain rows have None for it, and their workbook is the table that
-    `lone_sheet` makes of them. JSON has the record of `provenance`, unless that is None.
+    `lone_sheet` makes of them. JSON has the record of `provenance`, unless that is None. A workbook
+    has its overview last unless `overview_first`, because programs read the sheets of data by position.
     """
 
     summary: Mapping[str, Any]
@@ -42,6 +43,7 @@ class ResultContent:
     batches: "Iterable[pl.DataFrame] | None" = None
     lists: "Mapping[str, Iterable[pl.DataFrame]]" = field(default_factory=dict)
     lone_sheet: "Callable[[pl.DataFrame], ResultTable] | None" = None
+    overview_first: bool = False
 
     def with_record(self, data: object) -> object:
         """Add the key "record" to what is to be written as JSON."""

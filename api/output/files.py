@@ -129,7 +129,7 @@ def _write_workbook(content: ResultContent, file: BinaryIO) -> None:
         write_lone_sheet(content.lone_sheet(content.rows()), file)
     else:
         assert content.describe is not None
-        write_workbook(content.describe(), file)
+        write_workbook(content.describe(), file, content.overview_first)
 
 
 def _write_page(content: ResultContent, file: BinaryIO) -> None:

@@ -58,7 +58,7 @@ def content_of(document: ResultDocument) -> ResultContent:
     def rows() -> "pl.DataFrame":
         return document.tables[0].rows if document.rows is None else document.rows
 
-    return ResultContent({}, as_data, rows, lambda: document, document.made_from)
+    return ResultContent({}, as_data, rows, lambda: document, document.made_from, overview_first=True)
 
 
 def _plain(value: Any) -> Any:

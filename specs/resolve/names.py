@@ -125,10 +125,11 @@ def _defined(prefix: str, terms: Terms) -> Iterator[tuple[str, Meaning]]:
 
 # Keys whose text is never a formula or the name of a field.
 _NOT_FORMULAS = frozenset(
-    {"approach", "premium_variance", "coverage_states", "risk_adjustment"}
-    | {"name", "kind", "state", "states", "move", "on", "message", "law", "table", "curve", "file", "keys"}
-    | {"value", "column", "sheet", "where", "product", "portfolio", "policy", "escalations", "tags"}
+    {"name", "kind", "state", "states", "move", "on", "message", "law", "table", "curve", "file", "keys"}
+    | {"value", "column", "sheet", "where", "product", "portfolio", "policy", "escalations"}
 )
+# The same holds for these, except that a law's parameter may have one of these names.
+_NOT_FORMULAS_IF_DECLARED = ("approach", "premium_variance", "coverage_states", "risk_adjustment", "tags")
 
 
 def mentions(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[str, str]]:
@@ -146,6 +147,8 @@ def mentions(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[str
         return
     elif isinstance(value, BaseModel):
         for name, child in value:
+            if name in _NOT_FORMULAS_IF_DECLARED and name in type(value).model_fields:
+                continue
             if name not in _NOT_FORMULAS and child is not None:
                 yield from mentions(child, (*path, name))
     elif isinstance(value, Mapping | tuple | list):

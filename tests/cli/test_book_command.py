@@ -48,7 +48,7 @@ def read_json(file):
 READERS = {
     "csv": pl.read_csv,
     "parquet": pl.read_parquet,
-    "xlsx": lambda file: pl.read_excel(file, sheet_name="Policies" if file == "a.xlsx" else "Rejected"),
+    "xlsx": pl.read_excel,
     "json": read_json,
 }
 

@@ -147,7 +147,7 @@ def test_a_book_gives_totals(command):
         ("a.csv", lambda file: pl.read_csv(file, schema_overrides={"id": pl.String}), "'=1+1"),
         ("a.json", lambda file: pl.DataFrame(json.loads(Path(file).read_text())["rows"]), "=1+1"),
         ("a.parquet", pl.read_parquet, "=1+1"),
-        ("a.XLSX", lambda file: pl.read_excel(file, sheet_name="Policies"), "=1+1"),
+        ("a.XLSX", pl.read_excel, "=1+1"),
     ],
 )
 def test_each_kind_of_file_holds_the_policies_with_ids_as_text(command, file, read, formula):
@@ -160,7 +160,7 @@ def test_each_kind_of_file_holds_the_policies_with_ids_as_text(command, file, re
 def test_a_workbook_has_numbers_and_no_formula(command):
     command(*BOOK, "--out", "book.xlsx")
     with zipfile.ZipFile("book.xlsx") as workbook:
-        assert b"<f" not in workbook.read("xl/worksheets/sheet2.xml")
+        assert b"<f" not in workbook.read("xl/worksheets/sheet1.xml")
     command("value", "spec.toml", "--out", "one.xlsx")
     sheets = pl.read_excel("one.xlsx", sheet_id=0)
     assert sheets["Summary"].filter(kind="solved")["value"].item() == pytest.approx(PREMIUM)

@@ -15,7 +15,7 @@ _SOFT = "#57626D"
 
 
 class Overview:
-    """Writes the first sheet of a document's workbook, from the top down."""
+    """Writes the sheet on which a document's workbook opens, from the top down."""
 
     def __init__(self, writer: CellWriter, document: ResultDocument) -> None:
         self._writer, self._document, self._sheet = writer, document, writer.sheet("Overview")
@@ -30,6 +30,7 @@ class Overview:
     def write(self) -> None:
         """Write the whole sheet."""
         document, sheet = self._document, self._sheet
+        sheet.activate()
         sheet.hide_gridlines(2)
         write_text(sheet, 0, 0, document.heading, self._writer.format(bold=True, font_size=15))
         sheet.set_row(0, 22)

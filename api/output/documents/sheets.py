@@ -3,10 +3,12 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from io import BytesIO
 from typing import Any, BinaryIO
 
 from ...display.description import ResultDocument, ResultTable, Waterfall
+from ...display.periods import DATE, DATE_BESIDE_OWN
 from .cells import WIDEST, CellWriter, check_fits
 from .overview import Overview
 from .page import axis_range
@@ -16,16 +18,22 @@ _SPEC_LINE = 2000  # characters, after which a line of a spec continues in the n
 _COLOURS = {"level": "#57626D", "rise": "#0072B2", "fall": "#E69F00"}
 
 
-def write_workbook(document: ResultDocument, file: BinaryIO) -> None:
-    """Write the overview, each table, each waterfall and the record of how the result was made."""
+def write_workbook(document: ResultDocument, file: BinaryIO, overview_first: bool) -> None:
+    """Write the overview, each table, each waterfall and the record of how the result was made.
+
+    The workbook opens on the overview, which is its last sheet unless `overview_first`.
+    """
     with _workbook(document, file) as writer:
-        Overview(writer, document).write()
+        if overview_first:
+            Overview(writer, document).write()
         for table in document.tables:
             if not table.overview_only:
-                _table_sheet(writer, table)
+                _table_sheet(writer, _for_programs(table) if table.keyed else table)
         for waterfall in document.waterfalls:
             _waterfall_sheet(writer, waterfall)
         _table_sheet(writer, _record(document))
+        if not overview_first:
+            Overview(writer, document).write()
 
 
 def write_lone_sheet(table: ResultTable, file: BinaryIO) -> None:
@@ -46,6 +54,16 @@ def _workbook(document: ResultDocument, file: BinaryIO) -> Iterator[CellWriter]:
     yield CellWriter(workbook, document.money_places())
     workbook.close()
     file.write(buffer.getvalue())
+
+
+def _for_programs(table: ResultTable) -> ResultTable:
+    """Give a table with its dates last, so that they move no figure, and its flags as True or False."""
+    import polars as pl
+
+    rows = table.rows
+    dates = [each.name for each in rows if each.name in (DATE, DATE_BESIDE_OWN) and each.dtype.is_temporal()]
+    rows = rows[sorted(rows.columns, key=dates.__contains__)]
+    return replace(table, rows=rows.with_columns(pl.col(pl.Boolean).cast(pl.String).str.to_titlecase()))
 
 
 def _record(document: ResultDocument) -> ResultTable:

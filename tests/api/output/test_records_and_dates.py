@@ -124,8 +124,8 @@ def test_json_workbook_and_page_have_the_same_record_and_the_date(command, run, 
     workbook = openpyxl.load_workbook("r.xlsx")
     assert ("fingerprint", None, record["fingerprint"]) in workbook["Record"].values
     assert "Summary" in workbook.sheetnames
-    assert workbook.worksheets[0]["A1"].value == Page("r.html").texts(".//h1")[0]
-    assert workbook.worksheets[0]["A1"].value.endswith(" at 31 December 2025")
+    assert workbook.active["A1"].value == Page("r.html").texts(".//h1")[0]
+    assert workbook.active["A1"].value.endswith(" at 31 December 2025")
     assert record["fingerprint"] in Page("r.html").text
 
 
@@ -179,7 +179,7 @@ def test_a_book_opens_on_its_totals_by_product():
         )
     thiele.write(book, "r.xlsx", "r.json")
     workbook = openpyxl.load_workbook("r.xlsx")
-    rows = {row[0]: row[1:] for row in reversed(list(workbook.worksheets[0].values))}
+    rows = {row[0]: row[1:] for row in reversed(list(workbook.active.values))}
     fees, deaths = sum(6 ** (-n / 12) for n in range(24)), 3000 * (0.1 + 0.9 * 0.2)
     assert rows["Valuation date"][0] == datetime(2025, 12, 31)
     assert rows["Product"] == ("Policies", "Reserve", "Benefits", "Expenses", "Premiums")
@@ -187,7 +187,7 @@ def test_a_book_opens_on_its_totals_by_product():
     assert rows["Total"] == pytest.approx((3, deaths - 190 + fees, deaths, fees, 190))
     assert rows["Interest"][0] == "T: 0%"
     assert any("500% a year" in str(text) for text in rows)
-    assert [row[:4] for row in workbook["Policies"].values][:3] == [
+    assert [(row[0], *row[-3:]) for row in workbook["Policies"].values][:3] == [
         ("id", "product", "plan", "branch"),
         ("a", "term", "T", "North"),
         ("b", "multi-state", "G", "South"),

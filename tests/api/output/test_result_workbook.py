@@ -34,9 +34,9 @@ def formats(file, sheet):
 def test_a_policy_has_real_numbers_with_formats_and_a_record(command):
     assert command("value", "term.toml", "--set", "sum_assured=1e6", "--out", "r.xlsx").status == 0
     sheets = pl.read_excel("r.xlsx", sheet_id=0)
-    assert list(sheets) == ["Overview", "Summary", "Reserves", "Cash flows", "Record"]
+    assert list(sheets) == ["Summary", "Reserves", "Cash flows", "Record", "Overview"]
     assert sheets["Reserves"]["alive"][1] == pytest.approx(1000 * (200 - PREMIUM), rel=1e-9)
-    assert formats("r.xlsx", 3).items() >= {"A3": "General", "B3": "#,##0.00"}.items()
+    assert formats("r.xlsx", 2).items() >= {"A3": "General", "B3": "#,##0.00"}.items()
     record = sheets["Record"].filter(kind="sha256", name="deaths.csv")
     assert record["text"].item() == hashlib.sha256(DEATHS.encode()).hexdigest()
 
@@ -56,7 +56,7 @@ def test_a_book_has_its_groups_and_rejected_rows(command):
         "r.xlsx",
     )
     sheets = pl.read_excel("r.xlsx", sheet_id=0)
-    assert list(sheets) == ["Overview", "Policies", "Summary", "Groups", "Rejected", "Record"]
+    assert list(sheets) == ["Policies", "Summary", "Groups", "Rejected", "Record", "Overview"]
     assert sheets["Policies"]["id"].to_list() == ["007", "8"]
     assert sheets["Groups"].row(0)[:3] == ("x", 2, pytest.approx(840))
     assert sheets["Rejected"]["id"].to_list() == ["9"]
