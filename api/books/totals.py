@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 from ...registry.plugins import Plugin
 from ...solvers.engine import RunStats
 from ...specs.errors import ThieleError, show
+from ...specs.language.declarations import Use, declarations
 from ...specs.resolve.calendar import is_date_field
+from ...specs.resolve.names import mentions, own_names
 from ..display.notes import RoutineNote
 from ..display.run_context import RunContext
 from ..policy.ceded import GROSS_NOTE, Reinsurance
@@ -252,6 +254,18 @@ class RunningTotals:
         """List the fields that no column gives, so that every policy has the spec's value or the default."""
         return [name for name in usage.from_spec if name not in usage.from_file and name not in self.solved]
 
+    def _options_from_columns(self) -> list[str]:
+        """List the fields marked `GIVES_WAY` that a column sets by its name alone, perhaps by chance."""
+        options: set[str] = set()
+        for label, usage in self.usage.items():
+            line = self.specs.lines[label]
+            request, declared = line.request, declarations(line.request.product)
+            names = {n for n in usage.from_file & declared.keys() if Use.GIVES_WAY in declared[n].uses}
+            names -= {*line.layout.mapped, *line.layout.codes, *line.layout.usual, *request.written}
+            if names:
+                options |= names - own_names(request.spec) - {name for name, _ in mentions(request.spec)}
+        return sorted(options)
+
     def _routine_notes(self) -> list[RoutineNote]:
         notes = []
         read_as = {self.specs.id: "id"} if self.specs.id_is_usual else {}
@@ -261,6 +275,10 @@ class RunningTotals:
         if read_as:
             listed = ", ".join(f"{column} as {name}" for column, name in read_as.items())
             notes.append(RoutineNote(f"Columns read by their usual names: {listed}.", f"read {listed}"))
+        if options := ", ".join(self._options_from_columns()):
+            text = f"Columns read as the product's options: {options}."
+            way_out = "If one holds something else, list it under unused in [portfolio]."
+            notes.append(RoutineNote(f"{text} {way_out}", f"read {options}"))
         lacking = len({name for usage in self.usage.values() for name in self._kept(usage)})
         brief = f"{lacking} {'field has' if lacking == 1 else 'fields have'} no column"
         for label, usage in self.usage.items():

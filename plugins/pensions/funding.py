@@ -27,8 +27,10 @@ class Funded(Scheme):
     project_for: Length | Literal["life"] = Field(
         "life", description="The years of future pay rises that count."
     )
-    normal_cost_years: Annotated[Length | None, Use.GIVES_WAY] = Field(
-        None, description="The years of service that the normal cost pays for; one by default."
+    normal_cost_years: Annotated[Length | None, Use.GIVES_WAY, Use.OF_THE_RUN] = Field(
+        None,
+        description="The years of service that the normal cost pays for; one by default. A policy file "
+        "cannot set it.",
     )
     assets: float | None = Field(None, description="The assets of the whole plan on the valuation date.")
     last_unfunded_liability: float | None = Field(

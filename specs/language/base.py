@@ -35,6 +35,13 @@ class Frozen(BaseModel):
         validate_by_name=True,
     )
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """Restore a pickle, giving its default to any key that the release which saved it lacked."""
+        super().__setstate__(state)
+        for name, field in type(self).model_fields.items():
+            if name not in self.__dict__ and not field.is_required():
+                self.__dict__[name] = field.get_default(call_default_factory=True)
+
     @model_validator(mode="wrap")
     @classmethod
     def _name_unknown_keys(cls, data: Any, handler: Any) -> Self:

@@ -28,6 +28,7 @@ class Use(Enum):
     FREQUENCY = "it is a number of times a year, so it may be a word such as monthly"
     LENGTH = "it is a number of years, so it cannot be a date on the policy's clock"
     GIVES_WAY = "specs may have a name like it of their own, which then keeps its meaning"
+    OF_THE_RUN = "a run sets it, so a column of its name, or a field that the spec reads, is another"
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from ..language.base import QUANTITY
 
 def with_named_tables(data: Mapping[str, Any]) -> dict[str, Any]:
     """Give a spec's data, in which each mortality that names a published table reads that table."""
-    sections = [data.get(section) for section in ("policy", "basis", "formulas", "tables")]
+    sections = [data.get(section) for section in ("policy", "basis", "formulas", "tables", "accounts")]
+    sections += data["bases"].values() if isinstance(data.get("bases"), Mapping) else ()
     own = {name for section in sections if isinstance(section, Mapping) for name in section}
 
     def entries(basis: Any, key: str) -> Any:

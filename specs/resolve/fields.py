@@ -145,13 +145,9 @@ def field_settings(
 
 
 def _may_be_own(product: type[Product], name: str) -> bool:
-    """Whether a declared field could instead be one that a spec adds to an open product."""
-    declared = declarations(product).get(name)
-    return (
-        product.model_config.get("extra") == "allow"
-        and declared is not None
-        and Use.GIVES_WAY in declared.uses
-    )
+    """Whether a declared field could instead be one that a spec adds to the product's."""
+    uses = declared.uses if (declared := declarations(product).get(name)) else ()
+    return Use.OF_THE_RUN in uses or (product.model_config.get("extra") == "allow" and Use.GIVES_WAY in uses)
 
 
 def _default(declared: Declaration, name: str, from_file: bool) -> object:
@@ -225,8 +221,11 @@ class Fields:
             return
         defined = names & own_names(spec)
         given = {name for name in names if self.settings.get(name) is not None or name in self.columns}
-        added = given & self.names_read(spec) if self.open and given else set()
-        for name in given - added if self.open else ():
+        of_the_run = {name for name in given if Use.OF_THE_RUN in self.declared[name].uses}
+        undecided = given if self.open else of_the_run
+        added = undecided & self.names_read(spec) if undecided else set()
+        added |= {name for name in of_the_run if name in self.columns}
+        for name in undecided - added:
             setting = self.settings[name]
             written = setting.source if isinstance(setting, FieldFormula) else setting
             self.settings[name] = interpret(self.declared[name], written, f"policy.{name}")

@@ -18,7 +18,8 @@ ifrs17
 capital curve movement ias19 Generator scenarios write
 """
 FLAGS = {
-    "value": "policies out set basis format rejected by cashflows frequency spec-column scheduler",
+    "value": "policies out set basis format rejected by cashflows frequency spec-column scheduler "
+    "by-scenario percentiles dates scenario",
     "new": "",
     "expand": "",
     "products": "",
@@ -28,7 +29,7 @@ FLAGS = {
     "explain": "at state stay frequency set basis out format",
     "check": "set basis simulations seed out format",
     "risk": "policies count quantile level state loss-chance assets method simulations seed set "
-    "basis out rejected format",
+    "of basis out rejected format",
     "reserves": "state stay zillmer opening experience set basis out format",
     "profit": "risk-discount reserves zillmer reserving experience frequency margin field by-state "
     "set basis out format",
@@ -38,6 +39,15 @@ FLAGS = {
     "scheduler out rejected format notes",
     "capital": "policies regime run-off assets volume set basis spec-column scheduler out rejected format "
     "notes",
+    "curve": "name set basis out format",
+    "scenarios": "set basis out format",
+    "gradient": "of reprice durations rate policies by set basis spec-column scheduler out rejected "
+    "format notes",
+    "ifrs17": "policies by previous actuals save period transition new-business interest admit-late "
+    "set basis spec-column scheduler out format rejected notes",
+    "ias19": "opening opening-policies closing closing-policies assets contributions ceiling "
+    "contributions-at benefits-paid member-contributions administration period classify obligation "
+    "service-cost set basis spec-column scheduler out rejected notes format",
     "estimate": "bands move law curves since against basis level set table out rejected format",
 }
 
@@ -46,6 +56,10 @@ FLAGS = {
 def test_the_commands_and_their_flags(name):
     taken = {option.opts[0] for option in get_command(app).commands[name].params}
     assert {f"--{flag}" for flag in FLAGS[name].split()} <= taken
+
+
+def test_every_command_is_listed():
+    assert set(get_command(app).commands) == set(FLAGS)
 
 
 def test_the_public_names():

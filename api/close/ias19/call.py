@@ -12,7 +12,7 @@ from ....solvers.close.pension_accounts import ClosingObligations, Funding, acco
 from ....specs.errors import ThieleError, ThieleWarning, show, suggest
 from ....specs.language.base import is_number
 from ....specs.load.basis_settings import is_basis_key, with_basis_settings
-from ....specs.resolve.names import own_names
+from ....specs.resolve.names import mentions, own_names
 from ...policy.cohort import locate_errors
 from ...provenance.provenance import Provenance
 from ...provenance.recorded_warnings import recorded_warnings
@@ -135,7 +135,7 @@ def _with_fields(book: DatedBook, fields: Mapping[str, Any]) -> DatedBook:
 def _costs_any_period(book: DatedBook) -> bool:
     return all(
         _COST_YEARS in default_registry().product(spec.product).model_fields
-        and _COST_YEARS not in own_names(spec)
+        and _COST_YEARS not in own_names(spec).union(name for name, _ in mentions([spec, spec.policy]))
         for spec in book.specs.values()
     )
 

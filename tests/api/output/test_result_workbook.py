@@ -6,6 +6,7 @@ from io import BytesIO
 from pathlib import Path
 from xml.etree import ElementTree
 
+import openpyxl
 import polars as pl
 import pytest
 from pages import DEATHS, PREMIUM, write_term
@@ -60,6 +61,19 @@ def test_a_book_has_its_groups_and_rejected_rows(command):
     assert sheets["Policies"]["id"].to_list() == ["007", "8"]
     assert sheets["Groups"].row(0)[:3] == ("x", 2, pytest.approx(840))
     assert sheets["Rejected"]["id"].to_list() == ["9"]
+
+
+def test_dates_and_products_move_no_figure_and_the_overview_is_open(command):
+    Path("book.csv").write_text("id,branch\n1,x\n")
+    dated = ["term.toml", "--set", "valuation_date=2025-12-31", "--out", "r.xlsx"]
+    command("value", *dated)
+    assert pl.read_excel("r.xlsx", sheet_name="Reserves").columns == ["t", "alive", "dead", "date"]
+    command("value", *dated, "--policies", "book.csv", "--set", "premium=0", "--by", "branch")
+    columns = pl.read_excel("r.xlsx").columns
+    assert (columns[:2], columns[-2:]) == (["id", "reserve"], ["product", "branch"])
+    workbook = openpyxl.load_workbook("r.xlsx")
+    assert [sheet.title for sheet in workbook if sheet.sheet_view.tabSelected] == ["Overview"]
+    assert workbook.active.title == "Overview"
 
 
 def test_small_figures_keep_their_digits_and_counts_have_none():
