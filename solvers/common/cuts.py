@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from ...specs import limits
-from ...specs.arrays import Floats, Indices
+from ...specs.arrays import Flags, Floats, Indices
 from ...specs.errors import ThieleError
 from ...specs.model.evaluation import Policies
 from ...specs.model.expression import (
@@ -185,18 +185,24 @@ def _levels(switch: Expr, x: Floats, y: Floats) -> tuple[Indices, Floats]:
 
 
 def search_crossings(
-    switch: Expr, driver: Expr, policies: Policies, mesh: Mesh, reserves: ReserveLookup | None = None
+    switch: Expr,
+    driver: Expr,
+    policies: Policies,
+    mesh: Mesh,
+    reserves: ReserveLookup | None = None,
+    among: Flags | bool = True,
 ) -> Cuts:
     """Return the times at which a driver crosses the switch's levels, by sampling and bisection.
 
-    The driver must be smooth within each step of `mesh`. `reserves` gives any reserves that it reads.
+    The driver must be smooth within each step of `mesh`. `reserves` gives any reserves that it reads, and
+    `among` flags the steps to search.
     """
 
     def value(steps: Indices, t: Floats) -> Floats:
         evaluator = MeshEvaluator.along(policies, mesh.spans, mesh.span[steps], t, mesh.inside[steps])
         return evaluator.reading(reserves).full(driver)
 
-    steps = np.flatnonzero(~mesh.last)
+    steps = np.flatnonzero(~mesh.last & among)
     if not len(steps):
         return NO_CUTS
     t = mesh.t[steps] + _SAMPLES * mesh.length[steps]

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ...specs.arrays import Floats, Indices
+from ...specs.arrays import Flags, Floats, Indices
 from ...specs.errors import ThieleError, show
 from ...specs.model.expression import JUMPING, RESERVE, SAME_DATE, Expr, T, TimeDependence, substitute
 from ...specs.model.operations import greatest
@@ -49,20 +49,23 @@ class EnteredState(Protocol):
         """Return the discounted values on entering the state, by column and then as the transition's rate."""
 
 
-def _between_dates(model: Model, block: Block) -> list[Expr]:
-    """Return the expressions that are read between dates in the block's states."""
+def _between_dates(model: Model, block: Block) -> list[tuple[Expr, Expr]]:
+    """Return the expressions that are read between dates in the block, each with the time when that ends."""
     moves = [move for move in model.moves if move.dates is None and move.sources[0] in block.states]
-    exprs = [expr for move in moves for expr in (move.rate, move.factor)]
+    exprs = [(expr, move.until) for move in moves for expr in (move.rate, move.factor)]
     exprs += [
-        d.amount * model.discount for d in model.state_payments if d.dates is None and d.state in block.states
+        (d.amount * model.discount, d.until)
+        for d in model.state_payments
+        if d.dates is None and d.state in block.states
     ]
     for claim in model.claims:
-        if claim.move in moves:
-            exprs += (
+        if claim.move is not None and claim.move in moves:
+            read = (
                 [claim.amount * substitute(model.discount, {T: claim.paid}), claim.paid]
                 if claim.periods
                 else [claim.amount * model.discount]
             )
+            exprs += [(expr, claim.move.until) for expr in read]
     return exprs
 
 
@@ -100,7 +103,8 @@ class BlockSolver:
         self.models = problem.model.family
         self.states = np.searchsorted(block.states, starts.state)
         self.reads_reserve = problem.graph.reads_reserve(block)
-        self._running = list(dict.fromkeys(e for model in self.models for e in _between_dates(model, block)))
+        self._read_until = [pair for model in self.models for pair in _between_dates(model, block)]
+        self._running = list(dict.fromkeys(expr for expr, _ in self._read_until))
         self._switches = switches(self._running)
         self._reserves: ReserveLookup = lambda expr, evaluator: evaluator.full(expr.args[0]) * 0.0
         self._cut()
@@ -308,10 +312,18 @@ class BlockSolver:
     def cut_at_reserve_switches(self) -> bool:
         """Cut the mesh where a formula of the reserve changes branch, and say whether any cut was new."""
         mesh = self.mesh
-        pairs = [(switch, driver) for switch, driver in self._switches if RESERVE in driver.reads]
+        # A switch is not sought once its formula is no longer read. At ages that nobody reaches, a reserve
+        # near 0 wavers about it, and would be cut ever more finely.
+        searched: dict[tuple[Expr, Expr], Flags] = {}
+        at_starts = evaluator_at_starts(self.problem.policies, mesh.spans)
+        for expr, until in self._read_until:
+            for pair in switches([expr]):
+                if RESERVE in pair[1].reads:
+                    ended = mesh.t > at_starts.full(until)[mesh.span]
+                    searched[pair] = searched.get(pair, False) | ~ended
         new = []
-        for switch, driver in pairs:
-            span, t = search_crossings(switch, driver, self.problem.policies, mesh, self._reserves)
+        for (switch, driver), steps in searched.items():
+            span, t = search_crossings(switch, driver, self.problem.policies, mesh, self._reserves, steps)
             point = mesh.find(span, t)
             gap = np.minimum(t - mesh.t[point], mesh.t[point] + mesh.length[point] - t)
             # A bend that is missed by a little costs the square of that, but in a derivative it is a jump.

@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from two_states import DEATH, FLOW, integral, spec, value
 
 import thiele
+from thiele.solvers.reference import block_solver
 
 MATURITY = {"state": "a", "at": "term", "amount": 100}
 FORCE = {"force": 0.05}
@@ -166,3 +167,20 @@ def test_a_missing_reserve_is_reported_with_its_cause(amount):
     cause = "reads the reserve at t = 0, which cannot be found: accounts.fund: .* before it opens"
     with pytest.raises(thiele.ThieleError, match=cause):
         value(payments, {"q": 0.06}, policy={"term": 3, "duration": 0.5}, accounts=accounts).reserve()
+
+
+def test_a_factor_is_not_followed_after_its_move_has_ended(monkeypatch):
+    """With no premium, the reserve buys the whole benefit, so that becoming paid up changes nothing."""
+    crossings, search = [], block_solver.search_crossings
+    monkeypatch.setattr(
+        block_solver, "search_crossings", lambda *given: crossings.append(search(*given)) or crossings[-1]
+    )
+    policy = {"entry_age": 67, "annuity": 1, "deferral": 10, "premium": 0, "timing": "arrears"}
+    basis = {"interest": 0.04, "mortality": {"law": "sult"}}
+    plain, converting = (
+        thiele.value({"product": "annuity", "policy": policy, "basis": basis | more}).reserve(0)
+        for more in ({}, {"paid_up": {"q": 0.03}})
+    )
+    assert converting == pytest.approx(plain, rel=1e-9)
+    assert crossings
+    assert not any((cuts.t > 11).any() for cuts in crossings)
