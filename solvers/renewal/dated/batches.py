@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from ....specs.arrays import Flags, Floats, Indices
 from ....specs.errors import ThieleError
 from ....specs.model.evaluation import Policies
-from ....specs.model.expression import SAME_DATE, T, substitute
+from ....specs.model.expression import SAME_DATE, Expr, T, substitute
 from ....specs.model.resolved import Stage
 from ...common.evaluator import MeshEvaluator
 from ...common.halving import solve_by_halves
@@ -86,7 +87,7 @@ class _Batch:
         self._expected, self._discounted = march.expected, dict[Payment, Floats]()
         self.values = np.zeros((len(model.payments), len(grid.t)))
         discounts = {
-            paid: grid.tabulate(substitute(model.discount, {T: paid}), grid.exists)
+            paid: grid.tabulate(substitute(model.discount, {T: paid}), grid.exists, grid.starts.entered)
             for paid in {T, *(payment.paid for payment in march.expected)}
         }
         late, last_years = np.zeros(len(grid.t)), grid.t > grid.horizon[:, None] - 2
@@ -106,13 +107,14 @@ class _Batch:
         grid, model, lives = self._grid, self._model, len(marks)
         flows = np.zeros((len(model.payments) + 1, *marks.shape))
         life, t = np.nonzero(grid.exists)[0], grid.t[grid.exists]
-        holding_start, holding_end = (MarkedPeriods(marks, holding_end) for holding_end in (False, True))
-        paid_in = {
-            paid: holding_start.of(life, grid.read(paid, life, t, t))
+        times = {
+            paid: grid.read(paid, life, t, grid.starts.entered[life])
             for paid in {T, *(payment.paid for payment in self._expected)}
         }
-        # The reserve is read between the payments in arrears and those in advance.
-        owed_in = {True: paid_in[T], False: holding_end.of(life, t)}
+
+        @cache
+        def period_of(time: Expr, holding_end: bool) -> Indices:
+            return MarkedPeriods(marks, holding_end).of(life, times[time])
 
         def by_period(period: Indices, amounts: Floats) -> Floats:
             return np.bincount(life * marks.shape[1] + period, amounts[grid.exists], marks.size).reshape(
@@ -120,8 +122,10 @@ class _Batch:
             )
 
         for payment, expected in self._expected.items():
-            flows[payment.column] += by_period(paid_in[payment.paid], expected)
-            owed = by_period(owed_in[payment.stage == Stage.ADVANCE], self._discounted[payment])
+            flows[payment.column] += by_period(period_of(payment.paid, False), expected)
+            # The reserve is read between the payments in arrears and those in advance.
+            last_owed = period_of(payment.paid if payment.off_grid else T, payment.stage != Stage.ADVANCE)
+            owed = by_period(last_owed, self._discounted[payment])
             flows[-1] += model.signs[payment.column] * owed
         owed = np.cumsum(flows[-1, :, ::-1], axis=1)[:, ::-1]
         owing = np.nonzero(owed)

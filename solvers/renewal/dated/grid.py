@@ -10,7 +10,7 @@ from ...common.cuts import date_cuts, evaluator_at_starts
 from ...common.mesh import TimeSpans
 from ...common.problem import Queries
 from .exits import PeriodEvaluator
-from .plan import START, DatedPlan
+from .plan import START, START_STAGE, DatedPlan
 
 
 def dates_before(frequency: int, t: Floats) -> Indices:
@@ -28,7 +28,9 @@ class DateGrid:
 
     def __init__(self, plan: DatedPlan, policies: Policies, starts: Queries, horizon: Floats) -> None:
         self.frequency, self.starts, self.horizon = plan.frequency, starts, horizon
-        self.policies = policies.with_field(START.data, starts.t)
+        self.policies = policies.with_field(START.data, starts.t).with_field(
+            START_STAGE.data, starts.stage.astype(float)
+        )
         self._first = dates_before(self.frequency, starts.t)
         self.count = np.maximum(dates_before(self.frequency, horizon) - self._first, 0)
         self.last = int(self.count[0])
@@ -39,9 +41,10 @@ class DateGrid:
         self.fits = np.ones(len(starts), dtype=bool)
         self._due: dict[Dates | None, Flags] = {None: self.exists}
         self._spans = TimeSpans(np.arange(len(starts)), starts.t, horizon, starts.entered)
-        for dates in plan.on_stay_clock:
+        for dates, moves_lives in plan.on_stay_clock.items():
             # The first stay may have begun at any time, and every later one begins on the grid.
-            first_stay = np.where(plan.graph.reads_stay[starts.state], starts.entered, 0.0)
+            # Only payments can be made between dates.
+            first_stay = np.where(plan.graph.reads_stay[starts.state] & moves_lives, starts.entered, 0.0)
             for entered in (first_stay, np.zeros(len(starts))):
                 begins = self.read(dates.start, self._spans.rows, starts.t, entered)
                 self.fits &= (

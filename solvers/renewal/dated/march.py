@@ -74,7 +74,8 @@ class March:
                     continue
                 mass, site = whole[:lives, : date + 1], _Site(by_cohort, date, lives, past)
                 for payment in payments:
-                    self._pay(payment, mass, site)
+                    if not (payment.off_grid and by_cohort):
+                        self._pay(payment, mass, site)
                 for turn in turns:
                     arrivals += self._take_turn(turn, mass, site)
         for transition, by_cohort, moved in arrivals:

@@ -20,15 +20,16 @@ from ....specs.model.expression import (
     apply,
     field,
     reads,
+    substitute,
     walk,
 )
-from ....specs.model.resolved import Dates, Move, Stage
+from ....specs.model.resolved import Dates, Move, Stage, StatePayment
 from ...common.move_order import turns
 from ...common.state_graph import StateGraph
 from ..formulas import Unsupported, drift, time_cancelled
 
-START = field("<start>")
-"""The time from which a life is followed."""
+START, START_STAGE = field("<start>"), field("<start stage>")
+"""The time from which a life is followed, and the first stage of that date that is still to come."""
 
 _MOST_A_YEAR = 60
 
@@ -41,12 +42,17 @@ class Formula(NamedTuple):
 
 
 class Payment(NamedTuple):
-    """An amount in a `column` of the values. It falls due at a `stage` of a date, and is `paid` at a time."""
+    """An amount in a `column` of the values. It falls due at a `stage` of a date, and is `paid` at a time.
+
+    One that is `off_grid` is due only in a life's first stay, on the day that it is paid. That lies between
+    the date on which it is read and the date before.
+    """
 
     column: int
     amount: Formula
     stage: Stage
     paid: Expr = T
+    off_grid: bool = False
 
 
 class Transition(NamedTuple):
@@ -84,7 +90,7 @@ class DatedPlan:
 
     The grid has `frequency` dates a year from entry. `rounds` has what happens at each stage of a date, in
     order. The first stage is `BETWEEN_DATES`, for those who have left since the date before. `on_stay_clock`
-    has the schedules that are counted from the start of a stay.
+    has the schedules that are counted from the start of a stay, each with whether it is a move's.
     """
 
     def __init__(self, graph: StateGraph, starts: Indices) -> None:
@@ -96,7 +102,11 @@ class DatedPlan:
         self._check()
         schedules = [move.dates for move in self._moves] + [due.dates for due in self._payments]
         self.frequency = _common_frequency([dates for dates in schedules if dates])
-        self.on_stay_clock = {dates for dates in schedules if dates and _reads_entry(dates)}
+        self.on_stay_clock = {
+            dates: any(move.dates == dates for move in self._moves)
+            for dates in schedules
+            if dates and _reads_entry(dates)
+        }
         self.rounds = {
             stage: [each for state in self.states if any((each := self._round(state, stage))[1:])]
             for stage in (Stage.BETWEEN_DATES, *list(Stage)[: Stage.BETWEEN_DATES])
@@ -125,7 +135,15 @@ class DatedPlan:
     def _round(self, state: int, stage: Stage) -> Round:
         moves = [move for move in self._moves if move.sources[0] == state and move.stage == stage]
         if stage == Stage.BETWEEN_DATES:
-            return Round(state, [], [[self._since_last_date(moves)]] if moves else [])
+            force = ops.total([move.rate * float(move.weights[0]) for move in moves])
+            off_grid = [
+                self._off_grid(due, due.dates, force)
+                for due in self._payments
+                if due.state == state and due.dates and ENTRY in due.dates.start.reads
+            ]
+            return Round(
+                state, off_grid, [[Transition(Formula(self._exits(force, T), None))]] if moves else []
+            )
         payments = [
             Payment(due.payment, _on_dates(due.amount, due.dates), stage)
             for due in self._payments
@@ -133,13 +151,27 @@ class DatedPlan:
         ]
         return Round(state, payments, [[self._transition(move) for move in turn] for turn in turns(moves)])
 
-    def _since_last_date(self, moves: list[Move]) -> Transition:
-        """Moves at any moment after which nothing is paid, as one move on every date."""
-        force = ops.total([move.rate * float(move.weights[0]) for move in moves])
-        begins = ops.greatest((ops.ceil(T * self.frequency) - 1) / self.frequency, START)
+    @property
+    def _date_before(self) -> Expr:
+        return (ops.ceil(T * self.frequency) - 1) / self.frequency
+
+    def _exits(self, force: Expr, until: Expr) -> Expr:
+        """The share that moves at any moment take between the date before and the time `until`."""
+        begins = ops.greatest(self._date_before, START)
         if ENTRY in force.reads:
             begins = ops.greatest(begins, ops.greatest(ENTERED, 0))
-        return Transition(Formula(apply("exits", begins, T, data=(force, ZERO)), None))
+        return ZERO if force is ZERO else apply("exits", begins, until, data=(force, ZERO))
+
+    def _off_grid(self, due: StatePayment, dates: Dates, force: Expr) -> Payment:
+        """The instalment on the stay's clock, if any, that falls strictly between two dates of the grid."""
+        day = _nearest(dates, (self._date_before + T) / 2)
+        to_come = ops.choose(
+            ops.less(START_STAGE, float(due.stage) + 0.5), ops.at_most(START, day), ops.less(START, day)
+        )
+        falls = ops.less(self._date_before, day) * ops.less(day, T) * to_come * _before_end(dates, day)
+        surviving = 1 - self._exits(force, ops.choose(falls, day, START))
+        amount = ops.choose(falls, substitute(due.amount, {T: day}) * surviving)
+        return Payment(due.payment, Formula(amount, None), due.stage, day, off_grid=True)
 
     def _transition(self, move: Move) -> Transition:
         target = int(move.targets[0])
@@ -170,11 +202,24 @@ def _on_dates(expr: Expr, dates: Dates | None) -> Formula:
         raise Unsupported("dates that depend on the stay are uneven")
     if dates.frequency is None:
         return Formula(ops.choose(ops.equal(T, dates.start), expr), None)
-    periods = (T - dates.start) * dates.frequency - dates.offset
-    if dates.end is not NEVER:
-        expr = ops.choose((ops.at_most if dates.on_end else ops.less)(T, dates.end), expr)
-    nearest = (ops.greatest(ops.floor(periods + 0.5), 0) + dates.offset) / dates.frequency
-    return Formula(ops.choose(ops.equal(T - dates.start, nearest), expr), None)
+    falls = ops.equal(T - dates.start, _after_start(dates, dates.frequency, T))
+    return Formula(ops.choose(falls, ops.choose(_before_end(dates, T), expr)), None)
+
+
+def _after_start(dates: Dates, frequency: float, t: Expr) -> Expr:
+    """The years from the start of a periodic schedule to its date nearest to `t`, as if it had no end."""
+    number = ops.floor((t - dates.start) * frequency - dates.offset + 0.5)
+    return (ops.greatest(number, 0) + dates.offset) / frequency
+
+
+def _nearest(dates: Dates, t: Expr) -> Expr:
+    return dates.start if dates.frequency is None else dates.start + _after_start(dates, dates.frequency, t)
+
+
+def _before_end(dates: Dates, t: Expr) -> Expr:
+    if dates.frequency is None or dates.end is NEVER:
+        return ONE
+    return (ops.at_most if dates.on_end else ops.less)(t, dates.end)
 
 
 def _common_frequency(schedules: list[Dates]) -> int:
