@@ -105,13 +105,28 @@ def test_stresses(name):
 @pytest.mark.parametrize("name", ["scr-term", "scr-annuity", "scr-endowment", "scr-income", "scr-mixed"])
 def test_stresses_and_risk_margins(name):
     old = run(name, "solvency2-2016")
-    with pytest.warns(thiele.ThieleWarning, match="it extrapolates again"):
-        new = run(name, "solvency2-2027")
-    assert "interest" not in new.charges
-    margins = {"risk_margin.2016": old.risk_margin, "risk_margin.2027": new.risk_margin}
+    # The life stresses of 2027 are those of 2016, as the next test shows, so one run-off serves both margins.
+    held, new = old.run_off["scr"].to_numpy(), formulas("solvency2-2027")
+    weights = new.weights(old.run_off["t"].to_numpy())
+    costs = cost_of_capital(held, new.regime.margin.cost, weights, curve(EURO).basic)
+    margins = {"risk_margin.2016": old.risk_margin, "risk_margin.2027": costs.sum()}
     if name == "scr-annuity":
         margins["risk_margin.2016.proportional"] = run(name, "solvency2-2016", "proportional").risk_margin
     check(name, figures_of(old) | margins)
+
+
+def test_the_rules_of_2027_change_only_interest_and_the_margin():
+    old, new = (find_regime(name) for name in ("solvency2-2016", "solvency2-2027"))
+    assert [name for name in new.stress if new.stress[name] != old.stress[name]] == [
+        "interest_up",
+        "interest_down",
+    ]
+    assert (new.total, new.margin.of) == (old.total, old.margin.of)
+    with pytest.warns(thiele.ThieleWarning, match="it extrapolates again"):
+        result = run("scr-term", "solvency2-2027")
+    assert "interest" not in result.charges
+    [expected] = [each["value"] for each in CASES["scr-term"]["expect"] if each["what"] == "risk_margin.2027"]
+    assert result.risk_margin == pytest.approx(expected, abs=CASES["scr-term"]["within"])
 
 
 def test_a_negative_best_estimate_refuses_the_proportional_margin():

@@ -75,7 +75,8 @@ def test_a_policy_that_fails_in_one_stress_is_left_out_of_every_figure(scale, wh
 
 def test_the_command_writes_every_format_and_lists_bad_rows(folder, command):
     Path("term.toml").write_text(spec_text(thiele.load(TERM)))
-    TERMS.with_columns(revisable=pl.Series(["no", "", "0", "maybe"])).write_csv("book.csv")
+    book = TERMS.with_columns(duration=pl.col("term") - 2)
+    book.with_columns(revisable=pl.Series(["no", "", "0", "maybe"])).write_csv("book.csv")
     Path("assets.csv").write_text("t,amount\n2,1000\n3,500\n5,1500\n")
     arguments = [
         "capital",
@@ -91,7 +92,7 @@ def test_the_command_writes_every_format_and_lists_bad_rows(folder, command):
         *arguments, "--volume", "premiums=9", "--format", "json", "--out", "a.csv", "--out", "a.html"
     )
     expected = thiele.capital(
-        TERM, TERMS[:3], "solvency-uk", assets={2: 1000, 3: 500, 5: 1500}, volumes={"premiums": 9}
+        TERM, book[:3], "solvency-uk", assets={2: 1000, 3: 500, 5: 1500}, volumes={"premiums": 9}
     )
     assert done.status == 1
     assert 'book.csv:5: id T4: revisable: "maybe" should be a number, true or false' in done.err

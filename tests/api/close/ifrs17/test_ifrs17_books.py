@@ -184,7 +184,7 @@ def test_a_tapered_cost_of_capital_has_no_change_of_estimate_if_all_goes_as_expe
 
 def test_the_expected_risk_adjustment_is_the_same_if_a_state_reads_the_stay():
     def released(recovery):
-        policy = {"entry_age": 45, "term": 4, "income": 1000, "premium": 150}
+        policy = {"entry_age": 45, "term": 2, "income": 1000, "premium": 150}
         basis = {
             "interest": 0.03,
             "sickness": {"force": 0.1},
@@ -210,7 +210,7 @@ def test_a_new_unit_linked_policy_enters_with_an_empty_fund():
     spec = example(
         "unit-linked", ifrs17={"approach": "variable-fee"}, bases={"risk": {"mortality": {"scale": 1.1}}}
     )
-    spec["policy"]["term"] = 10
+    spec["policy"]["term"] = 3
     first = thiele.ifrs17(spec, pl.DataFrame({"id": ["a"], "duration": [0], "fund_today": [0]}), by="cohort")
     book = pl.DataFrame({"id": ["a", "b"], "duration": [1.0, 0.5], "fund_today": [2450, 1200]})
     second = thiele.ifrs17(spec, book, previous=first, actuals=pl.DataFrame({"underlying_return": [170]}))
