@@ -73,13 +73,14 @@ def stats_text(stats: Mapping[str, Any]) -> str:
     ]
     times = f"  The run took {stats['seconds']:.2f} s, with {stats['compile_seconds']:.2f} s of compiling."
     parts = [f"What ran\n{columns([['task', *methods, 'seconds'], *rows])}\n{times}"]
-    if fallbacks := stats["fallbacks"]:
-        lines = (
-            f"  {each['task']}, {each['policies']:,}: {each['reason']}"
-            + (f" ({each['key']})" if each["key"] else "")
-            for each in fallbacks
-        )
-        parts.append(printable("\n".join(["Left to NumPy", *lines])))
+    by_heading: dict[str, list[str]] = {}
+    for each in stats["fallbacks"]:
+        # Scenarios that are valued one by one may still be compiled.
+        heading = "A slower route" if each["reason"].startswith("the scenarios are") else "Left to NumPy"
+        place = f" ({each['key']})" if each["key"] else ""
+        line = f"  {each['task']}, {each['policies']:,}: {each['reason']}{place}"
+        by_heading.setdefault(heading, []).append(line)
+    parts += [printable("\n".join([heading, *lines])) for heading, lines in by_heading.items()]
     return "\n\n".join(parts)
 
 

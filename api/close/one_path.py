@@ -15,6 +15,7 @@ def refuse_scenarios(book: DatedBook, what: str) -> None:
         if has_scenarios(spec, book.basis, book.fields):
             message = (
                 f"{what} needs each policy's value on a later date, and so scenarios within each scenario. "
-                "Use a basis that has no paths, such as the central one, and show the time value beside it."
+                "Choose a basis that has no paths with --basis, such as the central one, and show the time "
+                "value beside it."
             )
             raise spec.locate(ThieleError(message, key="scenarios"))

@@ -8,7 +8,7 @@ from ...specs.arrays import Floats, Indices
 from ...specs.errors import ThieleError
 from ...specs.model.accounts import STEP_ORDER, AccountRule, AccountSystem, ContinuousRule
 from ...specs.model.evaluation import Policies
-from ...specs.model.expression import SAME_DATE, Expr, walk
+from ...specs.model.expression import SAME_DATE, ZERO, Expr, field, slope, substitute, walk
 from ..common.cuts import evaluator_at_starts, jump_cuts, switches
 from ..common.evaluator import MeshEvaluator
 from ..common.mesh import Mesh, TimeSpans
@@ -64,6 +64,17 @@ def _in_blocks(
     return values, cause
 
 
+def _straight_line(system: AccountSystem) -> tuple[Expr, Expr] | None:
+    """If a system's one step multiplies its one number and adds to it, the factor and the amount added."""
+    if len(system.carried) != 1 or len(system.steps) != 1:
+        return None
+    number, (value,) = field(system.carried[0].name), system.steps[0].values
+    factor, added = slope(value, number), substitute(value, {number: ZERO})
+    if factor is None or factor is ZERO or (factor.reads | added.reads) & system.names:
+        return None
+    return factor, added
+
+
 class AccountHistory:
     """The first `length` steps of a system, for each policy.
 
@@ -79,10 +90,19 @@ class AccountHistory:
         self.numbers = np.empty((length + 1, len(system.carried), policies.size))
         self.numbers[0] = [fixed.full(carried.opening) for carried in system.carried]
         self._causes: dict[tuple[int, int, int], ThieleError | None] = {}
-        inputs = [self._inputs(number, policies) for number in range(len(system.steps))]
-        for turn in range(length):
+        if (line := _straight_line(system)) is None:
+            self._step_by_step(policies)
+        else:
+            due, evaluator = self.steps == 0, MeshEvaluator(policies, np.arange(policies.size), self.dates)
+            kept, added = np.where(due, evaluator.full(line[0]), 1), np.where(due, evaluator.full(line[1]), 0)
+            for turn in range(length):
+                self.numbers[turn + 1] = self.numbers[turn] * kept[turn] + added[turn]
+
+    def _step_by_step(self, policies: Policies) -> None:
+        inputs = [self._inputs(number, policies) for number in range(len(self.system.steps))]
+        for turn in range(self.length):
             self.numbers[turn + 1] = self.numbers[turn]
-            for number, step in enumerate(system.steps):
+            for number, step in enumerate(self.system.steps):
                 if turn in inputs[number]:
                     evaluator, due = self._before(turn, slice(None)), self.steps[turn] == number
                     evaluator.known.update(inputs[number][turn])

@@ -17,7 +17,7 @@ from ...arrays import Floats, Indices
 from ...errors import show, suggest
 from ...language.formats import Cell, Row, Sheet
 from ...language.scenarios import PathSource
-from ..sheets.frames import batch_of, batches_of, unmixed
+from ..sheets.frames import batches_of, unmixed
 from ..sheets.sources import OpenedFile, format_errors
 from ..sheets.spelling import is_blank, is_number, number_of, number_readings, text_of, tidy
 from .figures import PathFigures
@@ -74,7 +74,7 @@ class PathTableFile:
                 batches = sheet.batches(line, width, padded)
             elif sheet.batches is not None:  # a header is always skipped, so the first row is read by itself
                 first = (row for row in islice(file.rows(sheet), _TITLE_ROWS) if row[0] == line)
-                batches = iter([_as_text(next(first), width, padded), *sheet.batches(line, width, padded)])
+                batches = iter([_as_text(next(first), width), *sheet.batches(line, width, padded)])
             else:
                 batches = batches_of(
                     (row for row in file.rows(sheet) if row[0] >= line + bool(header)), width, padded
@@ -93,11 +93,11 @@ class PathTableFile:
         """Find the header, or else the first path. Give the header, its line, and its width without and with
         empty cells at the end. The header is empty if there is none.
         """
-        rows: list[Row] = [
-            row for row in islice(self.file.rows(sheet), _TITLE_ROWS) if any(c != "" for c in row[1])
-        ]
-        if not rows:
+        filled = (row for row in islice(self.file.rows(sheet), _TITLE_ROWS) if any(c != "" for c in row[1]))
+        if not (rows := list(islice(filled, 1))):
             raise self.file.error("there are no paths in it.")
+        if not any(map(is_number, rows[0][1])):  # only then may it be a title
+            rows += filled
         widths = [max(n for n, cell in enumerate(cells, 1) if cell != "") for _, cells in rows]
         # A title has no figure, and is narrower than the rows below it.
         is_title = [
@@ -344,8 +344,12 @@ def _texts(column: "pl.Series") -> "pl.Series":
     return plain.str.strip_chars().fill_null("")
 
 
-def _as_text(row: Row, width: int, padded: int) -> "pl.DataFrame":
-    return batch_of([row], width, padded, lambda cells: [text_of(cell) for cell in cells])
+def _as_text(row: Row, width: int) -> "pl.DataFrame":
+    import polars as pl
+
+    line, cells = row
+    schema = {**dict.fromkeys(map(str, range(width)), pl.String), "line": pl.Int64, "cells": pl.Int64}
+    return pl.DataFrame([[*map(text_of, cells[:width]), line, width]], schema, orient="row")
 
 
 def _without_empty_rows(batch: "pl.DataFrame", width: int) -> "pl.DataFrame":

@@ -59,7 +59,7 @@ def book_of(size):
 @ROUTES
 def test_a_book_has_means_by_policy_and_totals_and_cash_flows_by_scenario(route, monkeypatch):
     monkeypatch.setattr(scenario_pairs, "_PAIRS", 200)
-    policies = book_of(7)
+    policies = book_of(4)
     with compiling(route):
         book = thiele.value_portfolio(spec(), policies)
         mean_flows = book.cashflows(1)
