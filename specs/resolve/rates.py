@@ -36,7 +36,7 @@ from .names import RUNNING, BasisEntry
 from .operators import TextValue, Value
 from .scope import Context, Scope
 from .table_inputs import pick_from_survivors
-from .yearly_rates import ResolvedRate, in_stay, yearly_scale
+from .yearly_rates import ResolvedRate, from_today, in_stay, yearly_scale
 
 _Layers = tuple[tuple[str, Rate], ...]  # rates whose options apply, each with its key
 
@@ -203,7 +203,7 @@ class _RateForm:
             )
         else:
             (figure, start), holds = self._written(context, years), "q"
-            figure = in_stay(figure, start)
+            figure = in_stay(from_today(figure, start, self.scope.valuation_time()), start)
         factor = self._factor(context, start)
         if holds == "force":
             self._refuse("fractional", True, "probabilities")

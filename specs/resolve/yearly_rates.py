@@ -54,6 +54,12 @@ def yearly_scale(scale: Expr, start: Expr, now: Expr) -> Expr:
     return in_stay(substitute(scale, changes), start)
 
 
+def from_today(q: Expr, start: Expr, now: Expr) -> Expr:
+    """Have a year's probability read its balances on the valuation date, if the year began before that."""
+    balances = filter(is_balance, walk([q]))
+    return substitute(q, {part: substitute(part, {start: ops.greatest(start, now)}) for part in balances})
+
+
 def in_stay(expr: Expr, time: Expr) -> Expr:
     """Read the stay at `time` as no less than 0, since a year may begin before the stay does."""
     stay = time - ENTERED

@@ -10,10 +10,13 @@ RETURNS = np.random.default_rng(0).normal(0.005, 0.05, (3, 48))
 
 
 @pytest.mark.parametrize("duration", [0, 0.5])
-@pytest.mark.parametrize(("scale", "top_up"), [("fund / 100", 0), ("fund / 100", 3), ("index(equity)", 0)])
+@pytest.mark.parametrize(
+    ("lapse", "top_up"),
+    [({"scale": "fund / 100"}, 3), ({"scale": "index(equity)"}, 0), ({"q": "fund / 1000"}, 3)],
+)
 @pytest.mark.parametrize("compiling", ["never", "always"])
-def test_a_yearly_scale_reads_the_whole_balance_at_the_start_of_the_year(
-    duration, scale, top_up, compiling, monkeypatch
+def test_a_yearly_rate_reads_the_whole_balance_at_the_start_of_the_year(
+    duration, lapse, top_up, compiling, monkeypatch
 ):
     monkeypatch.setenv("THIELE_COMPILE", compiling)
     spec = {
@@ -24,7 +27,7 @@ def test_a_yearly_scale_reads_the_whole_balance_at_the_start_of_the_year(
         "basis": {
             "interest": 0,
             "equity": {"paths": RETURNS, "holds": "return"},
-            "lapse": {"q": 0.1, "scale": scale, "fractional": "constant-force"},
+            "lapse": {"q": 0.1, "fractional": "constant-force"} | lapse,
         },
         "accounts": {"fund": {"opening": 100, "growth": "equity"}},
         "update": [{"frequency": 12, "set": f"fund = fund + {top_up}"}],
