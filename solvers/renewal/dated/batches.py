@@ -117,9 +117,8 @@ class _Batch:
             return MarkedPeriods(marks, holding_end).of(life, times[time])
 
         def by_period(period: Indices, amounts: Floats) -> Floats:
-            return np.bincount(life * marks.shape[1] + period, amounts[grid.exists], marks.size).reshape(
-                lives, -1
-            )
+            totals = np.bincount(life * marks.shape[1] + period, amounts[grid.exists], marks.size)
+            return np.asarray(totals, float).reshape(lives, -1)
 
         for payment, expected in self._expected.items():
             flows[payment.column] += by_period(period_of(payment.paid, False), expected)

@@ -23,13 +23,15 @@ class PeriodEvaluator(MeshEvaluator):
         if expr.op != "exits" or self.rows is None or self.entered is None:
             return super().solved(expr)
         start, end = (self.full(time) for time in expr.args)
-        rows, entered = (np.broadcast_to(x, start.shape).ravel() for x in (self.rows, self.entered))
+        rows = np.broadcast_to(self.rows, start.shape).ravel()
+        entered = np.broadcast_to(self.entered, start.shape).ravel()
+        force, rivals = expr.data
         spans = TimeSpans(rows, start.ravel(), end.ravel(), entered)
         shares = np.where(spans.end <= spans.start, 0.0, np.nan)
         for nodes in _NODES:
             long_enough = np.isfinite(spans.end - spans.start) & (spans.end > spans.start + 2 * SAME_DATE)
             if len(chosen := np.flatnonzero(np.isnan(shares) & long_enough)):
-                shares[chosen] = _by_quadrature(*expr.data, self.policies, _select(spans, chosen), nodes)
+                shares[chosen] = _by_quadrature(force, rivals, self.policies, _select(spans, chosen), nodes)
         if len(chosen := np.flatnonzero(np.isnan(shares))):
             rest = _select(spans, chosen)
             solve = self.operator_solvers["exits"]

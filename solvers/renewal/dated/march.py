@@ -55,12 +55,12 @@ class March:
         """Take all the lives through all their dates."""
         grid, starts = self.grid, self.grid.starts
         on_start = np.abs(grid.t - starts.t[:, None]) <= SAME_DATE
-        starting = on_start.any(axis=0).tolist()
+        starting = set(np.nonzero(on_start)[1].tolist())
         rounds = {stage: rounds for stage, rounds in self.plan.rounds.items() if rounds}
         for date, lives in enumerate(grid.active):
             for stage, at_stage in rounds.items():
                 # The stages of the first day that are already past are left out.
-                past = on_start[:lives, date] & (starts.stage[:lives] > stage) if starting[date] else None
+                past = on_start[:lives, date] & (starts.stage[:lives] > stage) if date in starting else None
                 self._take_stage(at_stage, date, lives, past)
         for mass in self._mass.values():
             self.left += np.abs(mass).sum(axis=1)

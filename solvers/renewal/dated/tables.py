@@ -60,7 +60,8 @@ class ByPair:
 
     def __init__(self, grid: DateGrid, expr: Expr, due: Flags) -> None:
         self._grid, self._expr, self._due = grid, expr, due
-        self._first, self._values = 0, np.zeros((0, 0, 0))
+        self._first = 0
+        self._values: Floats = np.zeros((0, 0, 0))
 
     def on(self, date: int, lives: int) -> Floats:
         """The values on a date, by (life, cohort)."""

@@ -80,6 +80,19 @@ def test_values_and_cash_flows_agree_with_a_loop(dying, monkeypatch):
     assert flows == pytest.approx(np.array([premiums, incomes, reserves]), abs=1e-9)
 
 
+def test_a_claim_in_payment_has_its_instalments_between_the_dates():
+    """Nobody recovers, so the claim is an annuity from half a year after it began."""
+    spec = income_protection()
+    spec["transition"][2]["rate"] = {"force": "0.5 if stay > 10 else 0"}
+    spec["payment"][1] |= {"amount": 12, "clock": "stay", "start": 0.5}
+    book = thiele.value_portfolio(spec, LIVES[2:], cashflows=12)
+    waits = np.arange(0.7 - 0.31 + 0.5, 4, 1 / 12) - 0.7
+    assert book.stats["values"]["renewal"] == book.stats["cashflows"]["renewal"] == 1
+    assert book.totals["reserve"] == pytest.approx((np.exp(-0.02 * waits) * 1.04**-waits).sum(), rel=1e-11)
+    expected = np.bincount((12 * waits).astype(int), np.exp(-0.02 * waits))
+    assert book.cashflows(12)["income"].to_numpy()[: len(expected)] == pytest.approx(expected, rel=1e-11)
+
+
 def test_a_date_off_the_grid_is_left_to_another_method():
     spec = income_protection(policy={"term": 1})
     spec["payment"].append({"name": "bonus", "state": "well", "amount": 5, "at": {"age": 40.5}})
