@@ -18,6 +18,7 @@ from ..analysis.periods import may_end_a_period
 from ..common.evaluator import MeshEvaluator
 from ..common.problem import Queries
 from ..common.state_graph import StateGraph
+from ..engine.over_scenarios import open_scenarios
 from ..engine.solve import present_values
 from .periods import renumbered
 
@@ -75,6 +76,11 @@ class StressValuer:
         self._rounding = _ROUNDING * np.abs(values.payments).sum(axis=0)
         gross = np.array(models[0].signs) @ values.payments
         self.base = LifeValues(gross, gross - sum(self._reserves(m, lives, self._all) for m in models[1:]))
+
+    @property
+    def over_scenarios(self) -> bool:
+        """Whether any value is a mean over many scenarios, and so is known only on the valuation date."""
+        return any(open_scenarios(model, self.lives.policies) is not None for model in self.models)
 
     def losses(self, stress: StressedContract, name: str) -> Floats:
         """Give each life's loss net of reinsurance. The errors that the stress causes have its `name`."""

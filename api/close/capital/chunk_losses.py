@@ -12,7 +12,6 @@ from ....solvers.analysis.derived import with_bases_read
 from ....solvers.close.run_off import RunOff, projected_best_estimate, projected_losses
 from ....solvers.close.stress_losses import StressedLives, StressValuer
 from ....solvers.engine import added, working_on
-from ....solvers.engine.over_scenarios import open_scenarios
 from ....specs.arrays import Floats, Indices
 from ....specs.errors import ThieleError
 from ....specs.language.basis import Entry
@@ -174,10 +173,9 @@ class StressAnalysis:
         for name, amount in amounts.items():
             losses.columns.setdefault(name, np.zeros(chunk.size))[places[rows]] = amount * weights
         errors = dict(valuer.errors)
-        over_scenarios = any(open_scenarios(model, lives.policies) is not None for model in models)
-        if over_scenarios:
+        if valuer.over_scenarios:
             losses.coverage.traits.add("scenarios")
-        projects = self.run_off != "none" and not over_scenarios
+        projects = self.run_off != "none" and not valuer.over_scenarios
         while projects and len(kept := np.delete(np.arange(len(rows)), list(errors))):
             if self.run_off == "proportional":
                 projected = projected_best_estimate(models, lives.select(kept), weights[kept])
