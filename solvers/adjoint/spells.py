@@ -86,9 +86,8 @@ class SpellAdjoint(SpellMasses):
             self._of_logs[:-1] += of_nodes * at_nodes
             yield term.by_time, of_nodes * self._to_nodes * worth * nodes.steps.counted
             return
-        np.add.at(
-            self._of_logs[-1], (slice(None), step, np.arange(rows)[:, None]), (of_due * due).swapaxes(0, 1)
-        )
+        places: Any = slice(None), step, np.arange(rows)[:, None]
+        np.add.at(self._of_logs[-1], places, (of_due * due).swapaxes(0, 1))
         cuts = (timeline := nodes.steps.timeline).dates(grids.outgo.dates)
         year, date, row = timeline.place(grids.dates, cuts)
         weights = self._on_dates(grids.dates, of_due * worth, nodes)[0][row, year, date]

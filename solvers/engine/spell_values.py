@@ -20,6 +20,11 @@ from ..stay.policy_groups import entry_groups
 from .sharing import Solver
 
 
+def suits_renewal(graph: StateGraph, queries: Queries) -> bool:
+    """Whether renewal equations should be tried first for these queries."""
+    return enters_spells(graph, queries.state)
+
+
 def renewal_first(otherwise: Solver, solve: PresentValueSolver) -> Solver:
     """Return a solver that uses renewal equations where it can, and leaves the other queries to `otherwise`.
 

@@ -14,11 +14,12 @@ from ...common.tolerances import TOLERANCE
 from ..kernels import KernelCall, in_threads
 from ..llvm.builder import WIDTH
 from .source import BY_CELLS, BY_LANES, BY_NUMBERS, TAPE, WEIGHTS, GradientSource
-from .tape import MOST_IN_A_FRAME, TAPE_BYTES
+from .tape import empty_tape
 from .thresholds import PROBE
 from .totals import COEFFICIENTS
 
 ADDED_CELLS = "<added cells>"
+_TAPE, _LONG_TAPE = 1 << 27, 1 << 30  # bytes that one batch may record: at first, and once that is too few
 _TASK = 8192  # lanes. Each task has sums of its own, added in order, so that no result depends on the threads
 
 
@@ -55,6 +56,7 @@ class GradientRunner:
     ) -> None:
         self.source, self.size, self._added = source, len(rows), sum(map(len, cells))
         self._call = KernelCall(source.kernel, tolerance, rows, {**arrays, COEFFICIENTS: payments}, cells)
+        self._room = _TAPE
         self._of_thread, self._without = threading.local(), frozenset[str]()
 
     def run(self, weights: Floats, in_order: Callable[[slice], Indices]) -> LaneGradient:
@@ -97,15 +99,22 @@ class GradientRunner:
         return replace(outcome, gradient=outcome.gradient + (checked * 0.0).for_owners(places, len(lanes)))
 
     def _once(self, lanes: Indices, weights: Floats, probe: float = 0.0) -> LaneGradient:
-        source, batches = self.source, -(-len(lanes) // WIDTH)
+        source, batches, room = self.source, -(-len(lanes) // WIDTH), self._room
         by_numbers = np.zeros((len(source.numbers) + len(source.ties) + 1, WIDTH))
         by_cells = np.zeros(len(source.kernel.cells) + self._added)
         by_lanes = np.empty((batches, 3 + len(source.fields), WIDTH))
         own: dict[str | int, Floats] = {BY_NUMBERS: by_numbers, BY_CELLS: by_cells, BY_LANES: by_lanes}
-        own |= {WEIGHTS: np.append(weights, np.zeros(WIDTH)), PROBE: np.array([probe]), TAPE: self._tape()}
+        own |= {
+            WEIGHTS: np.append(weights, np.zeros(WIDTH)),
+            PROBE: np.array([probe]),
+            TAPE: self._tape(room),
+        }
         self._call.run(lanes, own)
         by_rows = by_lanes.swapaxes(0, 1).reshape(-1, batches * WIDTH)
         totals, ties, unsure, *by_fields = by_rows[:, : len(lanes)]
+        if room < _LONG_TAPE and np.isinf(totals).any():
+            self._room = _LONG_TAPE
+            return self._once(lanes, weights, probe)
         gradient = Gradient(fields=dict(zip(source.fields, by_fields, strict=True)))
         for named, derivative in zip(source.numbers, by_numbers.sum(axis=1).tolist(), strict=False):
             gradient.numbers[named.name] = gradient.numbers.get(named.name, 0.0) + derivative
@@ -116,12 +125,11 @@ class GradientRunner:
             gradient.cells[ADDED_CELLS] = by_cells[-self._added :]
         if not all(np.isfinite(each).all() for each in (by_numbers, by_cells[1:], *by_fields)):
             return LaneGradient(Gradient(), *np.zeros((3, len(lanes)), dtype=bool))
-        met = compress(source.ties, by_numbers[len(source.numbers) :].any(axis=1))
-        return LaneGradient(gradient, ~np.isnan(totals), ties != 0, unsure != 0, tuple(met))
+        met = compress(source.ties, map(np.any, by_numbers[len(source.numbers) :]))
+        return LaneGradient(gradient, np.isfinite(totals), ties != 0, unsure != 0, tuple(met))
 
-    def _tape(self) -> Floats:
-        if not hasattr(self._of_thread, "tape"):
-            room = np.empty((TAPE_BYTES + MOST_IN_A_FRAME) // 8 + 8)
-            self._of_thread.tape = room[-room.ctypes.data % 64 // 8 :]  # whole lines of the cache
+    def _tape(self, size: int) -> Floats:
+        if getattr(self._of_thread, "size", 0) != size:
+            self._of_thread.size, self._of_thread.tape = size, empty_tape(size)
         tape: Floats = self._of_thread.tape
         return tape

@@ -16,7 +16,7 @@ from ...lowering.actions import OUTSIDE, Uncompilable
 from ...lowering.step_plan import StepPlan
 from ..fingerprint import fingerprint
 from ..kernels import Kernels
-from ..llvm.builder import BATCHES, CELLS, MEMORY, MISSING, REAL, Lines, Rows, Variable, Vector
+from ..llvm.builder import BATCHES, CELLS, INFINITY, MEMORY, REAL, Lines, Rows, Variable, Vector
 from ..llvm.columns import KernelArrays
 from ..source import KernelSource
 from .program import Program, ReversibleBuilder
@@ -29,7 +29,8 @@ WEIGHTS, TAPE = "<weights>", "<tape>"
 """The further inputs: by lane in the order of the batches, and room for the tape."""
 BY_NUMBERS, BY_CELLS, BY_LANES = "<by numbers>", "<by cells>", "<by lanes>"
 """The outputs. The first two are by (input, lane of a batch) and like the cells, and are added to. The last
-is by (batch, row, lane): the total, which is missing if the kernel cannot vouch for it, then the weights of
+is by (batch, row, lane): the total, which is missing if the kernel cannot vouch for it and infinite if the
+tape ran out, then the weights of
 all ties and of those that are unsure, then the derivative by each field.
 """
 _MOST_LINES = 150_000
@@ -110,11 +111,11 @@ def _write(plans: Sequence[StepPlan], backward: bool, entered: bool, fields: Seq
         transpose = Transpose(code, program, tape, shadows, looked_up)
         arrays.prefetch_next()
         recording = code.gap()
-        done = code.real(f"select i1 {tape.is_full()}, {_typed(code.vector(MISSING))}, {_typed(total)}")
+        done = code.real(f"select i1 {tape.is_full()}, {_typed(code.vector(INFINITY))}, {_typed(total)}")
         lanes = Rows(code, arrays.address(BY_LANES), 1 + len(by_lane))
         lanes.store(batch, 0, done)
         weight = arrays.in_order(WEIGHTS)
-        with code.when(counted := ~done.missing() & weight.differs(0.0)):
+        with code.when(counted := (abs(done) < INFINITY) & weight.differs(0.0)):
             transpose.weight_of(total.name).value = counted.where(weight)
             transpose.write_backward()
         transpose.write_forward(recording)

@@ -1,19 +1,34 @@
 """The record that the forward pass leaves for the backward one: a frame for each block that it runs."""
 
+import numpy as np
+
+from ....specs.arrays import Floats
 from ..llvm.builder import FLAG, REAL, WHOLE, WIDTH, Builder
 
-TAPE_BYTES = 1 << 27
-"""The most that one batch may record. Only the part that is used takes up memory."""
 MOST_IN_A_FRAME = 1 << 21
 _BYTES = {REAL: 8 * WIDTH, WHOLE: 8 * WIDTH, "i64": 8, "i32": 4, FLAG: 2}
 _ALIGNMENT = min(8 * WIDTH, 64)
+_HEAD = 8  # numbers, which fill one line of the processor's cache
+
+
+def empty_tape(size: int) -> Floats:
+    """Room for a tape of so many bytes. Only the part that is used takes up memory."""
+    room = np.empty((size + MOST_IN_A_FRAME) // 8 + 2 * _HEAD)
+    tape = room[-room.ctypes.data % 64 // 8 :]
+    tape[:1].view(np.int64)[0] = size
+    return tape
 
 
 class Tape:
-    """A stack of frames from the address `start`. A batch that would overrun it leaves it full."""
+    """A stack of frames at the address `start`, which holds its size in bytes and then the frames.
+
+    A batch that would overrun it leaves it full.
+    """
 
     def __init__(self, code: Builder, start: str) -> None:
-        self.code, self.start, self._top = code, start, code.allocate("i64")
+        self.code, self._top = code, code.allocate("i64")
+        with code.writing(code.entry):
+            self._size, self.start = code.let(f"load i64, ptr {start}"), code.offset(start, _HEAD)
 
     def clear(self) -> None:
         """Write the code that empties it."""
@@ -21,7 +36,7 @@ class Tape:
 
     def is_full(self) -> str:
         """The name of a single flag that is set if some of the record was lost."""
-        return self.code.let(f"icmp eq i64 {self._position()}, {TAPE_BYTES}")
+        return self.code.let(f"icmp eq i64 {self._position()}, {self._size}")
 
     def _position(self) -> str:
         return self.code.let(f"load i64, ptr {self._top}")
@@ -29,7 +44,7 @@ class Tape:
     def push(self, size: int) -> str:
         """The address of a new frame of so many bytes."""
         code, position = self.code, self._position()
-        after = [f"i64 {code.plus(position, size)}", f"i64 {TAPE_BYTES}"]
+        after = [f"i64 {code.plus(position, size)}", f"i64 {self._size}"]
         code.do(f"store i64 {code.let(code.call('i64', 'llvm.umin.i64', after))}, ptr {self._top}")
         return code.let(f"getelementptr i8, ptr {self.start}, i64 {position}")
 
