@@ -161,7 +161,7 @@ def _by_renewal_first(
     weights: Floats,
 ) -> Gradient:
     graph, total, done = StateGraph(model.family), Gradient(), np.zeros(policies.size, dtype=bool)
-    if not model.reads_reserve and spell_values.suits_renewal(graph, queries):
+    if not model.reads_reserve and spell_values.suits_renewal_gradient(graph, queries):
         with suppress(Unsupported):
             sharers = spell_values.mean_sharers(graph, policies, queries)
             total, done = renewal_gradient(task, graph, policies, queries, payments, weights, sharers)
