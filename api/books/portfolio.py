@@ -66,7 +66,7 @@ class Book(DescribedResult):
     @cached_property
     def scenarios(self) -> ScenarioValuation | None:
         """Standard errors, the time value, and the totals by economic scenario. None if there are none."""
-        return self._scenarios and self._scenarios.with_cashflows(self._flows_by_scenario)
+        return self._scenarios and self._scenarios._with_cashflows(self._flows_by_scenario)
 
     def _flows_by_scenario(self, frequency: float) -> FlowsByScenario:
         totals = self._flow_totals(frequency, (), None, may_regroup=False)

@@ -80,7 +80,7 @@ class BookProfitTest(DescribedResult):
                 *profit_headlines(self, measures, "from today"),
                 Headline("Policies tested", self.valued, "count"),
             ],
-            sorted(tables, key=lambda table: table.workbook_only),
+            tables,
             [*self.notes, *notes],
             [left_out(len(self.rejected), self.valued)] if len(self.rejected) else [],
         )

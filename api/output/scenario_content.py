@@ -29,7 +29,7 @@ def with_scenarios(
     """
     if scenarios is None:
         return content
-    summary = {**content.summary, "scenarios": scenarios.summary()}
+    summary = {**content.summary, "scenarios": scenarios._summary()}
 
     def tables() -> list[ResultTable]:
         means, results, flows = means_table(scenarios), scenarios.results, percentiles()

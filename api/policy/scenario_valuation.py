@@ -63,7 +63,7 @@ class ScenarioValuation:
         figures = f"reserve={self.means['reserve']:,.10g}" + (f" ± {error:,.3g}" if error else "")
         return f"<ScenarioValuation of {self.count:,} scenarios, {figures}>"
 
-    def with_cashflows(self, project: Callable[[float], FlowsByScenario]) -> "ScenarioValuation":
+    def _with_cashflows(self, project: Callable[[float], FlowsByScenario]) -> "ScenarioValuation":
         """Give the same results, whose cash flows at any frequency `project` finds."""
         return ScenarioValuation(self._scenarios, self._values, self.central_values, project)
 
@@ -86,7 +86,7 @@ class ScenarioValuation:
         named = {f"{name} (figure)" if name in first else name: x for name, x in self._values.items()}
         return pl.DataFrame({**first, **named}, nan_to_null=True)
 
-    def result_name(self, name: str) -> str:
+    def _result_name(self, name: str) -> str:
         """Give the name of the result that `name` stands for: itself, or "pv_<name>" for a payment."""
         for candidate in (name, f"pv_{name}") if isinstance(name, str) else ():
             if candidate in self._values:
@@ -100,11 +100,11 @@ class ScenarioValuation:
         A scenario's result is the expected value over lives, given its paths. A book is totalled within
         each scenario first.
         """
-        return Distribution(ScenarioDistribution(*self._where_it_applies(self.result_name(name))))
+        return Distribution(ScenarioDistribution(*self._where_it_applies(self._result_name(name))))
 
     def variance(self, name: str = "reserve") -> float:
         """The variance of a result between these scenarios, about its mean over them."""
-        values, scenarios = self._where_it_applies(name := self.result_name(name))
+        values, scenarios = self._where_it_applies(name := self._result_name(name))
         return float((values - self.means[name]) ** 2 @ scenarios.weights)
 
     def cashflows(self, frequency: float = 1, *, levels: Sequence[float] = LEVELS) -> "pl.DataFrame":
@@ -138,7 +138,7 @@ class ScenarioValuation:
             frames.append(pl.DataFrame({"payment": [name] * periods, **columns}, nan_to_null=True))
         return pl.concat(frames)
 
-    def summary(self) -> dict[str, Any]:
+    def _summary(self) -> dict[str, Any]:
         """The plain data under the key "scenarios" in the output of `thiele value`."""
         keys = ("count", "seed", "standard_errors", "central", "time_value", "central_values", "time_values")
         return {key: getattr(self, key) for key in keys}

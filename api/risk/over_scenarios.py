@@ -52,7 +52,7 @@ class ScenarioRisk:
 
     def content(self, name: str, quantiles: list[float] | None) -> tuple[ResultContent, list[str]]:
         """Give a result's mean and quantiles as the content of a file, and the notes to go with them."""
-        scenarios, name = self.scenarios, self.scenarios.result_name(name)
+        scenarios, name = self.scenarios, self.scenarios._result_name(name)
         spread = scenarios.distribution(name)
         rows = spread._quantile_rows(quantiles)
         figures: dict[str, Any] = {

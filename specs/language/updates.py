@@ -53,7 +53,7 @@ class Update(Frozen):
                 raise BadKey(key, "this key has no meaning beside at. Remove one of them.")
         return self
 
-    @property
-    def assignments(self) -> list[tuple[str, str]]:
-        """The name of the account and the formula of each assignment, in order."""
-        return [split_assignment(text) for text in self.set]
+
+def assignments_of(update: Update) -> list[tuple[str, str]]:
+    """Give the name of the account and the formula of each assignment, in order."""
+    return [split_assignment(text) for text in update.set]

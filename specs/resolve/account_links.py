@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from graphlib import CycleError, TopologicalSorter
 
 from ..errors import ThieleError, show, suggest
-from ..language.updates import Update
+from ..language.updates import Update, assignments_of
 from .fields import FieldFormula
 from .names import BasisEntry, NamedAccount, NamedFormula, mentions
 from .scope import Scope
@@ -13,7 +13,7 @@ from .scope import Scope
 def unknown_accounts(updates: Sequence[tuple[str, Update]], accounts: Sequence[str]) -> Iterator[ThieleError]:
     """Yield an error for each assignment to a name that is not among `accounts`."""
     for key, update in updates:
-        for place, (name, _) in enumerate(update.assignments, 1):
+        for place, (name, _) in enumerate(assignments_of(update), 1):
             if name not in accounts:
                 known = suggest(name, accounts, "Accounts") + " " if accounts else ""
                 message = f"no account {show(name)}. {known}To open one, add {name} = {{}} to [accounts]."
@@ -46,7 +46,7 @@ def updated_together(scope: Scope) -> list[str]:
     """
     accounts = {name: m.account for name, m in scope.meanings.items() if isinstance(m, NamedAccount)}
     updates = [update for _, update in scope.updates]
-    members = {name for update in updates for name, _ in update.assignments}
+    members = {name for update in updates for name, _ in assignments_of(update)}
     read_by = {name: accounts_read(scope, [each.growth, each.change]) for name, each in accounts.items()}
     followers = set(members)
     while more := {name for name in accounts if read_by[name] & followers} - followers:

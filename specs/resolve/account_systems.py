@@ -10,7 +10,7 @@ from itertools import groupby
 
 from ..errors import ThieleError, show
 from ..language.contract import TIMINGS
-from ..language.updates import Update
+from ..language.updates import Update, assignments_of
 from ..model import operations as ops
 from ..model.accounts import AccountRule, AccountStep, AccountSystem, Carried, ContinuousRule
 from ..model.expression import ENTRY, ONE, TIME, ZERO, Expr, T, apply, field, reads, slope, substitute
@@ -234,7 +234,7 @@ class SystemBuilder:
                 balances[name] = price * units[name]
                 continue
             others = {} if event.in_arrears else self._others_after_advance(event.update)
-            for place, (name, formula) in enumerate(event.update.assignments, 1):
+            for place, (name, formula) in enumerate(assignments_of(event.update), 1):
                 known, key = tuple((others | balances).items()), f"{event.key}.set[{place}]"
                 context = Context(ending=event.in_arrears, reserve=reserve_in_update, balances=known)
                 value = self.scope.quantity(formula, key, context)

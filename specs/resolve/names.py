@@ -15,7 +15,7 @@ from ..language.formula import KEYWORDS, names_in, parse
 from ..language.product import Product
 from ..language.scenarios import Paths, ScenarioSettings
 from ..language.spec import Spec
-from ..language.updates import Update
+from ..language.updates import Update, assignments_of
 
 RUNNING = ("t", "age", "year", "policy_year", "valuation_time", "elapsed", "stay", "entered", "reserve")
 FUNCTIONS = ("min", "max", "abs", "exp", "log", "sqrt", "floor", "ceil", "round")
@@ -140,7 +140,7 @@ def mentions(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[str
         except ThieleError:
             return
     elif isinstance(value, Update):
-        for place, (_, formula) in enumerate(value.assignments):
+        for place, (_, formula) in enumerate(assignments_of(value)):
             yield from mentions(formula, (*path, "set", place))
         yield from mentions({name: child for name, child in value if name != "set"}, path)
     elif isinstance(value, Paths | ScenarioSettings):

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from ..errors import ThieleError, show
 from ..language.contract import Payment
-from ..language.updates import Update
+from ..language.updates import Update, assignments_of
 from ..model import operations as ops
 from ..model.expression import ZERO
 from .account_links import accounts_read
@@ -45,7 +45,7 @@ def _paid_a_period_late(
     """Warn of a payment in advance that reads an amount which an update works out just after it."""
     if update.timing not in (None, "advance"):
         return
-    for name, _ in update.assignments:
+    for name, _ in assignments_of(update):
         if not _only_holds_an_amount(scope, name):
             continue
         for key, payment in payments:
@@ -65,5 +65,7 @@ def _only_holds_an_amount(scope: Scope, name: str) -> bool:
     named = scope.meanings.get(name)
     if not isinstance(named, NamedAccount) or named.account.model_fields_set:
         return False
-    formulas = [text for _, update in scope.updates for target, text in update.assignments if target == name]
+    formulas = [
+        text for _, update in scope.updates for target, text in assignments_of(update) if target == name
+    ]
     return len(formulas) == 1 and name not in accounts_read(scope, formulas)

@@ -70,8 +70,11 @@ def _record(document: ResultDocument) -> ResultTable:
     import polars as pl
 
     record = document.record
+    version, *others = record.rows()
     rows = [
-        *record.rows(),
+        version,
+        *(("software", "plugin", str(plugin)) for plugin in document.made_from.plugins),
+        *others,
         *(("source", key, source) for key, source in document.sources.items()),
         *(("warning", None, warning) for warning in document.warnings),
         *(("note", None, note) for note in document.notes),

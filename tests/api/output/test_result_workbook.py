@@ -11,6 +11,7 @@ import polars as pl
 import pytest
 from pages import DEATHS, PREMIUM, write_term
 
+import thiele
 from thiele import ThieleError
 from thiele.api.display.run_context import data_table
 from thiele.api.output.documents.sheets import write_lone_sheet
@@ -38,6 +39,7 @@ def test_a_policy_has_real_numbers_with_formats_and_a_record(command):
     assert list(sheets) == ["Summary", "Reserves", "Cash flows", "Record", "Overview"]
     assert sheets["Reserves"]["alive"][1] == pytest.approx(1000 * (200 - PREMIUM), rel=1e-9)
     assert formats("r.xlsx", 2).items() >= {"A3": "General", "B3": "#,##0.00"}.items()
+    assert sheets["Record"].row(1) == ("software", "plugin", f"thiele {thiele.__version__}")
     record = sheets["Record"].filter(kind="sha256", name="deaths.csv")
     assert record["text"].item() == hashlib.sha256(DEATHS.encode()).hexdigest()
 
