@@ -1,6 +1,7 @@
 """The commands on a basis with economic scenarios."""
 
 import json
+import re
 
 import numpy as np
 import polars as pl
@@ -100,3 +101,14 @@ def test_what_has_no_meaning_over_scenarios_is_refused(run, arguments, message):
     done = run(*arguments)
     assert done.status != 0
     assert message in done.err
+
+
+@EITHER
+def test_the_report_has_the_mean_the_time_value_and_the_fans(run, folder, book, expected):
+    run("report", *book, "--out", "put.html")
+    section = (folder / "put.html").read_text(encoding="utf-8").rpartition("Economic scenarios")[2]
+    assert "mean over 4 scenarios" in section
+    assert "Net cash flow" in section
+    row = re.sub("<[^>]*>", " ", section).partition("Time value")[2].split()[1:5]
+    error = expected.std(ddof=1) / 2
+    assert list(map(float, row)) == approx([expected.mean(), error, CENTRAL, expected.mean() - CENTRAL], 1e-3)
