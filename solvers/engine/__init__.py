@@ -1,8 +1,8 @@
 """The door to the stepping code: present values and projections, by whichever solver suits the question.
 
 The modules here choose between the reference solver and the compiled kernels, and share work between
-policies. Of `solvers`, the package `api` may import only the names below, `solvers.simulation` and
-`solvers.analysis`. So everything behind this door can change without touching `api`.
+policies. Of `solvers`, the package `api` may import only the names below, `solvers.simulation`,
+`solvers.analysis` and `solvers.close`. So everything behind this door can change without touching `api`.
 """
 
 from ..adjoint.results import Gradient
