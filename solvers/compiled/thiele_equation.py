@@ -98,15 +98,21 @@ class ThieleEquation(Equation):
         with self.code.when(self.code.either(instant.values())):
             self._empty(instant, nodes[-1])
 
+    def _ahead(self, basis: str, state: int) -> int:
+        """The number of states that a state can lead to."""
+        plan = self.reserves.plans[basis]
+        return int(plan.graph.reach[plan.states[state]].sum())
+
     def _empty(self, emptied: dict[tuple[str, int], Mask], parts: ReadFormula) -> None:
         """A state that everyone leaves at once is worth what lies beyond it, unless that reads itself."""
         code, entries = self.code, self.reserves.entries
         for (basis, state, _), entry in entries.items():
             if (basis, state) in emptied:
                 entry.set_where(emptied[basis, state], MISSING)
-        by_place = self.reserves.now()
-        read = self.reading(parts, list(by_place.values()))
-        for (basis, state), edges in self._edges.items():
+        read = self.reading(parts, list(self.reserves.now().values()))
+        # A state may lead to another that is emptied in the same instant, which is then valued first.
+        for (basis, state), edges in sorted(self._edges.items(), key=lambda item: self._ahead(*item[0])):
+            by_place = self.reserves.now()
             forces = [sound_force(parts(edge.rate)) for edge in edges]
             shares = [force / code.total(forces) for force in forces]
             values = [self.reserves.beyond(basis, edge, read, by_place) for edge in edges]

@@ -186,3 +186,15 @@ def test_a_scheme(monkeypatch, sharers):
     assert both.done == 1
     assert both.gap() < 1e-9
     assert both.compiled.totals == pytest.approx(both.plain.totals, rel=1e-9)
+
+
+def test_two_lives_may_reach_the_end_of_their_table_together():
+    """The last survivor's claim is certain, so with no interest and no lapse profit it is worth its sum."""
+    policy = {"status": "last-survivor", "sum_assured": 1, "premium": 0, "surrender_value": "reserve"}
+    basis = {"interest": 0, "mortality": {"q": [0.1, 0.2, 0.3, 1], "from_age": 60}, "lapse": {"force": 0.1}}
+    spec = {"product": "joint-life", "policy": policy, "basis": basis}
+    couples = pl.DataFrame({"entry_age": 60.3, "spouse_entry_age": 60.3 + np.array([0, 0.003, -0.07, 0.5])})
+    both = both_ways(spec, couples)
+    assert both.done == 1
+    assert both.gap() < 1e-9
+    assert both.compiled.policies["reserve"].to_numpy() == pytest.approx(1, rel=1e-9)
