@@ -19,7 +19,7 @@ from ...common.results import CashFlowsByGroup, add_flows
 from ...common.run_stats import progress
 from .grid import DateGrid, dates_before
 from .march import March
-from .plan import DatedPlan, Payment
+from .plan import DatedPlan, GridPayment
 
 Marks = Callable[[Indices, Floats], Floats]
 """Gives the starts of the periods by (policy, period), from the valuation date, for policies and horizons."""
@@ -84,7 +84,7 @@ class _Batch:
         self._model, self._grid = plan.model, grid
         model, march = plan.model, March(plan, grid)
         march.run()
-        self._expected, self._discounted = march.expected, dict[Payment, Floats]()
+        self._expected, self._discounted = march.expected, dict[GridPayment, Floats]()
         self.values = np.zeros((len(model.payments), len(grid.t)))
         discounts = {
             paid: grid.tabulate(substitute(model.discount, {T: paid}), grid.exists, grid.starts.entered)

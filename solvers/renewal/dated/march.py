@@ -9,8 +9,8 @@ from ....specs.arrays import Flags, Floats
 from ....specs.model.expression import ENTRY, SAME_DATE, SHARE_SLACK
 from ...common.tolerances import NEGLIGIBLE_AT_A_POINT
 from .grid import DateGrid
-from .plan import DatedPlan, Formula, Payment, Round, Transition
-from .tables import ByDate, Table, cohort_table
+from .plan import DatedPlan, Formula, GridMove, GridPayment, Round
+from .tables import ByDate, CohortTable, cohort_table
 
 
 class _Lives(NamedTuple):
@@ -46,8 +46,8 @@ class March:
                 self._mass[_Lives(state, False)] = (starts.state == state).astype(float)[:, None]
             if reads_stay[state]:
                 self._mass[_Lives(state, True)] = np.zeros(grid.t.shape)
-        self._tables: dict[tuple[Formula, bool], Table] = {}
-        self.expected: dict[Payment, Floats] = {}
+        self._tables: dict[tuple[Formula, bool], CohortTable] = {}
+        self.expected: dict[GridPayment, Floats] = {}
         self.left = np.zeros(lives)
         self.sound: Flags = np.ones(lives, dtype=bool)
 
@@ -67,7 +67,7 @@ class March:
         self.sound &= grid.fits
 
     def _take_stage(self, rounds: list[Round], date: int, lives: int, past: Flags | None) -> None:
-        arrivals: list[tuple[Transition, bool, Floats]] = []
+        arrivals: list[tuple[GridMove, bool, Floats]] = []
         for state, payments, turns in rounds:
             for by_cohort in (False, True):
                 if (whole := self._mass.get(_Lives(state, by_cohort))) is None:
@@ -88,8 +88,8 @@ class March:
                 target[:lives, date if new_cohort else 0] += moved.sum(axis=1)
 
     def _take_turn(
-        self, turn: list[Transition], mass: Floats, site: _Site
-    ) -> list[tuple[Transition, bool, Floats]]:
+        self, turn: list[GridMove], mass: Floats, site: _Site
+    ) -> list[tuple[GridMove, bool, Floats]]:
         """Take from `mass` those who make these moves, pay their claims, and give those who go on."""
         shares, arrivals = [self._values(transition.share, site) for transition in turn], []
         staying = 1 - sum(shares[1:], shares[0])
@@ -112,7 +112,7 @@ class March:
         """Give up the lives that have more than a negligible chance of meeting a value that is not valid."""
         self.sound[: len(mass)] &= np.where(valid, 0, np.abs(mass)).sum(axis=1) <= NEGLIGIBLE_AT_A_POINT
 
-    def _pay(self, payment: Payment, mass: Floats, site: _Site) -> None:
+    def _pay(self, payment: GridPayment, mass: Floats, site: _Site) -> None:
         if payment not in self.expected:
             self.expected[payment] = np.zeros(self.grid.t.shape)
         amounts = self._values(payment.amount, site)
@@ -129,7 +129,7 @@ class March:
         values = table.on(site.date, site.lives)
         return values if site.past is None else np.where(site.past[:, None], 0.0, values)
 
-    def _table(self, formula: Formula, by_cohort: bool) -> Table:
+    def _table(self, formula: Formula, by_cohort: bool) -> CohortTable:
         grid = self.grid
         if by_cohort:
             return cohort_table(grid, formula)

@@ -41,7 +41,7 @@ class Formula(NamedTuple):
     dates: Dates | None
 
 
-class Payment(NamedTuple):
+class GridPayment(NamedTuple):
     """An amount in a `column` of the values. It falls due at a `stage` of a date, and is `paid` at a time.
 
     One that is `off_grid` is due only in a life's first stay, on the day that it is paid. That lies between
@@ -55,22 +55,22 @@ class Payment(NamedTuple):
     off_grid: bool = False
 
 
-class Transition(NamedTuple):
+class GridMove(NamedTuple):
     """A `share` of the lives that leaves a state. `target` is None if nothing can be paid after it."""
 
     share: Formula
     target: int | None = None
     keeps_stay: bool = False
     factor: Formula | None = None
-    claims: tuple[Payment, ...] = ()
+    claims: tuple[GridPayment, ...] = ()
 
 
 class Round(NamedTuple):
     """What happens in one state at one stage: payments, or turns of moves that are made together."""
 
     state: int
-    payments: list[Payment]
-    turns: list[list[Transition]]
+    payments: list[GridPayment]
+    turns: list[list[GridMove]]
 
 
 def returns_on_dates(graph: StateGraph, states: Indices) -> bool:
@@ -141,11 +141,9 @@ class DatedPlan:
                 for due in self._payments
                 if due.state == state and due.dates and ENTRY in due.dates.start.reads
             ]
-            return Round(
-                state, off_grid, [[Transition(Formula(self._exits(force, T), None))]] if moves else []
-            )
+            return Round(state, off_grid, [[GridMove(Formula(self._exits(force, T), None))]] if moves else [])
         payments = [
-            Payment(due.payment, _on_dates(due.amount, due.dates), stage)
+            GridPayment(due.payment, _on_dates(due.amount, due.dates), stage)
             for due in self._payments
             if due.state == state and due.stage == stage and due.amount is not ZERO
         ]
@@ -162,7 +160,7 @@ class DatedPlan:
             begins = ops.greatest(begins, ops.greatest(ENTERED, 0))
         return ZERO if force is ZERO else apply("exits", begins, until, data=(force, ZERO))
 
-    def _off_grid(self, due: StatePayment, dates: Dates, force: Expr) -> Payment:
+    def _off_grid(self, due: StatePayment, dates: Dates, force: Expr) -> GridPayment:
         """The instalment on the stay's clock, if any, that falls strictly between two dates of the grid."""
         day = _nearest(dates, (self._date_before + T) / 2)
         to_come = ops.choose(
@@ -171,16 +169,16 @@ class DatedPlan:
         falls = ops.less(self._date_before, day) * ops.less(day, T) * to_come * _before_end(dates, day)
         surviving = 1 - self._exits(force, ops.choose(falls, day, START))
         amount = ops.choose(falls, substitute(due.amount, {T: day}) * surviving)
-        return Payment(due.payment, Formula(amount, None), due.stage, day, off_grid=True)
+        return GridPayment(due.payment, Formula(amount, None), due.stage, day, off_grid=True)
 
-    def _transition(self, move: Move) -> Transition:
+    def _transition(self, move: Move) -> GridMove:
         target = int(move.targets[0])
         claims = tuple(
-            Payment(claim.payment, _on_dates(claim.amount, move.dates), move.stage, claim.paid)
+            GridPayment(claim.payment, _on_dates(claim.amount, move.dates), move.stage, claim.paid)
             for claim in self.model.claims
             if claim.move is move and (claim.edges is None or claim.edges[0])
         )
-        return Transition(
+        return GridMove(
             _on_dates(move.rate * float(move.weights[0]), move.dates),
             target if self.graph.can_pay[target] else None,
             move.keep_stay and bool(self.graph.reads_stay[target]),

@@ -38,7 +38,7 @@ _POINTS = 50_000  # that are worked out at once, where a formula does not separa
 _SAME_LENGTH = 1e-12  # years
 
 
-class Table(Protocol):
+class CohortTable(Protocol):
     """A formula for the lives in a state."""
 
     def on(self, date: int, lives: int) -> Floats:
@@ -118,7 +118,7 @@ class ByLag:
         return self._values.ravel()[self._size - date - 1 :].take(self._places[:lives, : date + 1])
 
 
-class _Product(NamedTuple):
+class _TermTables(NamedTuple):
     by_date: Floats | None
     by_cohort: Floats | None
     by_lag: ByLag | None
@@ -127,7 +127,7 @@ class _Product(NamedTuple):
 class ByTerms:
     """A sum of products of short tables. The last date is off the grid, so it has `at_horizon` instead."""
 
-    def __init__(self, products: list[_Product], at_horizon: ByPair, last: int) -> None:
+    def __init__(self, products: list[_TermTables], at_horizon: ByPair, last: int) -> None:
         self._products, self._at_horizon, self._last = products, at_horizon, last
 
     def on(self, date: int, lives: int) -> Floats:
@@ -143,7 +143,7 @@ class ByTerms:
         return reduce(np.add, terms)
 
 
-def cohort_table(grid: DateGrid, formula: Formula) -> Table:
+def cohort_table(grid: DateGrid, formula: Formula) -> CohortTable:
     """The quickest table of a formula for the cohorts that enter a state on the grid's dates."""
     expr, due = formula.expr, grid.due(formula.dates)
     if ENTRY not in expr.reads:
@@ -164,7 +164,7 @@ def cohort_table(grid: DateGrid, formula: Formula) -> Table:
         # Nobody is exposed on the date of entry, so a share of exits needs no mask on the first date.
         by_date = None if always and by_time is ONE else grid.tabulate(by_time, regular)
         products.append(
-            _Product(by_date, None if by_entry is ONE else grid.tabulate(by_entry, grid.exists), by_lag)
+            _TermTables(by_date, None if by_entry is ONE else grid.tabulate(by_entry, grid.exists), by_lag)
         )
     return ByTerms(products, by_pair, grid.last) if products else by_pair
 
