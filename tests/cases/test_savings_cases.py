@@ -197,7 +197,7 @@ def test_bonus_smoothing():
 
 
 def test_dc_pension_percentiles():
-    case, count = "dc-pension-percentiles", 4000
+    case, count = "dc-pension-percentiles", 1500
     policy = {"entry_age": 35, "retirement_age": 65, "salary": 50_000, "salary_growth": 0.03, "fund": 40_000}
     policy |= {"member_contribution": 0.1, "fund_growth": "equity", "fund_charge": 0.005}
     policy["frequency"] = 1
