@@ -57,7 +57,7 @@ class ProductTotals:
             rows = numbered.group_by("0").agg(pl.len(), pl.all().sum()).rows()
         by_number = list(self.sums.values())
         for number, *parts in rows:
-            sums, names = by_number[number], [GROUP_SIZE, *(column.name for column in summed)]
+            sums, names = by_number[int(number)], [GROUP_SIZE, *(column.name for column in summed)]
             sums.update({name: sums.get(name, 0) + part for name, part in zip(names, parts, strict=True)})
 
     def labelled(self, policies: "pl.DataFrame", labels: "pl.DataFrame") -> "pl.DataFrame":

@@ -219,11 +219,8 @@ class ResultDocument:
         amounts += [step.amount for waterfall in self.waterfalls for step in waterfall.steps]
         for table in self.shown_tables:
             money = [name for name in table.rows.columns if table.style(name) == "money"]
-            amounts += [
-                table.rows[name].cast(float).fill_nan(None).abs().max()
-                for name in money
-                if not table.row_styles
-            ]  # type: ignore[misc]
+            for name in () if table.row_styles else money:
+                amounts += table.rows[name].cast(float).fill_nan(None).abs().top_k(1).to_list()
         largest = max((abs(figure) for figure in amounts if figure and figure == figure), default=0.0)
         if largest >= _WITHOUT_CENTS_FROM and not self.with_cents:
             return 0

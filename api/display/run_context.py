@@ -97,7 +97,7 @@ class RunContext:
 
     def from_today(self) -> Self:
         """Give the context of times that count from the valuation date, where a policy's count from entry."""
-        return replace(self, calendar=self.valuation_date and PeriodCalendar(self.valuation_date))
+        return replace(self, calendar=PeriodCalendar(self.valuation_date) if self.valuation_date else None)
 
     def table(
         self, key: str, rows: "pl.DataFrame", styles: Mapping[str, NumberStyle] | None = None, **options: Any

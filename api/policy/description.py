@@ -20,7 +20,7 @@ def policy_context(policy: PricedPolicy) -> RunContext:
     request = policy.request
     dates, resources = request.calendar(), request.resources
     today, entry = dates.single_date("valuation_date"), dates.single_date("entry_date")
-    calendar = today and PeriodCalendar(today, policy.duration)
+    calendar = PeriodCalendar(today, policy.duration) if today else None
     if (
         today
         and entry

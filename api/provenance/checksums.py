@@ -33,7 +33,8 @@ class FileChecksum:
     """The checksum of a file as it is today. A large file is hashed later, unless it is wanted `at_once`."""
 
     def __init__(self, path: Path, at_once: bool = False) -> None:
-        self._path, self._digest = path.absolute(), None
+        self._path = path.absolute()
+        self._digest: str | None = None
         self._stamp = self._current_stamp()
         if self._stamp and (at_once or self._stamp[0] <= _HASHED_AT_ONCE):
             self.digest()

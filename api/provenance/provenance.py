@@ -100,7 +100,7 @@ class Provenance:
     @classmethod
     def of_period(cls, opening: Self, closing: Self) -> Self:
         """Join what two valuations were made from, and tell their specs and frames apart."""
-        specs, inputs = {}, {}
+        specs, inputs = dict[str, SpecAsRun](), {}
         for when, side in (("opening", opening), ("closing", closing)):
             specs |= {f"{label} at the {when}".strip(): spec for label, spec in side.specs.items()}
             for name, checksum in side.inputs.items():

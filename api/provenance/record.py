@@ -118,7 +118,7 @@ def _changed_inputs(own: Mapping[str, str | None], other: Mapping[str, str | Non
 
 def _changed_specs(own: Mapping[str, str], other: Mapping[str, str]) -> Iterator[str]:
     for label in {**own, **other}:
-        lines = unified_diff(*(side.get(label, "").splitlines() for side in (other, own)), n=0)
+        lines = unified_diff(other.get(label, "").splitlines(), own.get(label, "").splitlines(), n=0)
         changed = (line for line in islice(lines, 2, None) if line[0] in "+-" and line[1:])
         for line in islice(changed, _MOST_LINES):
             whose = "this" if line[0] == "+" else "the other"

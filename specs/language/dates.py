@@ -190,7 +190,7 @@ def days_after(start: float, years: ArrayLike) -> Floats:
 
     whole = np.floor(months)
     last, following = monthly_date(whole), monthly_date(whole + 1)
-    return np.floor(last + (months - whole) * (following - last) + 0.5)
+    return np.asarray(np.floor(last + (months - whole) * (following - last) + 0.5))
 
 
 def calendar_time(days: ArrayLike) -> Floats:

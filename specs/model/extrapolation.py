@@ -127,7 +127,7 @@ def _instruments(points: CurvePoints) -> tuple[Floats, Floats, Floats]:
     are_bonds = points.holds == "par" and points.compounding != "continuous"
     # For bonds the bootstrap only checks the yields, which each complex step need not do again.
     logs = knots if are_bonds and np.iscomplexobj(points.values) else log_discounts(points)[1]
-    if not are_bonds:
+    if points.holds != "par" or points.compounding == "continuous":
         return knots[1:], np.eye(len(knots) - 1), np.exp(-logs[1:])
     yields = points.values[points.maturities > 0]
     bonds = [bond_cash_flows(m, rate, points.compounding) for m, rate in zip(knots[1:], yields, strict=True)]

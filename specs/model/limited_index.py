@@ -94,4 +94,5 @@ class LimitedIndex:
         knots, times, weights = self._knots, times.ravel(), weights.ravel()
         span = np.clip(np.searchsorted(knots, times, side="right") - 1, 0, len(knots) - 2)
         later = weights * (times - knots[span]) / np.diff(knots)[span]
-        return np.bincount(span, weights - later, len(knots)) + np.bincount(span + 1, later, len(knots))
+        shares = np.bincount(span, weights - later, len(knots)) + np.bincount(span + 1, later, len(knots))
+        return shares.astype(float)

@@ -110,7 +110,7 @@ class InputTracer:
             return ZERO
         years, places = ops.greatest(elapsed(), 0), np.arange(LAST_YEAR + 1)
         before = ops.least(ops.floor(years), LAST_YEAR - 1)
-        low, high = (self.take(name, 0.0 * places, places, at) * at for at in (before, before + 1))
+        low, high = (self.take(name, np.zeros(len(places)), places, at) * at for at in (before, before + 1))
         return low + (high - low) * (years - before)
 
     def reads_inputs(self, value: Expr) -> bool:
