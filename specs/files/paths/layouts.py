@@ -42,6 +42,7 @@ _UNIT_OF = {
 }
 _SUMMARY = r"(?i)^(grand )?(total|sum|mean|average)$"
 _TITLE_ROWS = 30
+_Grid = tuple[Floats, Indices, Indices]  # the times, the scenarios, and each row's place by (time, scenario)
 
 
 def _word(cell: Cell) -> str:
@@ -62,6 +63,7 @@ class PathTableFile:
         import polars as pl
 
         self.file = file
+        self._grids: dict[object, _Grid] = {}
         sheet = file.choose(
             keys.sheet, lambda each: each if any(islice(file.rows(each), 1)) else None, "paths"
         )
@@ -176,6 +178,23 @@ class PathTableFile:
     def _long(
         self, rows: "pl.DataFrame", scenario: int, time: int, value: int, keys: PathSource
     ) -> PathFigures:
+        if rows is not self.rows:
+            times, numbers, cells = self._grid(rows, scenario, time, keys)
+        else:  # all the file's series have the same grid
+            if (alike := (time, keys.time_unit)) not in self._grids:
+                self._grids[alike] = self._grid(rows, scenario, time, keys)
+            times, numbers, cells = self._grids[alike]
+        figures = PathFigures(self.file.name, np.empty((len(times), len(numbers))), times, numbers)
+        figures.values.ravel()[cells] = self._numbers(rows, value)
+        # A series may start later or end sooner than the others in its file.
+        given = np.flatnonzero(~np.isnan(figures.values).all(axis=1))
+        if not len(given):
+            raise self.file.error(f"the column {self.header[value]} is empty. Fill it in.")
+        kept = slice(min(given[0], int(times[0] == 0)), given[-1] + 1)
+        return PathFigures(self.file.name, figures.values[kept], times[kept], numbers)
+
+    def _grid(self, rows: "pl.DataFrame", scenario: int, time: int, keys: PathSource) -> _Grid:
+        """Find where each row of a long file belongs, and refuse rows that are missing or repeated."""
         numbers, columns = self._scenarios(rows, scenario)
         written = self._numbers(rows, time)
         if (blank := np.isnan(written)).any():
@@ -199,13 +218,7 @@ class PathTableFile:
         if counts.min() == 0:
             place = figures.place(*divmod(int(counts.argmin()), len(numbers)))
             raise self.file.error(f"there is no row for {place}, which other scenarios have. Add it.")
-        figures.values.ravel()[cells] = self._numbers(rows, value)
-        # A series may start later or end sooner than the others in its file.
-        given = np.flatnonzero(~np.isnan(figures.values).all(axis=1))
-        if not len(given):
-            raise self.file.error(f"the column {self.header[value]} is empty. Fill it in.")
-        kept = slice(min(given[0], int(times[0] == 0)), given[-1] + 1)
-        return PathFigures(self.file.name, figures.values[kept], times[kept], numbers)
+        return times, numbers, cells
 
     def _wide(
         self, rows: "pl.DataFrame", scenario: int | None, columns: list[int], keys: PathSource
