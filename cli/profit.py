@@ -104,7 +104,7 @@ def profit(
         frequency=frequency,
     )
     premium = None if target is None else test.premium_for(target, field)
-    content, remarks = of_profit_test(valuation, test, by_state, premium)
+    content, remarks = of_profit_test(test, by_state, premium)
     deliver(
         content,
         _text(content.summary, margin, test._context.calendar),

@@ -66,7 +66,9 @@ class Book(DescribedResult):
     @cached_property
     def scenarios(self) -> ScenarioValuation | None:
         """Standard errors, the time value, and the totals by economic scenario. None if there are none."""
-        return self._scenarios and self._scenarios._with_cashflows(self._flows_by_scenario)
+        if self._scenarios is None:
+            return None
+        return self._scenarios._of_run(self._valued_rows().outcome.context, self._flows_by_scenario)
 
     def _flows_by_scenario(self, frequency: float) -> FlowsByScenario:
         totals = self._flow_totals(frequency, (), None, may_regroup=False)
@@ -218,7 +220,7 @@ class Book(DescribedResult):
         return plot(self._charts)
 
     def _charts(self) -> "list[Chart]":
-        from ..display.charts import book_charts
+        from ..display.charts import book_charts, with_dates_on_axis
 
         flows, signs = self.cashflows(), self._held.signs if self._held else {}
         assert self._again is not None
@@ -227,9 +229,11 @@ class Book(DescribedResult):
                 signs.update(zip(cohort.plan.model.payments, cohort.plan.model.signs, strict=True))
             if all(name[3:] in signs for name in self.totals if name.startswith("pv_")):
                 break
-        return book_charts(
+        charts = book_charts(
             flows.drop(ceded_names(self.reinsurance)), {name for name, sign in signs.items() if sign < 0}
         )
+        today = self._rows.outcome.context.valuation_date if self._rows else None
+        return [with_dates_on_axis(chart, today) for chart in charts]
 
     def _document(self) -> ResultDocument:
         from .description import describe_book

@@ -1,14 +1,15 @@
 """Charts as plain data, and the charts that are made from a frame of cash flows."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import date
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ...specs.arrays import Floats
 from ...specs.model.expression import SAME_DATE
-from .markup import years
+from .periods import PeriodCalendar
 
 if TYPE_CHECKING:
     import polars as pl
@@ -41,6 +42,7 @@ class LineChart:
     band: QuantileBand | None = None
     note: str = ""
     labels: tuple[str, str] = ("reserve", "95% band")
+    calendar: PeriodCalendar | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class BarChart:
     edges: Floats
     series: Sequence[tuple[str, Floats]]
     note: str = ""
+    calendar: PeriodCalendar | None = None
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ class AreaChart:
     series: Sequence[tuple[str, Floats]]
     stepped: bool
     note: str = ""
+    calendar: PeriodCalendar | None = None
 
 
 @dataclass(frozen=True)
@@ -76,9 +80,19 @@ class HeatMap:
     states: Sequence[str]
     values: Floats
     note: str = ""
+    calendar: PeriodCalendar | None = None
 
 
 Chart = LineChart | BarChart | AreaChart | HeatMap
+"""Any chart. One that has a `calendar` shows its times as dates."""
+
+
+def with_dates_on_axis(
+    chart: Chart, valuation_date: date | None, since_entry: PeriodCalendar | None = None
+) -> Chart:
+    """Give a chart over time the calendar that suits its axis. Any other chart stays as it is."""
+    calendars = {FROM_TODAY: valuation_date and PeriodCalendar(valuation_date), SINCE_ENTRY: since_entry}
+    return replace(chart, calendar=calendars.get(chart.axis))
 
 
 def cashflow_bars(flows: "pl.DataFrame", signs: Mapping[str, float], axis: str) -> list[BarChart]:
@@ -100,7 +114,7 @@ def cashflow_bars(flows: "pl.DataFrame", signs: Mapping[str, float], axis: str) 
     to_come = np.cumsum(sum(np.abs(row) for _, row in series)[::-1])[::-1]  # type: ignore[index]
     if len(times) > 60 and (rows := max(int((to_come > _SLIGHT * to_come[0]).sum()), 10)) < len(times):
         series, edges = [(name, row[:rows]) for name, row in series], edges[: rows + 1]
-        note += f" Under {_SLIGHT:.1%} is paid after year {years(edges[-1])}."
+        note += f" Under {_SLIGHT:.1%} is paid after the last year shown."
     if len(series) > MOST_SERIES:
         series.sort(key=lambda named_row: -np.abs(named_row[1]).sum())
         rest = series[MOST_SERIES - 1 :]

@@ -19,6 +19,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 from ...specs.errors import ThieleError
 from .charts import AreaChart, BarChart, Chart, HeatMap, LineChart
 from .markup import shortened, years
+from .periods import PeriodCalendar
 
 # Okabe and Ito's colours, which the colour-blind can tell apart, then two of Paul Tol's and a grey.
 _COLOURS = (
@@ -134,9 +135,13 @@ def svg(chart: Chart, name: str) -> Element:
 
 
 def _draw(axes: Axes, chart: Chart) -> None:
-    axes.set_xlabel(chart.axis)
-    axes.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=True))
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda t, _: years(t)))
+    if (calendar := chart.calendar) is None:
+        axes.set_xlabel(chart.axis)
+        axes.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=True))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda t, _: years(t)))
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda t, _: _date_label(calendar, t)))
     axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda x, _: _brief(x, max(map(abs, axes.get_ylim())))))
     axes.grid(not isinstance(chart, HeatMap), axis="y")
@@ -149,6 +154,12 @@ def _draw(axes: Axes, chart: Chart) -> None:
             _shares(axes, chart)
         case HeatMap():
             _shades(axes, chart)
+
+
+def _date_label(calendar: PeriodCalendar, t: float) -> str:
+    """Write the day of a time over its year. A tick outside the calendar has no label."""
+    day = calendar.dates([t])[0] if calendar.origin.year + t - calendar.t > 2 else None
+    return "" if day is None else f"{day.day} {day:%b}\n{day.year}"
 
 
 def _brief(x: float, largest: float) -> str:

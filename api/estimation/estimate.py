@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import partial
 from pathlib import Path
@@ -17,9 +17,9 @@ from ...specs.arrays import Flags, Floats
 from ...specs.errors import ThieleError, ThieleWarning, show, suggest
 from ...specs.language.base import is_number
 from ...specs.language.contract import ANY_STATE, ends
-from ..display.description import Headline, ResultDocument, ResultTable
+from ..display.description import Headline, NumberStyle, ResultDocument, ResultTable
 from ..display.notebook import DescribedResult
-from ..display.run_context import data_table
+from ..display.run_context import RunContext, data_table
 from ..output.content import ResultContent
 from ..policy.cohort import locate_errors
 from ..policy.loading import SpecSource, load
@@ -35,13 +35,25 @@ _MOST_BANDS = 10_000
 
 
 @dataclass(frozen=True)
-class Fit:
+class Fit(DescribedResult):
     """A law fitted to one move."""
 
     move: str
     rate: dict[str, Any]  # as a spec's [basis] takes it
-    parameters: "pl.DataFrame"  # parameter, estimate, low, high
+    parameters: "pl.DataFrame" = field(repr=False)  # parameter, estimate, low, high
     log_likelihood: float
+    _context: RunContext = field(default_factory=RunContext, repr=False, compare=False)
+
+    def _document(self) -> ResultDocument:
+        styles: list[NumberStyle] = ["number"] * len(self.parameters)
+        document = self._context.document(
+            f"{self.rate['law'].capitalize()} law for {self.move}",
+            "The law is fitted by maximum likelihood. Low and high are the confidence limits.",
+            [Headline("Log-likelihood", self.log_likelihood, "number")],
+            [data_table("Parameters", self.parameters, row_styles=styles)],
+        )
+        figures = ("move", "rate", "parameters", "log_likelihood")
+        return replace(document, data={name: getattr(self, name) for name in figures})
 
 
 class Experience(DescribedResult):
@@ -82,6 +94,7 @@ class Experience(DescribedResult):
             subject=f"Forces are per year, and limits are at {100 * self.level:g}% confidence.",
             headlines=counts,
             tables=[_estimates(title, rows)],
+            data={"rows": rows},
             inputs=self._inputs,
             provenance=self._provenance,
         )
@@ -150,7 +163,9 @@ class Experience(DescribedResult):
             warnings.warn(message, ThieleWarning, stacklevel=2)
         rows = [(parameter, *figures) for parameter, figures in fitted.parameters.items()]
         parameters = pl.DataFrame(rows, schema=["parameter", "estimate", "low", "high"], orient="row")
-        return Fit(name, {"law": law} | {row[0]: row[1] for row in rows}, parameters, fitted.log_likelihood)
+        rate = {"law": law} | {row[0]: row[1] for row in rows}
+        context = RunContext(self._provenance, list(self._inputs)).with_settings(law=law, move=name)
+        return Fit(name, rate, parameters, fitted.log_likelihood, context)
 
     def curves(self, move: str | None = None, since: float | None = None) -> "pl.DataFrame":
         """Kaplan-Meier `survival` and Nelson-Aalen `hazard` from the age `since`. Other exits censor."""

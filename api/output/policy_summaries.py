@@ -85,13 +85,13 @@ def of_service_table(valuation: Valuation, table: "pl.DataFrame") -> ResultConte
 
 
 def of_profit_test(
-    valuation: Valuation, test: ProfitTest, by_state: bool, premium: float | None
+    test: ProfitTest, by_state: bool, premium: float | None
 ) -> tuple[ResultContent, list[str]]:
     """A profit test as the content of a file, and the reason for each measure that has no meaning.
 
     `premium` is the premium for a target margin, or None if none was asked for.
     """
-    figures: dict[str, Any] = {"product": valuation.product, "solved": valuation.solved}
+    figures: dict[str, Any] = {"product": test._policy.product, "solved": test._policy.solved}
     figures |= {"reserves": test.reserves, "reserving": test.reserving or "basis"}
     figures |= {"experience": test.experience or "basis", "risk_discount": test.risk_discount}
     measures, notes = profit_measures(test)

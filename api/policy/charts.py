@@ -18,8 +18,10 @@ from ..display.charts import (
     LineChart,
     QuantileBand,
     cashflow_bars,
+    with_dates_on_axis,
 )
 from ..display.markup import shortened
+from ..display.run_context import RunContext
 from .cohort import locate_errors
 from .priced_policy import PricedPolicy
 from .projections import cashflows, caveats, period_marks, project_moves, reserve_table, yearly_times
@@ -77,9 +79,10 @@ class PolicyCharts:
         possible: Flags = seen[last] > seen[first]
         return possible
 
-    def overview(self) -> list[Chart]:
+    def overview(self, context: RunContext) -> list[Chart]:
         """Every chart of the policy: reserves, cash flows and state probabilities."""
-        return [*self.reserve_lines(), *self.cashflows(), *self.probabilities()]
+        charts: list[Chart] = [*self.reserve_lines(), *self.cashflows(), *self.probabilities()]
+        return [with_dates_on_axis(chart, context.valuation_date, context.calendar) for chart in charts]
 
     def reserve_lines(self) -> list[LineChart]:
         """Chart the reserve of each of `states`, with a 95% band where one can be found."""

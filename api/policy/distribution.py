@@ -10,9 +10,9 @@ from ...specs import limits
 from ...specs.arrays import Floats
 from ...specs.errors import ThieleError, show
 from ...specs.language.base import is_number
-from ..display.description import ResultDocument
-from ..display.notebook import for_notebook
-from ..display.run_context import data_table
+from ..display.description import Headline, ResultDocument
+from ..display.notebook import DescribedResult
+from ..display.run_context import RunContext, data_table
 from .priced_policy import shaped
 
 if TYPE_CHECKING:
@@ -22,14 +22,14 @@ _USUAL_LEVELS = (0.005, 0.025, 0.5, 0.95, 0.975, 0.995)
 Numbers = Sequence[float] | Floats
 
 
-class Distribution:
+class Distribution(DescribedResult):
     """The distribution of a present value of benefits and expenses less premiums. A positive value is a loss.
 
     `method` says how it was found. Each figure has an error: how far the true figure may lie on either side.
     """
 
-    def __init__(self, figures: DistributionMethod) -> None:
-        self._figures = figures
+    def __init__(self, figures: DistributionMethod, context: RunContext, subject: str = "") -> None:
+        self._figures, self._context, self._subject = figures, context, subject
         self.method = figures.method
 
     def _quantile_rows(self, asked: Sequence[float] | None = None) -> "pl.DataFrame":
@@ -42,12 +42,9 @@ class Distribution:
 
     def _document(self) -> ResultDocument:
         tables = [data_table("Quantiles", self._quantile_rows())]
-        return ResultDocument(
-            "Distribution", subject=f"The method is {self.method}.", tables=tables, with_cents=True
+        return self._context.document(
+            "Distribution", self._subject, [Headline("Method", self.method)], tables
         )
-
-    def _repr_html_(self) -> str:
-        return for_notebook(self._document())
 
     def __repr__(self) -> str:
         return f"<Distribution, {self.method}>"

@@ -16,6 +16,7 @@ from ...specs.language.spec import Spec
 from ...specs.model.resolved import Model
 from ...specs.resolve.basis_paths import entries_with_paths
 from ...specs.resolve.names import meanings
+from ..display.run_context import RunContext
 from .ceded import CededColumns
 from .cohort import locate_errors
 from .figure_values import FigureEvaluator, shown
@@ -34,7 +35,7 @@ def has_scenarios(spec: Spec, basis: str | None, fields: Mapping[str, Any]) -> b
         )
 
 
-def policy_scenarios(policy: PricedPolicy) -> ScenarioValuation | None:
+def policy_scenarios(policy: PricedPolicy, context: RunContext) -> ScenarioValuation | None:
     """Carry out `Valuation.scenarios`."""
     plan, cohort = policy.plan, policy.cohort
     if (scenarios := plan.model.scenarios) is None:
@@ -59,7 +60,9 @@ def policy_scenarios(policy: PricedPolicy) -> ScenarioValuation | None:
                 raise error
             named = named_values(plan.central, on_central.payments * policy.factor)
             central = {name: float(row[0]) for name, row in named.items()}
-    return ScenarioValuation(ScenarioWeights.of(scenarios), values, central, partial(_cashflows, policy))
+    return ScenarioValuation(
+        ScenarioWeights.of(scenarios), values, central, partial(_cashflows, policy), context
+    )
 
 
 def reserves_by_scenario(policy: PricedPolicy) -> Floats:

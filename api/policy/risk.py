@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...solvers.engine import Queries, present_values
+from ...solvers.simulation.distribution import DistributionMethod
 from ...specs.arrays import Floats
 from ...specs.model.expression import SAME_DATE
+from ..display.run_context import RunContext
 from .cohort import locate_errors
 from .distribution import Distribution, generator, probability, simulation_count
 from .priced_policy import PricedPolicy, StateKey, TimeArray
@@ -43,6 +45,7 @@ def simulate(
 
 def distribution(
     policy: PricedPolicy,
+    context: RunContext,
     t: float | None,
     state: StateKey | None,
     stay: float | None,
@@ -55,7 +58,10 @@ def distribution(
         policy.require_one_path("the distribution over lives", _OVER_SCENARIOS)
         query = policy.one_query(t, state, stay, "distribution")
         simulator = _simulator(policy, query, _horizon(policy, query))
-        return _distribution(policy, simulator, 0, count, random)
+        figures = _distribution(policy, simulator, 0, count, random)
+    subject = f"The present value of one policy, {context.on_basis}. A positive value is a loss."
+    context = context.with_settings(t=t, state=state, stay=stay, simulations=count, seed=seed)
+    return Distribution(figures, context, subject)
 
 
 def bands(
@@ -86,7 +92,7 @@ def bands(
         simulator = _simulator(policy, queries.select(kept), values.horizon) if len(kept) else None
         for place, figures in enumerate(zip(queries.t[kept], reserves, deviations, strict=True)):
             assert simulator is not None
-            spread = _distribution(policy, simulator, place, count, random)
+            spread = Distribution(_distribution(policy, simulator, place, count, random), RunContext())
             rows.append((*figures, *spread.quantile(ends), spread.quantile_error(ends).max(), spread.method))
     names = ("t", "reserve", "standard_deviation", "lower", "upper", "error")
     return pl.DataFrame(rows, schema={**dict.fromkeys(names, pl.Float64), "method": pl.String}, orient="row")
@@ -126,12 +132,12 @@ def _simulator(policy: PricedPolicy, queries: Queries, horizon: Floats) -> "Simu
 
 def _distribution(
     policy: PricedPolicy, simulator: "Simulator", query: int, count: int, random: "np.random.Generator"
-) -> Distribution:
+) -> DistributionMethod:
     from ...solvers.simulation.approximate_distributions import SampleDistribution
     from ...solvers.simulation.one_exit import exact_distribution
 
     exact = exact_distribution(simulator, query, policy.factor)
-    return Distribution(exact or SampleDistribution(simulator.values(count, random, query) * policy.factor))
+    return exact or SampleDistribution(simulator.values(count, random, query) * policy.factor)
 
 
 def _band_times(policy: PricedPolicy) -> Floats:

@@ -11,6 +11,9 @@ from ...solvers.analysis.scenario_distribution import ScenarioDistribution
 from ...solvers.analysis.scenario_statistics import ScenarioWeights, mean_and_error, quantiles
 from ...specs.arrays import Floats
 from ...specs.errors import ThieleError, show, suggest
+from ..display.description import Headline, NumberStyle, ResultDocument, ResultTable, style_by_size
+from ..display.notebook import DescribedResult
+from ..display.run_context import RunContext, column_label, data_table
 from .distribution import Distribution, probabilities
 from .projections import check_frequency
 
@@ -22,9 +25,10 @@ FlowsByScenario = Mapping[str, Floats]
 
 NET_FLOW = "net cash flow"  # benefits and expenses less premiums
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+_TAIL_LEVELS = (0.005, 0.05, 0.25, 0.5, 0.7, 0.9, 0.95, 0.995)
 
 
-class ScenarioValuation:
+class ScenarioValuation(DescribedResult):
     """The results of one policy, or the totals of a book, in each economic scenario.
 
     A result is named "reserve", "pv_<payment>", or as a figure or a column of reinsurance is. `means` and
@@ -42,7 +46,9 @@ class ScenarioValuation:
         values: Mapping[str, Floats],
         central: Mapping[str, float],
         project: Callable[[float], FlowsByScenario] | None = None,
+        context: RunContext | None = None,
     ) -> None:
+        self._context = context or RunContext()
         self._scenarios, self._values, self._project = scenarios, dict(values), project
         self.count, self.seed, self.antithetic = len(scenarios.weights), scenarios.seed, scenarios.antithetic
         self.means: dict[str, float] = {}
@@ -63,9 +69,54 @@ class ScenarioValuation:
         figures = f"reserve={self.means['reserve']:,.10g}" + (f" ± {error:,.3g}" if error else "")
         return f"<ScenarioValuation of {self.count:,} scenarios, {figures}>"
 
-    def _with_cashflows(self, project: Callable[[float], FlowsByScenario]) -> "ScenarioValuation":
-        """Give the same results, whose cash flows at any frequency `project` finds."""
-        return ScenarioValuation(self._scenarios, self._values, self.central_values, project)
+    def _of_run(
+        self, context: RunContext, project: Callable[[float], FlowsByScenario]
+    ) -> "ScenarioValuation":
+        """Give the same results with the record of `context`, and with cash flows that `project` finds."""
+        return ScenarioValuation(self._scenarios, self._values, self.central_values, project, context)
+
+    def _document(self) -> ResultDocument:
+        figures = {"Reserve": self.means["reserve"], "Standard error": self.standard_errors["reserve"]}
+        figures["Time value"] = self.time_value
+        document = self._context.document(
+            "Economic scenarios",
+            f"The means over {self.count:,} scenarios, {self._context.on_basis}.",
+            [Headline(label, figure) for label, figure in figures.items() if figure is not None],
+            self._tables(),
+        )
+        return replace(document, data={**self._summary(), "means": self.means}, rows=self.results)
+
+    def _tables(self) -> list[ResultTable]:
+        """Describe the means, the distribution of the reserve, and the results in each scenario."""
+        styles = {name: self._style(name) for name in self.means}
+        means = data_table(
+            "Scenario means", self._mean_rows(), row_styles=list(styles.values()), name_column="result"
+        )
+        return [
+            means,
+            data_table("Distribution", self.distribution()._quantile_rows(_TAIL_LEVELS)),
+            data_table("By scenario", self.results, styles, workbook_only=True),
+        ]
+
+    def _mean_rows(self) -> "pl.DataFrame":
+        """Give each `result` with its `mean` and `standard_error`, and any `central` and `time_value`."""
+        import polars as pl
+
+        columns: dict[str, Mapping[str, float | None]] = {
+            "mean": self.means,
+            "standard_error": self.standard_errors,
+        }
+        if self.central is not None:
+            columns |= {"central": self.central_values, "time_value": self.time_values}
+        names = list(self.means)
+        figures = (
+            pl.Series(title, [of.get(name) for name in names], pl.Float64) for title, of in columns.items()
+        )
+        return pl.DataFrame([pl.Series("result", names), *figures])
+
+    def _style(self, name: str) -> NumberStyle:
+        """Give the style of a result: the reserve and present values are money, and a figure may not be."""
+        return "money" if name == "reserve" or name.startswith("pv_") else style_by_size([self.means[name]])
 
     def _where_it_applies(self, name: str) -> tuple[Floats, ScenarioWeights]:
         """A result's values, and weights that leave out the scenarios in which it does not apply."""
@@ -100,7 +151,12 @@ class ScenarioValuation:
         A scenario's result is the expected value over lives, given its paths. A book is totalled within
         each scenario first.
         """
-        return Distribution(ScenarioDistribution(*self._where_it_applies(self._result_name(name))))
+        name = self._result_name(name)
+        return Distribution(
+            ScenarioDistribution(*self._where_it_applies(name)),
+            self._context.with_settings(of=name),
+            f"{column_label(name)} in {self.count:,} scenarios, {self._context.on_basis}.",
+        )
 
     def variance(self, name: str = "reserve") -> float:
         """The variance of a result between these scenarios, about its mean over them."""

@@ -135,7 +135,7 @@ class Valuation(DescribedResult):
     @cached_property
     def scenarios(self) -> ScenarioValuation | None:
         """Standard errors, the time value, and the results by economic scenario. None if there are none."""
-        return policy_scenarios(self._policy)
+        return policy_scenarios(self._policy, self._context)
 
     @overload
     def probability(
@@ -385,7 +385,7 @@ class Valuation(DescribedResult):
 
         It is exact if one time of exit settles the value, and otherwise comes from so many `simulations`.
         """
-        return risk.distribution(self._policy, t, state, stay, simulations, seed)
+        return risk.distribution(self._policy, self._context, t, state, stay, simulations, seed)
 
     def bands(
         self,
@@ -446,7 +446,7 @@ class Valuation(DescribedResult):
         from ..display.plots import plot
         from .charts import PolicyCharts
 
-        return plot(lambda: PolicyCharts(self._policy).overview())
+        return plot(lambda: PolicyCharts(self._policy).overview(self._context))
 
     def _document(self) -> ResultDocument:
         results = self.reserve(), self.figures, self.reinsurance, self.scenarios

@@ -39,19 +39,21 @@ class FileChecksum:
         if self._stamp and (at_once or self._stamp[0] <= _HASHED_AT_ONCE):
             self.digest()
 
-    def _current_stamp(self) -> tuple[int, int, int] | None:
-        """The file's size, time of change and identity, or None if it is gone."""
+    def _current_stamp(self) -> tuple[int, ...] | None:
+        """The file's size, times of change and identity, or None if it is gone."""
         try:
             status = os.stat(self._path)
         except OSError:
             return None
-        return status.st_size, status.st_mtime_ns, status.st_ino
+        # A copy can bring its own time of modification with it, but not its own `st_ctime`.
+        return status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino
 
     def digest(self) -> str | None:
         """Give the SHA-256 in hexadecimal, or None if the file changed before it could be hashed."""
         if self._digest is None and self._stamp == self._current_stamp():
             with suppress(OSError):
-                self._digest = file_digest(self._path)
+                digest = file_digest(self._path)
+                self._digest = digest if self._stamp == self._current_stamp() else None
         return self._digest
 
 

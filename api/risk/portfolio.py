@@ -18,7 +18,6 @@ from ...specs.language.base import is_number
 from ...specs.language.spec import Spec
 from ..books.arguments import need_book, specs_or_field
 from ..display.description import Headline, ResultDocument
-from ..display.notebook import DescribedResult
 from ..policy.distribution import Distribution, generator, probability, simulation_count
 
 if TYPE_CHECKING:
@@ -40,7 +39,7 @@ class Loading:
     premium: float | None  # the mean premium of a life after that; None if it is a formula
 
 
-class PortfolioRisk(Distribution, DescribedResult):
+class PortfolioRisk(Distribution):
     """The distribution of a portfolio's total. `mean`, `standard_deviation` and `skewness` are exact."""
 
     def __init__(
@@ -77,8 +76,8 @@ class PortfolioRisk(Distribution, DescribedResult):
                 'The method "simulated" is slower and surer.'
             )
         drawn = {"simulations": self._simulations, "seed": self._seed} if self._method == "simulated" else {}
-        self._context = holdings.context.with_settings(method=self._method, **drawn)
-        super().__init__(self._spread(holdings))
+        context = holdings.context.with_settings(method=self._method, **drawn)
+        super().__init__(self._spread(holdings), context)
 
     def _document(self) -> ResultDocument:
         count = len(self.rejected)

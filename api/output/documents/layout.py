@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from xml.etree.ElementTree import Element
 
-from ...display.charts import Chart
+from ...display.charts import Chart, with_dates_on_axis
 from ...display.description import ResultDocument, ResultTable, name_in_words
 from ...display.markup import Child, aside, element, html, table
 from ...display.notebook import table_elements
 from ...display.notes import RoutineNote, shortened
+from ...display.periods import PeriodCalendar
 from ...display.tables import MOST_ROWS
 from ...provenance.record import NOT_KNOWN
 from ...provenance.spec_values import cut_short
@@ -19,9 +20,13 @@ _FINGERPRINT = "A run with the same specs, settings and inputs has the same fing
 
 
 class Page:
-    """A page that is being put together. It opens on a document's heading, warnings and headline figures."""
+    """A page that is being put together. It opens on a document's heading, warnings and headline figures.
 
-    def __init__(self, document: ResultDocument) -> None:
+    `since_entry` gives the dates of one policy's times, for the axes of its charts.
+    """
+
+    def __init__(self, document: ResultDocument, since_entry: PeriodCalendar | None = None) -> None:
+        self._since_entry = since_entry
         self.document, self.title, self.money_places = document, document.heading, document.money_places()
         tiles = (
             element("div", element("dt", name), element("dd", text))
@@ -41,6 +46,7 @@ class Page:
         from ...display import drawing  # it loads matplotlib, which a page without charts does not need
 
         self._charts += 1
+        chart = with_dates_on_axis(chart, self.document.valuation_date, self._since_entry)
         picture = drawing.svg(chart, f"chart{self._charts}")
         picture.set("class", "chart")
         keys = [

@@ -27,7 +27,7 @@ _BANDS = (
 
 def policy_page(valuation: Valuation, warnings: list[str]) -> ValuationPage:
     """Lay out the page of one policy."""
-    page = ValuationPage(replace(valuation._document(), warnings=warnings))
+    page = ValuationPage(replace(valuation._document(), warnings=warnings), valuation._context.calendar)
     assumed = Assumptions(valuation._request, [valuation._plan], valuation.sources)
     graph = page.graph(StateDiagram.of([valuation._model], valuation.state))
     page.section("Results", pair(page.tables("Present values", "Figures"), graph))

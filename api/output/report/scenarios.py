@@ -11,7 +11,6 @@ from ...display.precision import amount
 from ...display.run_context import column_label
 from ...policy.scenario_valuation import NET_FLOW, ScenarioValuation
 from ..documents.layout import Page, pair, titled
-from ..scenario_content import means_table, quantile_table, result_style
 
 if TYPE_CHECKING:
     import polars as pl
@@ -29,11 +28,12 @@ _TAIL = "The tail mean (CTE) is the mean of the scenarios above that level."
 
 def add_scenarios(page: Page, scenarios: ScenarioValuation, percentiles: "pl.DataFrame") -> None:
     """Add the means with their errors, the reserve's distribution, and fans of the yearly `percentiles`."""
-    means, tail = means_table(scenarios), quantile_table(scenarios).select("p", "quantile", "tail_mean")
+    means, tail, _ = (described.rows for described in scenarios._tables())
+    tail = tail.select("p", "quantile", "tail_mean")
     rows = []
     for name, *figures in means.iter_rows():
         known = [figure for figure in figures if figure is not None]
-        places = decimals_of(result_style(scenarios, name), known, page.money_places)
+        places = decimals_of(scenarios._style(name), known, page.money_places)
         rows.append((column_label(name), *(amount(x, places) for x in figures)))
     places = page.money_places
     levels = [(f"{100 * p:g}%", *(amount(x, places) for x in figures)) for p, *figures in tail.iter_rows()]
@@ -78,7 +78,7 @@ def _fans(percentiles: "pl.DataFrame") -> list[LineChart]:
         times, mean, low, high = (
             by_payment[name][column].to_numpy() for column in ("t", "mean", "5%", "95%")
         )
-        title = "Net cash flow" if name == NET_FLOW else f"Cash flow: {name}"
+        title = "Net cash flow" if name == NET_FLOW else f"Cash flow: {name.replace('_', ' ')}"
         note = "Undiscounted, by year." + " Benefits and expenses less premiums." * (name == NET_FLOW)
         labels = ("mean", "5th to 95th percentile")
         charts.append(LineChart(title, FROM_TODAY, times, mean, QuantileBand(times, low, high), note, labels))
