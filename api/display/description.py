@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 NumberStyle = Literal["money", "count", "rate", "years", "number"]
 """How a number is shown. A "rate" is a percentage, and a "number" has decimals that suit its own size."""
 
-_INITIALS = re.compile(r"\b(?:b?scr|mcr|csm|oci|npv|irr)\b")
+_INITIALS = re.compile(r"\b(?:b?scr|mcr|csm|oci|n?pv|irr)\b")
 _WITHOUT_CENTS_FROM = 100_000
 _AMOUNTS_FROM = 100  # a figure of unknown kind that is smaller is likely a ratio, a rate or a time
 
@@ -71,7 +71,8 @@ class ResultTable:
     A table that is `overview_only` has no sheet of its own, and stands on a workbook's overview. A table
     that is `keyed` has its columns' own names as the headings of its sheet, which programs read.
     `row_styles` has a style for each row of a list of unlike figures, and prevails over `styles`.
-    `name_column` holds keys, which a page and a workbook's overview turn into words.
+    `name_column` holds keys, which a page and a workbook's overview turn into words. `written_figures`
+    are columns of text that hold figures, and so are aligned as numbers are.
     """
 
     title: str
@@ -85,6 +86,11 @@ class ResultTable:
     keyed: bool = False
     row_styles: Sequence[NumberStyle] = ()
     name_column: str | None = None
+    written_figures: Collection[str] = ()
+
+    def is_text(self, name: str) -> bool:
+        """Tell whether a column holds words, and not figures."""
+        return self.style(name) is None and name not in self.written_figures
 
     def with_words(self) -> Self:
         """Give the table with the keys in its `name_column` as labels in words."""

@@ -49,7 +49,7 @@ def for_notebook(document: ResultDocument) -> str:
 def table_elements(shown: ResultTable, money_places: int, most_rows: int) -> list[Element]:
     """Make the element of a table's first `most_rows` rows, followed by its remarks."""
     shown = shown.for_reading().with_words()
-    is_text = [shown.style(name) is None for name in shown.rows.columns]
+    is_text = [shown.is_text(name) for name in shown.rows.columns]
     cells = shown.cells(money_places, most_rows)
     is_prose = [place > 0 and any(len(row[place]) > 60 for row in cells) for place in range(len(is_text))]
     # A date is laid out as a number is, so that it is not broken over lines.

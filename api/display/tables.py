@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 MOST_ROWS = 1_000
 _LETTERS = 86  # across a sheet of paper
+_MOST_ACROSS = 5  # groups that always stand side by side, as the labels of their rows can wrap
 _LONGEST_WORD = 24  # a longer one is broken
 
 
@@ -60,7 +61,7 @@ def group_tables(groups: ResultTable, labels: int, money_places: int) -> list[El
     joined = [", ".join(filter(str.strip, parts)) for parts in zip(*names, strict=True)]
     first, *others = (list(row) for row in zip(joined, *figures, strict=True))
     # Few groups with many figures read better with a column for each group.
-    turned = _blocks([first], others)
+    turned = [[first, *others]] if len(others) <= _MOST_ACROSS else _blocks([first], others)
     turn = len(turned) < len(blocks)
     grids = (zip(*block, strict=True) for block in (turned if turn else blocks))
     layout = "ln" if turn else "l" * labels + "n"

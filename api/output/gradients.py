@@ -107,13 +107,14 @@ def _largest_first(gradient: pl.DataFrame, most_rows: int = 40) -> ResultTable:
         )
     values = [f"{value:,.10g}" for value in rows["value"]]
     slopes = [_NO_DERIVATIVE if slope is None else _significant(slope) for slope in rows["derivative"]]
-    texts = _right_aligned("value", values), _right_aligned("derivative", slopes)
-    return ResultTable("Derivatives", rows.with_columns(texts), note=note)
-
-
-def _right_aligned(name: str, texts: list[str]) -> pl.Series:
-    width = max(map(len, [name, *texts]))
-    return pl.Series(name, [text.rjust(width) for text in texts], pl.String)
+    texts = pl.Series("value", values, pl.String), pl.Series("derivative", slopes, pl.String)
+    return ResultTable(
+        "Derivatives",
+        rows.with_columns(texts),
+        note=note,
+        overview_only=True,  # a workbook has them as numbers, on the sheet of all inputs
+        written_figures=("value", "derivative"),
+    )
 
 
 def _significant(figure: float) -> str:
@@ -148,7 +149,7 @@ def book_result(
         run = start_run(specs, policies, basis, fields, spec_column, by)
         done = GradientRun(run, question.of, question.reprice, question.rates, scheduler)
         book = run.outcome()
-    subject = f"Rows valued: {book.valued:,}, of {book.product}."
+    subject = f"The book of {book.product}, with {book.valued:,} of its rows valued."
     subject += _of_solved(question, done.tables, run.totals.solved)
     return GradientResult(question, done.tables, subject, done.rejected, warned(), book.notes, book.context)
 

@@ -67,7 +67,7 @@ class Capital(WritableResult):
         return ResultDocument(
             "Capital",
             details.valuation_date,
-            f"{self.regime}. Rows valued: {book.valued:,}, of {book.product}.",
+            f"{self.regime}. The book of {book.product}, with {book.valued:,} of its rows valued.",
             headlines,
             self._tables(),
             self._waterfalls(),

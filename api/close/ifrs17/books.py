@@ -163,7 +163,7 @@ class BookClose:
         return CloseInputs(
             data,
             self.period,
-            f"{self.summary.product}: {len(policies):,} policies.",
+            f"The book of {self.summary.product}, with {len(policies):,} of its rows valued.",
             self.day,
             self.before.membership.with_members(new),
             self.by,

@@ -70,7 +70,8 @@ def describe(
         for title, lines in (("Coverage", by_coverage), ("Components", by_component)):
             if len(totals := _totals(lines, side)):
                 paragraph = 100 if lines is by_coverage else 101
-                note = "An asset is negative, and so is a loss-recovery component." if is_held else ""
+                note = f"This is the reconciliation that paragraph {paragraph} asks for."
+                note += " An asset is negative, and so is a loss-recovery component." * is_held
                 tables.append(
                     ResultTable(
                         f"{title}, {_SIDES[is_held]} ({paragraph})", totals, _WORDS, totals=[-1], note=note

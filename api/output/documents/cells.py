@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 from collections.abc import Collection
 from datetime import date
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 SHEET_ROWS = 1_048_575  # below the header
 WIDEST = 90  # characters; longer text is wrapped
+_TALLEST = 409  # points, for a row
 _COLUMNS = 16_384
 _CHARACTERS = 32_767
 
@@ -65,16 +67,20 @@ class CellWriter:
         """Write a table under its `headings` in the row `top`, and give the width that each column needs."""
         widths, totals = [], table.total_rows
         for place, (heading, column) in enumerate(zip(headings, table.rows, strict=True)):
-            is_text = table.style(column.name) is None and not column.dtype.is_temporal()
+            is_text = table.is_text(column.name) and not column.dtype.is_temporal()
             look = {"bold": True, "bottom": 1, "bg_color": "#E8EEF4", "align": "left" if is_text else "right"}
             write_text(sheet, top, place, heading, self.format(**look))
             cells, formats = column.to_list(), table.formats(column, self.money_places)
+            aligned = {"align": "right"} if column.name in table.written_figures else {}
             for position, (cell, (style, places)) in enumerate(zip(cells, formats, strict=True)):
                 if position in totals:
                     self.cell(sheet, (top + 1 + position, place), cell, style, places, bold=True, top=1)
                 elif cell is not None:
-                    self.cell(sheet, (top + 1 + position, place), cell, style, places)
-            longest = cells if is_text or table.row_styles else [column.min(), column.max()]
+                    self.cell(sheet, (top + 1 + position, place), cell, style, places, **aligned)
+                if isinstance(cell, str) and len(cell) > WIDEST:  # not every program fits a row to its text
+                    lines = len(textwrap.wrap(cell, WIDEST))
+                    sheet.set_row(top + 1 + position, min(15 * lines, _TALLEST))
+            longest = cells if is_text or aligned or table.row_styles else [column.min(), column.max()]
             texts = (written(cell, *each) for cell, each in zip(longest, formats, strict=False))
             widths.append(max(len(heading) + 2, 6, *map(len, texts)))  # with room for a filter's button
         return widths

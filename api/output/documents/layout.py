@@ -50,7 +50,9 @@ class Page:
         picture = drawing.svg(chart, f"chart{self._charts}")
         picture.set("class", "chart")
         keys = [
-            element("li", element("i", style=f"background:{colour}"), name_in_words(name))
+            element(
+                "li", element("i", style=f"background:{colour}"), name_in_words(name.removeprefix("basis."))
+            )
             for name, colour in drawing.legend(chart)
         ]
         return captioned(

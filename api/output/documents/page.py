@@ -6,6 +6,7 @@ from xml.etree.ElementTree import Element
 from ...display.description import ResultDocument, Waterfall
 from ...display.markup import aside, element
 from ...display.precision import amount
+from ...display.tables import MOST_ROWS
 from .layout import Page, listing, pair
 
 _LEAST_BAR = 0.25  # a bar of totals keeps this share of the changes' range when the axis is cut
@@ -16,8 +17,10 @@ def as_page(document: ResultDocument) -> str:
     page = Page(document)
     for waterfall in document.waterfalls:
         page.section(waterfall.title, *_waterfall(waterfall, page.money_places))
+    drawn = [(each.title, [(step.label, step.amount) for step in each.steps]) for each in document.waterfalls]
     for shown in document.shown_tables:
-        page.section(shown.title, *page.table(shown))
+        if (shown.title, shown.rows.head(MOST_ROWS).rows()) not in drawn:  # a waterfall shows its amounts too
+            page.section(shown.title, *page.table(shown))
     if document.charts and find_spec("matplotlib") is not None:
         page.section("Charts", pair(*map(page.chart, document.charts)))
     elif document.charts:

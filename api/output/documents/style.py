@@ -20,7 +20,7 @@ header > p { margin: .3em 0 .7em; color: var(--soft); }
 .note, .warning { margin: .4em 0; padding: .4em .8em; border-left: 3px solid var(--blue); font-size: .93em; }
 .warning { border-color: #d55e00; background: #fdf3ec; }
 .pair { display: grid; grid-template-columns: 1fr 1fr; gap: 1.6em 2.5em; align-items: start; }
-.aside + .pair { margin-top: 1em; }
+.aside + .pair, .numbers + .pair, .pair + .pair { margin-top: 1.5em; }
 .pair > *, .stack > * { min-width: 0; }
 .stack > * + * { margin-top: 1.5em; }
 figure { margin: 0; break-inside: avoid; }
@@ -47,6 +47,7 @@ th:last-child, td:last-child { padding-right: 0; }
 tr { break-inside: avoid; }
 .n { text-align: right; font-variant-numeric: tabular-nums; }
 td.n { white-space: nowrap; }
+.result .n + .n, .result .l + .n { padding-left: 1.2em; }
 .numbers { overflow-x: auto; }
 .numbers .l, .numbers th { overflow-wrap: break-word; }
 .total td { font-weight: 600; border-top: 1.5px solid var(--ink); border-bottom: 0; }
@@ -80,6 +81,7 @@ pre { margin: .4em 0; padding: .7em; font-size: .85em; white-space: pre-wrap; ba
   .waterfall li { grid-template-columns: 1fr auto; }
   .waterfall .track { grid-column: 1 / -1; height: .7em; }
   .result .l .word, .result th.l .word { width: max-content; max-width: 10em; }
+  .result .l:first-child:nth-last-child(2) .word { width: auto; max-width: none; }
   .pair .result .l .word { width: auto; }
   body { padding: 1.2rem 1rem; }
   .pair { grid-template-columns: 1fr; }

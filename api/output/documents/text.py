@@ -30,7 +30,7 @@ def _blocks(table: ResultTable, money_places: int) -> Iterator[str]:
     """Yield the table in blocks of columns that a screen can hold, each of which repeats the rows' labels."""
     table = table.for_reading()
     rows = [table.headings, *table.cells(money_places, _MOST_ROWS)]
-    is_text = [table.style(name) is None for name in table.rows.columns]
+    is_text = [table.is_text(name) for name in table.rows.columns]
     labels = is_text.index(False) if False in is_text else len(is_text)
     widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
     repeated = list(range(max(labels, 1)))
