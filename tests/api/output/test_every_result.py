@@ -59,8 +59,9 @@ def test_a_result_has_a_record_shows_itself_and_is_written(kind):
     assert result.record.differences("r.json") == []
     assert openpyxl.load_workbook("r.xlsx").active.title == "Overview"
     assert len(pl.read_csv("r.csv"))
-    with pytest.raises(thiele.ThieleError, match="an input of the run"):
-        thiele.write(result, next(iter(read)))
+    for name in {"book.csv", "lives.csv"} & set(read):
+        with pytest.raises(thiele.ThieleError, match="an input of the run"):
+            thiele.write(result, name)
 
 
 def test_a_profit_test_is_written_as_its_command_writes_it(command):
