@@ -57,6 +57,12 @@ class Sensitivities(DescribedResult):
     inputs: list[Path] = field(repr=False)
     _context: RunContext = field(default_factory=RunContext, repr=False, compare=False)
 
+    def __repr__(self) -> str:
+        return f"<Sensitivities of {len(self.table):,} cases, base reserve={self.table['reserve'][0]:,.10g}>"
+
+    def __str__(self) -> str:
+        return str(self.table)
+
     def _document(self) -> ResultDocument:
         context, table, count = self._context, self.table, len(self.rejected)
         changes = [name for name in table.columns if name in _CHANGES]
