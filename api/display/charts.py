@@ -91,7 +91,8 @@ def with_dates_on_axis(
     chart: Chart, valuation_date: date | None, since_entry: PeriodCalendar | None = None
 ) -> Chart:
     """Give a chart over time the calendar that suits its axis. Any other chart stays as it is."""
-    calendars = {FROM_TODAY: valuation_date and PeriodCalendar(valuation_date), SINCE_ENTRY: since_entry}
+    from_today = PeriodCalendar(valuation_date) if valuation_date else None
+    calendars = {FROM_TODAY: from_today, SINCE_ENTRY: since_entry}
     return replace(chart, calendar=calendars.get(chart.axis))
 
 
