@@ -54,6 +54,9 @@ class Capital(WritableResult):
     sources: dict[str, str] = field(repr=False)
     _details: "CapitalDetails" = field(repr=False, compare=False)
 
+    def __repr__(self) -> str:
+        return f"<Capital under {self.regime}, best_estimate={self.best_estimate:,.10g}>"
+
     def _document(self) -> ResultDocument:
         details, book = self._details, self._details.summary
         headlines = [Headline("Best estimate", self.best_estimate)]

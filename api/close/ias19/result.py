@@ -88,6 +88,10 @@ class PensionAccounts(WritableResult):
                 steps.append(WaterfallStep(_LABELS[name], amount, is_total))
         return steps
 
+    def __repr__(self) -> str:
+        names = ("closing_net_liability", "profit_or_loss", "oci")
+        return f"<PensionAccounts with {', '.join(f'{name}={self.lines[name]:,.10g}' for name in names)}>"
+
     def _document(self) -> ResultDocument:
         import polars as pl
 

@@ -146,6 +146,9 @@ class Movement(WritableResult):
             record,
         )
 
+    def __repr__(self) -> str:
+        return f"<Movement from {self.steps['opening']:,.10g} to {self.steps['closing']:,.10g}>"
+
     def _document(self) -> ResultDocument:
         import polars as pl
 
