@@ -106,7 +106,7 @@ def period_between(opening: date | None, closing: date | None, period: object = 
         return given
     if closing <= opening:
         message = f"the closing valuation date, {closing}, is not after the opening one, {opening}."
-        raise ThieleError(f"{message} Correct one of them.", key="closing")
+        raise ThieleError(f"{message} Correct one of them.", key="valuation_date")
     next_days = [day + timedelta(days=1) for day in (opening, closing)]
     days = next_days if all(day.day == 1 for day in next_days) else [opening, closing]
     years = float(years_between(*map(day_number, days)))
