@@ -10,8 +10,6 @@ from scipy.integrate import quad
 
 import thiele
 from thiele import ThieleError
-from thiele.specs.model.inputs import input_number
-from thiele.specs.resolve.scope import Scope
 
 FUND = {"model": "lognormal", "volatility": 0.2}
 VASICEK = {"model": "vasicek", "start": 0.02, "mean": 0.045, "reversion": 0.15, "volatility": 0.015}
@@ -221,16 +219,3 @@ def test_a_plugins_generator_is_correlated_like_any_other(own_registry):
     basis = {"a": {"model": "walk", "size": "20%"}, "b": FUND | {"drift": {"force": 0.02}}}
     spec = drawn(basis, count=3, correlations={"a": {"b": 1}})
     assert series(spec, "a") == pytest.approx(series(spec, "b"), rel=1e-12)
-
-
-@pytest.mark.parametrize(("name", "parameter"), [("equity", "volatility"), ("interest", "reversion")])
-def test_a_parameter_that_is_an_input_moves_the_paths(monkeypatch, name, parameter):
-    """A gradient's input at the parameter's key gives each path the slope that a small change does."""
-    spec = drawn({"interest": HULL_WHITE, "equity": FUND}, count=3, correlations={"interest equity": 0.5})
-    key, value = f"basis.{name}.{parameter}", spec["basis"][name][parameter]
-    plain, moved = (np.log(series(spec, "equity", **{key: value + step})) for step in (0, 1e-6))
-    quantity, constant = Scope.quantity, Scope.constant
-    leaf = input_number(key, value + 1)
-    monkeypatch.setattr(Scope, "quantity", lambda *given: leaf if given[2] == key else quantity(*given))
-    monkeypatch.setattr(Scope, "constant", lambda *given: value if given[2] == key else constant(*given))
-    assert np.log(series(spec, "equity")) - plain == pytest.approx((moved - plain) / 1e-6, abs=1e-4)

@@ -234,7 +234,7 @@ def test_what_is_missing_is_asked_for(changes, message):
 def test_the_service_table_is_printed_with_exact_ages_apart(command, checkout):
     example = checkout / "specs" / "examples" / "db-pension.toml"
     printed = json.loads(command("service", example, "--set", "entry_age=59.5", "--format", "json").out)
-    assert list(printed) == ["product", "service_table"]
+    assert list(printed) == ["product", "service_table", "record"]
     rows = printed["service_table"]
     assert [(row["age"], row["exact"]) for row in rows] == [
         (59.5, False),
