@@ -30,7 +30,7 @@ from .compiled_values import (
     share_later_states,
 )
 
-_NUMPY_SLOWER = 3.0  # how many times longer NumPy takes over a gradient than over the values
+NUMPY_SLOWER = 3.0  # how many times longer NumPy takes over a gradient than over the values
 _HANDED_BACK = Fallback("the kernel met a missing value, or could not vouch for its accuracy")
 _TIED = Fallback("between dates, a formula may stand on a kink that some input moves")
 _OTHER_STAGE = Fallback("a value is asked for between the events of one date")
@@ -89,7 +89,7 @@ class _Part:
         seconds = seconds_to_save(compile_choice(), self.graph, self.policies, self.queries, None)
         if self.task.on_edge or (self.queries.stage != Stage.ADVANCE).any():
             raise Declined(_ON_EDGE if self.task.on_edge else _OTHER_STAGE)
-        return _NUMPY_SLOWER * seconds
+        return NUMPY_SLOWER * seconds
 
     def in_block(self, block: Block) -> tuple[Gradient, dict[Fallback, Indices]]:
         graph, model, policies, queries = self.graph, self.graph.models[0], self.policies, self.queries

@@ -64,7 +64,7 @@ def add_compiled_results(
         require_gain(lambda: kernels().texts(), seconds)
         from ..compiled.scenarios.runner import ScenarioRun
 
-        overdue = wanted & _may_be_overdue(model, book, solve)
+        overdue = wanted & may_be_overdue(model, book, solve)
         rows = np.flatnonzero(wanted & ~overdue)
         run = ScenarioRun(kernels(), book.select(rows))
         part, failed = run.results()
@@ -78,7 +78,7 @@ def add_compiled_results(
     return {fallback: places for fallback, places in left.items() if len(places)}
 
 
-def _may_be_overdue(model: Model, book: ScenarioBook, solve: PresentValueSolver) -> Flags:
+def may_be_overdue(model: Model, book: ScenarioBook, solve: PresentValueSolver) -> Flags:
     """Flag the policies that have an overdue move, or may have one in some scenario."""
     flags, queries = np.zeros(book.policies.size, dtype=bool), book.queries
     single = [move for move in model.moves if move.stage == Stage.SINGLE_MOVES]

@@ -11,6 +11,7 @@ from ...specs.arrays import Floats
 from ...specs.model.evaluation import Policies
 from ...specs.model.expression import ONE, SCENARIO, Expr, reads
 from ...specs.model.nested import READ_AT
+from ...specs.model.paths import ScenarioSet
 from ...specs.model.resolved import Model
 from ..adjoint.accounts import reverse_account, reverse_continuous_account
 from ..adjoint.batches import numpy_gradient
@@ -29,6 +30,7 @@ from ..renewal.formulas import Unsupported
 from . import spell_values
 from .compiled_gradients import compiled_gradient
 from .over_scenarios import open_scenarios
+from .scenario_gradients import compiled_mean_gradient
 from .shared_gradients import shared_gradient
 from .solve import present_values
 
@@ -59,7 +61,7 @@ def gradient(
     with solving():
         if (scenarios := open_scenarios(model, policies)) is None:
             return total + _of_values(task, *arguments)
-        return total + _over_scenarios(scenarios.weights, task, *arguments)
+        return total + _over_scenarios(scenarios, task, *arguments)
 
 
 def formula_gradient(
@@ -97,7 +99,7 @@ def _task(fields: frozenset[str]) -> Differentiation:
 
 
 def _over_scenarios(
-    chances: Floats,
+    scenarios: ScenarioSet,
     task: Differentiation,
     model: Model,
     policies: Policies,
@@ -105,8 +107,10 @@ def _over_scenarios(
     payments: Floats,
     weights: Floats,
 ) -> Gradient:
-    """Differentiate the mean over scenarios with these chances. Each query in each is a row of its own."""
-    total, pairs = Gradient(), len(queries) * len(chances)
+    """Differentiate the mean over scenarios. A query that their kernels leave is a row of its own in each."""
+    total, left = compiled_mean_gradient(task, model, scenarios, policies, queries, payments, weights)
+    queries, weights, chances = queries.select(np.flatnonzero(left)), weights[left], scenarios.weights
+    pairs = len(queries) * len(chances)
     for first in range(0, pairs, _PAIRS):
         query, scenario = np.divmod(np.arange(first, min(first + _PAIRS, pairs)), len(chances))
         rows, own = queries.rows[query], replace(queries.select(query), rows=np.arange(len(query)))

@@ -1,6 +1,6 @@
 """The kernel that values a block and then differentiates the total of its values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -16,7 +16,7 @@ from ...lowering.actions import OUTSIDE, Uncompilable
 from ...lowering.step_plan import StepPlan
 from ..fingerprint import fingerprint
 from ..kernels import Kernels
-from ..llvm.builder import BATCHES, CELLS, INFINITY, MEMORY, REAL, Lines, Rows, Variable, Vector
+from ..llvm.builder import BATCHES, CELLS, INFINITY, MEMORY, REAL, Lines, Rows, Vector
 from ..llvm.columns import KernelArrays
 from ..source import KernelSource
 from .program import Program, ReversibleBuilder
@@ -61,7 +61,7 @@ def gradient_source(
     Raises `Uncompilable` if there can be none.
     """
     model = graph.models[0]
-    if (key := (_identity(model), graph.split_blocks, block, fields, entered)) not in _sources:
+    if (key := (model_identity(model), graph.split_blocks, block, fields, entered)) not in _sources:
         try:
             marked = StateGraph(with_ties(model, Dependence(fields)).family, split_blocks=graph.split_blocks)
             backward = (kernels := Kernels(marked, TOLERANCE)).goes_backward(block, entered)
@@ -80,7 +80,7 @@ def gradient_source(
 
 
 @lru_cache(maxsize=_MOST_RECENT)
-def _identity(model: Model) -> object:
+def model_identity(model: Model) -> object:
     """Each valuation resolves its own model, which is known again by its fingerprint."""
     return fingerprint(model) or model
 
@@ -94,12 +94,28 @@ def _require_controlled_errors(plans: Sequence[StepPlan]) -> None:
 
 
 def _write(plans: Sequence[StepPlan], backward: bool, entered: bool, fields: Sequence[str]) -> GradientSource:
+    def total(formulas: ProbedFormulas, arrays: KernelArrays) -> Vector:
+        return write_total(formulas, plans, arrays, backward, entered)
+
+    return differentiated(total, fields, -1 if backward else 1, any(plan.integrate for plan in plans))
+
+
+def differentiated(
+    write: Callable[[ProbedFormulas, KernelArrays], Vector],
+    fields: Sequence[str],
+    direction: int = 1,
+    integrates: bool = False,
+) -> GradientSource:
+    """The kernel that differentiates each lane's total, whose code `write` writes, by `fields` too.
+
+    `direction` is as for `Formulas`, and `integrates` as for a `KernelSource`.
+    """
     code, body = ReversibleBuilder(), Lines()
     with code.counting(BATCHES) as batch:
         arrays = KernelArrays(code, batch)
-        formulas = ProbedFormulas(arrays, -1 if backward else 1)
+        formulas = ProbedFormulas(arrays, direction)
         with code.writing(body):
-            total = write_total(formulas, plans, arrays, backward, entered)
+            total = write(formulas, arrays)
         tables, by_lane = formulas.tables, [formulas.tied, formulas.unsure, *map(arrays.read, fields)]
         by_number = [tables.input_number(named) for named in tables.input_numbers] + [*formulas.met.values()]
         looked_up = {each.name for each in (*tables.input_cells, *formulas.records_read)}
@@ -121,13 +137,13 @@ def _write(plans: Sequence[StepPlan], backward: bool, entered: bool, fields: Seq
         transpose.write_forward(recording)
         sums = Rows(code, arrays.address(BY_NUMBERS))
         for place, source in enumerate(by_lane, 1):
-            lanes.store(batch, place, _taken(transpose.weight_of(source.name)))
+            lanes.store(batch, place, transpose.taken(source.name))
         for row, source in enumerate(by_number):
-            sums.store(row, 0, sums.load(row) + _taken(transpose.weight_of(source.name)))
+            sums.store(row, 0, sums.load(row) + transpose.taken(source.name))
     if (text := code.text()).count("\n") > _MOST_LINES:
         raise Uncompilable(f"the kernel would be over {_MOST_LINES:,} lines long")
     numbers, cells, memory = np.array(tables.numbers), np.concatenate(tables.cells), 2 * formulas.scratch.size
-    kernel = KernelSource(text, numbers, cells, tuple(arrays.names), memory, any(p.integrate for p in plans))
+    kernel = KernelSource(text, numbers, cells, tuple(arrays.names), memory, integrates)
     return GradientSource(
         kernel, tuple(tables.input_numbers), tables.input_tables, tuple(fields), tuple(formulas.met)
     )
@@ -135,8 +151,3 @@ def _write(plans: Sequence[StepPlan], backward: bool, entered: bool, fields: Seq
 
 def _typed(value: Vector) -> str:
     return f"{REAL} {value.name}"
-
-
-def _taken(weight: Variable) -> Vector:
-    value, weight.value = weight.value, weight.code.vector(0.0)
-    return value

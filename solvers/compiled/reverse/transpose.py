@@ -33,6 +33,7 @@ class Transpose:
 
     `shadows` has, for each array that is not the kernel's own, the address of an array like it for the
     weights of its cells. The reads in `looked_up` add to those, where several lanes may meet in one cell.
+    Its blocks are numbered from `first`, so that one kernel can hold several programs.
     """
 
     def __init__(
@@ -42,11 +43,12 @@ class Transpose:
         tape: Tape,
         shadows: Mapping[str, str],
         looked_up: set[str],
+        first: int = 0,
     ) -> None:
         self.code, self.program, self.tape, self.looked_up = code, program, tape, looked_up
         self._shadows, self._weights = dict(shadows), dict[str, Variable]()
         self._frames: dict[BasicBlock, Frame] = {}
-        self._numbers = {block: number for number, block in enumerate(program.retraced)}
+        self._numbers = {block: number for number, block in enumerate(program.retraced, first)}
         self._last_block = code.allocate("i32")
         for block in program.retraced:
             for instruction in filter(program.is_active, block.instructions):
@@ -60,6 +62,12 @@ class Transpose:
             with self.code.writing(self.code.entry):
                 self._weights[name] = Variable(self.code, _NOTHING)
         return self._weights[name]
+
+    def taken(self, name: str) -> Vector:
+        """The weight that a source has gathered, which is set back to 0."""
+        weight = self.weight_of(name)
+        value, weight.value = weight.value, self.code.vector(_NOTHING)
+        return value
 
     def shadow(self, array: str) -> str:
         """The address of the weights of a variable or an array. They are all 0 again after each batch."""
@@ -79,7 +87,7 @@ class Transpose:
     def write_backward(self) -> None:
         """Write the backward pass here. The weight of the result must have been set."""
         code, blocks = self.code, self.program.retraced
-        code.do(f"br label %back{len(blocks) - 1}")
+        code.do(f"br label %back{self._numbers[blocks[-1]]}")
         for block in reversed(blocks):
             number = self._numbers[block]
             code.do(f"back{number}:")

@@ -55,7 +55,7 @@ def write_path_kernel(plan: PathPlan) -> PathKernel:
     with code.writing(body), code.counting(size(arrays, "blocks")) as number:
         block = BlockArrays(formulas, arrays, PathFormulas(plan.scenarios), number)
         with code.counting(size(arrays, "policies")) as policy:
-            _Player(plan, block, policy).play()
+            Player(plan, block, policy).play()
     code.lines += [code.prologue, body]
     source = finished_source(formulas, arrays, integrates=False)
     return PathKernel(source, block.layout, list(block.tables), block.cached, block.tags)
@@ -68,7 +68,7 @@ class _PathDate(Date):
         return self.values.apart()
 
 
-class _Player:
+class Player:
     """Writes the loop over one policy's records. `entries` has a row for each mass, then for each value,
     and a last for the values' error. `at_nodes` has a row for each node, for each formula of an accrual.
     """

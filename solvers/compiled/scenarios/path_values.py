@@ -5,7 +5,7 @@ only when the record's clocks differ from those for which it was last filled. So
 no exponential is taken after the first policy.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
 
@@ -16,7 +16,7 @@ from ...lowering.path_formulas import PathFormulas, carried, reads_path
 from ...lowering.path_recursions import Recursion
 from ...lowering.shapes import operands
 from ..formulas.evaluation import Formulas, FormulaValues
-from ..llvm.builder import WIDTH, Builder, Lines, Mask, Vector
+from ..llvm.builder import WIDTH, Builder, Lines, Mask, Variable, Vector
 from ..llvm.columns import KernelArrays
 from ..llvm.uniform import ArrayVariable, first_whole, moved, store_first, whole_at
 from .records import SLOT, Clock, Column, PathRow, Reading, RecordKind, TapeLayout
@@ -32,7 +32,8 @@ class BlockArrays:
     """The arrays as they are seen from one block of scenarios, with counts of what the formulas keep there.
 
     `tables` has the number of the array for each table of paths and its axis of scenarios. Such an array is
-    by (row, scenario), and a block reads it from the scenario that "<block starts>" gives.
+    by (row, scenario), and a block reads it from the scenario that "<block starts>" gives. While there is a
+    `stand_in`, it gives the variable that formulas read and set in place of a row.
     """
 
     def __init__(self, formulas: Formulas, arrays: KernelArrays, paths: PathFormulas, block: str) -> None:
@@ -43,6 +44,7 @@ class BlockArrays:
         self._start = whole_at(self.code, arrays.address("<block starts>"), block)
         self.tables: dict[tuple[Table, int], int] = {}
         self.cached = self.tags = 0
+        self.stand_in: Callable[[str], Variable] | None = None
 
     def by_scenario(self, name: str, rows: int = 1) -> str:
         """The address of this block's part of an array that is by (block, row, scenario)."""
@@ -94,8 +96,10 @@ class _VectorValues(FormulaValues):
         super().__init__(block.formulas, {}, block.code.always)
         self.block, self.code, self.ahead, self.vector = block, block.code, ahead, vector
 
-    def at(self, row: str) -> ArrayVariable:
+    def at(self, row: str) -> Variable:
         """This vector's part of a row of the block."""
+        if self.block.stand_in is not None:
+            return self.block.stand_in(row)
         return ArrayVariable(self.code, moved(self.code, row, self.vector, WIDTH))
 
     def __call__(self, expr: Expr) -> Vector:
@@ -107,7 +111,9 @@ class _VectorValues(FormulaValues):
 
     def work_out(self, expr: Expr) -> Vector:
         if expr is _SCENARIO:
-            return self.at(self.block.by_scenario("<scenario numbers>")).value
+            with self.code.writing(self.ahead):
+                numbers = self.block.by_scenario("<scenario numbers>")
+            return self.at(numbers).value
         for value, limit in (expr.args, expr.args[::-1]) if expr.op in ("min", "max") else ():
             if self.is_present(limit) or _is_missing_with(value, limit):  # which spares a test of the limit
                 return (Vector.at_most if expr.op == "min" else Vector.at_least)(self(value), self(limit))
@@ -235,6 +241,10 @@ class PathValues(_VectorValues):
         """Whether a value is known not to be missing."""
         return super().is_present(expr) or (self.record.kind.complete and not reads_path(expr))
 
+    def is_cached(self, expr: Expr) -> bool:
+        """Whether a formula is read from the cache."""
+        return self.block.paths.is_common(expr)
+
     def apart(self) -> "PathValues":
         """The same formulas, for a block of code that must keep its workings to itself."""
         values = copy(self)
@@ -245,7 +255,7 @@ class PathValues(_VectorValues):
         """Write the code for an expression that is not yet known."""
         if not reads_path(expr):
             return self.record.number(expr)
-        if self.block.paths.is_common(expr):
+        if self.is_cached(expr):
             return self.at(self.record.cached(expr)).value
         if expr.op in SOLVER_OPS:
             return self._recursion(expr)

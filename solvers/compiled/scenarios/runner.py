@@ -33,7 +33,7 @@ _TASK = 256  # policies, whose tapes are played together and so share the cache 
 _MOST_ROOM = 4_000_000  # numbers on the tapes of a task
 _LONGEST = 300.0  # years from the valuation date, past which a policy is left to the general route
 _LONGER_LIVES = 35.0  # years by which "life" is first extended, if mortality may improve along a path
-_ONE_CALL = np.zeros(1, dtype=np.intp)
+ONE_CALL = np.zeros(1, dtype=np.intp)
 
 
 class ScenarioKernels:
@@ -63,7 +63,7 @@ class ScenarioKernels:
         return {source.text for source in sources}
 
 
-def _aligned_zeros(*shape: int) -> Floats:
+def aligned_zeros(*shape: int) -> Floats:
     """Zeros that begin on a line of the processor's cache, so that no vector lies across two."""
     room = np.zeros(int(np.prod(shape)) + 8)
     first = -room.ctypes.data % 64 // 8
@@ -77,13 +77,19 @@ def _by_row(table: Table, axis: int) -> Floats:
     return np.pad(values, ((0, 0), (0, lacking)), mode="edge") if lacking > 0 else values
 
 
-class _Tapes(NamedTuple):
+class Tapes(NamedTuple):
     """The tapes of some policies, the place at which each begins, and each policy's `ring` of the history."""
 
     numbers: Floats
     starts: Floats
     rings: Floats
     written: Flags
+
+    @classmethod
+    def of(cls, numbers: Floats, starts: Floats, arrears: Floats, written: Flags) -> "Tapes":
+        """The tapes of policies that read a recursion at most so many steps in `arrears`."""
+        # A step reads one row of the history while it writes the next.
+        return cls(numbers, starts, 2 ** np.ceil(np.log2(arrears + 2)) - 1, written)
 
 
 class _Sums(NamedTuple):
@@ -168,12 +174,15 @@ class ScenarioRun:
             "<scenario weights>": shares,
             "<flow weights>": counted if self.book.groups is None else shares,
         }
-        return KernelCall(paths.source, TOLERANCE, _ONE_CALL, arrays)
+        return KernelCall(paths.source, TOLERANCE, ONE_CALL, arrays)
 
-    def _run(self, rows: Indices) -> _Sums:
+    def _slots_and_periods(self, rows: Indices) -> tuple[int, int]:
         years = float(self.years[rows].max()) + 1  # a claim may be paid up to a year after the horizon
         slots = (int(years * self.plan.dates_a_year) + 2) * self.plan.slots_a_date
-        periods = int(years * (self.plan.frequency or 0)) + 2
+        return slots, int(years * (self.plan.frequency or 0)) + 2
+
+    def _run(self, rows: Indices) -> _Sums:
+        slots, periods = self._slots_and_periods(rows)
         means, going = np.full((self.columns, len(rows)), np.nan), np.ones(len(rows), dtype=bool)
         guarded = ~going
         with np.errstate(all="ignore"):
@@ -187,7 +196,10 @@ class ScenarioRun:
                 # These have spoilt the sums. A missing value that no life meets is harmless once guarded.
                 going[failed], guarded[failed] = ~guarded[failed], True
 
-    def _tapes(self, rows: Indices, guarded: Flags, slots: int, periods: int) -> _Tapes:
+    def _tape_inputs(
+        self, rows: Indices, guarded: Flags, slots: int, periods: int
+    ) -> tuple[dict[str | int, Any], list[Floats]]:
+        """The arrays and the further cells that the tape kernel reads."""
         policies, queries, *_ = self.book.select(rows)
         source, size, cells = self.kernels.tape, len(rows), []
         arrays: dict[str | int, Any] = dict([*policies.fields.items()])
@@ -204,7 +216,11 @@ class ScenarioRun:
         }
         arrays |= {"<horizon>": self.horizon[rows], "<most left>": self.most_left[rows]}
         arrays |= {"<slots>": np.full(size, slots), "<periods>": np.full(size, periods), "<guarded>": guarded}
-        call, room = KernelCall(source, TOLERANCE, np.arange(size), arrays, cells), self.room[rows]
+        return arrays, cells
+
+    def _tapes(self, rows: Indices, guarded: Flags, slots: int, periods: int) -> Tapes:
+        (arrays, cells), size = self._tape_inputs(rows, guarded, slots, periods), len(rows)
+        call, room = KernelCall(self.kernels.tape, TOLERANCE, np.arange(size), arrays, cells), self.room[rows]
         length, arrears = np.zeros((2, size))
         for _ in range(2):  # the first try tells the room that is needed, if the guess was short
             starts, numbers = np.cumsum(room) - room, np.empty(int(room.sum()))
@@ -213,36 +229,40 @@ class ScenarioRun:
             if not (length > room).any():
                 break
             room = np.nan_to_num(length)
-        # A step reads one row of the history while it writes the next.
-        return _Tapes(numbers, starts, 2 ** np.ceil(np.log2(arrears + 2)) - 1, length <= room)
+        return Tapes.of(numbers, starts, arrears, length <= room)
 
-    def _play(self, tapes: _Tapes, chosen: Indices, weights: Floats, slots: int, periods: int) -> _Sums:
+    def _path_arrays(
+        self, tapes: Tapes, chosen: Indices, weights: Floats, slots: int, periods: int
+    ) -> dict[str | int, Floats]:
+        """The arrays that belong to one call of the path kernel."""
         paths, apart = self.kernels.paths, self.book.groups is None
         means = np.zeros((len(chosen), self.columns + 1, WIDTH))
-        totals = _aligned_zeros(self.blocks, self.columns, 2, BLOCK)
-        periods *= self.plan.frequency is not None
-        flows = _aligned_zeros(self.blocks if apart else 1, periods, self.columns, BLOCK)
+        totals = aligned_zeros(self.blocks, self.columns, 2, BLOCK)
+        flows = aligned_zeros(self.blocks if apart else 1, periods, self.columns, BLOCK)
         sizes = {"policies": len(chosen), "blocks": self.blocks, "flow stride": flows[0].size * apart}
         sizes |= {"cached": paths.cached, "tags": paths.tags, "carried": paths.layout.carried}
         sizes |= {"row length": max(self.count, BLOCK)}
-        history = _aligned_zeros(
-            int(tapes.rings[chosen].max(initial=0)) + 2, paths.layout.carried or 1, BLOCK
-        )
+        history = aligned_zeros(int(tapes.rings[chosen].max(initial=0)) + 2, paths.layout.carried or 1, BLOCK)
         history[0] = np.nan
-        arrays: dict[str | int, Floats] = {
+        return {
             "<sizes>": np.array([sizes[name] for name in SIZES], dtype=float),
             "<tape>": tapes.numbers,
             "<tape starts>": tapes.starts[chosen],
             "<rings>": tapes.rings[chosen],
             "<weights>": np.array(weights, dtype=float),
-            "<cache>": _aligned_zeros(slots, paths.cached, BLOCK),
+            "<cache>": aligned_zeros(slots, paths.cached, BLOCK),
             "<tags>": np.zeros((slots, paths.tags)),
             "<history>": history,
             "<means>": means,
             "<totals>": totals,
             "<flows>": flows,
         }
-        self._path_call.run(_ONE_CALL, arrays)
+
+    def _play(self, tapes: Tapes, chosen: Indices, weights: Floats, slots: int, periods: int) -> _Sums:
+        periods *= self.plan.frequency is not None
+        arrays, apart = self._path_arrays(tapes, chosen, weights, slots, periods), self.book.groups is None
+        self._path_call.run(ONE_CALL, arrays)
+        means, totals, flows = (arrays[name] for name in ("<means>", "<totals>", "<flows>"))
         rounded, remainder = totals.transpose(2, 1, 0, 3).reshape(2, self.columns, -1)[..., self.lane_of]
         cash = None
         if periods and apart:

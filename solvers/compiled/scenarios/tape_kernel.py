@@ -54,12 +54,16 @@ def write_tape_kernel(plan: PathPlan, layout: TapeLayout) -> KernelSource:
         arrays = KernelArrays(code, batch)
         formulas = Formulas(code, arrays.read, operator_writers(), 1)
         with code.writing(body):
-            _Recorder(plan, layout, formulas, arrays).record()
+            Recorder(plan, layout, formulas, arrays).record()
         code.lines += [code.prologue, body]
     return finished_source(formulas, arrays, integrates=False)
 
 
-class _Recorder:
+class Recorder:
+    """Writes the code that takes a batch of policies through their dates, and records into `tape`."""
+
+    tape = "<tape>"
+
     def __init__(self, plan: PathPlan, layout: TapeLayout, formulas: Formulas, arrays: KernelArrays) -> None:
         self.plan, self.layout, self.formulas, self.arrays = plan, layout, formulas, arrays
         code = self.code = formulas.code
@@ -222,10 +226,12 @@ class _Recorder:
             self.length.value + float(len(numbers)),
         )
         fits = needed & (length <= self.arrays.read("<tape room>"))
-        places = fits.where(first).whole()
-        for place, number in enumerate(numbers):
-            self.code.scatter(self.code.offset(self.arrays.address("<tape>"), place), places, number, fits)
+        self._put(numbers, fits.where(first).whole(), fits)
         self.length.set_where(needed, length)
+
+    def _put(self, numbers: list[Vector], places: str, fits: Mask) -> None:
+        for place, number in enumerate(numbers):
+            self.code.scatter(self.code.offset(self.arrays.address(self.tape), place), places, number, fits)
 
     def _made(self, recursion: Recursion) -> Vector:
         return self.code.total(each.value for each in self.made[recursion])

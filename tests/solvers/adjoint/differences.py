@@ -13,7 +13,7 @@ from thiele.solvers.engine import Queries, RunStats, gradient, present_values, r
 from thiele.specs.model.evaluation import Policies
 from thiele.specs.model.expression import apply, const
 from thiele.specs.model.inputs import input_number, input_table
-from thiele.specs.model.operators import InputTable, Table
+from thiele.specs.model.operators import InputTable, PathTable, Table
 from thiele.specs.model.resolved import Model
 
 
@@ -29,7 +29,7 @@ def with_inputs(model, values=None):
     def change(expr):
         if expr.op == "const" and _is_assumption(expr.data):
             return input_number(repr(expr.data), (values or {}).get(expr.data, expr.data))
-        if expr.op == "take":
+        if expr.op == "take" and not isinstance(expr.data, PathTable):
             if expr.data not in tables:
                 tables[expr.data] = input_table(f"table {len(tables)}", expr.data.values)
             return apply("take", *expr.args, data=tables[expr.data])
