@@ -16,7 +16,7 @@ EXAMPLES = files("thiele.specs") / "examples"
 WORKBOOKS = Path(find_spec("lifelib").origin).parent / "libraries" / "basiclife" / "BasicTerm_ME"
 MONTHS = 36 + 240  # from the valuation date to the last month of cover
 _SPELLINGS = {
-    "continuous": ('rate = "mortality"\nfrequency = 12', 'rate = "mortality"'),
+    "continuous": ('kind = "death"\nfrequency = 12', 'kind = "death"'),
     "uniform": (', fractional = "constant-force"', ""),
 }
 
