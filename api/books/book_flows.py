@@ -204,7 +204,7 @@ class WeightedPolicies:
         if chosen.all():
             return self
         rows = np.flatnonzero(chosen)
-        queries = replace(self.queries.select(rows), rows=np.arange(len(rows)))
+        queries = self.queries.select_renumbered(rows)
         return WeightedPolicies(
             self.places[rows],
             self.model,

@@ -50,7 +50,7 @@ def numpy_gradient(
     fields = {name: np.zeros(policies.size) for name in task.fields}
     while done < policies.size:
         rows: Indices = order[done : done + size]
-        starts = replace(queries.select(rows), rows=np.arange(len(rows)))
+        starts = queries.select_renumbered(rows)
         with run.batch(len(rows)):
             batch = _SolvedBatch(task, model, graph, policies.select(rows), starts)
             gradient = batch.gradient(payments, weights[rows])

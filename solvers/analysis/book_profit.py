@@ -90,7 +90,7 @@ class BookProfitModel:
         accounts: dict[int, Floats] = {}
         if not len(rows):
             return BookProfits(accounts, errors, True)
-        queries = replace(today.select(rows), rows=np.arange(len(rows)))
+        queries = today.select_renumbered(rows)
         kinds = 2 * groups[rows] + straddles[rows]
         valued, flows = project_book(
             self._model(), policies.select(rows), queries, weights[rows], kinds, frequency

@@ -37,7 +37,7 @@ def last_day(model: Model) -> Expr:
 
 def renumbered(queries: Queries, rows: Indices) -> Queries:
     """Give the queries of these policies, which have one each, once the policies have been selected too."""
-    return replace(queries.select(rows), rows=np.arange(len(rows)))
+    return queries.select_renumbered(rows)
 
 
 def ends_its_period(model: Model, item: PaymentItem) -> Expr:

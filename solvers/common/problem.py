@@ -50,6 +50,10 @@ class Queries:
         """Return the queries that these indices or flags pick. Their `rows` are not renumbered."""
         return type(self)(*(getattr(self, f.name)[which] for f in fields(self)))
 
+    def select_renumbered(self, places: Indices) -> Self:
+        """Return the queries at these places, with `rows` counted from 0 so that each has its own policy."""
+        return replace(self.select(places), rows=np.arange(len(places)))
+
 
 @dataclass(frozen=True)
 class Problem:

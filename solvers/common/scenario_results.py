@@ -1,6 +1,6 @@
 """What is asked of a valuation over economic scenarios, and what it gives back."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +76,7 @@ class ScenarioBook(NamedTuple):
 
     def select(self, rows: Indices) -> "ScenarioBook":
         """Return the book of the policies at `rows`. A row may be repeated."""
-        queries = replace(self.queries.select(rows), rows=np.arange(len(rows)))
+        queries = self.queries.select_renumbered(rows)
         groups = None if self.groups is None else self.groups[rows]
         return ScenarioBook(self.policies.select(rows), queries, self.weights[rows], self.frequency, groups)
 

@@ -57,7 +57,7 @@ def values_across_blocks(
         for rows in np.array_split(
             np.arange(policies.size), 1 if shares else -(-policies.size // _BATCH_POLICIES)
         ):
-            starts = replace(queries.select(rows), rows=np.arange(len(rows)))
+            starts = queries.select_renumbered(rows)
             batch = BlockBatch(kernels, policies.select(rows), starts)
             outputs[:, rows[0] : rows[-1] + 1] = batch.refine_to_tolerance()
         return outputs[:-1], outputs[-1]
@@ -69,9 +69,7 @@ def values_across_blocks(
 
     def value(chosen: Indices) -> int:
         """Value some policies, and give the work done."""
-        batch = BlockBatch(
-            kernels, policies.select(chosen), replace(queries.select(chosen), rows=np.arange(len(chosen)))
-        )
+        batch = BlockBatch(kernels, policies.select(chosen), queries.select_renumbered(chosen))
         outputs[:, chosen] = values = batch.refine_to_tolerance()
         if then is not None:
             then(chosen, batch, values)

@@ -1,7 +1,6 @@
 """A book's present values, with its expected cash flows and reserves by period from the valuation date."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -188,7 +187,7 @@ class _Holding(NamedTuple):
     groups: Indices
 
     def select(self, rows: Indices) -> "_Holding":
-        queries = replace(self.queries.select(rows), rows=np.arange(len(rows)))
+        queries = self.queries.select_renumbered(rows)
         return _Holding(self.policies.select(rows), queries, self.weights[rows], self.groups[rows])
 
 

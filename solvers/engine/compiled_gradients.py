@@ -3,7 +3,7 @@
 The kernels' modules are imported only once compiling looks worthwhile, since they load the compiler.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -60,7 +60,7 @@ def compiled_gradient(
     for last_block, states in states_of.items():
         rows = np.flatnonzero(np.isin(range(len(model.states)), states)[queries.state])
         whole = len(rows) == policies.size
-        own = queries if whole else replace(queries.select(rows), rows=np.arange(len(rows)))
+        own = queries if whole else queries.select_renumbered(rows)
         part = _Part(task, graph, policies if whole else policies.select(rows), own, payments, weights[rows])
         try:
             gradient, undone = part.across_blocks(states) if last_block is None else part.in_block(last_block)

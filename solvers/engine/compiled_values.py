@@ -5,7 +5,6 @@ The kernels' modules are imported only once compiling looks worthwhile, since th
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -218,7 +217,7 @@ def compiled_cash_flows(
         values = PresentValues(book.outputs[:-1], nothing, book.outputs[-1], unmoved, {})
         if left:
             rows = np.flatnonzero(~done)
-            rest = replace(queries.select(rows), rows=np.arange(len(rows)))
+            rest = queries.select_renumbered(rows)
             values.fill(rows, rows, solve(model, policies.select(rows), rest))
     return values, book.flows, left
 

@@ -113,7 +113,7 @@ def _over_scenarios(
     pairs = len(queries) * len(chances)
     for first in range(0, pairs, _PAIRS):
         query, scenario = np.divmod(np.arange(first, min(first + _PAIRS, pairs)), len(chances))
-        rows, own = queries.rows[query], replace(queries.select(query), rows=np.arange(len(query)))
+        rows, own = queries.rows[query], queries.select_renumbered(query)
         chosen = policies.select(rows).with_field(SCENARIO, scenario.astype(float))
         piece = _of_values(task, model, chosen, own, payments, weights[query] * chances[scenario])
         total += piece.for_owners(rows, policies.size)
@@ -134,7 +134,7 @@ def _of_values(
         return Gradient()
     rows, size = queries.rows[counted], policies.size
     if len(counted) < len(queries) or len(rows) != size or (rows != np.arange(size)).any():
-        own = replace(queries.select(counted), rows=np.arange(len(counted)))
+        own = queries.select_renumbered(counted)
         return _of_values(task, model, policies.select(rows), own, payments, weights[counted]).for_owners(
             rows, size
         )
@@ -173,7 +173,7 @@ def _by_renewal_first(
     if not done.any():
         return _by_kernels_or_numpy(task, model, policies, queries, payments, weights)
     if len(rows := np.flatnonzero(~done)):
-        own = replace(queries.select(rows), rows=np.arange(len(rows)))
+        own = queries.select_renumbered(rows)
         rest = _by_kernels_or_numpy(task, model, policies.select(rows), own, payments, weights[rows])
         total += rest.for_owners(rows, policies.size)
     return total
@@ -189,7 +189,7 @@ def _by_kernels_or_numpy(
 ) -> Gradient:
     total, left = compiled_gradient(task, model, policies, queries, payments, weights)
     for fallback, rows in left.items():
-        own = replace(queries.select(rows), rows=np.arange(len(rows)))
+        own = queries.select_renumbered(rows)
         rest = numpy_gradient(task, model, policies.select(rows), own, payments, weights[rows], fallback)
         total += rest.for_owners(rows, policies.size)
     return total

@@ -59,7 +59,7 @@ def shared_values(
         np.maximum.at(scales[coefficient], group_of, np.abs(values))
     for place, (coefficient, _) in enumerate(columns):
         representatives = representatives.with_field(scale_name(place), scales[coefficient])
-    queries = replace(starts.select(first_rows), rows=np.arange(len(first_rows)))
+    queries = starts.select_renumbered(first_rows)
     tolerance = TOLERANCE if unit is model else TOLERANCE / SHARED_SOLVE_MARGIN
     shared = solve(unit, representatives, queries, tolerance)
     units = [
@@ -84,7 +84,7 @@ def shared_values(
     record("shared", int(np.count_nonzero(served & ~failed)) - len(first_rows))
     for rows, tries_left in ((np.flatnonzero(~served & ~failed), tries - 1), (np.flatnonzero(failed), 0)):
         if len(rows):  # solved alone, a policy of a failed group may pass, or gets its own error
-            queries = replace(starts.select(rows), rows=np.arange(len(rows)))
+            queries = starts.select_renumbered(rows)
             results.fill(rows, rows, shared_values(model, policies.select(rows), queries, solve, tries_left))
     return results
 

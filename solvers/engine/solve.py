@@ -116,7 +116,7 @@ def _one_each(
     values = PresentValues(payments, np.zeros((0, policies.size)), horizon, moved, {})
 
     def some(rows: Indices) -> tuple[Policies, Queries]:
-        return policies.select(rows), replace(queries.select(rows), rows=np.arange(len(rows)))
+        return policies.select(rows), queries.select_renumbered(rows)
 
     for fallback, rows in left.items():
         pace = Pace(measured) if fallback == TOO_FEW else None

@@ -83,7 +83,7 @@ class _FlowBatches(Batches):
 
     def _solve(self, chosen: Indices, fineness: Fineness) -> tuple[Floats, Floats]:
         plan, horizon = self.plan, self.horizon[chosen]
-        starts = replace(self.starts.select(chosen), rows=np.arange(len(chosen)))
+        starts = self.starts.select_renumbered(chosen)
         marks = self._marks(chosen, horizon)
         cuts = partial(period_cuts, plan, marks)
         solver = RenewalSolver(plan, self.policies.select(chosen), starts, horizon, fineness, cuts)

@@ -72,7 +72,7 @@ class DatedBatches:
 
     def _solve(self, chosen: Indices) -> "_Batch":
         rows = self.starts.rows[chosen]
-        starts = replace(self.starts.select(chosen), rows=np.arange(len(chosen)))
+        starts = self.starts.select_renumbered(chosen)
         grid = DateGrid(self.plan, self.policies.select(rows), starts, self.horizon[rows])
         return _Batch(self.plan, grid, self.endless[rows])
 
