@@ -31,6 +31,7 @@ from .solve import present_values
 
 CANNOT_PROJECT = "the cash flows cannot be projected"
 _BATCH_MARKS = 60_000
+_NOT_BY_RENEWAL = Fallback("a move is overdue, or renewal equations miss their accuracy")
 
 
 def project_book(
@@ -75,8 +76,7 @@ def _project(
             return known, pooled_flows
     if needs_renewal(StateGraph(model.family), book.queries.state):
         values = solve(model, book.policies, book.queries)
-        flows, rest = _by_renewal(model, book, frequency, values, are_own=known is None)
-        left = {Fallback(rest.reason): rest.rows} if len(rest.rows) else {}
+        flows, left = _by_renewal(model, book, frequency, values, are_own=known is None)
     else:
         compiled, flows, left = compiled_cash_flows(model, *book, frequency, solve)
         values = compiled or solve(model, book.policies, book.queries)
@@ -84,22 +84,17 @@ def _project(
     return values, flows
 
 
-class _Undone(NamedTuple):
-    rows: Indices
-    reason: str
-
-
 def _by_renewal(
     model: Model, book: "_Holding", frequency: float, values: PresentValues, are_own: bool
-) -> tuple[CashFlowsByGroup, _Undone]:
+) -> tuple[CashFlowsByGroup, LeftToNumpy]:
     """Project by renewal equations, and give the policies that are left to NumPy.
 
-    Unless `values` `are_own`, they only tell which policies have errors, and the model is valued afresh.
+    `are_own` says that `values` are this model's present values. If not, they only tell which policies have
+    errors, and the model is valued afresh.
     """
     sound = np.delete(np.arange(book.policies.size), list(values.errors))
-    rows, reason = sound[~values.moved[sound]], "a move is overdue, or renewal equations miss their accuracy"
-    if not len(rows):
-        return {}, _Undone(sound, reason)
+    if not len(rows := sound[~values.moved[sound]]):
+        return {}, {_NOT_BY_RENEWAL: sound}
     first, kind = _alike(model, some := book.select(rows))
     distinct, payments = some.select(first), values.payments[:, rows[first]]
     weights = np.bincount(kind, some.weights, len(first)).astype(float)
@@ -120,10 +115,10 @@ def _by_renewal(
             )
         except Unsupported as error:
             when = "at any moment" if enters_spells(StateGraph(model.family), some.queries.state) else "again"
-            return {}, _Undone(sound, f"a state that reads the stay is entered {when}, and {error}")
+            return {}, {Fallback(f"a state that reads the stay is entered {when}, and {error}"): sound}
         record("renewal", int(done.sum()))
         record("shared", int(done[kind].sum() - done.sum()))
-    return flows, _Undone(np.setdiff1d(sound, rows[done[kind]]), reason)
+    return flows, {_NOT_BY_RENEWAL: np.setdiff1d(sound, rows[done[kind]])}
 
 
 def _periods(horizon: Floats, today: Floats, frequency: float) -> Floats:
