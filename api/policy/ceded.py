@@ -102,11 +102,6 @@ class CededColumns:
         return Reinsurance(gross, ceded, net, recoveries, premiums, commission, treaties)
 
 
-def ceded_figures(reinsurance: Reinsurance | None) -> dict[str, float]:
-    """Give the ceded and the net reserve by their labels for display, or nothing if there is no treaty."""
-    return {"Ceded reserve": reinsurance.ceded, "Net of reinsurance": reinsurance.net} if reinsurance else {}
-
-
 def ceded_names(reinsurance: Reinsurance | None) -> list[str]:
     """Name the columns that reinsurance has added to the tables of a result."""
     return CededColumns(tuple(reinsurance.treaties if reinsurance else ())).names
