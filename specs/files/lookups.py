@@ -18,7 +18,8 @@ from ..language.formats import Cell, Row, Sheet
 from ..language.sources import Axis
 from ..model.tables import LookupRows
 from .sheets.blocks import FigureBlock, find_blocks, is_units_row, plain_block, stacked_headers
-from .sheets.grid import Grid, find_grids, first_repeat
+from .sheets.find_grids import find_grids
+from .sheets.grid import Grid, first_repeat
 from .sheets.sources import NothingFound, OpenedFile
 from .sheets.spelling import is_failed, is_number, text_of
 from .sheets.wording import fold, parse_label

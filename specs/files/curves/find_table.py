@@ -12,7 +12,8 @@ from ...language.basis import Curve
 from ...language.cell_ranges import CellRange
 from ...language.formats import Cell, Row, Sheet
 from ..sheets.blocks import FigureBlock, Header, is_figure
-from ..sheets.grid import Grid, find_grids, only_grid
+from ..sheets.find_grids import find_grids, only_grid
+from ..sheets.grid import Grid
 from ..sheets.sources import NothingFound, OpenedFile
 from ..sheets.spelling import is_date, is_failed, number_of, text_of
 from ..sheets.wording import fold, label_number

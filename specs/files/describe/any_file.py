@@ -14,7 +14,7 @@ from ...language.basis import Ultimate
 from ...language.sources import ColumnOptions, FileOptions, ImprovementHolds
 from ..policies.policy_file import PolicyFile
 from ..rates.labels import names_birth_year
-from ..sheets.grid import find_grids
+from ..sheets.find_grids import find_grids
 from ..sheets.sources import ChoiceNeeded, OpenedFile, repeat_warnings
 from ..sheets.wording import names_age, names_policy_field
 from .curve import CURVE_KEYS, declares_curve, describe_curve, looks_like_curve

@@ -7,7 +7,7 @@ from ...errors import show
 from ...language.formats import Sheet
 from ...language.sources import ColumnOptions, Holds
 from ...model.tables import RateTable, Series
-from ..sheets.grid import find_grids, only_grid
+from ..sheets.find_grids import find_grids, only_grid
 from ..sheets.sources import OpenedFile
 from ..sheets.spelling import text_of
 

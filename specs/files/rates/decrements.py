@@ -10,7 +10,8 @@ from ...arrays import Floats
 from ...errors import ThieleError, show
 from ...language.sources import ColumnOptions, Holds
 from ...model.tables import RateTable, Series
-from ..sheets.grid import Grid, only_grid
+from ..sheets.find_grids import only_grid
+from ..sheets.grid import Grid
 from ..sheets.sources import OpenedFile
 from .checks import check_rates, refuse, warn_of_idle_keys
 from .claims import by_claim_duration, read_claims

@@ -8,7 +8,8 @@ from ...arrays import Floats
 from ...errors import show
 from ...language.sources import ColumnOptions, ImprovementHolds, Unit
 from ...model.tables import ImprovementTable, Series
-from ..sheets.grid import Grid, only_grid
+from ..sheets.find_grids import only_grid
+from ..sheets.grid import Grid
 from ..sheets.sources import OpenedFile
 from .checks import refuse, warn_of_idle_keys
 from .decrements import MEASURE_NAMES, check_catalogue, name_and_source

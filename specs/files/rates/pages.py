@@ -10,7 +10,8 @@ from ...language.formats import Cell, Row
 from ...language.sources import ColumnOptions
 from ..sheets.blocks import FigureBlock, Header, block_ranges, find_blocks, is_figure, lowest_cell
 from ..sheets.declared_cells import rows_in_range
-from ..sheets.grid import Grid, find_grids
+from ..sheets.find_grids import find_grids
+from ..sheets.grid import Grid
 from ..sheets.sources import OpenedFile
 from ..sheets.spelling import is_number, text_of
 from ..sheets.wording import fold, label_number, meanings, names_age
