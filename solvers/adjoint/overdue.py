@@ -1,70 +1,46 @@
 """The derivatives of values that begin with an overdue move."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ...specs.arrays import Floats, Indices
-from ...specs.model.evaluation import Policies
 from ...specs.model.expression import Expr, T, substitute
 from ...specs.model.resolved import Model, Move, Stage
 from ..common.evaluator import MeshEvaluator
 from ..common.overdue_moves import MadeMove, OverdueMoves
 from ..common.problem import Queries
-from .formulas import Differentiation, Reversal
+from .formulas import Reversal
 from .results import Gradient
-
-Differentiator = Callable[[Model, Policies, Queries, Floats, Floats], Gradient]
-"""Differentiates present values, from a model, policies with a query each, and the weights by payment and by
-query.
-"""
+from .weighted_total import Route, WeightedTotal
 
 
-def with_overdue_moves(
-    task: Differentiation,
-    differentiate: Differentiator,
-    model: Model,
-    policies: Policies,
-    queries: Queries,
-    payments: Floats,
-    weights: Floats,
-) -> Gradient:
-    """Differentiate present values, where `differentiate` serves the queries that have no overdue move."""
+def with_overdue_moves(total: WeightedTotal, route: Route) -> Gradient:
+    """Differentiate present values, where `route` serves the queries that have no overdue move."""
     made: list[MadeMove] = []
-    if any(move.stage == Stage.SINGLE_MOVES for move in model.moves):
-        made = OverdueMoves(model, policies, queries, task.solve).first_moves
+    if any(move.stage == Stage.SINGLE_MOVES for move in total.model.moves):
+        made = OverdueMoves(total.model, total.policies, total.queries, total.task.solve).first_moves
     if not made:
-        return differentiate(model, policies, queries, payments, weights)
-
-    def later(model: Model, starts: Queries, payments: Floats, weights: Floats) -> Gradient:
-        own = replace(starts, rows=np.arange(len(starts)))
-        chosen = policies.select(starts.rows)
-        gradient = with_overdue_moves(task, differentiate, model, chosen, own, payments, weights)
-        return gradient.for_owners(starts.rows, policies.size)
-
-    rest = np.setdiff1d(np.arange(len(queries)), np.concatenate([each.query for each in made]))
-    total = later(model, queries.select(rest), payments, weights[rest]) if len(rest) else Gradient()
+        return route(total)
+    onward = partial(with_overdue_moves, route=route)
+    rest = np.setdiff1d(np.arange(len(total.queries)), np.concatenate([each.query for each in made]))
+    gradient = total.gradient_of_part(rest, onward) if len(rest) else Gradient()
     for each in made:
-        move = _OverdueMove(task, model, policies, each, queries.t[each.query], later)
-        total += move.gradient(payments, weights[each.query])
-    return total
+        gradient += _OverdueMove(total, each, onward).gradient(total.payments, total.weights[each.query])
+    return gradient
 
 
 class _OverdueMove:
-    """The lives that make one overdue move, whose values are asked for at the times `asked`."""
+    """The lives of a total that make one overdue move. `onward` differentiates their values after it."""
 
-    def __init__(
-        self,
-        task: Differentiation,
-        model: Model,
-        policies: Policies,
-        made: MadeMove,
-        asked: Floats,
-        later: Callable[[Model, Queries, Floats, Floats], Gradient],
-    ) -> None:
-        self.task, self.model, self.policies, self.made = task, model, policies, made
-        self.asked, self.later = asked, later
+    def __init__(self, total: WeightedTotal, made: MadeMove, onward: Route) -> None:
+        self.task, self.model, self.policies, self.made = total.task, total.model, total.policies, made
+        self.asked, self.onward = total.queries.t[made.query], onward
+
+    def _later(self, model: Model, starts: Queries, payments: Floats, weights: Floats) -> Gradient:
+        total = WeightedTotal(self.task, model, self.policies, starts, payments, weights)
+        return total.gradient_of_part(np.arange(len(starts)), self.onward)
 
     def _value(self, model: Model, starts: Queries, payments: Floats) -> Floats:
         own = replace(starts, rows=np.arange(len(starts)))
@@ -98,7 +74,7 @@ class _OverdueMove:
                 self._reverse_reserve(reversal, reserve.expr, reserve.weights)
             return reversal.gradient
 
-        onward = self.later(model, made.arrived, payments, moving * read.full(terms[0][0]))
+        onward = self._later(model, made.arrived, payments, moving * read.full(terms[0][0]))
         return self.task.checked(formulas) + onward
 
     def _reverse_reserve(self, reversal: Reversal, expr: Expr, weights: Floats) -> None:
@@ -108,4 +84,4 @@ class _OverdueMove:
         starts, signs = Queries.of(rows, t, state, t), np.array(model.signs)
         discount = substitute(model.discount, {T: expr.args[0]})
         reversal.back(read, [(discount, weights * self._value(model, starts, signs))])
-        reversal.add(self.later(model, starts, signs, weights * read.full(discount)))
+        reversal.add(self._later(model, starts, signs, weights * read.full(discount)))

@@ -9,7 +9,6 @@ import numpy as np
 
 from ...specs.arrays import Flags, Floats, Indices
 from ...specs.errors import ThieleError
-from ...specs.model.evaluation import Policies
 from ...specs.model.expression import Expr, TimeDependence, reads
 from ..common.evaluator import MeshEvaluator
 from ..common.horizons import horizons
@@ -30,25 +29,19 @@ from .formulas import Differentiation, Reversal, of_formulas
 from .inputs import Survey
 from .results import Gradient
 from .spells import NodeSeeds, SpellAdjoint
+from .weighted_total import WeightedTotal
 
 _FEW, _TOLERANCE_OF_FEW = 16, 1e-8  # so few policies can afford the finer grids, even with returns
 
 
-def renewal_gradient(
-    task: Differentiation,
-    graph: StateGraph,
-    policies: Policies,
-    queries: Queries,
-    payments: Floats,
-    weights: Floats,
-    sharers: float,
-) -> tuple[Gradient, Flags]:
+def renewal_gradient(total: WeightedTotal, graph: StateGraph, sharers: float) -> tuple[Gradient, Flags]:
     """Differentiate one query for each policy, with no overdue move, and flag the policies that are done.
 
     Raises `Unsupported`, with the reason, if the model does not fit the method. `sharers` is as for
     `renewal_values`.
     """
-    model, starts = graph.models[0], replace(queries, t=np.maximum(queries.t, 0))
+    task, model, policies, queries = total.task, total.model, total.policies, total.queries
+    payments, starts = total.payments, replace(queries, t=np.maximum(queries.t, 0))
     try:
         end, horizon = horizons(model, policies, starts.t)
     except ThieleError as error:
@@ -61,11 +54,11 @@ def renewal_gradient(
         discount = asked.full(model.discount)
         batches = _GradientBatches(plan, policies, starts, horizon, np.isinf(end), discount)
         batches.tolerance = min(batches.tolerance, _TOLERANCE_OF_FEW if policies.size <= _FEW else 1)
-        masses = np.where(discount > NEAR_UNDERFLOW, weights / discount, 0)
-        total, values = batches.gradient(task, np.append(payments, 0.0)[: plan.columns], masses)
+        masses = np.where(discount > NEAR_UNDERFLOW, total.weights / discount, 0)
+        gradient, values = batches.gradient(task, np.append(payments, 0.0)[: plan.columns], masses)
         of_discount = np.nan_to_num(-masses * (payments @ values) / discount)
     done = np.isfinite(values).all(axis=0) & (discount > NEAR_UNDERFLOW)
-    return total + of_formulas(task, asked, [(model.discount, of_discount)]), done
+    return gradient + of_formulas(task, asked, [(model.discount, of_discount)]), done
 
 
 def _check(plan: RenewalPlan, task: Differentiation) -> None:

@@ -12,7 +12,7 @@ from ...specs.model.evaluation import Policies
 from ...specs.model.expression import ONE, SCENARIO, Expr, reads
 from ...specs.model.nested import READ_AT
 from ...specs.model.paths import ScenarioSet
-from ...specs.model.resolved import Model
+from ...specs.model.resolved import Model, StateInterest
 from ..adjoint.accounts import reverse_account, reverse_continuous_account
 from ..adjoint.batches import numpy_gradient
 from ..adjoint.certainty import certain_cells
@@ -22,6 +22,7 @@ from ..adjoint.integrals import reverse_exits, reverse_integral
 from ..adjoint.overdue import with_overdue_moves
 from ..adjoint.renewal import renewal_gradient
 from ..adjoint.results import Gradient
+from ..adjoint.weighted_total import WeightedTotal
 from ..common.evaluator import MeshEvaluator
 from ..common.problem import Queries
 from ..common.run_stats import record, solving, values_known
@@ -52,16 +53,16 @@ def gradient(
     It raises the error of any query that cannot be valued.
     """
     prepared = _prepared(model, frozenset(fields))
-    total, on_edge = without_derivative(prepared.fixed, policies), prepared.on_edge(policies)
+    missing, on_edge = without_derivative(prepared.fixed, policies), prepared.on_edge(policies)
     if StateGraph(model.family).reads_stay.any():  # no value is found on entering a state that nobody enters
-        total += on_edge
-    total += certain_cells(prepared.certain, model, policies, queries)
+        missing += on_edge
+    missing += certain_cells(prepared.certain, model, policies, queries)
     task = replace(_task(prepared.fields), on_edge=bool(on_edge.numbers or on_edge.cells or on_edge.fields))
-    arguments = prepared.form, prepared.policies(policies), queries, np.array(list(payments), float), weights
+    coefficients = np.array(list(payments), float)
+    total = WeightedTotal(task, prepared.form, prepared.policies(policies), queries, coefficients, weights)
     with solving():
-        if (scenarios := open_scenarios(model, policies)) is None:
-            return total + _of_values(task, *arguments)
-        return total + _over_scenarios(scenarios, task, *arguments)
+        scenarios = open_scenarios(model, policies)
+        return missing + (_of_values(total) if scenarios is None else _over_scenarios(total, scenarios))
 
 
 def formula_gradient(
@@ -98,101 +99,71 @@ def _task(fields: frozenset[str]) -> Differentiation:
     return Differentiation(Dependence(fields), fields, present_values, reversers)
 
 
-def _over_scenarios(
-    scenarios: ScenarioSet,
-    task: Differentiation,
-    model: Model,
-    policies: Policies,
-    queries: Queries,
-    payments: Floats,
-    weights: Floats,
-) -> Gradient:
+def _over_scenarios(total: WeightedTotal, scenarios: ScenarioSet) -> Gradient:
     """Differentiate the mean over scenarios. A query that their kernels leave is a row of its own in each."""
-    total, left = compiled_mean_gradient(task, model, scenarios, policies, queries, payments, weights)
-    queries, weights, chances = queries.select(np.flatnonzero(left)), weights[left], scenarios.weights
-    pairs = len(queries) * len(chances)
+    gradient, left = compiled_mean_gradient(total, scenarios)
+    places, chances = np.flatnonzero(left), scenarios.weights
+    pairs = len(places) * len(chances)
     for first in range(0, pairs, _PAIRS):
         query, scenario = np.divmod(np.arange(first, min(first + _PAIRS, pairs)), len(chances))
-        rows, own = queries.rows[query], queries.select_renumbered(query)
-        chosen = policies.select(rows).with_field(SCENARIO, scenario.astype(float))
-        piece = _of_values(task, model, chosen, own, payments, weights[query] * chances[scenario])
-        total += piece.for_owners(rows, policies.size)
-    return total
+        piece = total.select(places[query])
+        policies = piece.policies.with_field(SCENARIO, scenario.astype(float))
+        piece = replace(piece, policies=policies, weights=piece.weights * chances[scenario])
+        gradient += _of_values(piece).for_owners(total.queries.rows[places[query]], total.policies.size)
+    return gradient
 
 
-def _of_values(
-    task: Differentiation,
-    model: Model,
-    policies: Policies,
-    queries: Queries,
-    payments: Floats,
-    weights: Floats,
-) -> Gradient:
-    """Give each query that counts a policy of its own, and allow for states that have their own interest."""
-    counted = np.flatnonzero(weights)
-    if not len(counted) or not payments.any():
+def _of_values(total: WeightedTotal) -> Gradient:
+    """Give each query that counts a policy of its own, and then try the routes in turn."""
+    counted = np.flatnonzero(total.weights)
+    if not len(counted) or not total.payments.any():
         return Gradient()
-    rows, size = queries.rows[counted], policies.size
-    if len(counted) < len(queries) or len(rows) != size or (rows != np.arange(size)).any():
-        own = queries.select_renumbered(counted)
-        return _of_values(task, model, policies.select(rows), own, payments, weights[counted]).for_owners(
-            rows, size
-        )
-    if (interest := model.state_interest) is None:
-        shared = partial(shared_gradient, _by_renewal_first, task)
-        return with_overdue_moves(task, shared, model, policies, queries, payments, weights)
-    read, total = MeshEvaluator(policies, rows, np.array(queries.t)), Gradient()
+    rows = total.queries.rows
+    if len(counted) < len(rows) or not np.array_equal(rows, np.arange(total.policies.size)):
+        return total.gradient_of_part(counted, _of_values)
+    if total.model.state_interest is not None:
+        return _with_interest_by_state(total, total.model.state_interest)
+    return with_overdue_moves(total, partial(shared_gradient, route=_by_renewal_first))
+
+
+def _with_interest_by_state(total: WeightedTotal, interest: StateInterest) -> Gradient:
+    """The values are those of a model with one rate, times factors for the state and the payment."""
+    model, policies, queries, weights = total.model.at_one_rate, total.policies, total.queries, total.weights
+    read, gradient = MeshEvaluator(policies, queries.rows, np.array(queries.t)), Gradient()
     with values_known():
-        values = present_values(model.at_one_rate, policies, queries).payments
+        values = present_values(model, policies, queries).payments
     for waited in dict.fromkeys([ONE, *interest.waited.values()]):
-        chosen = payments * [interest.waited.get(place, ONE) is waited for place in range(len(payments))]
-        scales, seeds = np.ones(size), dict[Expr, Floats]()
+        chosen = total.payments * [interest.waited.get(place, ONE) is waited for place in range(len(values))]
+        scales, seeds = np.ones(policies.size), dict[Expr, Floats]()
         for state in np.unique(queries.state).tolist():
             scale, inside = interest.to_own_rate[state] * waited, queries.state == state
             scales[inside] = np.nan_to_num(read.full(scale), nan=1.0)[inside]
             seeds[scale] = seeds.get(scale, 0.0) + inside * weights * (chosen @ values)
-        total += _of_values(task, model.at_one_rate, policies, queries, chosen, weights * scales)
-        total += of_formulas(task, read, list(seeds.items()))
-    return total
+        gradient += _of_values(replace(total, model=model, payments=chosen, weights=weights * scales))
+        gradient += of_formulas(total.task, read, list(seeds.items()))
+    return gradient
 
 
-def _by_renewal_first(
-    task: Differentiation,
-    model: Model,
-    policies: Policies,
-    queries: Queries,
-    payments: Floats,
-    weights: Floats,
-) -> Gradient:
-    graph, total, done = StateGraph(model.family), Gradient(), np.zeros(policies.size, dtype=bool)
-    if not model.reads_reserve and spell_values.suits_renewal_gradient(graph, queries):
+def _by_renewal_first(total: WeightedTotal) -> Gradient:
+    graph, gradient = StateGraph(total.model.family), Gradient()
+    done = np.zeros(total.policies.size, dtype=bool)
+    if not total.model.reads_reserve and spell_values.suits_renewal_gradient(graph, total.queries):
         with suppress(Unsupported):
-            sharers = spell_values.mean_sharers(graph, policies, queries)
-            total, done = renewal_gradient(task, graph, policies, queries, payments, weights, sharers)
+            sharers = spell_values.mean_sharers(graph, total.policies, total.queries)
+            gradient, done = renewal_gradient(total, graph, sharers)
             record("renewal", int(done.sum()))
     if not done.any():
-        return _by_kernels_or_numpy(task, model, policies, queries, payments, weights)
-    if len(rows := np.flatnonzero(~done)):
-        own = queries.select_renumbered(rows)
-        rest = _by_kernels_or_numpy(task, model, policies.select(rows), own, payments, weights[rows])
-        total += rest.for_owners(rows, policies.size)
-    return total
+        return _by_kernels_or_numpy(total)
+    if len(rest := np.flatnonzero(~done)):
+        gradient += total.gradient_of_part(rest, _by_kernels_or_numpy)
+    return gradient
 
 
-def _by_kernels_or_numpy(
-    task: Differentiation,
-    model: Model,
-    policies: Policies,
-    queries: Queries,
-    payments: Floats,
-    weights: Floats,
-) -> Gradient:
-    total, left = compiled_gradient(task, model, policies, queries, payments, weights)
+def _by_kernels_or_numpy(total: WeightedTotal) -> Gradient:
+    gradient, left = compiled_gradient(total)
     for fallback, rows in left.items():
-        own = queries.select_renumbered(rows)
-        rest = numpy_gradient(task, model, policies.select(rows), own, payments, weights[rows], fallback)
-        total += rest.for_owners(rows, policies.size)
-    return total
+        gradient += total.gradient_of_part(rows, partial(numpy_gradient, fallback=fallback))
+    return gradient
 
 
 def _reverse_nested_value(
@@ -208,4 +179,6 @@ def _reverse_nested_value(
     queries = Queries.of(np.arange(len(distinct)), distinct[:, 1], state, distinct[:, 2])
     with values_known(), solving():
         by_query = np.bincount(place.ravel(), weights).astype(float)
-        own.add(_of_values(own.task, model, policies, queries, np.array(model.signs), by_query))
+        own.add(
+            _of_values(WeightedTotal(own.task, model, policies, queries, np.array(model.signs), by_query))
+        )

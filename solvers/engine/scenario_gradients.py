@@ -5,15 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...specs.arrays import Flags, Floats
+from ...specs.arrays import Flags
 from ...specs.errors import ThieleError
-from ...specs.model.evaluation import Policies
 from ...specs.model.expression import SCENARIO
 from ...specs.model.paths import ScenarioSet
-from ...specs.model.resolved import Model, Stage
-from ..adjoint.formulas import Differentiation
+from ...specs.model.resolved import Stage
 from ..adjoint.results import Gradient
-from ..common.problem import Queries
+from ..adjoint.weighted_total import WeightedTotal
 from ..common.run_stats import record
 from ..common.scenario_results import ScenarioBook
 from ..common.state_graph import StateGraph
@@ -27,16 +25,10 @@ if TYPE_CHECKING:
     from ..compiled.scenario_gradients.runner import ReversedKernels
 
 
-def compiled_mean_gradient(
-    task: Differentiation,
-    model: Model,
-    scenarios: ScenarioSet,
-    policies: Policies,
-    queries: Queries,
-    payments: Floats,
-    weights: Floats,
-) -> tuple[Gradient, Flags]:
+def compiled_mean_gradient(total: WeightedTotal, scenarios: ScenarioSet) -> tuple[Gradient, Flags]:
     """Differentiate the weighted means as far as the kernels can and it pays, and flag the queries left."""
+    task, model, policies, queries = total.task, total.model, total.policies, total.queries
+    payments, weights = total.payments, total.weights
 
     def kernels() -> "ReversedKernels":
         from ..compiled.scenario_gradients.runner import reversed_kernels
@@ -48,7 +40,7 @@ def compiled_mean_gradient(
     if task.on_edge or not usual.any() or not payments.any():
         return Gradient(), left
     asked = replace(queries, rows=np.arange(len(queries)))
-    book, total = ScenarioBook(policies.select(queries.rows), asked, weights), Gradient()
+    book, gradient = ScenarioBook(policies.select(queries.rows), asked, weights), Gradient()
     try:
         in_first = book.policies.with_field(SCENARIO, np.zeros(len(queries)))
         graph = StateGraph(model.family)
@@ -61,11 +53,11 @@ def compiled_mean_gradient(
             if len(places):
                 run = ScenarioGradientRun(kernels(), book.select(places), payments, patient)
                 part, failed = run.gradient()
-                total += part.for_owners(queries.rows[places], policies.size)
+                gradient += part.for_owners(queries.rows[places], policies.size)
                 left[places[~failed]] = False
                 places = places[failed & run.cut_short]
     except (ThieleError, Uncompilable, Declined) as error:
         fallback_for(model, error)  # which announces a failure of the compiler
         return Gradient(), weights != 0
     record("compiled", int(np.count_nonzero(weights) - np.count_nonzero(left)))
-    return total, left
+    return gradient, left

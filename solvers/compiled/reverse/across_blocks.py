@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 
 from ....specs.arrays import Flags, Floats, Indices
-from ....specs.model.evaluation import Policies
 from ....specs.model.expression import ENTRY, SAME_DATE, reads
 from ...adjoint.formulas import Differentiation, of_formulas
 from ...adjoint.results import Gradient
+from ...adjoint.weighted_total import WeightedTotal
 from ...common.evaluator import MeshEvaluator
-from ...common.problem import Queries
 from ...common.state_graph import Block
 from ...lowering.actions import Uncompilable
 from ...lowering.entry_formulas import table_field
@@ -46,25 +45,19 @@ def _with_scales(kernels: Kernels, block: Block, fields: frozenset[str]) -> froz
     return fields | {table_field(state, "scale") for _, state in kernels.graph.exits(block)}
 
 
-def gradient_across_blocks(
-    task: Differentiation,
-    kernels: Kernels,
-    policies: Policies,
-    queries: Queries,
-    payments: Floats,
-    weights: Floats,
-) -> tuple[Gradient, Flags]:
+def gradient_across_blocks(total: WeightedTotal, kernels: Kernels) -> tuple[Gradient, Flags]:
     """Differentiate one query for each policy, in a model that reads no reserve, and flag those done."""
-    total, done = Gradient(), np.zeros(policies.size, dtype=bool)
+    gradient, done = Gradient(), np.zeros(total.policies.size, dtype=bool)
 
     def differentiate(rows: Indices, batch: BlockBatch, values: Floats) -> None:
-        nonlocal total
+        nonlocal gradient
         valued = ~np.isnan(values[0])
-        gradient, undone = _BatchAdjoint(task, batch, payments).gradient(weights[rows] * valued)
-        total, done[rows] = total + gradient.for_owners(rows, policies.size), valued & ~undone
+        own, undone = _BatchAdjoint(total.task, batch, total.payments).gradient(total.weights[rows] * valued)
+        gradient += own.for_owners(rows, total.policies.size)
+        done[rows] = valued & ~undone
 
-    values_across_blocks(kernels, policies, queries, differentiate)
-    return total, done
+    values_across_blocks(kernels, total.policies, total.queries, differentiate)
+    return gradient, done
 
 
 class _BatchAdjoint:
