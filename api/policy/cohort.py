@@ -95,6 +95,13 @@ class ValuationPlan:
             return None
         return self.resolution.model(scenarios.central)
 
+    @cached_property
+    def tests(self) -> frozenset[object]:
+        """All that `faults` tests, in a form that can be compared with another plan's."""
+        bounds = ((id(declared), expr) for declared, _, expr in self.bounds)
+        needed = (*self.conditions, self.duration, self.count, self.factor, self.entered)
+        return frozenset((*bounds, *needed))
+
     def refusals(self, policies: Policies, solved: bool) -> dict[int, ThieleError]:
         """Give, by position, the error of each policy that breaks a bound or a check.
 
@@ -179,9 +186,10 @@ class Cohort:
         """Give the policies of this cohort under another plan, with any solved field held at its value."""
         cohort = copy(self)
         cohort.plan, cohort.rows, cohort.errors = plan, np.arange(self.policies.size), {}
-        cohort._screen(solved=False)
-        if plan.pricing is not None:
-            cohort._screen(solved=True)
+        if not plan.tests <= self.plan.tests:  # otherwise these policies have passed them all
+            cohort._screen(solved=False)
+            if plan.pricing is not None:
+                cohort._screen(solved=True)
         return cohort
 
     def select(self, chosen: Flags) -> "Cohort":

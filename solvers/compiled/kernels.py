@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,29 +15,33 @@ from ..common.run_stats import progress
 from ..common.state_graph import Block, StateGraph
 from ..lowering.actions import Uncompilable
 from ..lowering.step_plan import StepPlan
-from .fingerprint import fingerprint
+from .fingerprint import ModelForm, model_form
 from .llvm import jit
 from .llvm.builder import WIDTH
 from .llvm.columns import OFTEN_EQUAL, ROWS, stride_name
 from .source import KernelSource, write_kernel
+from .templates import filled, template_model
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
-_Sources = dict[tuple[Block, str | None, bool, float | None], KernelSource | Uncompilable]
+
+
+class _Part(NamedTuple):
+    """Which of a model's kernels is meant: the arguments of `Kernels.source`, and how blocks are made."""
+
+    block: Block
+    basis: str | None
+    split_blocks: bool
+    frequency: float | None
+
 
 # Lanes that stay in cache. An equation's must be alike in more ways, and so need more to choose from.
 _TASK = 8192
-_MOST_RECENT = 64  # enough for the cohorts of a book under each of a dozen shocks
-_by_model: "WeakKeyDictionary[Model, _Sources]" = WeakKeyDictionary()
-_by_fingerprint: dict[bytes, _Sources] = {}  # since each valuation resolves its own model
-
-
-def _sources(model: Model) -> _Sources:
-    if model not in _by_model:
-        _by_model[model] = {} if (key := fingerprint(model)) is None else _by_fingerprint.setdefault(key, {})
-        for oldest in list(_by_fingerprint)[:-_MOST_RECENT]:
-            _by_fingerprint.pop(oldest, None)
-    return _by_model[model]
+_MOST_RECENT = 128  # templates that are kept
+_by_model: "WeakKeyDictionary[Model, tuple[ModelForm | None, dict[_Part, KernelSource | Uncompilable]]]"
+_by_model = WeakKeyDictionary()
+# By the digest of a form, since each valuation, cohort and shock resolves a model of its own.
+_templates: dict[tuple[bytes, _Part], KernelSource | None] = {}
 
 
 def _threads() -> int:
@@ -116,18 +120,38 @@ class Kernels:
 
         Raises `Uncompilable` if there can be none.
         """
-        if (key := (block, basis, self.graph.split_blocks, frequency)) not in (
-            sources := _sources(self.model)
-        ):
+        if self.model not in _by_model:
+            _by_model[self.model] = model_form(self.model), {}
+        (form, sources), part = _by_model[self.model], _Part(block, basis, self.graph.split_blocks, frequency)
+        if part not in sources:
             try:
-                sources[key] = write_kernel(self.plans(block, basis, frequency), basis is None, frequency)
+                template = form and self._template(form, part)
+                sources[part] = filled(template, form) if form and template else self._write(part)
             except Uncompilable as error:
-                sources[key] = error.with_traceback(None)
-            except RecursionError:
-                sources[key] = Uncompilable("a formula nests too deeply")
-        if isinstance(source := sources[key], Uncompilable):
+                sources[part] = error.with_traceback(None)
+        if isinstance(source := sources[part], Uncompilable):
             raise Uncompilable(source.reason, source.formula)
         return source
+
+    def _template(self, form: ModelForm, part: _Part) -> KernelSource | None:
+        """The kernel for all models of a form. None means that each must write its own, or find why not."""
+        if (key := (form.digest, part)) not in _templates:
+            try:
+                graph = StateGraph(template_model(self.model, form).family, split_blocks=part.split_blocks)
+                _templates[key] = Kernels(graph, self.tolerance)._write(part)
+            except (Uncompilable, RecursionError):
+                _templates[key] = None
+        template = _templates.get(key)
+        for oldest in list(_templates)[:-_MOST_RECENT]:
+            _templates.pop(oldest, None)
+        return template
+
+    def _write(self, part: _Part) -> KernelSource:
+        try:
+            plans = self.plans(part.block, part.basis, part.frequency)
+            return write_kernel(plans, part.basis is None, part.frequency)
+        except RecursionError:
+            raise Uncompilable("a formula nests too deeply") from None
 
     def plans(self, block: Block, basis: str | None, frequency: float | None = None) -> list[StepPlan]:
         """The plans from which `source` writes its kernel."""

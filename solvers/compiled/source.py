@@ -1,7 +1,7 @@
 """A plan's kernel as text, which names only operations and numbered slots, and the arrays that it reads."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -26,7 +26,8 @@ class KernelSource:
 
     `numbers` and `cells` are the model's constants and tables, `columns` the names of the other arrays in
     order, and `memory` the count of numbers in the working memory. `integrates` says whether a differential
-    equation is stepped between dates.
+    equation is stepped between dates. By the name of each input, `input_numbers` has its place among the
+    numbers, and `input_cells` that of a table's first cell.
     """
 
     text: str
@@ -35,6 +36,8 @@ class KernelSource:
     columns: tuple[str | int, ...]
     memory: int
     integrates: bool
+    input_numbers: Mapping[str, int] = field(default_factory=dict)
+    input_cells: Mapping[str, int] = field(default_factory=dict)
 
 
 def write_kernel(plans: Sequence[StepPlan], backward: bool, frequency: float | None = None) -> KernelSource:
@@ -72,5 +75,14 @@ def finished_source(formulas: Formulas, arrays: KernelArrays, integrates: bool) 
     """The source of a kernel whose code is complete. Raises `Uncompilable` if it is too long."""
     if (text := formulas.code.text()).count("\n") > _MOST_LINES:
         raise Uncompilable(f"the kernel would be over {_MOST_LINES:,} lines long")
-    numbers, cells = np.array(formulas.tables.numbers), np.concatenate(formulas.tables.cells)
-    return KernelSource(text, numbers, cells, tuple(arrays.names), formulas.scratch.size, integrates)
+    tables = formulas.tables
+    return KernelSource(
+        text,
+        np.array(tables.numbers),
+        np.concatenate(tables.cells),
+        tuple(arrays.names),
+        formulas.scratch.size,
+        integrates,
+        {named.name: place for named, place in tables.input_numbers.items()},
+        {table.name: place for table, place in tables.input_tables.items()},
+    )

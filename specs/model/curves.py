@@ -10,7 +10,7 @@ from ..arrays import Floats
 from ..errors import ThieleError, show
 from ..language.basis import Curve
 from ..language.sources import Compounding
-from .expression import SAME_DATE, Expr
+from .expression import SAME_DATE, Expr, parameter
 from .operations import at_most, choose, greatest, less, position, require, take
 from .tables import CurvePoints
 
@@ -46,10 +46,18 @@ def curve_log_index(
     else:
         span = position(knots[:-1], reached)
         within = read("logs", logs, span) + read("forwards", forwards, span) * (elapsed - take(knots, span))
-    if curve.beyond:
-        at_end, last_force = read("logs", logs, len(logs) - 1), read("forwards", forwards, len(forwards) - 1)
-        return choose(less(elapsed, last), within, at_end + last_force * (elapsed - last))
-    return until_its_end(within, points, elapsed, key, name)
+    if not curve.beyond:
+        return until_its_end(within, points, elapsed, key, name)
+    if curve.between != "step":
+        return within  # the last span runs on
+
+    def final(table: CurveTable, values: Floats) -> Expr:
+        # As a constant it would give each shock to the curve a model of another form.
+        cell = read(table, values, len(values) - 1)
+        return parameter(f"the last of the {table} of {name}", cell.data) if cell.op == "const" else cell
+
+    beyond = final("logs", logs) + final("forwards", forwards) * (elapsed - last)
+    return choose(less(elapsed, last), within, beyond)
 
 
 def curve_force(

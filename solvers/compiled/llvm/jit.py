@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -60,6 +60,7 @@ def vector_width() -> int:
     return 16 if compiler() is not None and "+avx512f" in _processor()[2] else 4
 
 
+@lru_cache(maxsize=64)  # hashing a long text takes milliseconds
 def _name(text: str) -> str:
     """Machines may share a home folder, so the processor and the compiler are part of the name."""
     return sha256(repr((compiler().llvm_version_info, _processor(), text)).encode()).hexdigest()

@@ -105,7 +105,7 @@ def test_shocks_and_bases_share_one_kernel(texts, monkeypatch, interest):
     bases["scaled"] = {"mortality": {"scale": 2}, "lapse": {"scale": 0.5}}
     written, shocks = endowment(bases, interest=interest()), list(edits)[3:]
     plans, plans_of = [], kernels.Kernels.plans
-    monkeypatch.setattr(kernels, "_by_fingerprint", {})
+    monkeypatch.setattr(kernels, "_templates", {})
     monkeypatch.setattr(
         kernels.Kernels, "plans", lambda *given: plans.extend(made := plans_of(*given)) or made
     )
