@@ -14,6 +14,7 @@ from ...specs.model.operations import is_guard
 from ...specs.model.operators import InputTable, Table
 from ...specs.model.resolved import Dates, Model
 from ..lowering.shapes import is_level, is_line
+from .caps import with_exact_certainty, worked_out_values
 from .results import Gradient
 from .rewriting import rewritten
 
@@ -65,6 +66,7 @@ class Prepared(Generic[Holder]):
     moved: frozenset[Leaf] = frozenset()
     unmoved: frozenset[Leaf] = frozenset()
     certain: tuple[Expr, ...] = ()  # the look-ups of tables in which a cell of 1 means that all move
+    caps: tuple[Expr, ...] = ()  # the probabilities of `form` that are worked out, and may come to 1
 
     def policies(self, policies: Policies) -> Policies:
         """Return the policies with the differentiated fields of rates just inside their range."""
@@ -128,11 +130,13 @@ def prepare(holder: Holder, fields: Iterable[str]) -> Prepared[Holder]:
             return const(expr.data.value)
         if expr.op == "input" and expr in moved:
             return input_number(expr.data.name, float(_inside(expr.data.value)))
-        return expr
+        return with_exact_certainty(expr, varies)
 
     free = survey.fields - {leaf.data for leaf in fixed if isinstance(leaf, Expr) and leaf.op == "field"}
+    varies = Dependence(free)
     form = rewritten(holder, change)
-    return Prepared(form, free, frozenset(fixed), frozenset(moved), frozenset(unmoved), tuple(certain))
+    caps = Survey(form, free).caps() if any(map(is_guard, survey.parts)) else ()
+    return Prepared(form, free, frozenset(fixed), frozenset(moved), frozenset(unmoved), tuple(certain), caps)
 
 
 def may_vanish(rate: Expr) -> bool:
@@ -234,6 +238,11 @@ class Survey:
                 tested = part.operator.bends or part in self.thresholds
                 tied += part.args if tested and read(part.args[0]) == read(part.args[1]) else ()
         return self.leaves(tied)
+
+    def caps(self) -> tuple[Expr, ...]:
+        """The capped probabilities of a prepared form that are worked out from its inputs."""
+        caps = (part for part in self.parts if part.op == "min" and is_guard(part))
+        return tuple(cap for cap in caps if worked_out_values(cap))
 
     def probabilities(self) -> list[Expr]:
         """The look-ups of input tables whose cells are probabilities as they stand, and may be 1."""

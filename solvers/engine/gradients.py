@@ -15,7 +15,7 @@ from ...specs.model.paths import ScenarioSet
 from ...specs.model.resolved import Model, StateInterest
 from ..adjoint.accounts import reverse_account, reverse_continuous_account
 from ..adjoint.batches import numpy_gradient
-from ..adjoint.certainty import certain_cells
+from ..adjoint.certainty import certain_cells, inputs_on_caps
 from ..adjoint.formulas import Differentiation, Reversal, of_formulas
 from ..adjoint.inputs import Dependence, Prepared, leaves_read, prepare, without_derivative
 from ..adjoint.integrals import reverse_exits, reverse_integral
@@ -60,6 +60,7 @@ def gradient(
     task = replace(_task(prepared.fields), on_edge=bool(on_edge.numbers or on_edge.cells or on_edge.fields))
     coefficients = np.array(list(payments), float)
     total = WeightedTotal(task, prepared.form, prepared.policies(policies), queries, coefficients, weights)
+    missing += inputs_on_caps(prepared.caps, total)
     with solving():
         scenarios = open_scenarios(model, policies)
         return missing + (_of_values(total) if scenarios is None else _over_scenarios(total, scenarios))
