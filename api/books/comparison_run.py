@@ -2,6 +2,7 @@
 
 The rows are read, checked, sorted into cohorts and priced for the base. The others take over its
 cohorts, and only resolve their own models, which differ from the base's in parameters and tables.
+A model that differs only by factors of its payments is not solved again.
 """
 
 from collections.abc import Callable, Generator, Mapping, Sequence
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ...solvers.engine import recording, working_on
+from ...solvers.engine import BaseValues, recording, working_on
 from ...specs.arrays import Flags
 from ...specs.errors import ThieleError, show
 from ..policy.cohort import Cohort, ValuationPlan, locate_errors
@@ -86,8 +87,11 @@ class ComparisonRun:
 
     def value_chunk(self, chunk: Chunk) -> list[ComparedValues]:
         """Value a chunk, which is sorted for the base, on each basis. The base comes first."""
-        base = ComparedValues.of(self._run.specs, chunk, self._run.outputs)
-        return [base, *(other.value(chunk, base) for other in self._others)]
+        known = BaseValues(cohort.policies for _, cohort in chunk.cohorts)
+        with known.keeping():
+            base = ComparedValues.of(self._run.specs, chunk, self._run.outputs)
+        with known.reusing():
+            return [base, *(other.value(chunk, base) for other in self._others)]
 
     def value(self, take: Callable[[Sequence[ComparedValues]], None]) -> BookSummary:
         """Hand `take` each chunk's values on every basis, and at the end give the summary of the base."""

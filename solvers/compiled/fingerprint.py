@@ -1,4 +1,4 @@
-"""Recognising a model that has been resolved afresh as one that was met before, or as one of the same form."""
+"""Recognising a model that has been resolved afresh as one that was met before, or as one of its form."""
 
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass

@@ -14,6 +14,7 @@ from ..common.scenario_results import ScenarioTotals
 from ..common.state_graph import StateGraph
 from ..compiled.entry_cache import reusing_entry_values
 from ..reference.projection import Projection, moves_only
+from .base_values import BaseValues
 from .by_scenario import project_by_scenario, values_by_scenario
 from .cash_flows import CANNOT_PROJECT, project_book
 from .gradients import formula_gradient, gradient, moving_inputs
@@ -24,6 +25,7 @@ from .spell_values import chances_of_paying_states
 __all__ = [
     "CANNOT_PROJECT",
     "TASK_NAMES",
+    "BaseValues",
     "Gradient",
     "MeshEvaluator",
     "PresentValues",

@@ -135,7 +135,7 @@ def has_own_entry_values(model: Model) -> bool:
     """
     if model not in _own_entry_values:
         amounts = [paid.amount for paid in model.state_payments if ENTRY in paid.amount.reads]
-        sizes = {coefficient.reads for amount in amounts for coefficient in _terms(amount)}
+        sizes = {coefficient.reads for amount in amounts for coefficient in amount_terms(amount)}
         fields = frozenset[str]().union(*sizes)
         # A model that has been split has a coefficient for each column, and is not split again.
         is_split = any(name.startswith(_SCALE) for name in fields)
@@ -200,7 +200,7 @@ def unit_model(model: Model) -> tuple[Model, list[tuple[Expr, int]]]:
     def by_shape(paid: Sequence[Paid]) -> tuple[Paid, ...]:
         split = []
         for item in paid:
-            for coefficient, shape in _terms(item.amount).items():
+            for coefficient, shape in amount_terms(item.amount).items():
                 place = columns.setdefault((coefficient, item.payment), len(columns))
                 split.append(replace(item, payment=place, amount=field(scale_name(place)) * shape))
         return tuple(split)
@@ -218,7 +218,7 @@ def unit_model(model: Model) -> tuple[Model, list[tuple[Expr, int]]]:
 
 
 @lru_cache(maxsize=512)
-def _terms(amount: Expr) -> Terms:
+def amount_terms(amount: Expr) -> Terms:
     """Write an amount as a sum of coefficients, which are fixed for a policy, times shapes."""
     terms_of: dict[Expr, Terms] = {}
     for part in walk(

@@ -1,6 +1,7 @@
 """Present values and central moments, for any policies, times and states."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from ..common.state_graph import StateGraph
 from ..common.tolerances import TOLERANCE
 from ..reference.batch import BatchSolver
 from ..stay.policy_groups import PolicyGroups, entry_groups
+from .base_values import from_base
 from .compiled_values import TOO_FEW, compiled_values
 from .costs import Pace
 from .over_scenarios import mean_values, open_scenarios
@@ -92,7 +94,8 @@ def _present_values(model: Model, policies: Policies, queries: Queries, order: i
         model, policies = presolve_reserves(model, policies, queries, present_values)
     one_each = len(queries) == policies.size > 1 and (queries.rows == np.arange(policies.size)).all()
     if one_each and order == 1:
-        return shared_values(model, policies, queries, renewal_first(_one_each, present_values))
+        solve = partial(shared_values, solve=renewal_first(_one_each, present_values))
+        return from_base(model, policies, queries, solve)
     fallback = _MOMENTS if order > 1 else TOO_FEW if policies.size < 2 else _MANY_DATES
 
     def by_numpy(model: Model, policies: Policies, queries: Queries, tolerance: float) -> PresentValues:

@@ -210,10 +210,11 @@ def test_what_a_kernel_keeps_from_one_batch_does_not_leak_into_the_next(years):
     assert both.compiled.policies["pv_p0"].to_numpy() == pytest.approx(expected, rel=1e-10)
 
 
-def test_a_spec_valued_again_is_written_out_again_only_if_it_has_changed(monkeypatch):
+def test_a_spec_valued_again_is_written_out_again_only_if_more_than_its_tables_has_changed(monkeypatch):
     from thiele.solvers.compiled import kernels
 
     written, write = [], kernels.write_kernel
+    monkeypatch.setattr(kernels, "_templates", {})
     monkeypatch.setattr(kernels, "write_kernel", lambda *given: written.append(given) or write(*given))
     counts = []
     for q, interest in [(0.0123, 0.04), (0.0123, 0.04), (0.0124, 0.04), (0.0124, 0.05)]:
@@ -224,4 +225,4 @@ def test_a_spec_valued_again_is_written_out_again_only_if_it_has_changed(monkeyp
         assert done == 1
         assert book.policies["pv_p0"].to_numpy() == pytest.approx(expected)
         counts.append(len(written))
-    assert counts == [1, 1, 2, 3]
+    assert counts == [1, 1, 1, 2]
