@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
 from functools import partial
 
-from ...specs.model.expression import NEVER, SAME_DATE, T
+from ...specs.model.expression import NEVER, SAME_DATE
 from ...specs.model.resolved import Stage
 from ..common.mesh_transitions import ROUNDS
 from ..common.tolerances import FADED_MASS, FADING_MASS, KERNEL_OVERFLOW, NEAR_UNDERFLOW
@@ -181,7 +181,8 @@ class _Forward:
             with code.when(needed := code.either(falls[calendar] for calendar in acting)):
                 on_date = on_date or CachedValues(self.formulas, self.t.value, needed)
                 self._act(on_date, falls, needed)
-                self._pass_date(on_date, needed)
+                if self.period_ends is not None:
+                    self.period_ends.pass_date(self.t.value, on_date(self.plan.model.discount), needed)
                 if self.equation is None and self.cash_flows is None and self.plan.frequency > 1:
                     with suppress(NoRun), code.writing(code.lines):
                         self._run(going, falls, on_date, inside, hazards)
@@ -217,13 +218,12 @@ class _Forward:
                 for cause, hazard in zip(self.plan.causes, hazards, strict=True):
                     self._apply(cause_round(cause, run.survival(hazard, begins, ends), within, active))
                 self._act(at_end, repeated, active)
-                self._pass_date(at_end, active)
+                if self.period_ends is not None:
+                    self.period_ends.pass_date_of_run(at_end(self.plan.model.discount))
             self.t.value = self.schedule.skip(t, frequency, active.where(run.taken.value))
             self.steps.value += run.taken.value
-
-    def _pass_date(self, values: FormulaValues, needed: Mask) -> None:
-        if self.period_ends is not None:
-            self.period_ends.pass_date(values(T), values(self.plan.model.discount), needed)
+            if self.period_ends is not None:
+                self.period_ends.end_run(self.t.value, run.taken.value > 0.0)
 
     def _act(self, values: FormulaValues, falls: Mapping[StagedDates, Mask], needed: Mask) -> None:
         date = Date(self.plan, values, falls, cash=self.cash_flows is not None)

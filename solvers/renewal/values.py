@@ -36,7 +36,7 @@ def enters_spells(graph: StateGraph, states: Indices) -> bool:
 
 def needs_renewal(graph: StateGraph, states: Indices) -> bool:
     """Whether these states lead to one that reads the stay and is entered at any moment, or again."""
-    return enters_spells(graph, states) or returns_on_dates(graph, states)
+    return bool(graph.reads_stay.any()) and (enters_spells(graph, states) or returns_on_dates(graph, states))
 
 
 def require_few_sharers(plan: RenewalPlan, sharers: float) -> None:

@@ -190,7 +190,7 @@ class CachedValues(FormulaValues):
                 self.pieces[expr] = self._refills.keep(expr, not _RECURRING.isdisjoint(operations))
                 return self.pieces[expr].at(self._refills.clock)
         # A count with its sign changed is the clock itself.
-        if (count := _only_count(expr)) is not None and expr is not -count:
+        if (count := _only_count(expr)) is not None and expr is not -count and not self._has_shortcut(expr):
             return self._on_clock_of(count, expr)
         if expr.op == "exits" and expr.data[1] is ZERO and (hazard := hazard_of(expr.data[0])):
             self.hazards[expr] = KeptHazard(self.formulas, hazard)
@@ -202,6 +202,9 @@ class CachedValues(FormulaValues):
             return self._exponential(self(power).times_or_zero(self(apply("log", base))))
         read = self._exactly if expr.op in NEED_EXACT_OPERANDS else self
         return self.formulas.compute(expr, [read(arg) for arg in operands(expr)], self.needed)
+
+    def _has_shortcut(self, expr: Expr) -> bool:
+        return any(part in self.shortcuts for part in walk([expr], _moving_operands))
 
     def _exponential(self, exponent: Vector) -> Vector:
         """Interest and indexation change little from date to date, so the last value needs only a short

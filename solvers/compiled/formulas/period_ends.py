@@ -39,6 +39,14 @@ class PeriodEndDiscounts:
         self._time.set_where(needed, t)
         self._factor.set_where(needed, factor)
 
+    def pass_date_of_run(self, factor: Vector) -> None:
+        """Note the discount factor at the end of a step of a run. Lanes that skip it have ended."""
+        self._factor.value = factor
+
+    def end_run(self, t: Vector, moved: Mask) -> None:
+        """Note the time that a run has reached, for the lanes that it has `moved`."""
+        self._time.set_where(moved, t)
+
     def _serve(self, values: CachedValues | RunValues, factor: Callable[[Expr], Vector]) -> None:
         values.shortcuts |= dict.fromkeys(self.paid, factor)
 

@@ -13,6 +13,7 @@ from ....specs.model.expression import TIME, Expr, T, apply
 from ...lowering.shapes import Shape, only_explains, operands, periods_a_year, shape_on_dates
 from ..llvm.builder import Mask, Variable, Vector
 from ..llvm.elementary import SMALL_EXPONENT, exp, exp_and_expm1, small_expm1
+from ..llvm.uniform import least_whole
 from .cached import NEED_EXACT_OPERANDS, CachedValues, KeptFormula
 from .evaluation import Formulas, FormulaValues
 from .survivors import KeptHazard, StepSurvival
@@ -47,8 +48,8 @@ class Run:
     @contextmanager
     def loop(self) -> Iterator[None]:
         """The body of the loop. Afterwards, `taken` has the number of steps."""
-        with self.code.loop() as go_on:
-            go_on(self.code.nowhere(self.active & ~(self.taken.value <= self._last.value)))
+        steps = (self._last.value >= 0.0).where(self._last.value + 1.0)
+        with self.code.counting(least_whole(steps, self.active)):
             yield
             for value, growth in self._series:
                 value.value = value.value.fma(growth, value.value)
@@ -70,6 +71,14 @@ class Run:
         self.require((clock.first >= low) & (clock.first <= high) & (step >= 0.0))
         self._last.value = self._last.value.at_most((high - _ROUNDING - clock.first) * (1.0 / step))
 
+    def up_to(self, clock: Progression, bound: Variable) -> Mask:
+        """The lanes in which a clock has not passed a bound on the current step."""
+        if clock.step is None:
+            return clock.first <= bound.value
+        with self.beforehand():
+            last = (bound.value - clock.first) * (1.0 / clock.step)
+        return ~(self.taken.value > last)
+
     def value(self, progression: Progression) -> Vector:
         """Its value on the current step."""
         first, step = progression
@@ -89,8 +98,12 @@ class Run:
         with self.beforehand():
             for end in (begins, ends):
                 self.keep_within(end, kept.quick_from.value, kept.quick_until.value)
-        if kept.lines and begins.step is not None and ends.step is not None and not kept.hazard.is_uniform:
-            leaving = self._under_level_forces(kept, begins.first, ends.first, begins.step, ends.step)
+        if kept.lines and begins.step is not None and ends.step is not None:
+            with self.beforehand():
+                self.require((abs(ends.step - begins.step) <= _ROUNDING / 100) & (begins.step > 0.0))
+                span = ends.first - begins.first
+            on_lines = self._spread_evenly if kept.hazard.is_uniform else self._under_level_forces
+            leaving = on_lines(kept, begins.first, span, begins.step)
             return StepSurvival(leaving, 1.0 - leaving)
         gain = kept.quick(self.value(begins), self.value(ends))
         if kept.hazard.is_uniform:
@@ -99,20 +112,26 @@ class Run:
         staying, change = exp_and_expm1(self.active.where(-gain).at_most(0.0))
         return StepSurvival(-change, staying)
 
-    def _under_level_forces(
-        self, kept: KeptHazard, begins: Vector, ends: Vector, step: Vector, step_of_end: Vector
-    ) -> Vector:
-        """The share that leaves: one before the force jumps, one in the step where it does, and one after."""
+    def _under_level_forces(self, kept: KeptHazard, begins: Vector, span: Vector, step: Vector) -> Vector:
+        """The share that leaves in the current step, where the force is constant on each piece."""
         with self.beforehand():
-            span, forces = ends - begins, [slope.value for _, slope in kept.lines]
-            self.require(
-                (abs(step_of_end - step) <= _ROUNDING / 100) & (span <= step + _ROUNDING) & (step > 0.0)
-            )
-            self.require(self.code.largest(forces) * span <= SMALL_EXPONENT)
-            crossing = ((kept.split.value - begins) * (1.0 / step)).floor()
-            earlier = (kept.split.value - crossing.fma(step, begins)).at_most(span)
-            gains = [forces[0] * span, forces[0].fma(earlier, forces[1] * (span - earlier)), forces[1] * span]
-            before, across, after = (self.active.where(-small_expm1(-gain).at_most(0.0)) for gain in gains)
+            crossing, gains = kept.gains_by_step(begins, span, step)
+            self.require((span <= step + _ROUNDING) & (self.code.largest(gains) <= SMALL_EXPONENT))
+            shares = [self.active.where(-small_expm1(-gain).at_most(0.0)) for gain in gains]
+        return self._around(crossing, *shares)
+
+    def _spread_evenly(self, kept: KeptHazard, begins: Vector, span: Vector, step: Vector) -> Vector:
+        """The share that leaves in the current step, where the survivors fall in a line on each piece."""
+        with self.beforehand():
+            self.require(abs(span - step) <= _ROUNDING)
+            crossing, gains = kept.gains_by_step(begins, step, step)
+            gains = [self.active.where(gain.at_least(0.0)) for gain in gains]
+            survivors = Variable(self.code, self.active.where(1.0 - kept.so_far(begins), 1.0))
+        gain, before = self._around(crossing, *gains), survivors.value
+        survivors.value = before - gain
+        return gain / before
+
+    def _around(self, crossing: Vector, before: Vector, across: Vector, after: Vector) -> Vector:
         taken = self.taken.value
         return (taken < crossing).where(before, (taken > crossing).where(after, across))
 
@@ -156,7 +175,8 @@ class RunValues(FormulaValues):
         with self.run.beforehand():
             self.run.keep_within(self.clock, formula.bounds[0].value, formula.bounds[-1].value)
             exponents = [self._along(formula, piece) for piece in (0, 1)]
-        return (self.known[T] <= formula.bounds[1].value).where(*map(self.run.exponential, exponents))
+        in_first = self.run.up_to(self.clock, formula.bounds[1])
+        return in_first.where(*map(self.run.exponential, exponents))
 
     def _along(self, formula: KeptFormula, piece: int) -> Progression:
         """One piece of a kept formula, as the clock runs."""

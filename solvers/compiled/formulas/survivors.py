@@ -95,16 +95,26 @@ class KeptHazard:
 
     def quick(self, begins: Vector, ends: Vector) -> Vector:
         """For a span that is clear of any pole: the share taken if that is linear, else the hazard."""
-        split = self.split.value if self.forward else -self.split.value
-
-        def cumulative(t: Vector) -> Vector:
-            in_later = t > split if self.forward else t >= split  # the near piece has the split itself
-            if not self.lines:
-                return self._cumulative(t, in_later)
-            return in_later.where(*(slope.value.fma(t, at_zero.value) for at_zero, slope in self.lines[::-1]))
-
-        before, after = cumulative(begins), cumulative(ends)
+        before, after = self.so_far(begins), self.so_far(ends)
         return (after - before) / (1.0 - before) if self.hazard.is_uniform else after - before
+
+    def so_far(self, t: Vector) -> Vector:
+        """As `quick`, from the start of the earlier piece to `t`."""
+        in_later = t > self.split.value if self.forward else t >= -self.split.value  # the split is near
+        if not self.lines:
+            return self._cumulative(t, in_later)
+        return in_later.where(*(slope.value.fma(t, at_zero.value) for at_zero, slope in self.lines[::-1]))
+
+    def gains_by_step(self, begins: Vector, span: Vector, step: Vector) -> tuple[Vector, list[Vector]]:
+        """How `so_far` grows along its `lines`, over a `span` of each step forward from `begins`.
+
+        Gives the number of the step in which the pieces meet; then the gain in a step before it, in that
+        step, and in one after it.
+        """
+        near, far = (slope.value for _, slope in self.lines)
+        crossing = ((self.split.value - begins) * (1.0 / step)).floor()
+        earlier = (self.split.value - crossing.fma(step, begins)).at_most(span)
+        return crossing, [near * span, near.fma(earlier, far * (span - earlier)), far * span]
 
     def _walk(
         self, reached: Variable, last: Vector, needed: Mask, early: Mask, leaving: Variable, staying: Variable

@@ -3,12 +3,20 @@
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
-from .builder import REAL, Builder, Variable, Vector
+from .builder import REAL, WHOLE, WIDTH, Builder, Mask, Variable, Vector
+
+_LARGE = 2.0**53
 
 
 def first_whole(x: Vector) -> str:
     """The name of the first lane's number, as an integer. It must not be missing."""
     return x.code.let(f"fptosi double {x.code.let(f'extractelement {REAL} {x.name}, i32 0')} to i64")
+
+
+def least_whole(x: Vector, among: Mask) -> str:
+    """The name of the least number in the lanes `among`, as an integer. One lane at least must have one."""
+    code, counts = x.code, among.where(x, _LARGE).whole()
+    return code.let(code.call("i64", f"llvm.vector.reduce.smin.v{WIDTH}i64", [f"{WHOLE} {counts}"]))
 
 
 def whole_at(code: Builder, array: str, place: int | str) -> str:
