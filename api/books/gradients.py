@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from math import fsum
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from ...specs.errors import ThieleError
 from ...specs.model.evaluation import Policies
 from ...specs.resolve.figures import FIGURE, ResolvedFigure
 from ...specs.resolve.input_rows import input_rows
-from ...specs.resolve.traced_resolution import spec_inputs
+from ...specs.resolve.resources import Resources
+from ...specs.resolve.traced_resolution import matrices_of, spec_inputs
 from ...specs.resolve.tracing import Derivatives, add_derivatives
 from ...specs.resolve.written_inputs import WrittenInput
 from ..policy.cohort import Cohort, ValuationPlan, locate_errors
@@ -26,9 +27,6 @@ from .chunks import Chunk, SpecsByLabel
 from .cluster import dispatcher
 from .run import BookRun
 from .stats import plain_stats
-
-if TYPE_CHECKING:
-    pass
 
 _MOST_GROUPS = 10_000
 
@@ -49,6 +47,7 @@ class _GradientSums:
     choices: dict[str, None] = field(default_factory=dict)  # what else it could have been
     bases: dict[str, set[str]] = field(default_factory=dict)
     rates: dict[str, dict[str, dict[str, WrittenInput] | None]] = field(default_factory=dict)
+    matrices: dict[str, dict[str, WrittenInput]] = field(default_factory=dict)  # by label, then by name
     stats: RunStats = field(default_factory=RunStats)
 
     def add(self, group: tuple[str, ...], total: str, label: str, derivatives: Derivatives) -> None:
@@ -75,6 +74,8 @@ class _GradientSums:
                 self.add_rate(label, rate, None if inputs is None else inputs.values())
         for label, bases in later.bases.items():
             self.bases.setdefault(label, set()).update(bases)
+        for label, matrices in later.matrices.items():
+            self.matrices.setdefault(label, {}).update(matrices)
         self.stats.add(later.stats)
         self.rules = later.rules | self.rules
         self.measures |= later.measures
@@ -103,9 +104,10 @@ class _ChunkGradients:
                 working_on("values", label),
             ):
                 if (plan := cohort.plan) not in self._plans:
-                    self._plans[plan] = PlanDerivatives(
-                        plan, self.reprice, spec_inputs(plan.resolution.resources), self.rates
-                    )
+                    matrices = matrices_of(plan.resolution)
+                    sums.matrices.setdefault(label, {}).update({each.name: each for each in matrices})
+                    inputs = [*spec_inputs(plan.resolution.resources), *matrices]
+                    self._plans[plan] = PlanDerivatives(plan, self.reprice, inputs, self.rates)
                 measures = self._measures(sums, label, self._plans[plan])
                 for group, policies in _groups(cohort, numbers[places]):
                     for measure in measures:
@@ -186,7 +188,7 @@ class GradientRun:
         self.stats = plain_stats(self._sums.stats, time.perf_counter() - run.totals.began)
         measure = self._measure(of)
         specs = {
-            label: SpecInputs(request.resources, self._sums.bases[label], self._rates(label))
+            label: self._inputs(label, request.resources)
             for label, request in run.requests.items()
             if label in self._sums.bases
         }
@@ -203,9 +205,12 @@ class GradientRun:
             raise ThieleError(f"{message} For the payment, write pv_{of}; or value them apart.", key="of")
         return next(iter(measures))
 
-    def _rates(self, label: str) -> dict[str, list[WrittenInput] | None]:
-        rates = self._sums.rates.get(label, {})
-        return {rate: None if inputs is None else list(inputs.values()) for rate, inputs in rates.items()}
+    def _inputs(self, label: str, resources: Resources) -> SpecInputs:
+        sums = self._sums
+        rates = {
+            rate: None if x is None else list(x.values()) for rate, x in sums.rates.get(label, {}).items()
+        }
+        return SpecInputs(resources, sums.bases[label], rates, list(sums.matrices[label].values()))
 
     def _totals(self) -> Iterator[tuple[tuple[str, ...], Mapping[str, float]]]:
         """Yield the labels of each group, with the sums of its policies' results."""

@@ -31,16 +31,16 @@ def rate_names(rates: str | Iterable[str] | None) -> tuple[str, ...]:
 
 
 class SpecInputs:
-    """The rows of one spec's inputs on these `bases`, and then those of any `fields`.
+    """The rows of one spec's inputs on these `bases`, and then those of any `others`: matrices and fields.
 
     `rates` has the rows that make up each basis entry whose duration is wanted, or None if it has no level.
     """
 
     def __init__(
-        self, resources: Resources, bases: set[str], rates: RateInputs, fields: Sequence[WrittenInput] = ()
+        self, resources: Resources, bases: set[str], rates: RateInputs, others: Sequence[WrittenInput] = ()
     ) -> None:
         written = [each for each in spec_inputs(resources) if each.basis in bases]
-        self.rows = [input_rows(resources, each) for each in (*written, *fields)]
+        self.rows = [input_rows(resources, each) for each in (*written, *others)]
         known = {rows.written.name: rows for rows in self.rows}
         self.rates = {
             rate: None if inputs is None else [known.get(x.name) or input_rows(resources, x) for x in inputs]

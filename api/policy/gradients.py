@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ...specs.errors import ThieleError
-from ...specs.resolve.traced_resolution import field_inputs, spec_inputs
+from ...specs.resolve.traced_resolution import field_inputs, matrices_of, spec_inputs
 from ...specs.resolve.written_inputs import WrittenInput
 from .cohort import locate_errors
 from .derivatives import Measure, PlanDerivatives, measures_of, unknown_measure
@@ -26,7 +26,8 @@ def policy_gradients(
         if (measure := measures_of(plan).get(of) if isinstance(of, str) else None) is None:
             raise unknown_measure(of, measures_of(plan))
         value, fields = _value(policy, measure), field_inputs(plan.resolution, plan.written)
-        written = [*spec_inputs(policy.request.resources), *fields]
+        matrices = matrices_of(plan.resolution)
+        written = [*spec_inputs(policy.request.resources), *matrices, *fields]
         derivatives = PlanDerivatives(plan, reprice, written, rate_names(rates))
         by_input, by_solved = derivatives.of(measure, policy.policies, counted=False)
         for name, solved in () if reprice or measure.kind == "solved" else policy.solved.items():
@@ -34,7 +35,7 @@ def policy_gradients(
             by_input[f"policy.{name}"] = by_solved
         order = {f"policy.{name}": place for place, name in enumerate(plan.written)}
         fields.sort(key=lambda each: order.get(each.place, len(order)))
-        inputs = SpecInputs(policy.request.resources, derivatives.bases, derivatives.rates, fields)
+        inputs = SpecInputs(policy.request.resources, derivatives.bases, derivatives.rates, matrices + fields)
     groups = [GroupGradient((), value, {"": by_input})]
     return GradientTables(measure.total, {"": inputs}, groups, named_rates=rates is not None)
 

@@ -14,7 +14,7 @@ ROUNDING = 1e-11
 
 
 def with_exact_certainty(expr: Expr, varies: Callable[[Expr], bool]) -> Expr:
-    """Make a cap give exactly 1 for a probability within `ROUNDING` of it. Any other expression stays as it is.
+    """Make a cap give exactly 1 for a probability within `ROUNDING` of it. Other expressions are kept.
 
     `varies` tells whether an expression depends on the inputs.
     """

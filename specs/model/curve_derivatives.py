@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..arrays import Floats
-from ..language.extrapolation import Extrapolation, SmithWilson
+from ..language.extrapolation import Extrapolation, SmithWilson, Smoothed
 from .curves import CurveTable, bond_cash_flows, log_discounts
 from .extrapolation import extrapolate, liquid_points
 from .tables import CurvePoints
@@ -100,12 +100,17 @@ def _extrapolation_slopes(
     for name in parameters:
         stepped_rule = rule.model_copy(update={name: getattr(rule, name) + 1j * _STEP})
         slopes.append(extrapolate(points, stepped_rule).logs.imag / _STEP)
+    if isinstance(rule, Smoothed):
+        for maturity, weight in rule.weights.items():
+            stepped_rule = rule.model_copy(update={"weights": rule.weights | {maturity: weight + 1j * _STEP}})
+            slopes.append(extrapolate(points, stepped_rule).logs.imag / _STEP)
     return np.array(slopes)[:, 1:]
 
 
 def extrapolation_slopes(points: CurvePoints, rule: Extrapolation, parameters: tuple[str, ...]) -> Floats:
     """Give the derivatives of an extrapolated curve's `logs` after 0 years, by (figure, knot).
 
-    The figures are the `points.values`, and then these `parameters` of the rule. A solved alpha moves too.
+    The figures are the `points.values`, then these `parameters` of the rule, and then its weights if any.
+    A solved alpha moves too.
     """
     return _extrapolation_slopes(points, type(rule), rule.model_dump_json(), parameters)

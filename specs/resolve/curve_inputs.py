@@ -72,6 +72,7 @@ class CurveReader:
             by_figures = extrapolation_slopes(quoted, rule, names) @ by_logs
             by_values, by_rule = np.split(by_figures, [len(quoted.values)])
             by_written = {f"{key}.beyond.{name}": by_rule[[at]] for at, name in enumerate(names)}
+            by_written[f"{key}.beyond.weights"] = by_rule[len(names) :]
             if isinstance(rule, SmithWilson) and not rule.volatility_adjustment:
                 # The least adjustment has the curve fitted again to other instruments, which is a jump.
                 by_written[f"{key}.beyond.volatility_adjustment"] = np.array([np.nan])

@@ -12,7 +12,7 @@ from ..model.tables import RateTable, Series
 from .curve_inputs import points_in_file, rate_slopes
 from .resources import Resources
 from .table_inputs import table_series, written_improvements
-from .written_inputs import WrittenInput, plain_number
+from .written_inputs import MatrixCells, WrittenInput, plain_number
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,10 @@ class InputRows:
     def derivatives(self, by_figure: Floats | None) -> Floats:
         """Pick these rows from the derivatives by all the figures. Those that are not given are 0."""
         given = np.zeros(0) if by_figure is None else by_figure
-        return np.pad(given, (0, max(self.places.max(initial=0) + 1 - len(given), 0)))[self.places]
+        picked = np.pad(given, (0, max(self.places.max(initial=0) + 1 - len(given), 0)))[self.places]
+        if isinstance(cells := self.written.source, MatrixCells):
+            picked[~cells.movable.ravel()[self.places]] = np.nan
+        return picked
 
 
 def input_rows(resources: Resources, written: WrittenInput) -> InputRows:
@@ -65,6 +68,8 @@ def _figures(resources: Resources, written: WrittenInput) -> tuple[list[str], Fl
             return _labels(list(source.values)), _numbers(tuple(source.values.values())), None
         rows = resources.read(key, lambda reader, folder: reader.lookup(source, folder))
         return [", ".join(parts) for parts in zip(*map(_labels, rows.keys), strict=True)], rows.values, None
+    if isinstance(source, MatrixCells):
+        return _move_keys(source), source.figures.ravel(), None
     if isinstance(source, tuple):
         lead = "" if written.label in ("", "q", "l", "force") else f"{written.label}, year "
         return [f"{lead}{written.first + place}" for place in range(len(source))], _numbers(source), None
@@ -115,6 +120,14 @@ def _cell_keys(series: Series, word: str, columns: list[str] | None = None) -> l
         return rows
     columns = columns or [str(series.first[1] + column) for column in range(series.values.shape[1])]
     return [f"{row}, {word}{column}" for row in rows for column in columns]
+
+
+def _move_keys(cells: MatrixCells) -> list[str]:
+    """Name each cell of a matrix by its move and, if a file has several matrices, by its period."""
+    moves = [f"{source} -> {target}" for source in cells.states for target in cells.states]
+    if cells.figures.ndim == 2:
+        return moves
+    return [f"{move}, period {period + 1}" for period in range(len(cells.figures)) for move in moves]
 
 
 def _labels(keys: "Floats | np.typing.NDArray[np.object_] | list[str | float]") -> list[str]:

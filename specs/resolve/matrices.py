@@ -1,6 +1,6 @@
 """Transition matrices to the moves of a model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import ThieleError, show, suggest
-from ..language.contract import Contract
+from ..language.contract import Contract, Transition
 from ..language.matrices import MatrixFile, MatrixRows, WrittenMatrix, by_period
 from ..model import operations as ops
 from ..model.expression import ONE, Expr, T, apply, const
@@ -16,6 +16,7 @@ from ..model.resolved import Dates, Move, Stage, edge
 from .names import PRODUCT_KEY, keyed_terms
 from .scope import Context, Scope
 from .timing import Schedule
+from .written_inputs import MatrixCells, WrittenInput, plain_number
 
 _SLACK = 1e-9  # by which a row's sum may miss 1
 
@@ -34,9 +35,7 @@ def matrix_moves(
     written: WrittenMatrix, timing: Schedule, states: Sequence[str], stage: Stage, dates: Dates
 ) -> list[Move]:
     """Resolve a matrix, or one for each period, to moves on `dates`. Each row must sum to 1."""
-    scope = timing.scope
-    if timing.key.startswith(PRODUCT_KEY):  # a product's matrix knows nothing of riders' states
-        states = states[: len(states) - len(scope.resources.spec.states)] or states
+    scope, states = timing.scope, _states_of(timing.scope, timing.key, states)
     key = _key(scope, written, f"{timing.key}.matrix")
     matrices, periodic = _read(scope, written, key, states)
     if dates.frequency is None:
@@ -69,6 +68,36 @@ def states_in_files(scope: Scope, contract: Contract) -> tuple[str, ...]:
     return ()
 
 
+def matrix_inputs(
+    scope: Scope, transitions: Iterable[tuple[str, Transition]], states: Sequence[str]
+) -> Iterator[WrittenInput]:
+    """Yield an input for each matrix of these keyed transitions, unless a product's own code makes it."""
+    for transition_key, transition in transitions:
+        if (written := transition.matrix) is None:
+            continue
+        key = _key(scope, written, f"{transition_key}.matrix")
+        own_states = _states_of(scope, transition_key, states)
+        for place, matrix in () if key.startswith(PRODUCT_KEY) else _parts(written, key):
+            names, figures = (
+                _open(scope, matrix, place) if isinstance(matrix, MatrixFile) else (None, _numbers(matrix))
+            )
+            yield WrittenInput(place, place, "", MatrixCells(tuple(names or own_states), figures))
+
+
+def _numbers(rows: MatrixRows) -> Floats:
+    """The entries that are plain numbers, with NaN for each formula."""
+    return np.array(
+        [[plain_number(x) if isinstance(x, str) else x for x in row] for row in rows], dtype=float
+    )
+
+
+def _states_of(scope: Scope, key: str, states: Sequence[str]) -> Sequence[str]:
+    """The states of the matrix of the transition at `key`. A product's knows nothing of riders' states."""
+    if key.startswith(PRODUCT_KEY):
+        return states[: len(states) - len(scope.resources.spec.states)] or states
+    return states
+
+
 def _key(scope: Scope, written: WrittenMatrix, key: str) -> str:
     """The key to blame for a matrix: that of the policy's field, if a product only passed it on."""
     if key.startswith(PRODUCT_KEY):
@@ -96,6 +125,7 @@ def _read(
     for place, matrix in _parts(written, key):
         if not isinstance(matrix, MatrixFile):
             matrices.append(_in_place(scope, matrix, place, states))
+            _read_as_inputs(scope, matrices[-1], 0, range(len(states)))
             continue
         names, figures = _open(scope, matrix, place)
         name = str(matrix.file) if isinstance(matrix.file, str | PathLike) else "the frame"
@@ -105,7 +135,27 @@ def _read(
         for count, shares in enumerate(figures if figures.ndim == 3 else [figures], 1):
             within = f"{name}, matrix {count}: " if figures.ndim == 3 else f"{name}: "
             matrices.append(_ResolvedMatrix(place, shares[np.ix_(order, order)], place=within))
+            _read_as_inputs(scope, matrices[-1], count - 1, order)
     return matrices, periodic
+
+
+def _read_as_inputs(scope: Scope, matrix: _ResolvedMatrix, period: int, order: Sequence[int]) -> None:
+    """For a gradient, make an expression of each cell that has a derivative.
+
+    `period` is the matrix's index among those that are written at its key, and `order` has the index there
+    of each state.
+    """
+    tracer, size = scope.resources.tracer, len(order)
+    if matrix.key not in tracer.written or not isinstance(
+        cells := tracer.written[matrix.key].source, MatrixCells
+    ):
+        return
+    for source, written_row in enumerate(order):
+        places = (period * size + written_row) * size + np.array(order)
+        row = matrix.shares[source].copy()
+        for target in np.flatnonzero(cells.movable.ravel()[places]).tolist():
+            matrix.varying.setdefault(source, {})[target] = tracer.take(matrix.key, row, places, target)
+            matrix.shares[source, target] = 0
 
 
 def _order(names: Sequence[str] | None, size: int, states: Sequence[str], file: str, key: str) -> list[int]:

@@ -124,7 +124,9 @@ class ResolvedPayment:
             for source in sources if apart else sources[:1]:
                 chosen = edges & (move.sources == source) if apart else edges
                 yield claim(amount(source), move, chosen)
-        for text in sorted(unmatched) if strict and not any(len(m.sources) > 1 for m in moves) else ():
+        # A matrix may well have a 0 for the move. A gradient splits it into its cells, and has been checked.
+        may_lack = any(len(m.sources) > 1 for m in moves) or self.scope.resources.tracer.written
+        for text in sorted(unmatched) if strict and not may_lack else ():
             source_name, target_name = ends(text)
             lacking = "dated move out of it" if source_name == target_name != ANY_STATE else "such transition"
             raise ThieleError(

@@ -9,6 +9,7 @@ from ..language.basis import Curve, Entry, Rate
 from ..language.product import PolicyView
 from ..language.scenarios import CURRENT, Generated, Paths
 from .fields import Unknown
+from .matrices import matrix_inputs
 from .names import PRODUCT_KEY, BasisEntry
 from .resolution import Resolution
 from .resources import Resources
@@ -30,6 +31,11 @@ def spec_inputs(resources: Resources) -> list[WrittenInput]:
 def field_inputs(resolution: Resolution, written: Mapping[str, Any]) -> list[WrittenInput]:
     """List the inputs among the fields that are `written` for one policy."""
     return list(_finder(resolution.resources).field_inputs(written, resolution.fields.declared))
+
+
+def matrices_of(resolution: Resolution) -> list[WrittenInput]:
+    """List the transition matrices of a contract as inputs, including one that is a field of `[policy]`."""
+    return list(matrix_inputs(resolution.scope(), resolution.transitions, resolution.states))
 
 
 def exposure_inputs(resolution: Resolution, basis: str) -> list[WrittenInput]:

@@ -3,13 +3,17 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from ..arrays import Flags, Floats
 from ..errors import ThieleError
 from ..language.base import AtAge, is_number
 from ..language.basis import Curve, Entry, Improvement, Lookup, Rate
 from ..language.declarations import Declaration, declarations
-from ..language.extrapolation import Extrapolation
+from ..language.extrapolation import Extrapolation, Smoothed
 from ..language.formula import COMPARISONS, Call, Operation, Syntax, parse
 from ..language.generator import Generator
 from ..language.law import Law
@@ -22,8 +26,28 @@ RULE_PARAMETERS = ("ufr", "alpha", "volatility_adjustment")
 """The numbers of a rule of extrapolation that are inputs."""
 
 _CONTINUOUS_FUNCTIONS = ("min", "max", "abs", "exp", "log", "sqrt")
+_MOST_CELLS = 5_000  # of a matrix, that have derivatives: each becomes a move of its own
 
-Source = float | str | tuple[float | str, ...] | Rate | Improvement | Curve | Lookup
+
+@dataclass(frozen=True, eq=False)
+class MatrixCells:
+    """The `figures` of a transition matrix by (from, to) or (period, from, to), with NaN for a formula.
+
+    They and the `states` are in the order written.
+    """
+
+    states: tuple[str, ...]
+    figures: Floats
+
+    @cached_property
+    def movable(self) -> Flags:
+        """Flags for the cells that have a derivative. A 0 makes no move, and a row's only move is certain."""
+        moves = np.count_nonzero(self.figures, axis=-1, keepdims=True)
+        movable: Flags = (self.figures > 0) & (moves > 1)
+        return movable & (movable.sum() <= _MOST_CELLS)
+
+
+Source = float | str | tuple[float | str, ...] | Rate | Improvement | Curve | Lookup | MatrixCells
 
 
 @dataclass(frozen=True)
@@ -160,6 +184,9 @@ class InputFinder:
             yield from self._keys(key, entry, ("spread",))
             if isinstance(entry.beyond, Extrapolation):
                 yield from self._keys(f"{key}.beyond", entry.beyond, RULE_PARAMETERS)
+            if isinstance(entry.beyond, Smoothed):
+                weights = Lookup.model_construct(values=entry.beyond.weights)
+                yield WrittenInput(f"{key}.beyond.weights", f"{key}.beyond.weights", "", weights, self.basis)
         elif isinstance(entry, Generated):
             with suppress(ThieleError):  # on a basis that nothing reads, an unknown model does no harm
                 yield from self._generated(key, entry, self.generator(entry.model))
