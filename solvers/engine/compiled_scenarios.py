@@ -33,7 +33,7 @@ from .compiled_values import (
 if TYPE_CHECKING:
     from ..compiled.scenarios.runner import ScenarioKernels
 
-_OVERDUE = Fallback("a move is overdue")
+OVERDUE = Fallback("a move is overdue")
 _kernels: "WeakKeyDictionary[Model, dict[float | None, ScenarioKernels]]" = WeakKeyDictionary()
 
 
@@ -74,7 +74,7 @@ def add_compiled_results(
     except (ThieleError, Uncompilable, Declined) as error:
         return {fallback_for(model, error): np.flatnonzero(wanted)}
     results.take_in(rows, part)
-    left = {_OVERDUE: np.flatnonzero(overdue), HANDED_BACK: rows[failed]}
+    left = {OVERDUE: np.flatnonzero(overdue), HANDED_BACK: rows[failed]}
     return {fallback: places for fallback, places in left.items() if len(places)}
 
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from ...specs.arrays import Floats
 from ...specs.model.evaluation import Policies
-from ...specs.model.expression import ONE, SCENARIO, Expr, reads
+from ...specs.model.expression import ONE, Expr, reads
 from ...specs.model.nested import READ_AT
-from ...specs.model.paths import ScenarioSet
 from ...specs.model.resolved import Model, StateInterest
 from ..adjoint.accounts import reverse_account, reverse_continuous_account
 from ..adjoint.batches import numpy_gradient
@@ -31,11 +30,9 @@ from ..renewal.formulas import Unsupported
 from . import spell_values
 from .compiled_gradients import compiled_gradient
 from .over_scenarios import open_scenarios
-from .scenario_gradients import compiled_mean_gradient
+from .scenario_gradients import mean_gradient
 from .shared_gradients import shared_gradient
 from .solve import present_values
-
-_PAIRS = 131_072  # of a policy and a scenario, that are differentiated at a time
 
 
 def gradient(
@@ -62,8 +59,9 @@ def gradient(
     total = WeightedTotal(task, prepared.form, prepared.policies(policies), queries, coefficients, weights)
     missing += inputs_on_caps(prepared.caps, total)
     with solving():
-        scenarios = open_scenarios(model, policies)
-        return missing + (_of_values(total) if scenarios is None else _over_scenarios(total, scenarios))
+        if (scenarios := open_scenarios(model, policies)) is None:
+            return missing + _of_values(total)
+        return missing + mean_gradient(total, scenarios, _of_values)
 
 
 def formula_gradient(
@@ -98,20 +96,6 @@ def _task(fields: frozenset[str]) -> Differentiation:
         "pv": _reverse_nested_value,
     }
     return Differentiation(Dependence(fields), fields, present_values, reversers)
-
-
-def _over_scenarios(total: WeightedTotal, scenarios: ScenarioSet) -> Gradient:
-    """Differentiate the mean over scenarios. A query that their kernels leave is a row of its own in each."""
-    gradient, left = compiled_mean_gradient(total, scenarios)
-    places, chances = np.flatnonzero(left), scenarios.weights
-    pairs = len(places) * len(chances)
-    for first in range(0, pairs, _PAIRS):
-        query, scenario = np.divmod(np.arange(first, min(first + _PAIRS, pairs)), len(chances))
-        piece = total.select(places[query])
-        policies = piece.policies.with_field(SCENARIO, scenario.astype(float))
-        piece = replace(piece, policies=policies, weights=piece.weights * chances[scenario])
-        gradient += _of_values(piece).for_owners(total.queries.rows[places[query]], total.policies.size)
-    return gradient
 
 
 def _of_values(total: WeightedTotal) -> Gradient:

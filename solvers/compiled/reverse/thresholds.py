@@ -113,6 +113,11 @@ def _running(formula: Expr) -> Expr:
     return changed[formula]
 
 
+def sides_meet(x: Vector, y: Vector, slack: float) -> Mask:
+    """The lanes in which two finite sides of a tie differ by no more than rounding and the `slack`."""
+    return abs(x - y) < abs(y).fma(_ROUNDING, _LEAST_GAP + slack)
+
+
 class ProbedFormulas(Formulas):
     """Formulas with ties, each of which adds the derivative of its gap times the input `PROBE`.
 
@@ -148,7 +153,7 @@ class ProbedFormulas(Formulas):
         if tie.slack is None:
             met = x.equals(y) & (t[0] > self._begin + SAME_DATE)
         else:
-            met = (abs(y) < INFINITY) & (abs(x - y) <= abs(y).fma(_ROUNDING, _LEAST_GAP + tie.slack))
+            met = sides_meet(x, y, tie.slack)
         counted = met.where(tie.share)
         if tie.numbers not in self.met:
             with self.code.writing(self.code.entry):

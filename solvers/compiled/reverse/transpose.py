@@ -33,7 +33,8 @@ class Transpose:
 
     `shadows` has, for each array that is not the kernel's own, the address of an array like it for the
     weights of its cells. The reads in `looked_up` add to those, where several lanes may meet in one cell.
-    Its blocks are numbered from `first`, so that one kernel can hold several programs.
+    Its blocks are numbered from `first`, so that one kernel can hold several programs. Unless it is
+    `guarded`, a factor that is not finite is used as it is, which is quicker and may leave weights missing.
     """
 
     def __init__(
@@ -44,10 +45,11 @@ class Transpose:
         shadows: Mapping[str, str],
         looked_up: set[str],
         first: int = 0,
+        guarded: bool = True,
     ) -> None:
         self.code, self.program, self.tape, self.looked_up = code, program, tape, looked_up
         self._shadows, self._weights = dict(shadows), dict[str, Variable]()
-        self._frames: dict[BasicBlock, Frame] = {}
+        self.guarded, self._frames = guarded, dict[BasicBlock, Frame]()
         self._numbers = {block: number for number, block in enumerate(program.retraced, first)}
         self._last_block = code.allocate("i32")
         for block in program.retraced:
@@ -184,8 +186,11 @@ class _BlockTranspose:
 
     def _factor(self, name: str) -> Vector:
         if name not in self._factors:
-            self._factors[name] = _finite(self._value(name))
+            self._factors[name] = self._finite(self._value(name))
         return self._factors[name]
+
+    def _finite(self, factor: Vector) -> Vector:
+        return (abs(factor) < INFINITY).where(factor) if self.whole.guarded else factor
 
     def _partials(self, instruction: Instruction) -> Iterator[tuple[str, Number]]:
         """Yield the derivative by each operand that is active."""
@@ -202,11 +207,11 @@ class _BlockTranspose:
             yield from ((x, self._factor(y)) for x, y in (operands[:2], operands[1::-1]) if x in active)
             yield from ((term, 1.0) for term in operands[2:])
         elif op == "fdiv":
-            yield operands[0], _finite(inverse := 1.0 / self._value(operands[1]))
+            yield operands[0], self._finite(inverse := 1.0 / self._value(operands[1]))
             if operands[1] in active:
-                yield operands[1], _finite(-self._value(instruction.name) * inverse)
+                yield operands[1], self._finite(-self._value(instruction.name) * inverse)
         elif op == "sqrt":
-            yield operands[0], _finite(0.5 / self._value(instruction.name))
+            yield operands[0], self._finite(0.5 / self._value(instruction.name))
         else:
             yield operands[0], (self._value(operands[0]) < 0.0).where(-1.0, 1.0)
 
@@ -284,7 +289,3 @@ class _BlockTranspose:
                 cell = code.let(f"load ptr, ptr {place}")
                 terms = [code.let(f"load double, ptr {address}") for address in (cell, own)]
                 code.do(f"store double {code.let(f'fadd double {terms[0]}, {terms[1]}')}, ptr {cell}")
-
-
-def _finite(factor: Vector) -> Vector:
-    return (abs(factor) < INFINITY).where(factor)
