@@ -145,7 +145,8 @@ def check_policy(spec, of="reserve", reprice=False, together=False):
     """Check one policy's gradient, with any solved field held unless it is to be solved again."""
     with warnings.catch_warnings(action="ignore", category=thiele.ThieleWarning):
         valuation = thiele.value(spec)
-    gradient = valuation.gradient(of, reprice)
+    # What must sum to 1 cannot be moved one figure at a time.
+    gradient = valuation.gradient(of, reprice).filter(~pl.col("input").str.contains("matrix|weights"))
     if not reprice and of not in valuation.solved:
         spec = spec | {"policy": spec.get("policy", {}) | valuation.solved}
     return (compare_together if together else compare)(spec, gradient, lambda each: result(each, of))
