@@ -111,7 +111,7 @@ def value_chunk(
     policies = pl.DataFrame([chunk.ids, *columns])
     results.rejected = chunk.rejected()
     policies = policies.filter(valid) if len(results.rejected) else policies
-    results.unnamed = int((policies["id"].str.len_bytes() == 0).sum())
+    results.unnamed = int((policies["id"] == "").sum())
     summed = [name for name in valuer.columns if name in valuer.summed]
     results.sums = {name: float(policies[name].sum()) for name in summed}
     scenarios.columns = {name: valuer.columns[name] for name in summed}

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...specs.arrays import Flags, Indices
+from ...specs.arrays import Flags, Indices, all_positions
 from ...specs.errors import ThieleError, show, suggest
 from ...specs.language.declarations import plain
 from ...specs.resolve.calendar import is_date_field
@@ -155,7 +155,7 @@ class LineOfBusiness:
             if len(cohort.rows):
                 valued = members[cohort.rows] if cohort.errors else members
                 chunk.cohorts.append((valued, cohort))
-                usage.row_warnings.note(cohort, chunk.rows.lines[valued])
+                usage.row_warnings.note(cohort, chunk.rows.lines, valued)
                 chunk.labels.append(label)
         usage.from_file.update(columns.read)
         usage.columns.update(self.layout.used)
@@ -193,7 +193,7 @@ class SpecsByLabel:
         `repeats` has the cause for each position whose id is repeated, and `before` is the number of rows in
         earlier chunks.
         """
-        chunk, all_places = Chunk(rows, self.id, before), np.arange(rows.size)
+        chunk, all_places = Chunk(rows, self.id, before), all_positions(rows.size)
         chunk.reject_each(
             all_places, {row: f"{fault} Correct or remove it." for row, fault in rows.faults.items()}
         )

@@ -13,7 +13,7 @@ import numpy as np
 from ...solvers.analysis.derived import with_bases_read
 from ...solvers.analysis.equivalence import meet, solve
 from ...solvers.engine import MeshEvaluator, PresentValues, Queries, StateGraph, present_values
-from ...specs.arrays import Flags, Floats, Indices
+from ...specs.arrays import Flags, Floats, Indices, all_positions
 from ...specs.errors import ThieleError
 from ...specs.language.spec import Spec
 from ...specs.model.evaluation import BLOCK, Policies
@@ -172,7 +172,7 @@ class Cohort:
 
     def __init__(self, plan: ValuationPlan, policies: Policies) -> None:
         self.plan, self.policies = plan, policies
-        self.rows: Indices = np.arange(policies.size)
+        self.rows: Indices = all_positions(policies.size)
         self.errors: dict[int, ThieleError] = {}
         self._screen(solved=False)
         if plan.pricing is not None:
@@ -185,7 +185,7 @@ class Cohort:
     def held_on(self, plan: ValuationPlan) -> "Cohort":
         """Give the policies of this cohort under another plan, with any solved field held at its value."""
         cohort = copy(self)
-        cohort.plan, cohort.rows, cohort.errors = plan, np.arange(self.policies.size), {}
+        cohort.plan, cohort.rows, cohort.errors = plan, all_positions(self.policies.size), {}
         if not plan.tests <= self.plan.tests:  # otherwise these policies have passed them all
             cohort._screen(solved=False)
             if plan.pricing is not None:
@@ -220,7 +220,7 @@ class Cohort:
         """Give the query for each policy on its valuation date, in its present state."""
         plan = self.plan
         return Queries.of(
-            np.arange(len(self.rows)), self.fixed(plan.duration), plan.state, self.fixed(plan.entered)
+            all_positions(len(self.rows)), self.fixed(plan.duration), plan.state, self.fixed(plan.entered)
         )
 
     def central_values(self) -> PresentValues:

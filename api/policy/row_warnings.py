@@ -26,10 +26,10 @@ class RowWarnings:
 
     _by_topic: dict[str, _WarnedRows] = field(default_factory=dict)
 
-    def note(self, cohort: "Cohort", lines: Indices) -> None:
-        """Examines a cohort, whose policies are in the rows `lines` of the file."""
+    def note(self, cohort: "Cohort", lines: Indices, places: Indices) -> None:
+        """Examines a cohort, whose policies are at these `places` among the rows `lines` of the file."""
         for slip in cohort.plan.slip_finder.in_rows(cohort.policies):
-            first = int(lines[slip.first])
+            first = int(lines[places[slip.first]])
             self._add(slip.topic, _WarnedRows(slip.warning.key, slip.warning.message, first, slip.count))
 
     def add(self, later: "RowWarnings") -> None:

@@ -39,7 +39,7 @@ def _mostly_distinct(columns: Sequence[Floats | Indices]) -> bool:
     """Whether a sample shows that fewer than a tenth of the rows repeat another."""
     size = len(columns[0])
     # If a tenth did, a sample of this size would hold 25 repeats or more on average, and under 8 very rarely.
-    sample = np.random.default_rng(0).choice(size, 16 * int(size**0.5), replace=False)
+    sample = np.unique(np.random.default_rng(0).integers(size, size=16 * int(size**0.5)))
     digests = np.sort(_digest(_keys(column[sample] for column in columns), slice(None), len(sample)))
     return bool(np.count_nonzero(digests[1:] == digests[:-1]) < 8)
 

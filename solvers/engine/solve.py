@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ...specs.arrays import Indices
+from ...specs.arrays import Indices, all_positions
 from ...specs.errors import ThieleError
 from ...specs.model.evaluation import Policies
 from ...specs.model.expression import ZERO
@@ -92,7 +92,7 @@ def _explain_missing_reserves(
 def _present_values(model: Model, policies: Policies, queries: Queries, order: int) -> PresentValues:
     if model.reads_reserve and policies.size:
         model, policies = presolve_reserves(model, policies, queries, present_values)
-    one_each = len(queries) == policies.size > 1 and (queries.rows == np.arange(policies.size)).all()
+    one_each = len(queries) == policies.size > 1 and (queries.rows == all_positions(policies.size)).all()
     if one_each and order == 1:
         solve = partial(shared_values, solve=renewal_first(_one_each, present_values))
         return from_base(model, policies, queries, solve)
