@@ -104,7 +104,7 @@ class _Refills:
             if not recurring:
                 return code.vector(INFINITY)
             last = (bounds[1].value < high.value).where(bounds[1].value, -INFINITY)
-            return (high.value < INFINITY).where(last, INFINITY)
+            return (high.value < self.horizon).where(last, INFINITY)
 
         with code.writing(self._refills):
             with code.when(self._due(low, high, in_hand())):

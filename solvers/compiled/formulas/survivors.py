@@ -74,7 +74,7 @@ class KeptHazard:
             return needed & ~((first >= self.quick_from.value) & (last <= self.quick_until.value))
 
         # The pieces are walked through if they do not cover the span, or to have one in hand before a run.
-        early = self.formulas.before_run.value & needed & (first >= self.split.value - SAME_DATE)
+        early = self._wants_more() & needed & (first >= self.split.value - SAME_DATE)
         reached, awkward = Variable(code, first), MaskVariable(code, code.never)
         with code.when(uncovered() | early, likely=False):
             self._walk(reached, last, needed & ~(last <= first), early, leaving, staying)
@@ -116,6 +116,10 @@ class KeptHazard:
         earlier = (self.split.value - crossing.fma(step, begins)).at_most(span)
         return crossing, [near * span, near.fma(earlier, far * (span - earlier)), far * span]
 
+    def _wants_more(self) -> Mask:
+        """The lanes that are about to take a run, and whose pieces end before their horizon."""
+        return self.formulas.before_run.value & (self.high.value < self.formulas.horizon - SAME_DATE)
+
     def _walk(
         self, reached: Variable, last: Vector, needed: Mask, early: Mask, leaving: Variable, staying: Variable
     ) -> None:
@@ -129,7 +133,7 @@ class KeptHazard:
             short = needed & ~covered & (staying.value > 0.0) & ~reached.value.missing_or(last)
             # Lanes whose pieces end together can take a run twice as long if they all move on once more.
             spent = (reached.value >= self.split.value - SAME_DATE) & after_low & covered
-            spent &= self.formulas.before_run.value & (self.high.value < self.formulas.horizon - SAME_DATE)
+            spent &= self._wants_more()
             ahead = (early & turns.value.equals(0.0)) | (code.unanimous(spent, needed) & (turns.value < 2.0))
             go_on((short | ahead) & (turns.value < _MOST_PIECES))
             turns.value += 1.0
