@@ -36,7 +36,7 @@ class _Part(NamedTuple):
 
 
 # Lanes that stay in cache. An equation's must be alike in more ways, and so need more to choose from.
-_TASK = 32_768
+_TASK = 16_384
 _MOST_RECENT = 128  # templates that are kept
 _by_model: "WeakKeyDictionary[Model, tuple[ModelForm | None, dict[_Part, KernelSource | Uncompilable]]]"
 _by_model = WeakKeyDictionary()
@@ -98,7 +98,7 @@ class KernelCall:
     def run_all(self, size: int, in_order: Callable[[slice], Indices]) -> None:
         """Value `size` lanes on all processors. `in_order` sorts some so that like ones share a batch."""
         share = int(
-            np.clip(size // (4 * _threads()), 32 * WIDTH, _TASK * (2 if self.source.integrates else 1))
+            np.clip(size // (4 * _threads()), 32 * WIDTH, _TASK * (4 if self.source.integrates else 1))
         )
         tasks = [slice(*ends) for ends in pairwise([*range(0, size, share), size])]
         list(in_threads(lambda task: self.run(task.start + in_order(task)), tasks))

@@ -1,10 +1,9 @@
 """A field that `[portfolio]` works out from a policy file's columns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ..arrays import Indices
 from ..errors import ThieleError, show
 from ..language.formula import Call, Name, Operation, Syntax, names_in
 from ..model.evaluation import Evaluator, Policies
@@ -26,51 +25,56 @@ def column_formula(tree: Syntax, read: Callable[[str], Column], size: int) -> Co
         return _chosen(*(column_formula(subtree, read, size) for subtree in tree.operands))
     columns = {name: read(name) for name in names_in(tree) if name not in FUNCTIONS}
     codes = [column.codes for column in columns.values() if column.codes is not None]
-    numbers, word_codes, words = np.full(size, np.nan), np.full(size, -1), dict[str, int]()
-
-    def fill(rows: Indices | slice, first: int, count: int) -> None:
-        cells = {name: column.cell(first) for name, column in columns.items()}
-
-        def resolve(subtree: Syntax) -> Value:
-            match subtree:
-                case Name(name) if name in cells:
-                    cell = cells[name]
-                    return TextValue(cell, name) if isinstance(cell, str) else field(name)
-                case Name(name):
-                    return call_function(name, [])
-                case Call(name, arguments):
-                    if name not in FUNCTIONS:
-                        raise ThieleError(
-                            f"{show(name)} is a column and takes no brackets. To multiply, write *."
-                        )
-                    return call_function(name, [number(resolve(argument)) for argument in arguments])
-                case Operation(symbol, operands):
-                    return operate(symbol, operands, resolve)
-            return TextValue(subtree) if isinstance(subtree, str) else const(subtree)
-
-        try:
-            value = resolve(tree)
-        except ThieleError as error:
-            blamed = cells.get((error.key or "").removeprefix("policy."))
-            if not isinstance(blamed, str):
-                raise
-            value = TextValue(blamed)
-        if isinstance(value, TextValue):
-            word_codes[rows] = words.setdefault(value.text, len(words))
-            return
-        values = Evaluator(Policies(count, {n: c.numbers[rows] for n, c in columns.items()})).full(value)
-        numbers[rows] = values
-        if not (finite := np.isfinite(values)).all():
-            lost = np.arange(size)[rows][~finite]
-            numbers[lost], word_codes[lost] = np.nan, words.setdefault(NO_NUMBER, len(words))
-
     if not codes:
-        fill(slice(None), 0, size)
-    else:
-        order = np.lexsort(codes)
-        for rows in np.split(order, np.flatnonzero(np.diff(np.array(codes)[:, order]).any(axis=0)) + 1):
-            fill(rows, int(rows[0]), len(rows))
+        return _on_like_rows(tree, columns, size)
+    numbers, word_codes, words = np.empty(size), np.empty(size, np.intp), dict[str, int]()
+    order = np.lexsort(codes)
+    for rows in np.split(order, np.flatnonzero(np.diff(np.array(codes)[:, order]).any(axis=0)) + 1):
+        alike = {
+            name: Column(each.numbers[rows], None if each.codes is None else each.codes[rows], each.words)
+            for name, each in columns.items()
+        }
+        part = _on_like_rows(tree, alike, len(rows))
+        renumbered = np.array([*(words.setdefault(word, len(words)) for word in part.words), -1])
+        numbers[rows], word_codes[rows] = part.numbers, -1 if part.codes is None else renumbered[part.codes]
     return Column(numbers, word_codes if words else None, tuple(words))
+
+
+def _on_like_rows(tree: Syntax, columns: Mapping[str, Column], size: int) -> Column:
+    """Evaluate a formula on rows in which each column has only numbers, or only one word."""
+    cells = {name: column.cell(0) for name, column in columns.items()}
+
+    def resolve(subtree: Syntax) -> Value:
+        match subtree:
+            case Name(name) if name in cells:
+                cell = cells[name]
+                return TextValue(cell, name) if isinstance(cell, str) else field(name)
+            case Name(name):
+                return call_function(name, [])
+            case Call(name, arguments):
+                if name not in FUNCTIONS:
+                    raise ThieleError(
+                        f"{show(name)} is a column and takes no brackets. To multiply, write *."
+                    )
+                return call_function(name, [number(resolve(argument)) for argument in arguments])
+            case Operation(symbol, operands):
+                return operate(symbol, operands, resolve)
+        return TextValue(subtree) if isinstance(subtree, str) else const(subtree)
+
+    try:
+        value = resolve(tree)
+    except ThieleError as error:
+        blamed = cells.get((error.key or "").removeprefix("policy."))
+        if not isinstance(blamed, str):
+            raise
+        value = TextValue(blamed)
+    if isinstance(value, TextValue):
+        return Column(np.full(size, np.nan), np.zeros(size, np.intp), (value.text,))
+    policies = Policies(size, {name: column.numbers for name, column in columns.items()})
+    numbers = np.ascontiguousarray(Evaluator(policies).full(value), float)
+    if (finite := np.isfinite(numbers)).all():
+        return Column(numbers)
+    return Column(np.where(finite, numbers, np.nan), np.where(finite, -1, 0), (NO_NUMBER,))
 
 
 def _has_word(tree: Syntax) -> bool:

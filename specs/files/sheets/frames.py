@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ...errors import ThieleError, show
 from ...language.formats import Cell, Row, Sheet
 from .spelling import text_of, tidy
@@ -49,7 +51,8 @@ def typed_batch(frame: "pl.LazyFrame", start: int, rows: int) -> "pl.DataFrame":
         frame.slice(start, rows).collect().with_columns(pl.col(pl.Float32).cast(pl.String).cast(pl.Float64))
     )
     named = pl.DataFrame({str(n): column for n, column in enumerate(part.get_columns())})
-    return named.with_columns(line=pl.int_range(start + 1, start + 1 + part.height), cells=pl.lit(part.width))
+    lines = pl.Series(np.arange(start + 1, start + 1 + part.height))  # NumPy's memory is the quicker to fill
+    return named.with_columns(line=lines, cells=pl.lit(part.width))
 
 
 def typed_sheet(header: Sequence[str], frame: "pl.LazyFrame") -> TypedSheet:
