@@ -61,3 +61,23 @@ def test_claims_are_discounted_from_the_day_on_which_they_are_paid(monkeypatch, 
     assert book.policies.select("pv_start", "pv_end").to_numpy() == pytest.approx(
         np.array(expected), rel=2e-10
     )
+
+
+def test_a_claim_on_a_dated_move_takes_the_discount_of_the_date_before(monkeypatch):
+    served, in_run = [], PeriodEndDiscounts._in_run
+    monkeypatch.setattr(PeriodEndDiscounts, "_in_run", lambda *step: served.append(step) or in_run(*step))
+    spec = {
+        "product": "multi-state",
+        "states": ["a", "dead"],
+        "basis": {"interest": {"force": "0.02 if t < 2.37 else 0.07"}},
+        "transition": [{"move": "a -> dead", "rate": {"q": Q.tolist(), "from_age": 40}, "frequency": 12}],
+        "payment": [{"name": "claim", "on": "a -> dead", "amount": 1, "paid": "start-of-month"}],
+    }
+    policies = POLICIES.with_columns(
+        duration=(pl.col("duration") * 12).floor() / 12, term=pl.col("term").ceil()
+    )
+    book, done = compiled_way(spec, policies)
+    assert done == 1
+    assert served
+    expected = [by_hand(age, today + 1e-14, term, 12, 0) for age, today, term in policies.rows()]
+    assert book.policies["pv_claim"].to_list() == pytest.approx(expected, rel=2e-10)
