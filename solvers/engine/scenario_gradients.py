@@ -30,7 +30,7 @@ from .compiled_values import (
 from .over_scenarios import on_other_dates
 
 if TYPE_CHECKING:
-    from ..compiled.scenario_gradients.runner import ReversedKernels
+    from ..compiled.scenario_gradients.kernels import ReversedKernels
 
 _PAIRS = 131_072  # of a policy and a scenario, that are differentiated at a time
 _ONE_BY_ONE = "the scenarios are differentiated one by one"
@@ -74,7 +74,7 @@ def _by_kernels(total: WeightedTotal, scenarios: ScenarioSet) -> tuple[Gradient,
     task, model, policies, queries = total.task, total.model, total.policies, total.queries
 
     def kernels() -> "ReversedKernels":
-        from ..compiled.scenario_gradients.runner import reversed_kernels
+        from ..compiled.scenario_gradients.kernels import reversed_kernels
 
         return reversed_kernels(model, scenarios, task.fields)
 
@@ -94,7 +94,7 @@ def _by_kernels(total: WeightedTotal, scenarios: ScenarioSet) -> tuple[Gradient,
         for patient in (False, True):
             if len(places):
                 run = ScenarioGradientRun(kernels(), book.select(places), total.payments, patient)
-                part, undone[places] = run.gradient()
+                part, undone[places] = run.gradient(task)
                 gradient += part.for_owners(places, policies.size)
                 places = places[undone[places] & run.cut_short]
     except (ThieleError, Uncompilable, Declined) as error:

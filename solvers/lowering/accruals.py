@@ -49,8 +49,8 @@ def _moving_bends(rate: Expr) -> list[Expr]:
 
 def _smooth_parts(accrual: Accrual) -> list[Accrual]:
     rate = accrual.rate
-    while merged := next(filter(None, map(_merged, _moving_bends(rate))), None):
-        rate = substitute(rate, merged)
+    while bend := next((each for each in _moving_bends(rate) if merged_bend(each) is not each), None):
+        rate = substitute(rate, {bend: merged_bend(bend)})
     if not (bends := _moving_bends(rate)):
         return [accrual]
     if len(bends) > 1:
@@ -62,15 +62,18 @@ def _smooth_parts(accrual: Accrual) -> list[Accrual]:
     return [accrual._replace(rate=on_second), accrual._replace(rate=on_first - on_second, driver=driver)]
 
 
-def _merged(bend: Expr) -> dict[Expr, Expr]:
-    """Turn max(max(fund, a), b) into max(fund, max(a, b)), which bends only once as the path decides."""
-    for inner, outer_limit in (bend.args, bend.args[::-1]) if bend.op != "abs" else ():
+def merged_bend(bend: Expr) -> Expr:
+    """Turn max(max(fund, a), b) into max(fund, max(a, b)), which bends only once as the path decides.
+
+    Any other expression stays as it is.
+    """
+    for inner, outer_limit in (bend.args, bend.args[::-1]) if bend.op in ("min", "max") else ():
         if inner.op == bend.op and _is_plain(outer_limit):
             for value, limit in (inner.args, inner.args[::-1]):
                 if _is_plain(limit) and not _is_plain(value):
                     limits = apply(bend.op, limit, outer_limit)
-                    return {bend: apply(bend.op, value, limits)} if _is_plain(limits) else {}
-    return {}
+                    return apply(bend.op, value, limits) if _is_plain(limits) else bend
+    return bend
 
 
 def _is_plain(expr: Expr) -> bool:

@@ -45,7 +45,7 @@ def bounds(expr: Expr) -> tuple[Expr | None, Expr | None]:
         return expr, expr
     if expr.op == "exits":
         return ZERO, ONE
-    if expr.op == "require":
+    if expr.op in ("require", "tie", "choice"):  # the last two are a gradient's marks on their first operand
         return bounds(expr.args[0])
     if expr.op not in ("min", "max", "mul", "add"):
         return None, None

@@ -48,11 +48,15 @@ class PathIntegrals:
 
     def _series_of(self, rate: Expr) -> GrowthSeries | None:
         if rate not in self._series:
-            self._series[rate] = self._tabulate(rate)
+            on_clock = self._on_clock(rate)
+            self._series[rate] = None if on_clock is None else self._tabulate(on_clock)
         return self._series[rate]
 
-    def _tabulate(self, rate: Expr) -> GrowthSeries | None:
-        """The integral of a rate that changes only on the scenarios' dates and reads no policy's field."""
+    def _on_clock(self, rate: Expr) -> Expr | None:
+        """The rate with `T` as the time since the valuation date.
+
+        It is None unless the rate changes only on the scenarios' dates and reads no policy's field.
+        """
         scenarios, clock = self._scenarios, field("<elapsed>")
         on_clock = substitute(rate, {T - scenarios.now: clock})
         if not on_clock.reads <= {SCENARIO, clock.data} or any(p.op in SOLVER_OPS for p in walk([on_clock])):
@@ -64,6 +68,11 @@ class PathIntegrals:
             times = np.array([dates.start.constant, 1 / (dates.frequency or 1)], dtype=float)
             if not np.allclose(steps := times * scenarios.frequency, np.round(steps), rtol=0, atol=SAME_DATE):
                 return None
+        return rate
+
+    def _tabulate(self, rate: Expr) -> GrowthSeries:
+        """The integral of a rate that `_on_clock` has given."""
+        scenarios = self._scenarios
         middles = (np.arange(round(scenarios.years * scenarios.frequency)) + 0.5) / scenarios.frequency
         rows = np.arange(scenarios.count)
         read = Evaluator(Policies(len(rows), {SCENARIO: rows.astype(float)}), rows, middles[:, None])

@@ -77,12 +77,17 @@ class PathSeries:
 class GrowthSeries(PathSeries):
     """The logarithms of an index. Its force is constant within each step, and the first step's runs back."""
 
-    @cached_property
-    def _tables(self) -> tuple[PathTable, PathTable, PathTable]:
+    def forces(self) -> Floats:
+        """Work out the force in each step, by (step, scenario). The last row repeats the one before."""
         forces = np.empty_like(self.values)
         np.subtract(self.values[1:], self.values[:-1], out=forces[:-1])
         forces[-1] = forces[-2]
         forces *= self.frequency
+        return forces
+
+    @cached_property
+    def _tables(self) -> tuple[PathTable, PathTable, PathTable]:
+        forces = self.forces()
         return (
             PathTable(self.values, self.name),
             PathTable(forces, self.name),

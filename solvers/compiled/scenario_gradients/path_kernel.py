@@ -1,34 +1,36 @@
 """The path kernel that differentiates: it plays each policy's tape for a block of scenarios, and undoes it.
 
-On the way forward it gives the "<means>" as the ordinary kernel does. It notes where each record is in
-"<played>", and keeps in "<overwritten>" the masses and balances that the record replaces. On the way back it
-restores them, so that nothing else need be recorded.
+On the way forward it gives the "<means>" as the ordinary kernel does. It notes in "<played>" where each record
+is and whether it has met a tie, and keeps in "<overwritten>" the rows that the record replaces. On the way
+back it restores them, so that nothing else need be recorded. It sets "<probed>" if it meets any tie.
 
 The weights of a formula that is common to all policies gather beside the cache. Only the last record to read
 it for some time on its clocks takes them further back, and a first pass over the tapes flags those records.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from ....specs.model.expression import Expr
+from ....specs.model.expression import Expr, walk
 from ....specs.model.operators import InputTable
-from ...adjoint.inputs import Dependence
-from ...lowering.actions import Uncompilable
+from ...lowering.path_formulas import reads_path
 from ...lowering.path_plan import PathPlan
-from ..llvm.builder import Builder, Lines, Mask, Vector
+from ..llvm.builder import EVERY_LANE, FLAG, WIDTH, Lines, Mask, MaskVariable
 from ..llvm.columns import KernelArrays
 from ..llvm.uniform import choice, moved, store_first, whole_at
 from ..reverse.program import ReversibleBuilder
-from ..reverse.thresholds import ProbedFormulas
 from ..reverse.totals import COEFFICIENTS
+from ..scenarios.cursor import Cursor
 from ..scenarios.path_kernel import PathKernel, Player
 from ..scenarios.path_values import BLOCK, BlockArrays, PathValues, Record, size
-from ..scenarios.records import MADE, SLOT, Clock, RecordKind
+from ..scenarios.records import MADE, RECORDS, SLOT, Clock, RecordKind
 from ..source import finished_source
 from .formulas import InputPathFormulas
-from .records import RECORD_WEIGHTS, RECORDS, Undoing, UndoneRecord
+from .records import RecordWriter, UncachedValues, Undoing, UndoneRecord, WeightSet
+from .ties import PathTies
+
+PLAYED = 2
+"""The numbers that "<played>" has for each record."""
 
 
 class _CachePlaces(NamedTuple):
@@ -39,22 +41,21 @@ class _CachePlaces(NamedTuple):
 
 
 def write_reversed_path_kernel(
-    plan: PathPlan, varies: Dependence
+    plan: PathPlan, paths: InputPathFormulas, guarded: bool
 ) -> tuple[PathKernel, dict[InputTable, int]]:
-    """Generate the kernel that gives the weights of a plan's tapes. The plan may have no accruals.
+    """Generate the kernel that gives the weights of a plan's tapes.
 
-    The input tables that it reads itself come back too, each with the place of its first cell.
+    Unless it is `guarded`, a missing value that no life meets may leave weights missing. The input tables
+    that it reads itself come back too, each with the place of its first cell.
     """
     code, flagging, body = ReversibleBuilder(), Lines(), Lines()
     arrays = KernelArrays(code, "0")
-    formulas = _PathTies(arrays, 1)
+    formulas = PathTies(arrays)
     with code.writing(body), code.counting(size(arrays, "blocks")) as number:
-        block = BlockArrays(formulas, arrays, InputPathFormulas(plan.scenarios, varies), number)
+        block = BlockArrays(formulas, arrays, paths, number)
         with code.counting(size(arrays, "policies")) as policy:
-            player = _ReversingPlayer(plan, Undoing(code, formulas, block, varies), policy)
+            player = _ReversingPlayer(plan, Undoing(code, formulas, block, paths.varies), policy, guarded)
             player.play()
-    if any(isinstance(table, InputTable) for table, _ in block.tables):
-        raise Uncompilable("the paths themselves are inputs")
     with code.writing(flagging):
         player.flag_last_readers()
     code.lines += [code.prologue, flagging, body]
@@ -63,85 +64,41 @@ def write_reversed_path_kernel(
     return kernel, formulas.tables.input_tables
 
 
-class _PathTies(ProbedFormulas):
-    def compute(self, expr: Expr, args: list[Vector], needed: Mask) -> Vector:
-        if expr.op == "tie" and expr.data.slack is None:
-            raise Uncompilable("an input moves a bend between dates, in a formula that reads a path", expr)
-        return super().compute(expr, args, needed)
-
-
-class _Cursor:
-    """An address that the code moves along an array."""
-
-    def __init__(self, code: Builder, start: str) -> None:
-        self.code, self._place = code, code.allocate("ptr")
-        self.move_to(start)
-
-    def address(self) -> str:
-        return self.code.let(f"load ptr, ptr {self._place}")
-
-    def move_to(self, address: str) -> None:
-        self.code.do(f"store ptr {address}, ptr {self._place}")
-
-    def push(self, numbers: int) -> str:
-        self.move_to(self.code.offset(start := self.address(), numbers))
-        return start
-
-    def pop(self, numbers: int) -> str:
-        self.move_to(start := self.code.offset(self.address(), -numbers))
-        return start
-
-
 class _ReversingPlayer(Player):
     """Writes the loops over one policy's records, forward and then backward."""
 
-    def __init__(self, plan: PathPlan, undoing: Undoing, policy: str) -> None:
+    def __init__(self, plan: PathPlan, undoing: Undoing, policy: str, guarded: bool) -> None:
         super().__init__(plan, undoing.block, policy)
-        self.undoing = undoing
+        self.undoing, self.guarded = undoing, guarded
         self.weight_rows = dict(zip(self.entries, self._rows(len(self.entries)), strict=True))
+        for (accrual, expr), rows in self.at_nodes.items():
+            # A driver has no weights: the rate is 0 where it changes sign, so that time may be held.
+            if expr is accrual.rate:
+                self.weight_rows |= zip(rows, self._rows(len(rows)), strict=True)
         self._played, self._overwritten = (
-            _Cursor(self.code, self.arrays.address(name)) for name in ("<played>", "<overwritten>")
+            Cursor(self.code, self.arrays.address(name)) for name in ("<played>", "<overwritten>")
         )
+        self._probing = MaskVariable(self.code, self.code.never)  # whether a later record has met a tie
         self._places: dict[RecordKind, _CachePlaces] = {}
+        self._with_ties: set[RecordKind] = set()
         self._clocks: dict[RecordKind, list[Expr]] = {}  # of the common formulas that inputs change
-        self._moves: list[tuple[Lines, _Cursor, RecordKind]] = []
 
     def play(self) -> None:
         """Write both loops."""
         code, block = self.code, self.block
-        self._each_record(self.policy, self._forward)
+        self._each_record(self.tape.first, self._forward)
         filled = block.cached, block.tags
         with code.loop() as go_on:
             go_on(code.let(f"icmp ne ptr {self._played.address()}, {self.arrays.address('<played>')}"))
-            start = code.let(f"load ptr, ptr {self._played.pop(1)}")
+            start = code.let(f"load ptr, ptr {(note := self._played.pop(PLAYED))}")
             with choice(code, whole_at(code, start, 0)) as case:
                 for kind in self._places:
                     # The record reads the same formulas in the same order, and so finds them in the cache.
                     block.cached, block.tags = self._places[kind]
                     with case(kind.number):
-                        self._backward(start, kind)
+                        self._backward(start, kind, note)
         block.cached, block.tags = filled
         self._write_moves()
-
-    def _each_record(self, policy: str, write: Callable[[str, RecordKind], None]) -> None:
-        """Write a loop over a policy's records, from its first. `write` is given the address of each kind."""
-        code, first = self.code, whole_at(self.code, self.arrays.address("<tape starts>"), policy)
-        cursor = _Cursor(code, moved(code, self.arrays.address(RECORDS), first))
-        with code.loop() as go_on:
-            start = cursor.address()
-            go_on(code.let(f"icmp ne i64 {(number := whole_at(code, start, 0))}, 0"))
-            with choice(code, number) as case:
-                for kind in self.block.layout.kinds:  # which grow as recursions are met
-                    with case(kind.number):
-                        write(start, kind)
-                        self._moves.append((code.gap(), cursor, kind))
-
-    def _write_moves(self) -> None:
-        """Write the moves from each record to the next, whose lengths are known only once it is undone."""
-        while self._moves:
-            lines, cursor, kind = self._moves.pop()
-            with self.code.writing(lines):
-                cursor.push(kind.size)
 
     def _replaced(self, record: Record) -> list[str]:
         """The rows that a record overwrites, and that an earlier one may have read."""
@@ -154,39 +111,89 @@ class _ReversingPlayer(Player):
                 with self.code.writing(record.ahead):
                     following = self.code.plus(made, 1)
                 return record.history(recursion, following)
-        return (
-            self.entries[: self.states]
-            if kind in (layout.between, layout.dates, layout.regular_dates)
-            else []
-        )
+        if kind is layout.nodes:
+            return [record.node_row(rows[0]) for rows in self.at_nodes.values()]
+        moves_lives = kind in (layout.between, layout.dates, layout.regular_dates)
+        return self.entries[: self.states] if moves_lives else []
 
     def _forward(self, start: str, kind: RecordKind) -> None:
-        code = self.code
-        self._places[kind] = _CachePlaces(self.block.cached, self.block.tags)
-        code.do(f"store ptr {start}, ptr {self._played.push(1)}")
-        rows = self._replaced(record := Record(self.block, kind, start, self.ring))
-        kept = self._overwritten.push(len(rows) * BLOCK)
-        with record.vectors() as values, code.fusing():
+        code, formulas = self.code, self.undoing.formulas
+        self._places[kind], watched = _CachePlaces(self.block.cached, self.block.tags), formulas.watched
+        code.do(f"store ptr {start}, ptr {(note := self._played.push(PLAYED))}")
+        rows = self._replaced(record := Record(self.block, kind, start, self.tape))
+        kept, met = self._overwritten.push(len(rows) * BLOCK), MaskVariable(code, code.never)
+        with record.vectors() as values, code.fusing(), formulas.watching(met):
             for place, row in enumerate(rows):
                 values.at(code.offset(kept, place * BLOCK)).value = values.at(row).value
             self._write(kind, values)
+        if formulas.watched > watched:
+            self._with_ties.add(kind)
+            code.do(f"store i1 {met.value.anywhere()}, ptr {code.offset(note, 1)}")
 
-    def _backward(self, start: str, kind: RecordKind) -> None:
-        code, closes = self.code, kind is self.block.layout.closes
-        rows = self._replaced(record := UndoneRecord(self.undoing, kind, start, self.ring, self.weight_rows))
+    def _backward(self, start: str, kind: RecordKind, note: str) -> None:
+        code, layout = self.code, self.block.layout
+        record = UndoneRecord(self.undoing, kind, start, self.tape, self.weight_rows)
+        rows = self._replaced(record)
         kept = self._overwritten.pop(len(rows) * BLOCK)
-        with record.vectors() as values, code.fusing():
+
+        def restore(values: PathValues) -> None:
             for place, row in enumerate(rows):
                 values.at(row).value = values.at(code.offset(kept, place * BLOCK)).value
-            if closes:
+            if kind is layout.closes:
                 self._seed(values)
-            record.undo(values, self._total if closes else partial(self._write, kind))
-        record.add_weights()
+
+        write = self._total if kind is layout.closes else partial(self._write, kind)
+        if (needed := self._needs_probe(record, rows, note)) is not None:
+            with code.when(needed, likely=False):
+                self._probing.value = code.always
+                self._probe(record, PathValues, write, restore)
+        # These kinds are rare, and are meant to pass over values that are missing.
+        guarded = self.guarded or kind in (layout.dates, layout.accrues, layout.closes)
+        with record.vectors() as values, code.fusing():
+            restore(values)
+            transpose = record.undo(values, write, guarded)
+        record.add_weights(transpose, WeightSet.TOTAL)
         if record.common:
             clocks = (clock for expr in record.common for clock in self.block.paths.clocks(expr) or ())
             self._clocks[kind] = list(dict.fromkeys(clocks))
-            with code.when(code.spread(record.weights, 0).differs(0.0), likely=False):
-                record.undo_common()
+            with code.when(code.spread(self._flag_of(start), 0).differs(0.0), likely=False):
+                self._undo_common(record)
+
+    def _needs_probe(self, record: UndoneRecord, replaced: list[str], note: str) -> Mask | None:
+        """Some lanes if a record has met a tie, or sets rows that a later one has probed; None if it cannot."""
+        code, has_ties = self.code, record.kind in self._with_ties
+        hands_on = bool(self._with_ties and record.weight_rows[WeightSet.PROBE].keys() & replaced)
+        if not has_ties and not hands_on:
+            return None
+        needed = MaskVariable(code, code.never)
+        if hands_on:
+            with code.when(self._probing.value, likely=False):
+                needed.value = record.is_probed(replaced)
+        if not has_ties:
+            return needed.value
+        met = code.let(f"load i1, ptr {code.offset(note, 1)}")
+        return Mask(code, code.let(f"select i1 {met}, {EVERY_LANE}, {FLAG} {needed.value.name}"))
+
+    def _probe(
+        self, record: UndoneRecord, values_of: type[PathValues], write: RecordWriter, restore: RecordWriter
+    ) -> None:
+        store_first(self.code.vector(1.0), self.arrays.address("<probed>"), 0)
+        with self.code.counting(BLOCK // WIDTH) as vector:
+            restore(values := values_of(record, vector))
+            transpose = record.probe(values, write)
+        record.add_weights(transpose, WeightSet.PROBE)
+
+    def _undo_common(self, record: UndoneRecord) -> None:
+        """Take the weights that the cache has gathered for this time back to what its formulas read."""
+        code = self.code
+        if any(part.op == "tie" and reads_path(part) for part in walk(record.common)):
+            self._probe(record, UncachedValues, record.write_common, lambda _: None)
+        elif self._with_ties:
+            with code.when(record.is_probed(record.common.values()), likely=False):
+                self._probe(record, UncachedValues, record.write_common, lambda _: None)
+        with code.counting(BLOCK // WIDTH) as vector, code.fusing():
+            transpose = record.undo(UncachedValues(record, vector), record.write_common, self.guarded)
+        record.add_weights(transpose, WeightSet.TOTAL)
 
     def _total(self, values: PathValues) -> None:
         """Put the total that is differentiated into the last of the entries, in place of the error."""
@@ -198,16 +205,17 @@ class _ReversingPlayer(Player):
         values.at(self.entries[-1]).value = self.code.total(terms) / values(self.steps.model.discount)
 
     def _seed(self, values: PathValues) -> None:
-        *others, total = self.weight_rows.values()
-        for row in others:
+        for row in self.weight_rows.values():
             values.at(row).value = self.code.vector(0.0)
-        values.at(total).value = self.weight * values.at(self.block.by_scenario("<scenario weights>")).value
+        shares = values.at(self.block.by_scenario("<scenario weights>")).value
+        values.at(self.weight_rows[self.entries[-1]]).value = self.weight * shares
+
+    def _flag_of(self, start: str) -> str:
+        """The address of a record's flag, which takes the place of the weight of its kind's number."""
+        return self.undoing.weights_at(start, RECORDS, WeightSet.TOTAL)
 
     def flag_last_readers(self) -> None:
-        """Write the first pass, which meets the records in the opposite order to that of their undoing.
-
-        A record's flag takes the place of the weight of its kind's number.
-        """
+        """Write the first pass, which meets the records in the opposite order to that of their undoing."""
         code, count = self.code, size(self.arrays, "policies")
 
         def flag(start: str, kind: RecordKind) -> None:
@@ -218,11 +226,12 @@ class _ReversingPlayer(Player):
             clocks = [code.spread(start, kind.place(Clock(clock))) for clock in self._clocks[kind]]
             own = dict(enumerate([code.vector(1.0), *clocks], self._places[kind].tag))
             is_last = code.either(code.spread(tags, place).differs(tag) for place, tag in own.items())
-            store_first(is_last.where(1.0), self.undoing.weights_at(start, RECORDS, RECORD_WEIGHTS), 0)
+            store_first(is_last.where(1.0), self._flag_of(start), 0)
             for place, tag in own.items():
                 store_first(tag, tags, place)
 
         if self._clocks:
             with code.counting(count) as turn:
-                self._each_record(code.let(f"sub i64 {code.plus(count, -1)}, {turn}"), flag)
+                policy = code.let(f"sub i64 {code.plus(count, -1)}, {turn}")
+                self._each_record(self._first_record(policy), flag)
             self._write_moves()

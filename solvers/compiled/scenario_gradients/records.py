@@ -1,27 +1,46 @@
 """One record of a tape, undone: its code is worked out again from the restored rows, and then run backward.
 
-A row is a number for each scenario of a block, such as a mass or a balance. Its weights are in a row of an
-array like its own. The weights of the tape's numbers are in "<record weights>", which is like the tape.
+A row is a number for each scenario of a block, such as a mass or a balance. The weights of the rows and of
+the tape's numbers are in arrays like their own, of which there is a `WeightSet` for the total and another
+for the probe of its ties.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
+from enum import Enum
 
 from ....specs.model.expression import Expr
 from ...adjoint.inputs import Dependence
+from ...lowering.path_formulas import reads_path
 from ...lowering.path_recursions import Recursion
 from ..formulas.survivors import StepSurvival
-from ..llvm.builder import CELLS, REAL, WIDTH, Builder, Lines, Variable, Vector
-from ..llvm.uniform import ArrayVariable, moved
+from ..llvm.builder import CELLS, REAL, WIDTH, Builder, Lines, Mask, MaskVariable, Vector
+from ..llvm.uniform import moved
 from ..reverse.program import Program, ReversibleBuilder
-from ..reverse.source import BY_CELLS, TAPE
+from ..reverse.source import TAPE
 from ..reverse.tape import Tape
-from ..reverse.thresholds import ProbedFormulas
 from ..reverse.transpose import Transpose
-from ..scenarios.path_values import BLOCK, BlockArrays, PathValues, Record
-from ..scenarios.records import Column, RecordKind
+from ..scenarios.path_values import BLOCK, BlockArrays, PathValues, PolicyTape, Record
+from ..scenarios.records import NODE, RECORDS, Column, PathRow, RecordKind
+from .formulas import InputPaths
+from .local_rows import LocalRows
+from .ties import PathTies
 
-RECORDS, RECORD_WEIGHTS = "<records>", "<record weights>"
+TABLE_CELLS = "<cells>"
+"""Stands for the kernel's own tables among the arrays that have weights."""
+_CANCELLED = 1e-14  # of the probe's weights after a record: what is left of them before it is only rounding
+
+RecordWriter = Callable[[PathValues], None]
+"""Writes the code of a record for one vector of scenarios."""
+
+
+class WeightSet(Enum):
+    """The derivatives of the `TOTAL`, or what the `PROBE` of its ties adds to them."""
+
+    TOTAL, PROBE = "weights", "probe"
+
+    def of(self, array: str) -> str:
+        """The name of the array that holds these weights of another."""
+        return f"<{self.value} of {array}>"
 
 
 def is_varied(column: Column, varies: Dependence) -> bool:
@@ -38,48 +57,55 @@ class Undoing:
     """What the records of one kernel share as they are undone."""
 
     def __init__(
-        self, code: ReversibleBuilder, formulas: ProbedFormulas, block: BlockArrays, varies: Dependence
+        self, code: ReversibleBuilder, formulas: PathTies, block: BlockArrays, varies: Dependence
     ) -> None:
         self.code, self.formulas, self.block, self.varies = code, formulas, block, varies
-        self.workings, self.blocks = Tape(code, block.arrays.address(TAPE)), 0
+        self._workings, self._blocks = Tape(code, block.arrays.address(TAPE)), 0
 
-    def weights_at(self, address: str, array: str, weights: str) -> str:
-        """The address in the array `weights` that matches an address in `array`, which has the same shape."""
+    def weights_at(self, address: str, array: str, weights: WeightSet) -> str:
+        """The address of the weight of what is at an address in `array`."""
         code, arrays = self.code, self.block.arrays
         place, start = (code.let(f"ptrtoint ptr {x} to i64") for x in (address, arrays.address(array)))
         distance = code.let(f"sub i64 {place}, {start}")
-        return code.let(f"getelementptr i8, ptr {arrays.address(weights)}, i64 {distance}")
+        return code.let(f"getelementptr i8, ptr {arrays.address(weights.of(array))}, i64 {distance}")
+
+    def transpose(
+        self, program: Program, cells: list[Vector], weights: WeightSet, guarded: bool
+    ) -> Transpose:
+        """The transpose of a record's program, which adds to the weights of the `cells` that it looks up."""
+        shadows = {CELLS: self.block.arrays.address(weights.of(TABLE_CELLS))}
+        first, self._blocks = self._blocks, self._blocks + len(program.retraced)
+        looked_up = {cell.name for cell in cells}
+        return Transpose(self.code, program, self._workings, shadows, looked_up, first, guarded)
 
 
 class UndoneRecord(Record):
-    """A record that is being undone. `weight_rows` has the row of weights of each row that inputs change.
+    """A record that is being undone. `weight_rows` has, for each set, the weights of the rows that vary.
 
-    `common` has the rows of the cache among those, by their formulas.
+    It begins with those of the masses, values and nodes, which are given as `rows`. No tie reads these, so
+    they have no weights in the probe. `common` has the rows of the cache that vary, by their formulas.
     """
 
     def __init__(
-        self, undoing: Undoing, kind: RecordKind, start: str, ring: str, rows: dict[str, str]
+        self, undoing: Undoing, kind: RecordKind, start: str, tape: PolicyTape, rows: Mapping[str, str]
     ) -> None:
-        super().__init__(undoing.block, kind, start, ring)
-        self.undoing, self.weight_rows, self.common = undoing, dict(rows), dict[Expr, str]()
-        self.weights = undoing.weights_at(start, RECORDS, RECORD_WEIGHTS)
-        self._sources: dict[int, Vector] = {}
-        self._gathered: list[Transpose] = []
+        super().__init__(undoing.block, kind, start, tape)
+        self.undoing, self.common = undoing, dict[Expr, str]()
+        self.weight_rows = {WeightSet.TOTAL: dict(rows), WeightSet.PROBE: dict[str, str]()}
+        self._sources: dict[tuple[str, int], Vector] = {}
 
     def number(self, column: Column) -> Vector:
         """A column's number, in every lane."""
         number = super().number(column)
         if is_varied(column, self.undoing.varies):
-            self._sources[self.kind.place(column)] = number
+            self._sources[self.place(column)] = number
         return number
 
     def history(self, recursion: Recursion, made: str) -> list[str]:
         """The address of each carried number after so many steps."""
         rows, formulas = super().history(recursion, made), (recursion.openings, *recursion.steps)
         if any(self.undoing.varies(formula) for each in formulas for formula in each):
-            with self.code.writing(self.ahead):
-                for row in rows:
-                    self.weight_rows[row] = self.undoing.weights_at(row, "<history>", "<history weights>")
+            self._note_weights(rows, "<history>")
         return rows
 
     def cached(self, expr: Expr) -> str:
@@ -87,58 +113,131 @@ class UndoneRecord(Record):
         row = super().cached(expr)
         if expr not in self.common and self.undoing.varies(expr):
             self.common[expr] = row
-            with self.code.writing(self.ahead):
-                self.weight_rows[row] = self.undoing.weights_at(row, "<cache>", "<cache weights>")
+            self._note_weights([row], "<cache>")
         return row
 
-    def undo(self, values: PathValues, write: Callable[[PathValues], None]) -> None:
+    def path_row(self, take: Expr, row: PathRow) -> str:
+        """The address of the row of scenarios that a look-up of a path reads."""
+        address, number = super().path_row(take, row), self.whole(row)
+        with self.code.writing(self.ahead):
+            for weights in WeightSet if isinstance(take.data, InputPaths) else ():
+                self.weight_rows[weights][address] = self.block.path_row(take, number, weights.of)
+        return address
+
+    def node_row(self, first: str) -> str:
+        """The address of this record's row, among those for the nodes of a step that begin at `first`."""
+        row, node, weight_rows = super().node_row(first), self.whole(NODE), self.weight_rows[WeightSet.TOTAL]
+        if first in weight_rows:
+            with self.code.writing(self.ahead):
+                weight_rows[row] = moved(self.code, weight_rows[first], node, BLOCK)
+        return row
+
+    def _note_weights(self, rows: list[str], array: str) -> None:
+        with self.code.writing(self.ahead):
+            for weights, weight_rows in self.weight_rows.items():
+                weight_rows |= {row: self.undoing.weights_at(row, array, weights) for row in rows}
+
+    def is_probed(self, rows: Iterable[str]) -> Mask:
+        """The lanes in which some of these rows has a weight in the probe, for any vector of the block."""
+        probed, weight_rows = MaskVariable(self.code, self.code.never), self.weight_rows[WeightSet.PROBE]
+        with self.code.counting(BLOCK // WIDTH) as vector:
+            at = PathValues(self, vector).at
+            weights = [at(weight_rows[row]).value for row in rows if row in weight_rows]
+            probed.value |= self.code.either(each.differs(0.0) for each in weights)
+        return probed.value
+
+    def undo(self, values: PathValues, write: RecordWriter, guarded: bool) -> Transpose:
         """For one vector, take the weights of the rows that `write` sets back to all that it reads."""
-        undoing, code, lines = self.undoing, self.undoing.code, Lines()
-        rows = _LocalRows(self, values, code.gap())
+        code, lines = self.code, Lines()
+        rows = LocalRows(self.block, values.vector, code.gap())
         with code.writing(lines), rows.in_use():
             write(values)
-            results = {row: local.value for row, local in rows.locals.items() if local.is_set}
-            results = {row: value for row, value in results.items() if row in self.weight_rows}
-            outcome = code.linearized(code.vector(0.0), lambda: [(x, 1.0) for x in results.values()])
-        read = {row: value for row, value in rows.before.items() if row in self.weight_rows}
-        cells = undoing.formulas.tables.input_cells  # which are read here if a path chooses among them
-        sources = [*read.values(), *self._sources.values(), *cells, undoing.formulas.tied]
-        program = Program(code, lines, [source.name for source in sources], outcome.name)
-        shadows, looked_up = {CELLS: self.block.arrays.address(BY_CELLS)}, {cell.name for cell in cells}
-        transpose = Transpose(code, program, undoing.workings, shadows, looked_up, undoing.blocks)
-        undoing.blocks += len(program.retraced)
-        recording = code.gap()
-        for row, result in results.items():
-            weights = values.at(self.weight_rows[row])
+            seeds = self._seeds(rows, WeightSet.TOTAL)
+        transpose = self._run_backward(values, lines, rows, seeds, WeightSet.TOTAL, guarded)
+        for row, weight in self._weights_before(values, transpose, rows, seeds, WeightSet.TOTAL):
+            values.at(row).value = weight
+        return transpose
+
+    def probe(self, values: PathValues, write: RecordWriter) -> Transpose:
+        """Do as `undo` does for the probe, and add the gaps of the ties that are met. It must come first.
+
+        The record is written twice. In the second, the total's weights go only as far as the ties, which hand
+        them to their gaps in the first.
+        """
+        code, formulas, lines, gaps = self.code, self.undoing.formulas, Lines(), list[Vector]()
+        rows, held_rows = (LocalRows(self.block, values.vector, code.gap()) for _ in range(2))
+        held_values = _HeldValues(values)
+        with code.writing(lines):
+            with rows.in_use(), formulas.noting_gaps(gaps):
+                write(values)
+                seeds = self._seeds(rows, WeightSet.PROBE)
+            with held_rows.in_use(), formulas.probing(gaps):
+                write(held_values)
+                of_total = self._seeds(held_rows, WeightSet.TOTAL)
+        largest = code.largest(values.at(row).value for row in seeds)
+        transpose = self._run_backward(values, lines, rows, seeds | of_total, WeightSet.PROBE, guarded=True)
+        for row, weight in self._weights_before(values, transpose, rows, seeds, WeightSet.PROBE):
+            values.at(row).value = (abs(weight) < largest * _CANCELLED).where(0.0, weight)
+        return transpose
+
+    def _seeds(self, rows: LocalRows, weights: WeightSet) -> dict[str, Vector]:
+        """The new value of each row that has been set, by the row of its weights."""
+        weight_rows = self.weight_rows[weights]
+        return {weight_rows[row]: value for row, value in rows.after().items() if row in weight_rows}
+
+    def _run_backward(
+        self,
+        values: PathValues,
+        lines: Lines,
+        rows: LocalRows,
+        seeds: Mapping[str, Vector],
+        weights: WeightSet,
+        guarded: bool,
+    ) -> Transpose:
+        """Write the `lines` and their transpose, which leaves weights on all that they read."""
+        code, cells = self.undoing.code, self.undoing.formulas.tables.input_cells
+        with code.writing(lines):
+            outcome = code.linearized(code.vector(0.0), lambda: [(x, 1.0) for x in seeds.values()])
+        read = [value for row, value in rows.before.items() if row in self.weight_rows[weights]]
+        program = Program(
+            code, lines, [x.name for x in (*read, *self._sources.values(), *cells)], outcome.name
+        )
+        transpose, recording = self.undoing.transpose(program, cells, weights, guarded), code.gap()
+        for row, result in seeds.items():
             if result.name in program.active:
-                transpose.weight_of(result.name).value = weights.value
+                transpose.weight_of(result.name).value = values.at(row).value
         transpose.write_backward()
         transpose.write_forward(recording)
-        for row in results:
-            values.at(self.weight_rows[row]).value = transpose.taken(read[row].name)
-        for row, value in read.items():
-            if row not in results and value.name in program.active:
-                values.at(self.weight_rows[row]).value += transpose.taken(value.name)
-        self._gathered.append(transpose)
+        return transpose
 
-    def add_weights(self) -> None:
-        """After the loop over vectors: add up over its scenarios the weights of the numbers and of ties."""
-        transpose = self._gathered.pop()
-        sums = [(self.code.offset(self.weights, place), number) for place, number in self._sources.items()]
-        for address, source in (*sums, (self.block.arrays.address("<tied>"), self.undoing.formulas.tied)):
-            if source.name in transpose.program.active:
-                _add_lanes(self.code, address, transpose.taken(source.name))
+    def _weights_before(
+        self,
+        values: PathValues,
+        transpose: Transpose,
+        rows: LocalRows,
+        seeds: Mapping[str, Vector],
+        weights: WeightSet,
+    ) -> Iterable[tuple[str, Vector]]:
+        """Yield each row of weights that the record changes, with what it held before the record."""
+        for row, value in rows.before.items():
+            if (weight_row := self.weight_rows[weights].get(row)) in seeds:
+                yield weight_row, transpose.taken(value.name)
+        for row, value in rows.before.items():
+            weight_row = self.weight_rows[weights].get(row)
+            if weight_row is not None and weight_row not in seeds and value.name in transpose.program.active:
+                yield weight_row, values.at(weight_row).value + transpose.taken(value.name)
 
-    def undo_common(self) -> None:
-        """Take the weights that the cache has gathered for this time back to the record's numbers."""
+    def add_weights(self, transpose: Transpose, weights: WeightSet) -> None:
+        """After the loop over vectors: add up over its scenarios the weights of the tape's numbers."""
+        for (start, place), number in self._sources.items():
+            if number.name in transpose.program.active:
+                address = self.code.offset(self.undoing.weights_at(start, RECORDS, weights), place)
+                _add_lanes(self.code, address, transpose.taken(number.name))
 
-        def write(values: PathValues) -> None:
-            for expr, row in self.common.items():
-                values.at(row).value = values(expr)
-
-        with self.code.counting(BLOCK // WIDTH) as vector:
-            self.undo(_UncachedValues(self, vector), write)
-        self.add_weights()
+    def write_common(self, values: PathValues) -> None:
+        """Work out the rows of the cache that vary. `values` must be `UncachedValues`."""
+        for expr, row in self.common.items():
+            values.at(row).value = values(expr)
 
 
 def _add_lanes(code: Builder, address: str, terms: Vector) -> None:
@@ -147,51 +246,24 @@ def _add_lanes(code: Builder, address: str, terms: Vector) -> None:
     code.do(f"store double {code.let(call.replace('call', 'call reassoc', 1))}, ptr {address}")
 
 
-class _UncachedValues(PathValues):
+class UncachedValues(PathValues):
     """Formulas that are worked out from the paths and the record, even if they are common to all policies."""
 
     def is_cached(self, expr: Expr) -> bool:
+        """Whether a formula is read from the cache, which none is."""
         return False
 
 
-class _LocalRow(Variable):
-    """A copy of one vector of a row, which notes whether the code sets it."""
+class _HeldValues(PathValues):
+    """The same formulas as some `original` ones, but no weight goes from them to a number or a table."""
 
-    is_set = False
+    def __init__(self, original: PathValues) -> None:
+        super().__init__(original.record, original.vector)
+        self._original = original
 
-    @property
-    def value(self) -> Vector:
-        return self.code.real(f"load {REAL}, ptr {self.place}")
+    def is_cached(self, expr: Expr) -> bool:
+        return self._original.is_cached(expr)
 
-    @value.setter
-    def value(self, value: Vector) -> None:
-        self.is_set = True
-        self.code.do(f"store {REAL} {value.name}, ptr {self.place}")
-
-
-class _LocalRows:
-    """Copies of the rows that a record uses, so that working it out again changes none of them.
-
-    `before` has the value that each had, which is read in the `loads`.
-    """
-
-    def __init__(self, record: Record, values: PathValues, loads: Lines) -> None:
-        self.record, self.code, self._vector, self._loads = record, record.code, values.vector, loads
-        self.before, self.locals = dict[str, Vector](), dict[str, _LocalRow]()
-
-    @contextmanager
-    def in_use(self) -> Iterator[None]:
-        """A block in which the kernel's formulas read and set the copies."""
-        block, self._copies = self.record.block, self.code.gap()
-        block.stand_in = self._at
-        yield
-        block.stand_in = None
-
-    def _at(self, row: str) -> Variable:
-        if row not in self.locals:
-            with self.code.writing(self._loads):
-                self.before[row] = ArrayVariable(self.code, moved(self.code, row, self._vector, WIDTH)).value
-            with self.code.writing(self._copies):
-                self.locals[row] = _LocalRow(self.code, self.before[row])
-            self.locals[row].is_set = False
-        return self.locals[row]
+    def work_out(self, expr: Expr) -> Vector:
+        value = super().work_out(expr)
+        return value if reads_path(expr) and expr.op != "take" else self.code.held(value)

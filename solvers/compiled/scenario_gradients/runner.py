@@ -1,68 +1,30 @@
 """Running the kernels that differentiate over scenarios on a book, in the tasks of a valuation."""
 
+from dataclasses import replace
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 
 from ....specs.arrays import Flags, Floats, Indices
-from ....specs.model.paths import ScenarioSet
-from ....specs.model.resolved import Model
+from ...adjoint.formulas import Differentiation
 from ...adjoint.results import Gradient
 from ...common.scenario_results import ScenarioBook
-from ...lowering.actions import Uncompilable
-from ...lowering.path_plan import PathPlan
 from ..kernels import in_threads
-from ..reverse.runner import GradientRunner
-from ..reverse.source import BY_CELLS, TAPE, model_identity
+from ..reverse.runner import GradientRunner, LaneGradient
+from ..reverse.source import TAPE
 from ..reverse.tape import MOST_IN_A_FRAME, empty_tape
-from ..reverse.thresholds import PROBE, with_ties
+from ..reverse.thresholds import PROBE
 from ..reverse.totals import COEFFICIENTS
 from ..scenarios.path_values import BLOCK
-from ..scenarios.runner import ONE_CALL, ScenarioKernels, ScenarioRun, Tapes, aligned_zeros
-from .formulas import StrictDependence
-from .path_kernel import write_reversed_path_kernel
-from .records import RECORD_WEIGHTS, RECORDS
-from .tape_kernel import write_reversed_tape_kernel
+from ..scenarios.records import RECORDS
+from ..scenarios.runner import ONE_CALL, ScenarioRun, Tapes, aligned_zeros
+from .formulas import InputPaths
+from .kernels import ReversedKernels
+from .path_kernel import PLAYED
+from .records import TABLE_CELLS, WeightSet
 
-_MOST_RECENT = 4  # each holds its model's paths
-_kernels: "dict[object, ReversedKernels | Uncompilable]" = {}
-
-
-class ReversedKernels(ScenarioKernels):
-    """The two kernels that differentiate a model by its inputs, and by the policies' `fields`.
-
-    It raises `Uncompilable` for a model whose scenarios must be differentiated one by one.
-    """
-
-    def __init__(self, model: Model, scenarios: ScenarioSet, fields: frozenset[str]) -> None:
-        self.model, self.scenarios, self.reserves = model, scenarios, None
-        if model.reads_reserve:
-            raise Uncompilable("an amount reads a reserve")
-        try:
-            varies = StrictDependence(model, fields)
-            self.plan = PathPlan(with_ties(model, varies), scenarios, None)
-            if self.plan.steps.integrate is not None:
-                raise Uncompilable("what is paid between dates has no closed form")
-            self.paths, self.input_tables = write_reversed_path_kernel(self.plan, varies)
-            self.reversed_tape = write_reversed_tape_kernel(self.plan, self.paths.layout, sorted(fields))
-        except RecursionError:
-            raise Uncompilable("a formula nests too deeply") from None
-        self.tape = self.reversed_tape.kernel
-
-
-def reversed_kernels(model: Model, scenarios: ScenarioSet, fields: frozenset[str]) -> ReversedKernels:
-    """The `ReversedKernels` of a model, which are written once however often it is resolved."""
-    if (key := (model_identity(model), fields)) not in _kernels:
-        try:
-            _kernels[key] = ReversedKernels(model, scenarios, fields)
-        except Uncompilable as error:
-            _kernels[key] = error.with_traceback(None)
-    kernels = _kernels[key]
-    for oldest in list(_kernels)[:-_MOST_RECENT]:
-        _kernels.pop(oldest, None)
-    if isinstance(kernels, Uncompilable):
-        raise Uncompilable(kernels.reason, kernels.formula)
-    return kernels
+_Arrays = dict[str | int, Floats]
 
 
 class _WeighedTapes(NamedTuple):
@@ -73,53 +35,62 @@ class _WeighedTapes(NamedTuple):
     runner: GradientRunner
 
 
-class _Attempt(NamedTuple):
-    """A `gradient`, which holds unless some policies are `unvalued` or their derivatives are `doubtful`.
+class _TaskGradient(NamedTuple):
+    """The `plain` gradient of the policies that are `done`, and what it is with their ties `probed`.
 
-    It is `tied` if a formula that reads a path stands on a kink or a threshold.
+    The second is None if they meet none.
     """
 
-    gradient: Gradient
-    unvalued: Flags
-    doubtful: Flags
-    tied: bool
+    plain: Gradient
+    probed: Gradient | None
+    done: Flags
 
 
 class ScenarioGradientRun(ScenarioRun):
     """Differentiates the total of a book's weighted means, with `payments` as their coefficients."""
 
+    kernels: ReversedKernels
+    most_room = ScenarioRun.most_room // 2  # since each number has a weight
+
     def __init__(
         self, kernels: ReversedKernels, book: ScenarioBook, payments: Floats, patient: bool = False
     ) -> None:
         super().__init__(kernels, book, patient)
-        self.source, self.tables, self.payments = kernels.reversed_tape, kernels.input_tables, payments
+        self.payments = payments
 
-    def gradient(self) -> tuple[Gradient, Flags]:
+    def gradient(self, task: Differentiation) -> tuple[Gradient, Flags]:
         """The gradient of the policies that the kernels can vouch for, and flags for the others."""
         size, tasks = self.book.policies.size, list(self._tasks())
-        total, failed = Gradient(), np.ones(size, dtype=bool)
-        for rows, (part, done) in zip(tasks, in_threads(self._of_task, tasks), strict=True):
-            total, failed[rows] = total + part.for_owners(rows, size), ~done
-        return total, failed
+        plain, probed, tied, failed = Gradient(), Gradient(), False, np.ones(size, dtype=bool)
+        for rows, part in zip(tasks, in_threads(self._of_task, tasks), strict=True):
+            plain += part.plain.for_owners(rows, size)
+            probed += (part.probed or part.plain).for_owners(rows, size)
+            tied, failed[rows] = tied or part.probed is not None, ~part.done
+        integrals = self.kernels.formulas.integrals
+        plain = integrals.pulled_back(task, plain)
+        return plain.unless_changed_in(integrals.pulled_back(task, probed)) if tied else plain, failed
 
-    def _of_task(self, rows: Indices) -> tuple[Gradient, Flags]:
-        """Differentiate some policies, and flag those that are done."""
+    def _of_task(self, rows: Indices) -> _TaskGradient:
+        """Differentiate some policies. Those that fail spoil the sums, so the rest are then run again."""
         slots, going = self._slots_and_periods(rows)[0], np.ones(len(rows), dtype=bool)
-        guarded = ~going
+        guarded_dates, call = ~going, self._path_call
         with np.errstate(all="ignore"):
             while going.any():
-                tapes = self._weighed_tapes(rows, guarded, slots)
-                going &= tapes.tapes.written
-                plain = self._once(tapes, rows, going, slots, probe=0.0)
-                if plain.unvalued.any():  # as in a valuation, these get one more try with guards
-                    going[plain.unvalued], guarded[plain.unvalued] = ~guarded[plain.unvalued], True
-                    continue
-                is_probed = plain.tied and not plain.doubtful.any()
-                probed = self._once(tapes, rows, going, slots, probe=1.0) if is_probed else plain
-                if not probed.doubtful.any():
-                    return plain.gradient.unless_changed_in(probed.gradient), going
-                going &= ~probed.doubtful
-        return Gradient(), going
+                weighed = self._weighed_tapes(rows, guarded_dates, slots)
+                chosen = np.flatnonzero(going := going & weighed.tapes.written)
+                arrays = self._arrays_to_undo(weighed, chosen, self.book.weights[rows[chosen]], slots)
+                call.run(ONE_CALL, arrays)
+                if len(unvalued := chosen[np.isnan(self._vouched_means(arrays)).any(axis=0)]):
+                    # As in a valuation, these get one more try with guards.
+                    going[unvalued], guarded_dates[unvalued] = ~guarded_dates[unvalued], True
+                elif not self._has_all_weights(arrays):
+                    going &= call is self._path_call
+                    call = self._with_paths(self.kernels.guarded_paths)
+                elif (outcome := self._by_inputs(weighed, arrays, rows, going)).done[going].all():
+                    return outcome
+                else:
+                    going &= outcome.done
+        return _TaskGradient(Gradient(), None, going)
 
     def _weighed_tapes(self, rows: Indices, guarded: Flags, slots: int) -> _WeighedTapes:
         inputs, room = self._tape_inputs(rows, guarded, slots, 1)[0], self.room[rows]
@@ -129,56 +100,81 @@ class ScenarioGradientRun(ScenarioRun):
             count = int(room.sum()) + max(kind.size for kind in self.kernels.paths.layout.kinds)
             starts, numbers, weights = np.cumsum(room) - room, np.empty(count), np.zeros(count)
             inputs |= {0: length, 1: arrears, "<tape start>": starts, "<tape room>": room}
-            inputs |= {RECORDS: numbers, RECORD_WEIGHTS: weights}
-            runner = GradientRunner(self.source, np.arange(len(rows)), inputs, self.payments)
-            runner.run(np.zeros(len(rows)), lambda lanes: np.argsort(self.room[rows[lanes]]))
+            inputs |= {RECORDS: numbers, WeightSet.TOTAL.of(RECORDS): weights}
+            runner = GradientRunner(self.kernels.reversed_tape, np.arange(len(rows)), inputs, self.payments)
+            self._run_tape_kernel(runner, rows, np.zeros(len(rows), dtype=bool))
             if not (length > room).any():
                 break
             room = np.nan_to_num(length)
         return _WeighedTapes(Tapes.of(numbers, starts, arrears, length <= room), weights, runner)
 
-    def _once(
-        self, weighed: _WeighedTapes, rows: Indices, going: Flags, slots: int, probe: float
-    ) -> _Attempt:
-        """Run both kernels backward for those of the policies that are `going`."""
-        chosen, unvalued = np.flatnonzero(going), np.zeros_like(going)
-        arrays = self._undo(weighed, rows, chosen, slots, probe)
-        unvalued[chosen] = np.isnan(arrays["<means>"]).any(axis=(1, 2))
-        if unvalued.any() or not all(np.isfinite(x).all() for x in (weighed.weights, arrays[BY_CELLS][1:])):
-            return _Attempt(Gradient(), unvalued, going.copy(), False)
-        outcome = weighed.runner.run(going.astype(float), lambda lanes: np.argsort(self.room[rows[lanes]]))
-        gradient = outcome.gradient
-        for table, first in self.tables.items():
-            cells = arrays[BY_CELLS][first : first + table.values.size]
-            gradient += Gradient(cells={table.name: cells.reshape(table.values.shape)})
-        return _Attempt(
-            gradient, unvalued, going & (outcome.unsure | ~outcome.done), bool(arrays["<tied>"][0])
-        )
+    def _run_tape_kernel(self, runner: GradientRunner, rows: Indices, weighed: Flags) -> LaneGradient:
+        return runner.run(weighed.astype(float), lambda lanes: np.argsort(self.room[rows[lanes]]))
 
-    def _undo(
-        self, weighed: _WeighedTapes, rows: Indices, chosen: Indices, slots: int, probe: float
-    ) -> dict[str | int, Floats]:
-        """Run the path kernel, which sets the weights of the tapes, and give its arrays."""
-        tapes, weights, _ = weighed
-        arrays = self._path_arrays(tapes, chosen, self.book.weights[rows[chosen]], slots, 0)
-        layout, longest = self.kernels.paths.layout, int(np.diff(tapes.starts, append=len(weights)).max())
-        replaced = max(len(self.plan.steps.states), layout.carried)
-        overwritten = np.empty((longest * replaced + 1) * BLOCK)
-        weights[:] = 0
+    def _input_paths(self) -> dict[str, InputPaths]:
+        """The tables of paths that have weights, by the names of their arrays."""
+        tables = enumerate(table for table, _ in self.kernels.paths.tables)
+        return {f"<paths {number}>": table for number, table in tables if isinstance(table, InputPaths)}
+
+    def _arrays_to_undo(
+        self, weighed: _WeighedTapes, chosen: Indices, weights: Floats, slots: int
+    ) -> _Arrays:
+        """The arrays that belong to one call of the path kernel."""
+        tapes, paths = weighed.tapes, self.kernels.paths
+        arrays = self._path_arrays(tapes, chosen, weights, slots, 0)
+        shapes = {name: arrays[name].shape for name in (RECORDS, "<history>", "<cache>")}
+        shapes[TABLE_CELLS] = paths.source.cells.shape
+        for name, table in self._input_paths().items():
+            shapes[name] = len(table.values), max(self.count, BLOCK)
         arrays |= {
-            RECORDS: tapes.numbers,
-            RECORD_WEIGHTS: weights,
-            "<history weights>": aligned_zeros(*arrays["<history>"].shape),
-            "<cache weights>": aligned_zeros(*arrays["<cache>"].shape),
+            each.of(name): aligned_zeros(*shape) for name, shape in shapes.items() for each in WeightSet
+        }
+        records = int(np.diff(tapes.starts, append=len(tapes.numbers)).max())  # or more than there are
+        replaced = max(len(self.plan.steps.states), paths.layout.carried, 2 * len(self.plan.accruals))
+        overwritten = np.empty((records * replaced + 1) * BLOCK)
+        return arrays | {
+            WeightSet.TOTAL.of(RECORDS): weighed.weights,
             "<later tags>": np.zeros_like(arrays["<tags>"]),
-            "<played>": np.empty(longest),
+            "<played>": np.empty(PLAYED * records),
             "<overwritten>": overwritten[-overwritten.ctypes.data % 64 // 8 :],
-            "<tied>": np.zeros(1),
+            "<probed>": np.zeros(1),
             "<t>": np.zeros(1),
-            BY_CELLS: np.zeros(len(self.kernels.paths.source.cells)),
             TAPE: empty_tape(8 * MOST_IN_A_FRAME),
-            PROBE: np.array([probe]),
+            PROBE: np.zeros(1),
             COEFFICIENTS: np.array(self.payments, dtype=float),
         }
-        self._path_call.run(ONE_CALL, arrays)
-        return arrays
+
+    def _has_all_weights(self, arrays: _Arrays) -> bool:
+        """Whether the path kernel has left no weight missing. The first cell is for look-ups that miss."""
+        sets = list(WeightSet) if arrays["<probed>"][0] else [WeightSet.TOTAL]
+        sums = [arrays[each.of(name)].sum() for each in sets for name in (RECORDS, *self._input_paths())]
+        return bool(np.isfinite([*sums, *(arrays[each.of(TABLE_CELLS)][1:].sum() for each in sets)]).all())
+
+    def _by_inputs(
+        self, weighed: _WeighedTapes, arrays: _Arrays, rows: Indices, going: Flags
+    ) -> _TaskGradient:
+        """Take the weights that the path kernel has left back to the inputs."""
+        outcome = self._run_tape_kernel(weighed.runner, rows, going)
+        plain, done = (
+            outcome.gradient + self._by_tables(arrays, WeightSet.TOTAL),
+            outcome.done & ~outcome.unsure,
+        )
+        if not arrays["<probed>"][0]:
+            return _TaskGradient(plain, None, going & done)
+        probed = replace(outcome, gradient=plain)
+        if (probe := arrays[WeightSet.PROBE.of(RECORDS)]).any():
+            weighed.weights[:] += probe
+            probed = self._run_tape_kernel(weighed.runner, rows, going)
+            probed.gradient += self._by_tables(arrays, WeightSet.TOTAL)
+        by_tables = self._by_tables(arrays, WeightSet.PROBE)
+        return _TaskGradient(plain, probed.gradient + by_tables, going & done & probed.done & ~probed.unsure)
+
+    def _by_tables(self, arrays: _Arrays, weights: WeightSet) -> Gradient:
+        """The weights of the tables that the path kernel reads itself. Those of paths end with the book."""
+        cells, steps = {}, ceil(self.years.max() + 1) * self.kernels.scenarios.frequency + 1
+        for table, first in self.kernels.input_tables.items():
+            own = arrays[weights.of(TABLE_CELLS)][first : first + table.values.size]
+            cells[table.name] = cells.get(table.name, 0.0) + own.reshape(table.values.shape)
+        for name, table in self._input_paths().items():
+            cells[table.name] = arrays[weights.of(name)][:steps, : self.count]
+        return Gradient(cells=cells)

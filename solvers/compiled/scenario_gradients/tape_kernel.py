@@ -1,4 +1,4 @@
-"""The tape kernel that differentiates: by the inputs, the tape's numbers times their "<record weights>".
+"""The tape kernel that differentiates: by the inputs, the tape's numbers times their weights.
 
 It writes the tapes too, into "<records>", so that the numbers and their weights cannot fall out of step. A
 run in which no lane has a weight does only that.
@@ -12,9 +12,9 @@ from ..formulas.evaluation import Formulas
 from ..llvm.builder import Mask, Variable, Vector
 from ..llvm.columns import KernelArrays
 from ..reverse.source import GradientSource, differentiated
-from ..scenarios.records import TapeLayout
+from ..scenarios.records import RECORDS, TapeLayout
 from ..scenarios.tape_kernel import Recorder
-from .records import RECORD_WEIGHTS, RECORDS
+from .records import WeightSet
 
 
 def write_reversed_tape_kernel(plan: PathPlan, layout: TapeLayout, fields: Sequence[str]) -> GradientSource:
@@ -31,8 +31,6 @@ def write_reversed_tape_kernel(plan: PathPlan, layout: TapeLayout, fields: Seque
 class _WeighingRecorder(Recorder):
     """Its `total` is always 0, and has the derivatives of the weighted numbers."""
 
-    tape = RECORDS
-
     def __init__(self, plan: PathPlan, layout: TapeLayout, formulas: Formulas, arrays: KernelArrays) -> None:
         super().__init__(plan, layout, formulas, arrays)
         self.total = Variable(self.code, 0.0)
@@ -42,7 +40,7 @@ class _WeighingRecorder(Recorder):
 
     def _put(self, numbers: list[Vector], places: str, fits: Mask) -> None:
         super()._put(numbers, places, fits)
-        code, total, weights = self.code, self.total.value, self.arrays.address(RECORD_WEIGHTS)
+        code, total, weights = self.code, self.total.value, self.arrays.address(WeightSet.TOTAL.of(RECORDS))
         terms = [
             (number, fits.where(Vector(code, code.gather(code.offset(weights, place), places))))
             for place, number in enumerate(numbers[1:], 1)

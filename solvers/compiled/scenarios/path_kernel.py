@@ -6,7 +6,7 @@ remainder, scenario). Cash flows go to "<flows>", by (block, period, column, sce
 its "<flow weights>".
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import NamedTuple
 
@@ -29,9 +29,10 @@ from ..llvm.columns import KernelArrays
 from ..llvm.elementary import exp_and_expm1
 from ..llvm.uniform import ArrayVariable, choice, moved, whole_at
 from ..source import KernelSource, finished_source
-from .path_values import BLOCK, BlockArrays, PathValues, Record, bare_formulas, size
+from .cursor import Cursor
+from .path_values import BLOCK, BlockArrays, PathValues, PolicyTape, Record, bare_formulas, size
 from .quadrature import integral, integral_while_positive
-from .records import LEAST_STAYING, MADE, MOST_LEFT, NODE, CashFlowPeriod, RecordKind, TapeLayout
+from .records import LEAST_STAYING, MADE, MOST_LEFT, RECORDS, CashFlowPeriod, RecordKind, TapeLayout
 
 
 class PathKernel(NamedTuple):
@@ -81,7 +82,12 @@ class Player:
         formulas = ((each, expr) for each in plan.accruals for expr in (each.rate, each.driver) if expr)
         self.at_nodes = {key: self._rows(plan.nodes) for key in formulas}
         self.weight = code.spread(arrays.address("<weights>"), policy)
-        self.ring = whole_at(code, arrays.address("<rings>"), policy)
+        self.tape = PolicyTape(self._first_record(policy), whole_at(code, arrays.address("<rings>"), policy))
+        self._moves: list[tuple[Lines, Cursor, RecordKind]] = []
+
+    def _first_record(self, policy: str) -> str:
+        first = whole_at(self.code, self.arrays.address("<tape starts>"), policy)
+        return moved(self.code, self.arrays.address(RECORDS), first)
 
     def _rows(self, count: int) -> list[str]:
         room = self.code.allocate(REAL, count * BLOCK // WIDTH)
@@ -89,21 +95,33 @@ class Player:
 
     def play(self) -> None:
         """Write the loop, with a block for each kind of record."""
-        code, layout = self.code, self.block.layout
-        first = whole_at(code, self.arrays.address("<tape starts>"), self.policy)
-        cursor = code.allocate("ptr")
-        code.do(f"store ptr {moved(code, self.arrays.address('<tape>'), first)}, ptr {cursor}")
+        self._each_record(self.tape.first, self._play_record)
+        self._write_moves()
+
+    def _each_record(self, first: str, write: Callable[[str, RecordKind], None]) -> None:
+        """Write a loop over the records from the address `first`. `write` is given the address of each."""
+        code, cursor = self.code, Cursor(self.code, first)
         with code.loop() as go_on:
-            start = code.let(f"load ptr, ptr {cursor}")
+            start = cursor.address()
             go_on(code.let(f"icmp ne i64 {(number := whole_at(code, start, 0))}, 0"))
             with choice(code, number) as case:
-                for kind in layout.kinds:  # which grow as recursions are met
+                for kind in self.block.layout.kinds:  # which grow as recursions are met
                     with case(kind.number):
-                        # The closing record adds exactly, which it could not if products were fused.
-                        rounding = nullcontext() if kind is layout.closes else code.fusing()
-                        with Record(self.block, kind, start, self.ring).vectors() as values, rounding:
-                            self._write(kind, values)
-                        code.do(f"store ptr {code.offset(start, kind.size)}, ptr {cursor}")
+                        write(start, kind)
+                        self._moves.append((code.gap(), cursor, kind))
+
+    def _write_moves(self) -> None:
+        """Write the moves from each record to the next, once all the columns are known."""
+        while self._moves:
+            lines, cursor, kind = self._moves.pop()
+            with self.code.writing(lines):
+                cursor.push(kind.size)
+
+    def _play_record(self, start: str, kind: RecordKind) -> None:
+        # The closing record adds exactly, which it could not if products were fused.
+        rounding = nullcontext() if kind is self.block.layout.closes else self.code.fusing()
+        with Record(self.block, kind, start, self.tape).vectors() as values, rounding:
+            self._write(kind, values)
 
     def _write(self, kind: RecordKind, values: PathValues) -> None:
         layout = self.block.layout
@@ -148,7 +166,7 @@ class Player:
 
     def _node(self, values: PathValues) -> None:
         for (accrual, expr), rows in self.at_nodes.items():
-            row, value = moved(self.code, rows[0], values.record.whole(NODE), BLOCK), values(expr)
+            row, value = values.record.node_row(rows[0]), values(expr)
             mass = values.at(self.entries[accrual.state]).value
             values.at(row).value = mass.times_or_zero(value) if expr is accrual.rate else value
 
@@ -163,7 +181,7 @@ class Player:
                 self._add_flow(accrual.amount, mean * values(LENGTH), values)
             else:
                 values.at(self.entries[self.states + accrual.amount.column]).value += mean * values(LENGTH)
-                values.at(self.entries[-1]).value += error * values(LENGTH)
+                values.at(self.entries[-1]).value += self.code.held(error * values(LENGTH))
 
     def _date(self, values: PathValues) -> None:
         calendars = self.steps.acting_calendars()

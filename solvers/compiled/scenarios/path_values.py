@@ -8,8 +8,9 @@ no exponential is taken after the first policy.
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
+from typing import NamedTuple
 
-from ....specs.model.expression import SCENARIO, SOLVER_OPS, Expr, field, walk
+from ....specs.model.expression import SCENARIO, SOLVER_OPS, TIME, Expr, field, walk
 from ....specs.model.operators import Table
 from ...lowering.actions import Uncompilable
 from ...lowering.path_formulas import PathFormulas, carried, reads_path
@@ -19,7 +20,7 @@ from ..formulas.evaluation import Formulas, FormulaValues
 from ..llvm.builder import WIDTH, Builder, Lines, Mask, Variable, Vector
 from ..llvm.columns import KernelArrays
 from ..llvm.uniform import ArrayVariable, first_whole, moved, store_first, whole_at
-from .records import SLOT, Clock, Column, PathRow, Reading, RecordKind, TapeLayout
+from .records import NODE, SLOT, Clock, Column, PathRow, Reading, RecordKind, TapeLayout
 
 BLOCK = 64
 """The scenarios for which a tape is played at a time. Their paths then stay in the processor's cache."""
@@ -50,12 +51,18 @@ class BlockArrays:
         """The address of this block's part of an array that is by (block, row, scenario)."""
         return moved(self.code, self.arrays.address(name), self.block, rows * BLOCK)
 
-    def path_row(self, take: Expr, row: str) -> str:
-        """The address of a row of the table that a look-up of a path reads. The row -1 is missing."""
+    def path_row(self, take: Expr, row: str, named: Callable[[str], str] = str) -> str:
+        """The address of a row of the table that a look-up of a path reads. The row -1 is missing.
+
+        `named` may turn the name of each array into that of another of the same shape.
+        """
         number = self.tables.setdefault((take.data, take.args.index(_SCENARIO)), len(self.tables))
         code, arrays = self.code, self.arrays
-        first = moved(code, arrays.address(f"<paths {number}>"), self._start)
-        inside, outside = moved(code, first, row, size(arrays, "row length")), arrays.address("<history>")
+        first = moved(code, arrays.address(named(f"<paths {number}>")), self._start)
+        inside, outside = (
+            moved(code, first, row, size(arrays, "row length")),
+            arrays.address(named("<history>")),
+        )
         return code.let(f"select i1 {code.let(f'icmp slt i64 {row}, 0')}, ptr {outside}, ptr {inside}")
 
 
@@ -145,23 +152,37 @@ class _CommonValues(_VectorValues):
         return self.at(address).value
 
 
-class Record:
-    """The record at the address `start`, and what is read for it before the loop over vectors.
+class PolicyTape(NamedTuple):
+    """The address of a policy's `first` record, and its `ring`.
 
-    `ring` is one less than the rows of the history that this policy uses in turn, which are a power of 2.
+    That is one less than the rows of the history that the policy uses in turn, which are a power of 2.
     """
 
-    def __init__(self, block: BlockArrays, kind: RecordKind, start: str, ring: str) -> None:
-        self.block, self.code, self.kind, self._start, self._ring = block, block.code, kind, start, ring
+    first: str
+    ring: str
+
+
+class Record:
+    """The record at the address `start` on a `tape`, and what is read for it before the loop over vectors."""
+
+    def __init__(self, block: BlockArrays, kind: RecordKind, start: str, tape: PolicyTape) -> None:
+        self.block, self.code, self.kind, self._start, self._tape = block, block.code, kind, start, tape
         self.ahead, self._refills = self.code.gap(), self.code.gap()
-        self._numbers: dict[int, Vector] = {}
+        self._numbers: dict[tuple[str, int], Vector] = {}
         self._cached: dict[tuple[Expr, ...], dict[Expr, str]] = {}  # the address of each, by their clocks
+
+    def place(self, column: Column) -> tuple[str, int]:
+        """The address of the record that holds a column, and the column's place there."""
+        if isinstance(column, Expr) and TIME not in column.reads:
+            self.kind.fixed[column] = None
+            return self._tape.first, self.block.layout.begins.place(column)
+        return self._start, self.kind.place(column)
 
     def number(self, column: Column) -> Vector:
         """A column's number, in every lane."""
-        if (place := self.kind.place(column)) not in self._numbers:
+        if (place := self.place(column)) not in self._numbers:
             with self.code.writing(self.ahead):
-                self._numbers[place] = self.code.spread(self._start, place)
+                self._numbers[place] = self.code.spread(*place)
         return self._numbers[place]
 
     def flag(self, column: Column) -> Mask:
@@ -173,13 +194,25 @@ class Record:
     def whole(self, column: Column) -> str:
         """The name of a column's number, as an integer."""
         with self.code.writing(self.ahead):
-            return whole_at(self.code, self._start, self.kind.place(column))
+            return whole_at(self.code, *self.place(column))
+
+    def path_row(self, take: Expr, row: PathRow) -> str:
+        """The address of the row of scenarios that a look-up of a path reads."""
+        number = self.whole(row)
+        with self.code.writing(self.ahead):
+            return self.block.path_row(take, number)
+
+    def node_row(self, first: str) -> str:
+        """The address of this record's row, among those for the nodes of a step that begin at `first`."""
+        node = self.whole(NODE)
+        with self.code.writing(self.ahead):
+            return moved(self.code, first, node, BLOCK)
 
     def history(self, recursion: Recursion, made: str) -> list[str]:
         """The address of each carried number after so many steps. Row 0 of the history is missing."""
         code, arrays = self.code, self.block.arrays
         with code.writing(self.ahead):
-            turn = code.plus(code.let(f"and i64 {made}, {self._ring}"), 1)
+            turn = code.plus(code.let(f"and i64 {made}, {self._tape.ring}"), 1)
             row = code.let(f"select i1 {code.let(f'icmp slt i64 {made}, 0')}, i64 0, i64 {turn}")
             first = code.let(f"mul i64 {row}, {size(arrays, 'carried')}")
             start = moved(code, arrays.address("<history>"), first, BLOCK)
@@ -264,10 +297,7 @@ class PathValues(_VectorValues):
             return self(expr.args[0])
         if (row := _path_row(expr)) is None:
             return super().work_out(expr)
-        number = self.record.whole(row)
-        with self.code.writing(self.ahead):
-            address = self.block.path_row(expr, number)
-        return self.at(address).value
+        return self.at(self.record.path_row(expr, row)).value
 
     def _recursion(self, expr: Expr) -> Vector:
         if expr.op not in ("account", "integral", "exits"):

@@ -43,7 +43,10 @@ def integral_while_positive(rates: Sequence[Vector], drivers: Sequence[Vector]) 
     above, below = low > (high - low) * _MARGIN, high < (low - high) * _MARGIN
     value = Variable(code, above.where(mean, mean * 0.0))
     error = Variable(code, above.where(_error_of_whole(mean, remainder)))
-    with code.when(near := ~above & ~below & (mean.differs(0.0) | remainder.differs(0.0))):
+    counts = mean.differs(0.0) | remainder.differs(0.0)
+    if code.differentiates:  # a rate of 0 may yet have a derivative
+        counts |= ~low.missing()
+    with code.when(near := ~above & ~below & counts):
         part, doubt = _across_a_root(rates, drivers, mean)
         value.set_where(near, part)
         error.set_where(near, remainder.fma(0.1, doubt))

@@ -13,6 +13,8 @@ from ....specs.model.expression import Expr
 from ...lowering.path_formulas import given
 from ...lowering.path_recursions import Recursion, account_recursion, span_recursion
 
+RECORDS = "<records>"
+"""The array that holds the tapes of all the policies of a task."""
 SLOT = given("slot")
 """The place in the cache of common formulas that belongs to the record's time."""
 MADE = given("made")
@@ -62,13 +64,15 @@ Column = Expr | Reading | PathRow | CashFlowPeriod | Clock
 class RecordKind:
     """One kind of record, with the place of each of its `columns`.
 
-    A kind that is `complete` is written only where none of its columns is missing and all its `conditions`
+    What does not change with time is `fixed`, and is read from the policy's first record. A kind that is
+    `complete` is written only where none of those or of its columns is missing and all its `conditions`
     are 1.
     """
 
     number: int
     complete: bool = False
     conditions: dict[Expr, None] = field(default_factory=dict)
+    fixed: dict[Expr, None] = field(default_factory=dict)
     columns: dict[tuple[type, Column], int] = field(default_factory=dict)
 
     def place(self, column: Column) -> int:

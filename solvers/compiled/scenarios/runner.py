@@ -25,12 +25,12 @@ from ...lowering.path_plan import PathPlan
 from ..kernels import KernelCall, Kernels, in_threads
 from ..llvm.builder import WIDTH
 from ..reserve_tables import COUNT, FIRST, ReserveTables
-from .path_kernel import write_path_kernel
+from .path_kernel import PathKernel, write_path_kernel
 from .path_values import BLOCK, SIZES
+from .records import RECORDS
 from .tape_kernel import write_tape_kernel
 
 _TASK = 256  # policies, whose tapes are played together and so share the cache of common formulas
-_MOST_ROOM = 4_000_000  # numbers on the tapes of a task
 _LONGEST = 300.0  # years from the valuation date, past which a policy is left to the general route
 _LONGER_LIVES = 35.0  # years by which "life" is first extended, if mortality may improve along a path
 ONE_CALL = np.zeros(1, dtype=np.intp)
@@ -107,6 +107,8 @@ class ScenarioRun:
     `cut_short` flags the policies for which the second is later.
     """
 
+    most_room = 2_000_000  # numbers on the tapes of a task
+
     def __init__(self, kernels: ScenarioKernels, book: ScenarioBook, patient: bool = False) -> None:
         self.kernels, self.book, self.plan = kernels, book, kernels.plan
         self.count, self.columns = kernels.scenarios.count, len(self.plan.steps.payments)
@@ -122,14 +124,24 @@ class ScenarioRun:
         self.cut_short = np.isinf(end) & ~outlasts
         self.most_left = np.where(outlasts, NEGLIGIBLE, np.where(np.isinf(end), FADING_MASS, np.inf))
         self.years = np.maximum(self.horizon - t, 0)
-        layout, repeats = kernels.paths.layout, self.plan.slots_a_date
-        sizes = sum(k.size * (repeats if k in (layout.between, layout.nodes) else 1) for k in layout.kinds)
-        self.room = np.ceil(sizes * (self.years + 1) * self.plan.dates_a_year)
+        self.room = self._room_for_tapes()
         # The last block goes back over the one before it, so that it reads nothing past the end of a row.
         self.starts = np.minimum(np.arange(self.blocks) * BLOCK, max(self.count - BLOCK, 0))
         block = np.arange(self.count) // BLOCK
         self.lane_of = block * BLOCK + np.arange(self.count) - self.starts[block]
-        self._path_call = self._with_paths()
+        self._path_call = self._with_paths(kernels.paths)
+
+    def _room_for_tapes(self) -> Floats:
+        """Estimate the numbers on each policy's tape. One that proves longer is written again."""
+        plan, layout = self.plan, self.kernels.paths.layout
+        steps = [kind for records in layout.recursions.values() for kind in records.steps]
+        a_date = max(layout.dates.size, layout.regular_dates.size) + sum(kind.size for kind in steps)
+        # A step ends on each date, and may end on one of the scenarios' dates too.
+        a_date += 2 * (
+            (plan.nodes + 1) * layout.between.size + plan.nodes * layout.nodes.size + layout.accrues.size
+        )
+        once = sum(kind.size for kind in layout.kinds)
+        return np.asarray(np.ceil(a_date * (self.years + 1) * plan.dates_a_year + once))
 
     def results(self) -> tuple[ScenarioResults, Flags]:
         """The results of the policies that the kernels can vouch for, and flags for the others."""
@@ -157,12 +169,12 @@ class ScenarioRun:
         order = order[self.years[order] <= _LONGEST + 1]
         for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
             while len(rows):
-                size = max(1, int(np.searchsorted(np.cumsum(self.room[rows[:_TASK]]), _MOST_ROOM)))
+                size = max(1, int(np.searchsorted(np.cumsum(self.room[rows[:_TASK]]), self.most_room)))
                 yield rows[:size]
                 rows = rows[size:]
 
-    def _with_paths(self) -> KernelCall:
-        paths, weights = self.kernels.paths, self.kernels.scenarios.weights
+    def _with_paths(self, paths: PathKernel) -> KernelCall:
+        weights = self.kernels.scenarios.weights
         arrays: dict[str | int, Any] = {
             f"<paths {k}>": _by_row(*table) for k, table in enumerate(paths.tables)
         }
@@ -224,7 +236,7 @@ class ScenarioRun:
         length, arrears = np.zeros((2, size))
         for _ in range(2):  # the first try tells the room that is needed, if the guess was short
             starts, numbers = np.cumsum(room) - room, np.empty(int(room.sum()))
-            own: dict[str | int, Floats] = {"<tape>": numbers, "<tape start>": starts, "<tape room>": room}
+            own: dict[str | int, Floats] = {RECORDS: numbers, "<tape start>": starts, "<tape room>": room}
             call.run(np.argsort(room), {0: length, 1: arrears, **own})
             if not (length > room).any():
                 break
@@ -246,7 +258,7 @@ class ScenarioRun:
         history[0] = np.nan
         return {
             "<sizes>": np.array([sizes[name] for name in SIZES], dtype=float),
-            "<tape>": tapes.numbers,
+            RECORDS: tapes.numbers,
             "<tape starts>": tapes.starts[chosen],
             "<rings>": tapes.rings[chosen],
             "<weights>": np.array(weights, dtype=float),
@@ -262,13 +274,16 @@ class ScenarioRun:
         periods *= self.plan.frequency is not None
         arrays, apart = self._path_arrays(tapes, chosen, weights, slots, periods), self.book.groups is None
         self._path_call.run(ONE_CALL, arrays)
-        means, totals, flows = (arrays[name] for name in ("<means>", "<totals>", "<flows>"))
+        totals, flows = arrays["<totals>"], arrays["<flows>"]
         rounded, remainder = totals.transpose(2, 1, 0, 3).reshape(2, self.columns, -1)[..., self.lane_of]
         cash = None
         if periods and apart:
             cash = flows.transpose(2, 0, 3, 1).reshape(self.columns, -1, periods)[:, self.lane_of]
         elif periods:
             cash = flows[0].sum(axis=2).T
-        values, error = np.split(means.sum(axis=2).T, [self.columns])
-        accurate = error <= TOLERANCE * np.abs(values).max(axis=0)
-        return _Sums(np.where(accurate, values, np.nan), ScenarioTotals(rounded, remainder), cash)
+        return _Sums(self._vouched_means(arrays), ScenarioTotals(rounded, remainder), cash)
+
+    def _vouched_means(self, arrays: dict[str | int, Floats]) -> Floats:
+        """The means that the path kernel has given, by (column, policy); missing where they are in doubt."""
+        values, error = np.split(arrays["<means>"].sum(axis=2).T, [self.columns])
+        return np.where(error <= TOLERANCE * np.abs(values).max(axis=0), values, np.nan)

@@ -1,6 +1,6 @@
 """The tape kernel: it takes a policy in each lane through its dates, and writes what reads no path.
 
-A policy's records go into "<tape>" from its "<tape start>", for as long as its "<tape room>" lasts. If
+A policy's records go into "<records>" from its "<tape start>", for as long as its "<tape room>" lasts. If
 "<guarded>" is 1, none of its dates counts as regular. The outputs are the length that the tape needs, which
 is missing if the policy cannot be vouched for, and the most steps by which a recursion is read in arrears.
 """
@@ -30,6 +30,7 @@ from .records import (
     MADE,
     MOST_LEFT,
     NODE,
+    RECORDS,
     SLOT,
     CashFlowPeriod,
     Clock,
@@ -60,9 +61,7 @@ def write_tape_kernel(plan: PathPlan, layout: TapeLayout) -> KernelSource:
 
 
 class Recorder:
-    """Writes the code that takes a batch of policies through their dates, and records into `tape`."""
-
-    tape = "<tape>"
+    """Writes the code that takes a batch of policies through their dates, and writes their records."""
 
     def __init__(self, plan: PathPlan, layout: TapeLayout, formulas: Formulas, arrays: KernelArrays) -> None:
         self.plan, self.layout, self.formulas, self.arrays = plan, layout, formulas, arrays
@@ -175,7 +174,8 @@ class Recorder:
         slot = self._within(date.fma(float(self.plan.slots_a_date), known.get(_SLOT_OF_DATE, 0.0)), "<slots>")
         values = FormulaValues(self.formulas, {T: t, SLOT: slot, **known}, needed)
         if kind.complete:
-            needed &= ~self.code.either(values(each).missing() for each in columns if isinstance(each, Expr))
+            exprs = [each for each in (*columns, *kind.fixed) if isinstance(each, Expr)]
+            needed &= ~self.code.either(values(expr).missing() for expr in exprs)
             needed &= ~self.code.either(values(condition).differs(1.0) for condition in kind.conditions)
         steps = self._read([column for column in columns if isinstance(column, Reading)], values, needed)
         numbers = [steps[x] if isinstance(x, Reading) else self._column(x, values) for x in columns]
@@ -231,7 +231,7 @@ class Recorder:
 
     def _put(self, numbers: list[Vector], places: str, fits: Mask) -> None:
         for place, number in enumerate(numbers):
-            self.code.scatter(self.code.offset(self.arrays.address(self.tape), place), places, number, fits)
+            self.code.scatter(self.code.offset(self.arrays.address(RECORDS), place), places, number, fits)
 
     def _made(self, recursion: Recursion) -> Vector:
         return self.code.total(each.value for each in self.made[recursion])

@@ -1,0 +1,58 @@
+"""The kernels that differentiate a model over its scenarios."""
+
+from functools import cached_property
+
+from ....specs.model.paths import ScenarioSet
+from ....specs.model.resolved import Model
+from ...lowering.actions import Uncompilable
+from ...lowering.path_plan import PathPlan
+from ..reverse.source import model_identity
+from ..scenarios.path_kernel import PathKernel
+from ..scenarios.runner import ScenarioKernels
+from .formulas import InputPathFormulas, StrictDependence
+from .path_kernel import write_reversed_path_kernel
+from .tape_kernel import write_reversed_tape_kernel
+from .ties import with_path_ties
+
+_MOST_RECENT = 4  # each holds its model's paths
+_kernels: "dict[object, ReversedKernels | Uncompilable]" = {}
+
+
+class ReversedKernels(ScenarioKernels):
+    """The kernels that differentiate a model by its inputs, and by the policies' `fields`.
+
+    It raises `Uncompilable` for a model whose scenarios must be differentiated one by one.
+    """
+
+    def __init__(self, model: Model, scenarios: ScenarioSet, fields: frozenset[str]) -> None:
+        self.model, self.scenarios, self.reserves = model, scenarios, None
+        if model.reads_reserve:
+            raise Uncompilable("an amount reads a reserve")
+        try:
+            self.formulas = InputPathFormulas(scenarios, varies := StrictDependence(model, fields))
+            self.plan = PathPlan(with_path_ties(model, varies), scenarios, None)
+            self.paths, self.input_tables = write_reversed_path_kernel(self.plan, self.formulas, False)
+            self.reversed_tape = write_reversed_tape_kernel(self.plan, self.paths.layout, sorted(fields))
+        except RecursionError:
+            raise Uncompilable("a formula nests too deeply") from None
+        self.tape = self.reversed_tape.kernel
+
+    @cached_property
+    def guarded_paths(self) -> PathKernel:
+        """A slower path kernel for the same tapes, which passes over the missing values that no life meets."""
+        return write_reversed_path_kernel(self.plan, self.formulas, guarded=True)[0]
+
+
+def reversed_kernels(model: Model, scenarios: ScenarioSet, fields: frozenset[str]) -> ReversedKernels:
+    """The `ReversedKernels` of a model, which are written once however often it is resolved."""
+    if (key := (model_identity(model), fields)) not in _kernels:
+        try:
+            _kernels[key] = ReversedKernels(model, scenarios, fields)
+        except Uncompilable as error:
+            _kernels[key] = error.with_traceback(None)
+    kernels = _kernels[key]
+    for oldest in list(_kernels)[:-_MOST_RECENT]:
+        _kernels.pop(oldest, None)
+    if isinstance(kernels, Uncompilable):
+        raise Uncompilable(kernels.reason, kernels.formula)
+    return kernels
