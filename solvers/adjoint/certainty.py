@@ -131,5 +131,5 @@ def _quarters(
         t, entered = (np.append(times, starts.t[place] + later) for times in (t, entered))
     times = t[:, None] + _STEP * np.arange(years.max(initial=0) / _STEP + 1)
     times = np.maximum(np.minimum(times, end[:, None] - 1e-6), t[:, None])  # the term's end begins no year
-    rows, entered = (np.repeat(each, times.shape[1]) for each in (rows, entered))
+    rows, entered = np.repeat(rows, times.shape[1]), np.repeat(entered, times.shape[1])
     return MeshEvaluator(policies, rows, times.ravel(), entered), times.shape

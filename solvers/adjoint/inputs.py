@@ -35,6 +35,8 @@ class Dependence:
 
     def __call__(self, expr: Expr) -> bool:
         """Whether a change in some input can change the expression, if only by a jump."""
+        if expr in self._known:
+            return self._known[expr]
         for part in walk([expr], lambda part: () if part in self._known else parts_read(part)):
             if part not in self._known:
                 own = is_input(part) or part.op in ("reserve", "carried", "account", "continuous_account")
@@ -123,6 +125,9 @@ def prepare(holder: Holder, fields: Iterable[str]) -> Prepared[Holder]:
         )
         tables[table] = Table(table.values) if table in fixed else replace(table, values=inside)
 
+    free = survey.fields - {leaf.data for leaf in fixed if isinstance(leaf, Expr) and leaf.op == "field"}
+    varies = Dependence(free)
+
     def change(expr: Expr) -> Expr:
         if expr.op == "take" and expr.data in tables:
             return apply("take", *expr.args, data=tables[expr.data])
@@ -132,8 +137,6 @@ def prepare(holder: Holder, fields: Iterable[str]) -> Prepared[Holder]:
             return input_number(expr.data.name, float(_inside(expr.data.value)))
         return with_exact_certainty(expr, varies)
 
-    free = survey.fields - {leaf.data for leaf in fixed if isinstance(leaf, Expr) and leaf.op == "field"}
-    varies = Dependence(free)
     form = rewritten(holder, change)
     caps = Survey(form, free).caps() if any(map(is_guard, survey.parts)) else ()
     return Prepared(form, free, frozenset(fixed), frozenset(moved), frozenset(unmoved), tuple(certain), caps)

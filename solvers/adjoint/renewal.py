@@ -1,6 +1,7 @@
 """Derivatives by the renewal equations, where a state that reads the stay is entered at any moment.
 
-The backward march gives the values, and the forward march the masses that meet them.
+The backward march gives the values, and the forward march the masses that meet them. `dated_renewal` serves
+states that are entered on dates.
 """
 
 from dataclasses import replace
@@ -10,6 +11,7 @@ import numpy as np
 from ...specs.arrays import Flags, Floats, Indices
 from ...specs.errors import ThieleError
 from ...specs.model.expression import Expr, TimeDependence, reads
+from ...specs.model.resolved import Model
 from ..common.evaluator import MeshEvaluator
 from ..common.horizons import horizons
 from ..common.problem import Queries
@@ -24,7 +26,8 @@ from ..renewal.masses import Flows, StateMasses, add_to
 from ..renewal.plan import RenewalPlan
 from ..renewal.solver import RenewalSolver
 from ..renewal.states import DatedEvents, FineSteps, Nodes, StateValues
-from ..renewal.values import require_few_sharers
+from ..renewal.values import dated_plan, enters_spells, require_few_sharers
+from .dated_renewal import DatedGradientBatches
 from .formulas import Differentiation, Reversal, of_formulas
 from .inputs import Survey
 from .results import Gradient
@@ -46,16 +49,22 @@ def renewal_gradient(total: WeightedTotal, graph: StateGraph, sharers: float) ->
         end, horizon = horizons(model, policies, starts.t)
     except ThieleError as error:
         raise Unsupported("a time or an amount is missing") from error
-    plan = RenewalPlan(model, graph, np.unique(starts.state).tolist(), bool(np.isinf(end).any()))
-    require_few_sharers(plan, sharers)
-    _check(plan, task)
+    _require_fixed_crossings(model, task)
     with np.errstate(all="ignore"):  # what overflows or is missing is not done
         asked = MeshEvaluator(policies, queries.rows, np.array(queries.t))
         discount = asked.full(model.discount)
-        batches = _GradientBatches(plan, policies, starts, horizon, np.isinf(end), discount)
-        batches.tolerance = min(batches.tolerance, _TOLERANCE_OF_FEW if policies.size <= _FEW else 1)
+        batches: _GradientBatches | DatedGradientBatches
+        if enters_spells(graph, starts.state):
+            plan = RenewalPlan(model, graph, np.unique(starts.state).tolist(), bool(np.isinf(end).any()))
+            require_few_sharers(plan, sharers)
+            _check(plan, task)
+            batches = _GradientBatches(plan, policies, starts, horizon, np.isinf(end), discount)
+            batches.tolerance = min(batches.tolerance, _TOLERANCE_OF_FEW if policies.size <= _FEW else 1)
+        else:
+            dated = dated_plan(graph, starts.state, sharers)
+            batches = DatedGradientBatches(dated, policies, starts, horizon, np.isinf(end))
         masses = np.where(discount > NEAR_UNDERFLOW, total.weights / discount, 0)
-        gradient, values = batches.gradient(task, np.append(payments, 0.0)[: plan.columns], masses)
+        gradient, values = batches.gradient(task, payments, masses)
         of_discount = np.nan_to_num(-masses * (payments @ values) / discount)
     done = np.isfinite(values).all(axis=0) & (discount > NEAR_UNDERFLOW)
     return gradient + of_formulas(task, asked, [(model.discount, of_discount)]), done
@@ -67,7 +76,11 @@ def _check(plan: RenewalPlan, task: Differentiation) -> None:
     in_kernels = [force.rate for spell in plan.spells.values() for force in spell.forces]
     if task.fields & reads(in_kernels):
         raise Unsupported("policies share their chances of staying, but not their derivatives")
-    for part in filter(task.varies, Survey(plan.model, task.fields).thresholds):
+
+
+def _require_fixed_crossings(model: Model, task: Differentiation) -> None:
+    """Raise `Unsupported` if an input may move a threshold that is crossed between dates."""
+    for part in filter(task.varies, Survey(model, task.fields).thresholds):
         if any(arg.time_dependence == TimeDependence.SMOOTH for arg in part.args):
             raise Unsupported("an input may move the time at which a threshold is crossed")
 
@@ -79,7 +92,8 @@ class _GradientBatches(Batches):
         self, task: Differentiation, coefficients: Floats, masses: Floats
     ) -> tuple[Gradient, Floats]:
         """The gradient of the policies that could be valued, and then what `values` gives."""
-        self._task, self._coefficients, self._masses, self._total = task, coefficients, masses, Gradient()
+        self._task, self._masses, self._total = task, masses, Gradient()
+        self._coefficients = np.append(coefficients, 0.0)[: self.plan.columns]
         values = self.values()
         return self._total, values
 

@@ -27,6 +27,7 @@ from ..common.problem import Queries
 from ..common.run_stats import record, solving, values_known
 from ..common.state_graph import StateGraph
 from ..renewal.formulas import Unsupported
+from ..renewal.values import needs_renewal
 from . import spell_values
 from .compiled_gradients import compiled_gradient
 from .over_scenarios import open_scenarios
@@ -132,7 +133,7 @@ def _with_interest_by_state(total: WeightedTotal, interest: StateInterest) -> Gr
 def _by_renewal_first(total: WeightedTotal) -> Gradient:
     graph, gradient = StateGraph(total.model.family), Gradient()
     done = np.zeros(total.policies.size, dtype=bool)
-    if not total.model.reads_reserve and spell_values.suits_renewal_gradient(graph, total.queries):
+    if not total.model.reads_reserve and needs_renewal(graph, total.queries.state):
         with suppress(Unsupported):
             sharers = spell_values.mean_sharers(graph, total.policies, total.queries)
             gradient, done = renewal_gradient(total, graph, sharers)

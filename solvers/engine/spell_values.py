@@ -20,11 +20,6 @@ from ..stay.policy_groups import entry_groups
 from .sharing import Solver
 
 
-def suits_renewal_gradient(graph: StateGraph, queries: Queries) -> bool:
-    """Whether to try renewal equations for derivatives, which they give only for entry at any moment."""
-    return needs_renewal(graph, queries.state) and enters_spells(graph, queries.state)
-
-
 def renewal_first(otherwise: Solver, solve: PresentValueSolver) -> Solver:
     """Return a solver that uses renewal equations where it can, and leaves the other queries to `otherwise`.
 

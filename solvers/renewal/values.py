@@ -46,6 +46,13 @@ def require_few_sharers(plan: RenewalPlan, sharers: float) -> None:
         raise Unsupported(_SHARED)
 
 
+def dated_plan(graph: StateGraph, states: Indices, sharers: float) -> DatedPlan:
+    """Plan for lives in these states. Raises `Unsupported` as `require_few_sharers` and `DatedPlan` do."""
+    if sharers >= _SHARERS_OF_CONVOLUTIONS:
+        raise Unsupported(_SHARED)
+    return DatedPlan(graph, states)
+
+
 def renewal_values(
     graph: StateGraph, policies: Policies, queries: Queries, solve: PresentValueSolver, sharers: float
 ) -> tuple[PresentValues, Flags]:
@@ -71,10 +78,9 @@ def renewal_values(
             plan = RenewalPlan(model, graph, np.unique(starts.state).tolist(), bool(np.isinf(end).any()))
             require_few_sharers(plan, sharers)
             batches = Batches(plan, policies, starts, horizon, np.isinf(end), discount[opening.query])
-        elif sharers < _SHARERS_OF_CONVOLUTIONS:
-            batches = DatedBatches(DatedPlan(graph, starts.state), policies, starts, horizon, np.isinf(end))
         else:
-            raise Unsupported(_SHARED)
+            dated = dated_plan(graph, starts.state, sharers)
+            batches = DatedBatches(dated, policies, starts, horizon, np.isinf(end))
         discounted = opening.mix(batches.values(), np.zeros((0, len(starts))))[0]
         done = (np.abs(discounted) < _LARGEST_VALUE).all(axis=0)
         done &= (discount > NEAR_UNDERFLOW) & (discount < 1 / NEAR_UNDERFLOW)

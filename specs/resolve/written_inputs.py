@@ -44,7 +44,7 @@ class MatrixCells:
         """Flags for the cells that have a derivative. A 0 makes no move, and a row's only move is certain."""
         moves = np.count_nonzero(self.figures, axis=-1, keepdims=True)
         movable: Flags = (self.figures > 0) & (moves > 1)
-        return movable & (movable.sum() <= _MOST_CELLS)
+        return movable if movable.sum() <= _MOST_CELLS else np.zeros_like(movable)
 
 
 Source = float | str | tuple[float | str, ...] | Rate | Improvement | Curve | Lookup | MatrixCells
@@ -185,7 +185,7 @@ class InputFinder:
             if isinstance(entry.beyond, Extrapolation):
                 yield from self._keys(f"{key}.beyond", entry.beyond, RULE_PARAMETERS)
             if isinstance(entry.beyond, Smoothed):
-                weights = Lookup.model_construct(values=entry.beyond.weights)
+                weights = Lookup.model_construct(values=dict(entry.beyond.weights.items()))
                 yield WrittenInput(f"{key}.beyond.weights", f"{key}.beyond.weights", "", weights, self.basis)
         elif isinstance(entry, Generated):
             with suppress(ThieleError):  # on a basis that nothing reads, an unknown model does no harm

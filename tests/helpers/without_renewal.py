@@ -3,7 +3,7 @@
 from contextlib import contextmanager
 from unittest.mock import patch
 
-from thiele.solvers.engine import cash_flows, projection, spell_values
+from thiele.solvers.engine import cash_flows, gradients, projection, spell_values
 
 
 @contextmanager
@@ -12,6 +12,7 @@ def without_renewal():
     with (
         patch.object(spell_values, "enters_spells", lambda *_: False),
         patch.object(spell_values, "needs_renewal", lambda *_: False),
+        patch.object(gradients, "needs_renewal", lambda *_: False),
         patch.object(projection, "needs_renewal", lambda *_: False),
         patch.object(cash_flows, "needs_renewal", lambda *_: False),
     ):

@@ -57,7 +57,7 @@ class DatedBatches:
                 add_flows(flows, group, weights[chosen[members]] @ by_life[:, members])
         return flows, done
 
-    def _batches(self) -> Iterator[tuple[Indices, "_Batch"]]:
+    def _batches(self) -> Iterator[tuple[Indices, "SolvedGrid"]]:
         frequency, starts = self.plan.frequency, self.starts
         dates = dates_before(frequency, self.horizon[starts.rows]) - dates_before(frequency, starts.t)
         pending = np.flatnonzero(self._due & (dates <= _MOST_DATES))
@@ -70,23 +70,28 @@ class DatedBatches:
             done += len(chosen)
             progress(done, len(pending), "by renewal equations")
 
-    def _solve(self, chosen: Indices) -> "_Batch":
+    def _solve(self, chosen: Indices) -> "SolvedGrid":
+        march = self._march(chosen)
+        march.run()
+        return SolvedGrid(march, self.endless[self.starts.rows[chosen]])
+
+    def _march(self, chosen: Indices) -> March:
         rows = self.starts.rows[chosen]
         starts = self.starts.select_renumbered(chosen)
-        grid = DateGrid(self.plan, self.policies.select(rows), starts, self.horizon[rows])
-        return _Batch(self.plan, grid, self.endless[rows])
+        return March(self.plan, DateGrid(self.plan, self.policies.select(rows), starts, self.horizon[rows]))
 
 
-class _Batch:
-    """The solution on one grid: discounted `values` by (payment, life), and the lives that are `sound`."""
+class SolvedGrid:
+    """What a march that has run comes to: discounted `values` by (payment, life), and the `sound` lives.
 
-    def __init__(self, plan: DatedPlan, grid: DateGrid, endless: Flags) -> None:
-        self._model, self._grid = plan.model, grid
-        model, march = plan.model, March(plan, grid)
-        march.run()
+    `discounts` are by (life, date), for each time at which a payment is made.
+    """
+
+    def __init__(self, march: March, endless: Flags) -> None:
+        self._model, self._grid = model, grid = march.plan.model, march.grid
         self._expected, self._discounted = march.expected, dict[GridPayment, Floats]()
         self.values = np.zeros((len(model.payments), len(grid.t)))
-        discounts = {
+        self.discounts = discounts = {
             paid: grid.tabulate(substitute(model.discount, {T: paid}), grid.exists, grid.starts.entered)
             for paid in {T, *(payment.paid for payment in march.expected)}
         }

@@ -1,5 +1,7 @@
 """The shares that forces take in many short periods, by Gauss's rule."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ....specs.arrays import Floats, Indices
@@ -25,13 +27,10 @@ class PeriodEvaluator(MeshEvaluator):
         start, end = (self.full(time) for time in expr.args)
         rows = np.broadcast_to(self.rows, start.shape).ravel()
         entered = np.broadcast_to(self.entered, start.shape).ravel()
-        force, rivals = expr.data
         spans = TimeSpans(rows, start.ravel(), end.ravel(), entered)
         shares = np.where(spans.end <= spans.start, 0.0, np.nan)
-        for nodes in _NODES:
-            long_enough = np.isfinite(spans.end - spans.start) & (spans.end > spans.start + 2 * SAME_DATE)
-            if len(chosen := np.flatnonzero(np.isnan(shares) & long_enough)):
-                shares[chosen] = _by_quadrature(force, rivals, self.policies, _select(spans, chosen), nodes)
+        for chosen, quadrature in quadratures(expr, self.policies, spans):
+            shares[chosen] = quadrature.shares
         if len(chosen := np.flatnonzero(np.isnan(shares))):
             rest = _select(spans, chosen)
             solve = self.operator_solvers["exits"]
@@ -45,27 +44,43 @@ def _select(spans: TimeSpans, chosen: Indices) -> TimeSpans:
     return TimeSpans(spans.rows[chosen], spans.start[chosen], spans.end[chosen], spans.entered[chosen])
 
 
-def _by_quadrature(
-    force: Expr, rivals: Expr, policies: Policies, spans: TimeSpans, nodes: tuple[int, int]
-) -> Floats:
-    """The share that `force` takes in each span beside its `rivals`; NaN where the two rules disagree."""
-    cuts = jump_cuts(switches([force, rivals]), evaluator_at_starts(policies, spans), spans)
-    mesh = Mesh.through(spans, {None: cuts})
-    steps = np.flatnonzero(~mesh.last)
-    span, begins, length = mesh.span[steps], mesh.t[steps], mesh.length[steps]
-    rough, fine = rules = [gauss(size) for size in nodes]
-    times = begins + np.concatenate([rule.nodes for rule in rules])[:, None] * length
-    read = PeriodEvaluator.along(policies, spans, span, times, mesh.inside[steps])
-    own, others = read.full(force), None if rivals is ZERO else read.full(rivals)
-    valid = (own.min(axis=0) >= 0) & (True if others is None else others.min(axis=0) >= 0)
-    length = np.where(valid, length, np.nan)
-    rough_share, share = (
-        _shares(rule, own[part], None if others is None else others[part], length, span)
-        for rule, part in ((rough, slice(len(rough))), (fine, slice(len(rough), None)))
-    )
-    share = np.where(np.abs(rough_share - share) <= _AGREEMENT * share, share, np.nan)
-    share[span[np.isnan(own[0]) & (begins == spans.start[span])]] = _MISSING
-    return share
+def quadratures(
+    exits: Expr, policies: Policies, spans: TimeSpans
+) -> Iterator[tuple[Indices, "ExitQuadrature"]]:
+    """Yield the places of some spans and their quadrature, and then finer ones for those still in doubt."""
+    chosen = np.flatnonzero(np.isfinite(spans.end - spans.start) & (spans.end > spans.start + 2 * SAME_DATE))
+    for nodes in _NODES:
+        if len(chosen):
+            yield chosen, (quadrature := ExitQuadrature(exits, policies, _select(spans, chosen), nodes))
+            chosen = chosen[np.isnan(quadrature.shares)]
+
+
+class ExitQuadrature:
+    """The `shares` that a force takes in each span beside its rivals; NaN where two rules disagree.
+
+    The spans are cut into steps, each with its `span` and `length`. `read` is at the nodes of the rough rule
+    and then at those of the `fine` one, by (node, step).
+    """
+
+    def __init__(self, exits: Expr, policies: Policies, spans: TimeSpans, nodes: tuple[int, int]) -> None:
+        force, rivals = exits.data
+        cuts = jump_cuts(switches([force, rivals]), evaluator_at_starts(policies, spans), spans)
+        mesh = Mesh.through(spans, {None: cuts})
+        steps = np.flatnonzero(~mesh.last)
+        span, begins, length = mesh.span[steps], mesh.t[steps], mesh.length[steps]
+        rough, fine = rules = [gauss(size) for size in nodes]
+        times = begins + np.concatenate([rule.nodes for rule in rules])[:, None] * length
+        read = PeriodEvaluator.along(policies, spans, span, times, mesh.inside[steps])
+        own, others = read.full(force), None if rivals is ZERO else read.full(rivals)
+        valid = (own.min(axis=0) >= 0) & (True if others is None else others.min(axis=0) >= 0)
+        length = np.where(valid, length, np.nan)
+        rough_share, share = (
+            _shares(rule, own[part], None if others is None else others[part], length, span)
+            for rule, part in ((rough, slice(len(rough))), (fine, slice(len(rough), None)))
+        )
+        self.shares = np.where(np.abs(rough_share - share) <= _AGREEMENT * share, share, np.nan)
+        self.shares[span[np.isnan(own[0]) & (begins == spans.start[span])]] = _MISSING
+        self.read, self.fine, self.span, self.length = read, fine, span, length
 
 
 def _shares(
