@@ -27,7 +27,7 @@ from ..scenarios.records import MADE, RECORDS, SLOT, Clock, RecordKind
 from ..source import finished_source
 from .formulas import InputPathFormulas
 from .records import RecordWriter, UncachedValues, Undoing, UndoneRecord, WeightSet
-from .ties import PathTies
+from .ties import PathTies, TieWatch
 
 PLAYED = 2
 """The numbers that "<played>" has for each record."""
@@ -118,17 +118,17 @@ class _ReversingPlayer(Player):
 
     def _forward(self, start: str, kind: RecordKind) -> None:
         code, formulas = self.code, self.undoing.formulas
-        self._places[kind], watched = _CachePlaces(self.block.cached, self.block.tags), formulas.watched
+        self._places[kind] = _CachePlaces(self.block.cached, self.block.tags)
         code.do(f"store ptr {start}, ptr {(note := self._played.push(PLAYED))}")
         rows = self._replaced(record := Record(self.block, kind, start, self.tape))
-        kept, met = self._overwritten.push(len(rows) * BLOCK), MaskVariable(code, code.never)
-        with record.vectors() as values, code.fusing(), formulas.watching(met):
+        kept, watch = self._overwritten.push(len(rows) * BLOCK), TieWatch(code)
+        with record.vectors() as values, code.fusing(), formulas.watching(watch):
             for place, row in enumerate(rows):
                 values.at(code.offset(kept, place * BLOCK)).value = values.at(row).value
             self._write(kind, values)
-        if formulas.watched > watched:
+        if (met := watch.met()) is not None:
             self._with_ties.add(kind)
-            code.do(f"store i1 {met.value.anywhere()}, ptr {code.offset(note, 1)}")
+            code.do(f"store i1 {met.anywhere()}, ptr {code.offset(note, 1)}")
 
     def _backward(self, start: str, kind: RecordKind, note: str) -> None:
         code, layout = self.code, self.block.layout

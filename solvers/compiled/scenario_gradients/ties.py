@@ -10,17 +10,18 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from ....specs.model.expression import Expr, node
+from ....specs.model.expression import ZERO, Expr, node
 from ....specs.model.resolved import Model
 from ...adjoint.inputs import Dependence
 from ...adjoint.rewriting import rewritten
 from ...lowering.accruals import merged_bend
 from ...lowering.path_formulas import reads_path
-from ..llvm.builder import Mask, MaskVariable, Vector
+from ..llvm.builder import INFINITY, Builder, Mask, Variable, Vector
 from ..llvm.columns import KernelArrays
 from ..reverse.thresholds import ProbedFormulas, sides_meet, with_ties
 
 _MARKS = ("tie", "choice")
+_NEAR, _MODEST = 1e-8, 100.0  # a gap that is well above the rounding of numbers up to the second
 _MarkWriter = Callable[[Expr, list[Vector]], Vector]
 
 
@@ -42,13 +43,35 @@ def without_ties(expr: Expr) -> Expr:
     return rewritten(expr, lambda part: part.args[0] if part.op in _MARKS else part)
 
 
+class TieWatch:
+    """Keeps the least gap between the sides of any tie, in as few operations as may be.
+
+    It sees every tie that `sides_meet` does, and now and then one that is only near.
+    """
+
+    def __init__(self, code: Builder) -> None:
+        self._least, self._slacks = Variable(code, INFINITY), list[float]()
+
+    def add(self, tie: Expr, x: Vector, y: Vector) -> None:
+        """Watch a tie whose sides are x and y."""
+        constants = [abs(side.constant) for side in tie.args[1:] if side.constant is not None]
+        gap = abs(x if tie.args[2] is ZERO else x - y)
+        if min(constants, default=INFINITY) > _MODEST:
+            gap = abs(y).fma(-_NEAR / _MODEST, gap)
+        self._least.value = self._least.value.at_most(gap)
+        self._slacks.append(tie.data.slack)
+
+    def met(self) -> Mask | None:
+        """The lanes that may have stood on a tie; None if there was none to watch."""
+        return self._least.value < _NEAR + max(self._slacks) if self._slacks else None
+
+
 class PathTies(ProbedFormulas):
     """The formulas of the path kernel. They ignore their ties, except in the blocks that the methods open."""
 
     def __init__(self, arrays: KernelArrays) -> None:
         super().__init__(arrays, 1)
         self._write_mark: _MarkWriter | None = None
-        self.watched = 0  # how many ties have been written in `watching`
 
     def compute(self, expr: Expr, args: list[Vector], needed: Mask) -> Vector:
         """Write one operation, given the values of its operands."""
@@ -65,13 +88,12 @@ class PathTies(ProbedFormulas):
         self._write_mark = None
 
     @contextmanager
-    def watching(self, met: MaskVariable) -> Iterator[None]:
-        """A block whose formulas add to `met` the lanes in which they stand on a tie."""
+    def watching(self, watch: TieWatch) -> Iterator[None]:
+        """A block whose formulas show their ties to a watch."""
 
         def write(expr: Expr, args: list[Vector]) -> Vector:
             if expr.op == "tie":
-                met.value |= self._meet(expr, args)
-                self.watched += 1
+                watch.add(expr, args[1], args[2])
             return args[0]
 
         with self._marks_by(write):
@@ -97,12 +119,8 @@ class PathTies(ProbedFormulas):
         def write(expr: Expr, args: list[Vector]) -> Vector:
             if expr.op == "choice":
                 return self.code.linearized(args[0], lambda: [(arg, 1.0) for arg in args])
-            share = self._meet(expr, args).where(expr.data.share)
+            share = sides_meet(args[1], args[2], expr.data.slack).where(expr.data.share)
             return self.code.linearized(args[0], lambda: [(args[0], 1.0), (next(remaining), share)])
 
         with self._marks_by(write):
             yield
-
-    def _meet(self, tie: Expr, args: list[Vector]) -> Mask:
-        other_side = self.code.vector(0.0) if tie.args[2].constant == 0 else args[2]
-        return sides_meet(args[1], other_side, tie.data.slack)
