@@ -2,15 +2,18 @@
 latest first.
 """
 
-from collections.abc import Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from itertools import product
 
 from ...specs.model.expression import SAME_DATE
 from ...specs.model.resolved import Stage
 from ..lowering.actions import StagedDates
 from ..lowering.step_plan import StepPlan
+from .equations.adaptive import Attempt
 from .formulas.evaluation import Formulas
 from .forward import MOST_STEPS
-from .llvm.builder import INFINITY, MISSING, Mask, Variable, Vector
+from .llvm.builder import INFINITY, MISSING, Mask, MaskVariable, Variable, Vector
 from .llvm.columns import KernelArrays
 from .reserves import BackwardValues, ValuesByPlace
 from .schedule import DateCursor
@@ -26,15 +29,24 @@ def write_backward(formulas: Formulas, plans: Sequence[StepPlan], arrays: Kernel
     being owed anything at the horizon, and an estimate of the error. A last output is by lane, and is missing
     if the reserves that are read before they are found did not settle.
     """
+    unsettled = repeat_until_settled(formulas, lambda: _QueryPass(formulas, plans, arrays).run())
+    arrays.put((plans[0].width + 2) * len(plans), unsettled.where(MISSING))
+
+
+def repeat_until_settled(formulas: Formulas, write_pass: Callable[[], Mask]) -> Mask:
+    """Repeat a pass, which gives the lanes that need another. Gives those that never settled."""
     code, passes = formulas.code, Variable(formulas.code, 0.0)
+    again = MaskVariable(code, code.never)
     with code.loop() as go_on:
-        again = _Pass(formulas, plans, arrays).run()
+        again.value = write_pass()
         passes.value += 1.0
-        arrays.put((plans[0].width + 2) * len(plans), again.where(MISSING))
-        go_on(again & (passes.value < _MOST_PASSES))
+        go_on(again.value & (passes.value < _MOST_PASSES))
+    return again.value
 
 
-class _Pass:
+class BackwardPass(ABC):
+    """One pass from each lane's "<horizon>" back to its "<t>". A subclass says what is kept of it."""
+
     def __init__(self, formulas: Formulas, plans: Sequence[StepPlan], arrays: KernelArrays) -> None:
         self.formulas, self.arrays = formulas, arrays
         code = self.code = formulas.code
@@ -50,14 +62,6 @@ class _Pass:
         self.schedule = DateCursor(formulas, dict.fromkeys(calendars), self.begin, horizon, code.vector(0.0))
         self.t = Variable(code, self.schedule.missing.where(MISSING, horizon))
         self.equation = ThieleEquation(values) if any(plan.integrate for plan in plans) else None
-        self.query = Variable(code, arrays.read("<first>"))
-        self.asked = Variable(code, self._time_asked())
-        states = range(len(plans[0].states))
-        self.peaks = {(basis, state): Variable(code, 0.0) for basis in values.plans for state in states}
-
-    def _time_asked(self) -> Vector:
-        left = self.query.value < self.arrays.read("<last>")
-        return left.where(self.arrays.at("<start t>", self.query.value), -INFINITY)
 
     def run(self) -> Mask:
         """Go back through time once. Gives the lanes that need another pass."""
@@ -65,26 +69,50 @@ class _Pass:
         with code.loop() as go_on:
             t = self.t.value
             going = over.value.equals(0.0) & ~t.missing()
-            self._date(t, going)
+            self.pass_time(t, self.schedule.pass_dates(t, going), going)
             over.set_where(t <= self.begin + SAME_DATE, 1.0)
             go_on(going := going & over.value.equals(0.0) & (steps.value < MOST_STEPS))
             steps.value += 1.0
-            target = self.begin.at_least(self.asked.value).at_least(self.schedule.upcoming())
-            if self.equation is None:
-                self.values.undo_causes(target, t, going)
-                self.t.set_where(going, target)
-            else:
-                self.equation.attempt(self.t, target, code.vector(-1.0), going)
+            self.step(t, self.begin.at_least(self.schedule.upcoming()), going)
         # What the histories hold is in doubt unless the pass came to its end.
         return code.either((each.changed.value > 0.0) | over.value.equals(0.0) for each in self.read_early)
 
-    def _date(self, t: Vector, going: Mask) -> None:
+    @abstractmethod
+    def pass_time(self, t: Vector, falls: Mapping[StagedDates, Mask], going: Mask) -> None:
+        """Undo whatever `falls` at the time that the lanes have reached, and keep what is wanted there."""
+
+    def step(self, t: Vector, target: Vector, going: Mask) -> Attempt | None:
+        """Go back towards `target`. Gives the step of the equation, or None if there is a closed form."""
+        if self.equation is not None:
+            return self.equation.attempt(self.t, target, self.code.vector(-1.0), going)
+        self.values.undo_causes(target, t, going)
+        self.t.set_where(going, target)
+        return None
+
+
+class _QueryPass(BackwardPass):
+    """A pass that stops at the times of each lane's queries, and gives the values there."""
+
+    def __init__(self, formulas: Formulas, plans: Sequence[StepPlan], arrays: KernelArrays) -> None:
+        super().__init__(formulas, plans, arrays)
+        self.query = Variable(self.code, arrays.read("<first>"))
+        self.asked = Variable(self.code, self._time_asked())
+        places = product(self.values.plans, range(len(plans[0].states)))
+        self.peaks = {place: Variable(self.code, 0.0) for place in places}
+
+    def _time_asked(self) -> Vector:
+        left = self.query.value < self.arrays.read("<last>")
+        return left.where(self.arrays.at("<start t>", self.query.value), -INFINITY)
+
+    def step(self, t: Vector, target: Vector, going: Mask) -> Attempt | None:
+        return super().step(t, target.at_least(self.asked.value), going)
+
+    def pass_time(self, t: Vector, falls: Mapping[StagedDates, Mask], going: Mask) -> None:
         code, values = self.code, self.values
         if self.equation is not None:
             now = values.now()
             for (basis, state), peak in self.peaks.items():
                 peak.value = peak.value.at_least(values.size(now, basis, state))
-        falls: Mapping[StagedDates, Mask] = self.schedule.pass_dates(t, going)
         needed = code.either([*falls.values(), going & (self.asked.value >= t - SAME_DATE)])
         with code.when(needed):
             by_stage = values.undo_date(t, falls, needed)

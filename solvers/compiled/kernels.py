@@ -19,7 +19,7 @@ from .fingerprint import ModelForm, model_form
 from .llvm import jit
 from .llvm.builder import WIDTH
 from .llvm.columns import OFTEN_EQUAL, ROWS, stride_name
-from .source import KernelSource, write_kernel
+from .source import KernelSource, write_kernel, write_recording_kernel
 from .templates import filled, template_model
 
 Task = TypeVar("Task")
@@ -32,7 +32,8 @@ class _Part(NamedTuple):
     block: Block
     basis: str | None
     split_blocks: bool
-    frequency: float | None
+    frequency: float | None = None
+    records: bool = False  # it is the `Kernels.recording_source`
 
 
 # Lanes that stay in cache. An equation's must be alike in more ways, and so need more to choose from.
@@ -120,9 +121,16 @@ class Kernels:
 
         Raises `Uncompilable` if there can be none.
         """
+        return self._source(_Part(block, basis, self.graph.split_blocks, frequency))
+
+    def recording_source(self, block: Block) -> KernelSource:
+        """The backward kernel that records the reserves which amounts read. It raises as `source` does."""
+        return self._source(_Part(block, None, self.graph.split_blocks, records=True))
+
+    def _source(self, part: _Part) -> KernelSource:
         if self.model not in _by_model:
             _by_model[self.model] = model_form(self.model), {}
-        (form, sources), part = _by_model[self.model], _Part(block, basis, self.graph.split_blocks, frequency)
+        form, sources = _by_model[self.model]
         if part not in sources:
             try:
                 template = form and self._template(form, part)
@@ -149,6 +157,8 @@ class Kernels:
     def _write(self, part: _Part) -> KernelSource:
         try:
             plans = self.plans(part.block, part.basis, part.frequency)
+            if part.records:
+                return write_recording_kernel(plans)
             return write_kernel(plans, part.basis is None, part.frequency)
         except RecursionError:
             raise Uncompilable("a formula nests too deeply") from None

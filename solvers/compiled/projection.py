@@ -25,8 +25,7 @@ from .reserve_tables import COUNT, FIRST, ReserveTables
 from .runner import forward_inputs, lane_order
 
 _TASK = 8192  # lanes. It is fixed, so that the order of addition does not depend on the number of processors
-_MOST_SLOTS = 2_000_000  # for the arrivals of one call
-_SLOTS_FOR_A_RESERVE = 20  # that take as much memory as one reserve takes while it is found
+_MOST_SLOTS = 2_000_000  # for the arrivals, or the cells of the reserves, of one call
 _SPARE_YEARS = 30.0  # past the approximate end of "life", in which there is still room for arrivals
 
 
@@ -91,7 +90,7 @@ class BookProjection:
         sources = [
             self.kernels.source(block, self.kernels.model.basis, self.frequency) for block in self.blocks
         ]
-        sources += [self.reserves.kernels.source(self.reserves.block, None)] if self.reserves else []
+        sources += [self.reserves.source()] if self.reserves else []
         return {source.text for source in sources}
 
     def run(self, weights: Floats, horizon: Floats | None = None) -> None:
@@ -118,11 +117,11 @@ class BookProjection:
             self.run(np.where(self.failed, 0.0, weights))
 
     def _run_with_reserves(self, reserves: ReserveTables, lanes: _Lanes, horizon: Floats) -> None:
-        years = np.maximum(horizon[lanes.queries.rows] - lanes.queries.t, 0) + 1
+        sizes = reserves.cells_needed(lanes.queries.t, horizon[lanes.queries.rows])
         first, count = np.zeros((2, self.policies.size))
         self.policies = self.policies.with_field(FIRST, first).with_field(COUNT, count)
         source = self.kernels.source(self.blocks[0], self.kernels.model.basis, self.frequency)
-        for chosen in _parts(years * reserves.points_a_year() * _SLOTS_FOR_A_RESERVE) if len(years) else ():
+        for chosen in _parts(sizes) if len(sizes) else ():
             some = lanes.select(chosen)
             rows = some.queries.rows
             cells, places, count[rows] = reserves.tabulate(
@@ -214,5 +213,5 @@ class BookProjection:
 
 
 def _parts(slots: Floats) -> list[Indices]:
-    """Consecutive lanes, in parts whose arrivals fit in one call."""
+    """Consecutive lanes, in parts whose slots fit in one call."""
     return np.split(np.arange(len(slots)), np.flatnonzero(np.diff(np.cumsum(slots) // _MOST_SLOTS)) + 1)

@@ -1,26 +1,29 @@
 """What Thiele's equations carry backward: the discounted values by basis, state and column."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 
 from ...specs.model import operations as ops
-from ...specs.model.expression import SAME_DATE, Expr, T, const, substitute, walk
+from ...specs.model.expression import JUMPING, RESERVE, SAME_DATE, Expr, T, const, substitute, walk
 from ...specs.model.resolved import Dates, Model, Stage
 from ..common.mesh_transitions import ROUNDS
+from ..common.tolerances import RESERVES_CONVERGED
 from ..lowering.actions import Edge, StagedDates, Uncompilable
+from ..lowering.shapes import operands
 from ..lowering.step_plan import StepPlan
 from .dated_moves import Date, Round, cause_round
 from .equations.running_totals import checked_factor
 from .formulas.cached import CachedValues
-from .formulas.evaluation import Formulas, ReadFormula
+from .formulas.evaluation import Formulas, FormulaValues, ReadFormula
 from .formulas.survivors import KeptHazard
-from .llvm.builder import MISSING, Mask, Variable, Vector
+from .llvm.builder import MISSING, Mask, MaskVariable, Variable, Vector
 
 Place = tuple[str, int, int]
 """A basis, a state within the block, and a column."""
 ValuesByPlace = Mapping[Place, Vector]
 
 _HISTORY_YEARS = 170
+_MOST_TRIALS = 200.0  # of a reserve that a payment in advance reads
 _SETTLED = 0.02  # of the tolerance: a reserve that changes less than this between passes has settled
 
 
@@ -45,7 +48,7 @@ class BackwardValues:
                 owed = self.code.either(~(formulas.fixed(end) < horizon) for end in plan.until(state))
                 self.entries[basis, state, self.alive] = Variable(self.code, (endless & owed).where(discount))
         exprs = [expr for plan in plans for expr in plan.expressions()]
-        self.reserves_read = [expr for expr in walk(exprs) if expr.op == "reserve"]
+        self.reserves_read = _reserves(exprs)
         self.histories = {
             e: ReserveHistory(self, e, horizon) for e in self.reserves_read if e.args[0] is not T
         }
@@ -104,6 +107,9 @@ class BackwardValues:
     def undo_causes(self, begins: Vector, ends: Vector, going: Mask) -> None:
         """Go back over a step between dates on which the plans have a closed form."""
         inside = CachedValues(self.formulas, (begins + ends) * 0.5, going)
+        edges = [edge for plan in self.plans.values() for cause in plan.causes for edge in cause.edges]
+        for reserve in _reserves(expr for edge in edges for expr in edge.expressions()):
+            inside.known[reserve] = self.histories[reserve].at(inside(reserve.args[0]))
         for basis, plan in self.plans.items():
             for cause in plan.causes:
                 shares = KeptHazard(self.formulas, cause.hazard).over(begins, ends, going)
@@ -118,6 +124,7 @@ class BackwardValues:
         for reserve, history in self.histories.items():
             if history.in_advance:
                 read.known[reserve] = history.at(read(reserve.args[0]))
+        read.known |= self._reserves_with_advances(read, falls)
         self._undo_payments(dates, Stage.ADVANCE)
         by_stage: dict[Stage, ValuesByPlace] = {Stage.ADVANCE: (now := self.now())}
         for reserve, history in self.histories.items():
@@ -136,6 +143,44 @@ class BackwardValues:
         self._undo_payments(dates, Stage.BEFORE_MOVES)
         return by_stage
 
+    def _reserves_with_advances(
+        self, read: FormulaValues, falls: Mapping[StagedDates, Mask]
+    ) -> dict[Expr, Vector]:
+        """The reserves that a date's payments in advance read, and of which those payments are part.
+
+        They are found by iteration, and are missing where that does not settle.
+        """
+        code, after = self.code, self.now()
+        pays = [(basis, pay) for basis, plan in self.plans.items() for pay in plan.pays]
+        pays = [(basis, pay) for basis, pay in pays if pay.calendar.stage == Stage.ADVANCE]
+        amounts = [pay.amount.discounted for _, pay in pays]
+        unknown = [reserve for reserve in _reserves(amounts) if reserve not in read.known]
+        if not unknown:
+            return {}
+        given = {}
+        for part in walk(amounts, lambda expr: () if _is_given(expr) else operands(expr)):
+            if part.op in JUMPING and not _is_given(part):  # more than one reserve might then fit
+                raise Uncompilable("a payment in advance jumps with the reserve of its own date", part)
+            if _is_given(part) and part not in unknown:
+                given[part] = read(part)
+        trials = {reserve: Variable(code, self.net(reserve, after)) for reserve in unknown}
+        turns, unsettled = Variable(code, 0.0), MaskVariable(code, code.never)
+        with code.loop() as go_on:
+            tried = {reserve: trial.value for reserve, trial in trials.items()}
+            amount_of, before = FormulaValues(self.formulas, given | tried, read.needed), dict(after)
+            for basis, pay in pays:
+                paid = falls[pay.calendar].where(amount_of(pay.amount.discounted))
+                before[basis, pay.state, pay.amount.column] += paid
+            changes = []
+            for reserve, trial in trials.items():
+                trial.value = self.net(reserve, before)
+                size = code.largest(part for _, part in self.parts_of(reserve, before))
+                changes.append(abs(trial.value - tried[reserve]) > size * RESERVES_CONVERGED)
+            unsettled.value = read.needed & code.either(changes)
+            turns.value += 1.0
+            go_on(unsettled.value & (turns.value < _MOST_TRIALS))
+        return {reserve: unsettled.value.where(MISSING, trial.value) for reserve, trial in trials.items()}
+
     def _undo_payments(self, dates: Mapping[str, Date], stage: Stage) -> None:
         for basis, date in dates.items():
             for pay, falls, read in date.pays(stage):
@@ -153,6 +198,15 @@ class BackwardValues:
                 terms[claim.column].append(due.where(left).times_or_zero(read(claim.discounted)))
             for column, parts in terms.items():
                 self.entries[basis, state, column].value = self.code.total(parts)
+
+
+def _reserves(exprs: Iterable[Expr]) -> list[Expr]:
+    return [expr for expr in walk(exprs) if expr.op == "reserve"]
+
+
+def _is_given(expr: Expr) -> bool:
+    """Whether an expression is a reserve itself or reads none, and so is not worked out from one."""
+    return expr.op == "reserve" or RESERVE not in expr.reads
 
 
 def _year_end(policy_year: Expr, model: Model) -> Expr:

@@ -1,6 +1,6 @@
 """A plan's kernel as text, which names only operations and numbered slots, and the arrays that it reads."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,6 +16,7 @@ from .forward import write_forward
 from .llvm.builder import BATCHES, Builder, Lines
 from .llvm.columns import KernelArrays
 from .nested_values import nested_value
+from .reserve_records import write_records
 
 _MOST_LINES = 40_000  # the time to compile grows faster than the text
 
@@ -46,15 +47,25 @@ def write_kernel(plans: Sequence[StepPlan], backward: bool, frequency: float | N
     A forward kernel takes the plan of one basis, and with a `frequency` it gives cash flows too. A backward
     one takes the plan of every basis whose reserves are read.
     """
+    if backward:
+        return _source(plans, -1, lambda formulas, arrays: write_backward(formulas, plans, arrays))
+    return _source(plans, 1, lambda formulas, arrays: write_forward(formulas, plans[0], arrays, frequency))
+
+
+def write_recording_kernel(plans: Sequence[StepPlan]) -> KernelSource:
+    """Generate the backward kernel that records the reserves which amounts read, from each basis's plan."""
+    return _source(plans, -1, lambda formulas, arrays: write_records(formulas, plans, arrays))
+
+
+def _source(
+    plans: Sequence[StepPlan], direction: int, write: Callable[[Formulas, KernelArrays], None]
+) -> KernelSource:
     code, body = Builder(), Lines()
     with code.counting(BATCHES) as batch:
         arrays = KernelArrays(code, batch)
-        formulas = Formulas(code, arrays.read, operator_writers(), -1 if backward else 1)
+        formulas = Formulas(code, arrays.read, operator_writers(), direction)
         with code.writing(body):
-            if backward:
-                write_backward(formulas, plans, arrays)
-            else:
-                write_forward(formulas, plans[0], arrays, frequency)
+            write(formulas, arrays)
         arrays.prefetch_next()
         code.lines += [code.prologue, body]
     return finished_source(formulas, arrays, any(plan.integrate for plan in plans))

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...specs.arrays import Floats
 from ...specs.model import operations as ops
-from ...specs.model.expression import JUMPING, ONE, RESERVE, ZERO, Expr, T, const, slope, substitute, walk
+from ...specs.model.expression import JUMPING, ONE, ZERO, Expr, T, const, slope, substitute, walk
 from ...specs.model.resolved import Dates
 from .actions import OUTSIDE, Edge, Integrate
 from .hazards import Hazard, hazard_of
@@ -68,7 +68,7 @@ def _switches(exprs: Iterable[Expr]) -> list[Expr]:
 
 def jump_dates(exprs: Sequence[Expr]) -> list[Dates] | None:
     """The dates between which the formulas are constant; None if they vary, or if the dates are not known."""
-    if not all(is_level(expr) and RESERVE not in expr.reads for expr in exprs):
+    if not all(map(is_level, exprs)):
         return None
     dates = []
     for switch in _switches(exprs):

@@ -5,7 +5,8 @@ does read one is taken again, only as far as that.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 from ....specs.model.expression import (
     JUMPING,
@@ -29,6 +30,18 @@ from . import dop853
 UNKNOWNS = ("reserve", "balance")
 _PAST_A_JUMP = 2e-11  # years by which a step may overshoot a jump
 _SHORTEST = 1e-13  # years
+
+
+class Attempt(NamedTuple):
+    """A step of some `length`, which was `taken` in some lanes.
+
+    `workings` writes the further code that `dop853.interpolant` needs. It gives the values before and after
+    the step, and their derivatives by (stage, value).
+    """
+
+    taken: Mask
+    length: Vector
+    workings: Callable[[], tuple[list[Vector], list[Vector], list[list[Vector]]]]
 
 
 class Equation(ABC):
@@ -72,7 +85,7 @@ class Equation(ABC):
         """All the formulas at a stage, from those that read no unknown and the values of the entries."""
         return _Stage(self, parts, values, first)
 
-    def attempt(self, t: Variable, target: Vector, pace: Vector, going: Mask) -> None:
+    def attempt(self, t: Variable, target: Vector, pace: Vector, going: Mask) -> Attempt:
         """Tries a step towards `target`, which lies ahead if `pace` is 1 and behind if it is -1."""
         code, start = self.code, t.value
         interval = Interval(self.formulas, start, self.parts, going, pace)
@@ -85,7 +98,18 @@ class Equation(ABC):
         whole = room <= wanted.fma(1 + STEP_SLACK, SAME_DATE).at_most(self._turn.value)
         length = code.held(whole.where(room, wanted.at_most(self._turn.value)))
         nodes = dop853.at_stages(interval, self.parts, first, length)
-        after, error, turn = self._step(nodes, length)
+        before, stages = [entry.value for entry in self.entries], list[_Stage]()
+        slopes: list[list[Vector]] = []
+
+        def derivative(parts: ReadFormula, values: list[Vector]) -> list[Vector]:
+            stages.append(self.reading(parts, values, stages[0] if stages else None))
+            slopes.append(self.derivative(stages[-1], values))
+            return slopes[-1]
+
+        after, errors = dop853.step(nodes, derivative, before, len(before), length)
+        judged = zip(after, errors, self.scales(after), strict=True)
+        error = code.total(x.missing().where(0.0, e / (s + 1e-300)) for x, e, s in judged if s is not None)
+        turn = self._first_turn([*stages[:-1], self.reading(nodes[-1], after, stages[0])], length)
         excess = error / self.allowed
         accurate = going & (excess <= 1.0)
         taken = accurate & ~(turn < length)
@@ -101,20 +125,16 @@ class Equation(ABC):
         self._turn.set_where(going, taken.where(INFINITY, turn))
         t.set_where(going & (~(proposed >= _SHORTEST) | room.missing()), MISSING)
 
-    def _step(self, nodes: list[ReadFormula], length: Vector) -> tuple[list[Vector], Vector, Vector]:
-        """The values after it, its relative error, and a shorter length if a switch turns well within it."""
-        code, stages = self.code, list[_Stage]()
+        def workings() -> tuple[list[Vector], list[Vector], list[list[Vector]]]:
+            derivative(nodes[-1], after)
+            further = interval.at_nodes(dop853.DENSE_NODES, self.parts, length)
+            return before, after, dop853.dense_slopes(slopes, further, derivative, before, length)
 
-        def derivative(parts: ReadFormula, values: list[Vector]) -> list[Vector]:
-            stages.append(self.reading(parts, values, stages[0] if stages else None))
-            return self.derivative(stages[-1], values)
+        return Attempt(taken, length, workings)
 
-        before = [entry.value for entry in self.entries]
-        after, errors = dop853.step(nodes, derivative, before, len(before), length)
-        judged = zip(after, errors, self.scales(after), strict=True)
-        error = code.total(x.missing().where(0.0, e / (s + 1e-300)) for x, e, s in judged if s is not None)
-        stages[-1] = self.reading(nodes[-1], after, stages[0])
-        turn = code.vector(INFINITY)
+    def _first_turn(self, stages: "list[_Stage]", length: Vector) -> Vector:
+        """A shorter length for a step, if a switch turns well within it; and otherwise infinity."""
+        code, turn = self.code, self.code.vector(INFINITY)
         for switch in self.switches:
             # Where a formula bends, its derivatives jump.
             allowance = _PAST_A_JUMP if switch.op in JUMPING or code.differentiates else MISSED_BEND
@@ -124,7 +144,7 @@ class Equation(ABC):
                     share = start.at_least(0.0) * float(node) / (start - margin)
                     crossing = crossing.at_most((margin < 0.0).where(share * length, INFINITY))
             turn = turn.at_most((crossing < length - allowance).where(crossing + allowance / 2, INFINITY))
-        return after, error, turn
+        return turn
 
 
 def _hides_an_unknown(expr: Expr) -> bool:

@@ -38,7 +38,32 @@ STAGES = (
     (2.273310147516538, 0, 0, -10.53449546673725, -2.0008720582248625, -17.9589318631188, 27.94888452941996,
      -2.8589982771350235, -8.87285693353063, 12.360567175794303, 0.6433927460157636),
 )
+# The interpolant of order 7 needs the derivative at the step's end, and then three stages more.
+DENSE_NODES = (0.1, 0.2, 0.7777777777777778)
+DENSE_STAGES = (
+    (0.056167502283047954, 0, 0, 0, 0, 0, 0.25350021021662483, -0.2462390374708025, -0.12419142326381637,
+     0.15329179827876568, 0.00820105229563469, 0.007567897660545699, -0.008298),
+    (0.03183464816350214, 0, 0, 0, 0, 0.028300909672366776, 0.053541988307438566, -0.05492374857139099, 0, 0,
+     -0.00010834732869724932, 0.0003825710908356584, -0.00034046500868740456, 0.1413124436746325),
+    (-0.42889630158379194, 0, 0, 0, 0, -4.697621415361164, 7.683421196062599, 4.06898981839711,
+     0.3567271874552811, 0, 0, 0, -0.0013990241651590145, 2.9475147891527724, -9.15095847217987),
+)
+DENSE_WEIGHTS = (
+    (-8.428938276109013, 0, 0, 0, 0, 0.5667149535193777, -3.0689499459498917, 2.38466765651207,
+     2.117034582445028, -0.871391583777973, 2.2404374302607883, 0.6315787787694688, -0.08899033645133331,
+     18.148505520854727, -9.194632392478356, -4.436036387594894),
+    (10.427508642579134, 0, 0, 0, 0, 242.28349177525817, 165.20045171727028, -374.5467547226902,
+     -22.113666853125306, 7.733432668472264, -30.674084731089398, -9.332130526430229, 15.697238121770845,
+     -31.139403219565178, -9.35292435884448, 35.81684148639408),
+    (19.985053242002433, 0, 0, 0, 0, -387.0373087493518, -189.17813819516758, 527.8081592054236,
+     -11.57390253995963, 6.8812326946963, -1.0006050966910838, 0.7777137798053443, -2.778205752353508,
+     -60.19669523126412, 84.32040550667716, 11.99229113618279),
+    (-25.69393346270375, 0, 0, 0, 0, -154.18974869023643, -231.5293791760455, 357.6391179106141,
+     93.40532418362432, -37.45832313645163, 104.0996495089623, 29.8402934266605, -43.53345659001114,
+     96.32455395918828, -39.17726167561544, -149.72683625798564),
+)
 # fmt: on
+INTERPOLANT_TERMS = 4 + len(DENSE_WEIGHTS)
 
 Derivative = Callable[[ReadFormula, list[Vector]], list[Vector]]
 """From the formulas at a stage, and the unknowns there, to the derivative of every value."""
@@ -72,6 +97,39 @@ def step(
         high, low = combine(FIFTH_ORDER_ERROR, k), combine(THIRD_ORDER_ERROR, k) * 0.1
         errors.append(high.times_or_zero(length * high / (high * high + low * low + 1e-300).builtin("sqrt")))
     return after, errors
+
+
+def dense_slopes(
+    slopes: list[list[Vector]],
+    stages: list[ReadFormula],
+    derivative: Derivative,
+    before: list[Vector],
+    length: Vector,
+) -> list[list[Vector]]:
+    """Add the derivatives at the `stages` of `DENSE_NODES` to `slopes`, which are by (stage, value).
+
+    `slopes` has those of a step's own stages, and then those at its end.
+    """
+    slopes = list(slopes)
+    for row, read in zip(DENSE_STAGES, stages, strict=True):
+        gains = (length.code.combination(row, by_stage) for by_stage in zip(*slopes, strict=True))
+        slopes.append(derivative(read, [gain.fma(length, x) for gain, x in zip(gains, before, strict=True)]))
+    return slopes
+
+
+def interpolant(before: Vector, after: Vector, slopes: Sequence[Vector], length: Vector) -> list[Vector]:
+    """The terms of one value within a step, from its `dense_slopes`. `interpolated` puts them together."""
+    change, first, last = after - before, slopes[0] * length, slopes[len(NODES)] * length
+    higher = (length.code.combination(row, slopes) * length for row in DENSE_WEIGHTS)
+    return [before, change, first - change, change * 2.0 - (first + last), *higher]
+
+
+def interpolated(terms: Sequence[Expr], share: Expr) -> Expr:
+    """The value at a share of the way through a step, from the terms of its `interpolant`."""
+    value = terms[-1]
+    for place in reversed(range(len(terms) - 1)):
+        value = terms[place] + value * (1 - share if place % 2 else share)
+    return value
 
 
 def next_length(length: Vector, excess: Vector) -> Vector:

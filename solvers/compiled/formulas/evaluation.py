@@ -128,7 +128,7 @@ class Formulas:
         if expr.op == "call":
             return polynomial((args[0] - args[1]).fma(2.0, -1.0), args[2:])
         if expr.op not in self._writers:
-            raise Uncompilable("a payment in advance, or a table's rate, reads a reserve", expr)
+            raise Uncompilable("a table's rate reads a reserve", expr)
         return self._writers[expr.op](self, expr, args, needed)
 
     def jump(self, expr: Expr, x: Vector, y: Vector) -> tuple[Vector, Mask]:

@@ -59,7 +59,7 @@ class ScenarioKernels:
     def texts(self) -> set[str]:
         """The texts of all the kernels that a run needs."""
         sources = [self.paths.source, self.tape]
-        sources += [self.reserves.kernels.source(self.reserves.block, None)] if self.reserves else []
+        sources += [self.reserves.source()] if self.reserves else []
         return {source.text for source in sources}
 
 
