@@ -51,7 +51,7 @@ class BackwardPass(ABC):
         self.formulas, self.arrays = formulas, arrays
         code = self.code = formulas.code
         horizon, self.begin = arrays.read("<horizon>"), arrays.read("<t>")
-        self.values = values = BackwardValues(formulas, plans, horizon, arrays.read("<endless>") > 0.0)
+        self.values = values = BackwardValues(formulas, plans, horizon, arrays.read("<endless>"))
         histories = values.histories.values()
         self.read_early = [history for history in histories if not history.ahead]
         for history in self.read_early:  # its first date may come before the earliest query

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
-from functools import cache
 from hashlib import sha256
 from typing import NamedTuple
 
@@ -54,13 +53,6 @@ def fingerprint(model: Model) -> bytes | None:
 
 class _Unreadable(Exception):
     """A part of a model is of a kind whose contents cannot be listed."""
-
-
-@cache
-def _field_names(kind: type) -> tuple[str, ...]:
-    if not is_dataclass(kind):
-        raise _Unreadable
-    return tuple(each.name for each in fields(kind))
 
 
 class _FormReader:
@@ -115,6 +107,8 @@ class _FormReader:
             self.tables.append(part)
         elif isinstance(part, PathTable):  # too large to hash for each cohort
             self.words.append(part.digest)
+        elif not is_dataclass(part):
+            raise _Unreadable
         else:
-            for name in _field_names(type(part)):
+            for name in (each.name for each in fields(part)):
                 (self.wording.append if name in _KEYS else self.read)(getattr(part, name))

@@ -90,19 +90,16 @@ class BookProjection:
         sources = [
             self.kernels.source(block, self.kernels.model.basis, self.frequency) for block in self.blocks
         ]
-        sources += [self.reserves.source()] if self.reserves else []
-        return {source.text for source in sources}
+        return {source.text for source in sources} | (self.reserves.texts() if self.reserves else set())
 
-    def run(self, weights: Floats, horizon: Floats | None = None) -> None:
-        """Add up the policies, each times its weight. Unless `in_one_block`, each policy's `horizon` is
-        needed.
-        """
+    def run(self, weights: Floats) -> None:
+        """Add up the policies, each times its weight."""
         self.flows, lanes = {}, _Lanes(self.queries, weights)
         if self.in_one_block:
             self._run_lanes(self.blocks[0], lanes, None)
             return
-        if self.reserves is not None and horizon is not None:
-            self._run_with_reserves(self.reserves, lanes.select(np.flatnonzero(weights)), horizon)
+        if self.reserves is not None:
+            self._run_with_reserves(self.reserves, lanes.select(np.flatnonzero(weights)))
             return
         slots = sum(self._slots(block, self.queries) for block in self.blocks) + np.ones(len(weights))
         for chosen in _parts(slots):
@@ -116,17 +113,15 @@ class BookProjection:
         if (self.failed & (weights != 0)).any():  # its earlier blocks are in the totals already
             self.run(np.where(self.failed, 0.0, weights))
 
-    def _run_with_reserves(self, reserves: ReserveTables, lanes: _Lanes, horizon: Floats) -> None:
-        sizes = reserves.cells_needed(lanes.queries.t, horizon[lanes.queries.rows])
+    def _run_with_reserves(self, reserves: ReserveTables, lanes: _Lanes) -> None:
+        sizes = reserves.cells_needed(self.policies.select(lanes.queries.rows), lanes.queries.t)
         first, count = np.zeros((2, self.policies.size))
         self.policies = self.policies.with_field(FIRST, first).with_field(COUNT, count)
         source = self.kernels.source(self.blocks[0], self.kernels.model.basis, self.frequency)
         for chosen in _parts(sizes) if len(sizes) else ():
             some = lanes.select(chosen)
             rows = some.queries.rows
-            cells, places, count[rows] = reserves.tabulate(
-                self.policies.select(rows), some.queries.t, horizon[rows]
-            )
+            cells, places, count[rows] = reserves.tabulate(self.policies.select(rows), some.queries.t)
             first[rows], self._cells = places + len(source.cells), [cells]
             self._run_lanes(self.blocks[0], some, np.zeros(len(rows)))
 

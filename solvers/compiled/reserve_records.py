@@ -78,12 +78,11 @@ def _reserves_read(model: Model, between_dates: bool) -> list[Expr]:
 def write_records(formulas: Formulas, plans: Sequence[StepPlan], arrays: KernelArrays) -> None:
     """Write the kernel, for one plan on each basis. Each lane fills its places in `RECORDS` from the last.
 
-    Its outputs are the address of its earliest record, which is before "<first>" if they did not all fit; the
-    largest chance of being owed anything at the horizon; and a number that is missing if the reserves are in
-    doubt.
+    Its outputs are the address of its earliest record, which is before "<first>" if they did not all fit, and
+    a number that is missing if the reserves are in doubt.
     """
     code, layout = formulas.code, RecordLayout(plans[0].graph)
-    outputs = [Variable(code, 0.0) for _ in range(3)]
+    outputs = [Variable(code, 0.0) for _ in range(2)]
 
     def write_pass() -> Mask:
         recording = _RecordingPass(formulas, plans, arrays, layout)
@@ -106,6 +105,8 @@ class _RecordingPass(BackwardPass):
     ) -> None:
         super().__init__(formulas, plans, arrays)
         self.layout, code = layout, self.code
+        if self.equation is not None:
+            self.equation.interpolates = layout.between_dates
         self.address = Variable(code, arrays.read("<last>") - float(layout.length))
         self._put(_TIME, INFINITY, code.always)
         self.address.value -= float(layout.length)
@@ -140,37 +141,31 @@ class _RecordingPass(BackwardPass):
 
     def step(self, t: Vector, target: Vector, going: Mask) -> Attempt | None:
         attempt = super().step(t, target, going)
-        if attempt is not None and self.layout.between_dates:
+        if attempt is not None and attempt.polynomials:
             self._put_polynomials(t, attempt)
             self.arrived.value = attempt.taken
         return attempt
 
     def _put_polynomials(self, end: Vector, attempt: Attempt) -> None:
         values, taken, length = self.values, attempt.taken, attempt.length
-        before, after, slopes = attempt.workings()
+        by_term = [
+            dict(zip(values.entries, terms, strict=True)) for terms in zip(*attempt.polynomials, strict=True)
+        ]
         self._put(_STEP_END, end, taken)
         self._put(_STEPS_A_YEAR, 1.0 / length.at_least(_MOMENT), taken)
         for number, reserve in enumerate(self.layout.reserves):
-            by_entry = (dict(zip(values.entries, each, strict=True)) for each in (before, after, *slopes))
-            first, last, *derivatives = (values.net(reserve, each) for each in by_entry)
-            terms, place = dop853.interpolant(first, last, derivatives, length), self.layout.place(number)
+            terms, place = [values.net(reserve, each) for each in by_term], self.layout.place(number)
             # A state that everyone leaves at once has no polynomial, and a value only at the step's start.
             brief, lacking = length < _MOMENT, terms[-1].missing()
             self._put(place + _UNTIL, (lacking & ~brief).where(self.t.value + _MOMENT, _EVER), taken)
-            level = [values.net(reserve, values.now()), *[0.0] * (len(terms) - 1)]
+            level: list[Number] = [values.net(reserve, values.now()), *[0.0] * (len(terms) - 1)]
             for term, choices in enumerate(zip(level, terms, strict=True)):
                 self._put(place + _TERMS + term, (brief | lacking).where(*choices), taken)
 
     def finish(self) -> list[Vector]:
         """Write the record for all earlier times, which has no values, and give the kernel's outputs."""
-        code, values = self.code, self.values
+        code = self.code
         for place in range(self.layout.length):
             self._put(place, -INFINITY if place == _TIME else MISSING, code.always)
-        at_horizon = self.formulas.at(self.arrays.read("<horizon>"), self.arrays.read("<endless>") > 0.0)
-        owed = code.largest(
-            entry.value / at_horizon(values.plans[basis].model.discount)
-            for (basis, _, column), entry in values.entries.items()
-            if column == values.alive
-        )
         error = code.vector(0.0) if self.equation is None else self.equation.error_estimate.value
-        return [self.address.value, owed, (error <= 3.0 * self.formulas.tolerance).where(0.0, MISSING)]
+        return [self.address.value, (error <= 3.0 * self.formulas.tolerance).where(0.0, MISSING)]

@@ -22,6 +22,9 @@ Place = tuple[str, int, int]
 """A basis, a state within the block, and a column."""
 ValuesByPlace = Mapping[Place, Vector]
 
+UNKNOWN_BEYOND = 2.0
+"""In place of 1, marks a lane for life whose values are to be missing at the horizon, and not 0."""
+
 _HISTORY_YEARS = 170
 _MOST_TRIALS = 200.0  # of a reserve that a payment in advance reads
 _SETTLED = 0.02  # of the tolerance: a reserve that changes less than this between passes has settled
@@ -31,21 +34,25 @@ class BackwardValues:
     """The values of one block, for a plan on each basis, starting from 0 at the `horizon`.
 
     After a plan's own columns comes `alive`: the discounted chance of being owed anything at the horizon, in
-    the lanes that are `endless`. A state has no entry for a payment that cannot follow it.
+    the lanes in which `for_life` is above 0. A state has no entry for a payment that cannot follow it.
     """
 
-    def __init__(self, formulas: Formulas, plans: Sequence[StepPlan], horizon: Vector, endless: Mask) -> None:
+    def __init__(
+        self, formulas: Formulas, plans: Sequence[StepPlan], horizon: Vector, for_life: Vector
+    ) -> None:
         self.formulas, self.code = formulas, formulas.code
         self.plans = {plan.model.basis: plan for plan in plans}
-        self.alive = plans[0].width
+        self.alive, endless = plans[0].width, for_life > 0.0
+        self.unknown_beyond = for_life.equals(UNKNOWN_BEYOND)
         self.entries: dict[Place, Variable] = {}
         for basis, plan in self.plans.items():
             discount = formulas.at(horizon, endless)(plan.model.discount)
             for state, number in enumerate(plan.states):
                 columns = [plan.payments.index(p) for p in plan.graph.payments_after([number])]
-                for column in columns + [len(plan.payments)] * plan.has_exits:
-                    self.entries[basis, state, column] = Variable(self.code, 0.0)
                 owed = self.code.either(~(formulas.fixed(end) < horizon) for end in plan.until(state))
+                beyond = (self.unknown_beyond & owed).where(MISSING)
+                for column in columns + [len(plan.payments)] * plan.has_exits:
+                    self.entries[basis, state, column] = Variable(self.code, beyond)
                 self.entries[basis, state, self.alive] = Variable(self.code, (endless & owed).where(discount))
         exprs = [expr for plan in plans for expr in plan.expressions()]
         self.reserves_read = _reserves(exprs)
@@ -235,6 +242,7 @@ class ReserveHistory:
         if not periods or first is None:
             raise Uncompilable("a formula reads the reserve at another time", reserve)
         self.formulas, self.code, self.horizon = formulas, formulas.code, horizon
+        self._unknown_beyond = values.unknown_beyond
         self.calendar = StagedDates(Dates(const(first), periods), Stage.ADVANCE)
         self.ahead = first * periods > 0.75
         self._per_year = formulas.tables.number(periods, (date, "periods"))
@@ -257,6 +265,7 @@ class ReserveHistory:
         slot, inside = self._slot(date)
         if self.up_to_term:  # a term that ends within a year is not one of the dates
             inside = inside & (abs(date - (date + 0.5).floor()) <= SAME_DATE)
+        inside &= ~(self._unknown_beyond & (date > self.horizon + SAME_DATE))
         return inside.where(self._kept.gather(slot), MISSING)
 
     def note(self, t: Vector, falls: Mask, value: Vector, parts: list[tuple[float, Vector]]) -> None:

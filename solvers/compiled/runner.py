@@ -16,10 +16,12 @@ from ..common.state_graph import Block
 from ..common.tolerances import KERNEL_OVERFLOW, NEAR_UNDERFLOW, TOLERANCE
 from .entry_tables import EntryTable
 from .kernels import KernelCall, Kernels
+from .reserves import UNKNOWN_BEYOND
 from .source import KernelSource
 
 _WINDOW = 10.0  # years by which the first horizon for "life" is extended, to see what lies beyond it
 _DOUBLINGS = 3
+_SAMPLE = 16  # queries
 
 
 def forward_inputs(queries: Queries) -> dict[str | int, Any]:
@@ -89,15 +91,16 @@ class BlockRunner:
     def backward(self, queries: Queries, patient: bool) -> tuple[dict[str, Floats], Floats]:
         """The discounted values by basis, and the horizon of each query.
 
-        A term of "life" is valued to two horizons, and if `patient` to further ones until they agree.
+        A term of "life" is valued to two horizons, and if `patient` to further ones until they agree. One
+        horizon is enough if nothing depends on what lies beyond it.
         """
         model, t, count = self.kernels.model, np.maximum(queries.t, 0), len(self.payments)
         latest = np.zeros(self.policies.size)
         np.maximum.at(latest, queries.rows, t)
         end, horizon = horizons(model, self.policies, latest)
         endless = np.isinf(end)
-        outputs = self._to_horizon(queries, horizon, endless)
-        unsettled, further = np.flatnonzero(endless[queries.rows]), np.full(len(horizon), _WINDOW)
+        outputs, final = self._first_values(queries, horizon, endless, patient)
+        unsettled, further = np.flatnonzero(~final), np.full(len(horizon), _WINDOW)
         tail = np.zeros(outputs[:, 0].shape)
         for _ in range(1 + _DOUBLINGS * patient):
             if not len(unsettled):
@@ -122,6 +125,23 @@ class BlockRunner:
         bases = (member.basis for member in self.kernels.graph.models)
         return dict(zip(bases, values, strict=True)), horizon[queries.rows]
 
+    def _first_values(
+        self, queries: Queries, horizon: Floats, endless: Flags, patient: bool
+    ) -> tuple[Floats, Flags]:
+        """The outputs to the first horizon, and the queries for which no later horizon could change them.
+
+        If the values are missing at the horizon and yet known at a query, all lives have left in between,
+        as at the end of a life table. A few queries tell whether that is worth trying.
+        """
+        for_life = endless[queries.rows]
+        sample, unknown = queries.select(np.flatnonzero(for_life)[:_SAMPLE]), endless * UNKNOWN_BEYOND
+        if not (patient and len(sample)) or np.isnan(self._to_horizon(sample, horizon, unknown)[0, 0]).all():
+            return self._to_horizon(queries, horizon, endless), ~for_life
+        outputs = self._to_horizon(queries, horizon, unknown)
+        final = ~for_life | ~np.isnan(outputs).any(axis=(0, 1))
+        outputs[..., ~final] = self._to_horizon(queries.select(np.flatnonzero(~final)), horizon, endless)
+        return outputs, final
+
     def discounts(self, rows: Indices, t: Floats) -> dict[str, Floats]:
         """By basis, the discount factor of these policies at these times; missing where it is out
         of range.
@@ -133,7 +153,7 @@ class BlockRunner:
             for basis, factor in factors.items()
         }
 
-    def _to_horizon(self, queries: Queries, horizon: Floats, endless: Flags) -> Floats:
+    def _to_horizon(self, queries: Queries, horizon: Floats, endless: Flags | Floats) -> Floats:
         """The kernel's outputs by (basis, output, query). Queries share a lane unless their stays differ."""
         bases, t = len(self.kernels.graph.models), np.maximum(queries.t, 0)
         due = np.flatnonzero(t <= horizon[queries.rows] + SAME_DATE)

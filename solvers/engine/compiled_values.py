@@ -21,6 +21,7 @@ from ..common.state_graph import StateGraph
 from ..common.tolerances import TOLERANCE
 from ..compiled.llvm import jit
 from ..lowering.actions import Uncompilable
+from ..lowering.nested_bases import with_nested_bases
 from ..stay.policy_groups import PolicyGroups
 from .costs import QUICK, merges_returns, pays, reference_seconds
 from .overdue_queries import OverdueQueries
@@ -123,15 +124,15 @@ def compiled_values(
 
     `measured` is the time in seconds that NumPy would take, if its pace is known; None has it estimated.
     """
-    choice, graph = compile_choice(), StateGraph(model.family)
-    one_block = not graph.reads_stay.any() and not model.reads_reserve
+    choice, graph, restated = compile_choice(), StateGraph(model.family), with_nested_bases(model)
+    one_block = not graph.reads_stay.any() and not restated.reads_reserve
 
     @cache
     def kernels() -> "Kernels":
         from ..compiled.kernels import Kernels
 
         apart = share_later_states(graph, policies, queries)
-        return Kernels(graph if apart else StateGraph([model], split_blocks=False), tolerance)
+        return Kernels(StateGraph(restated.family, split_blocks=apart), tolerance)
 
     def texts() -> set[str]:
         return kernels().texts(
@@ -187,7 +188,7 @@ def compiled_cash_flows(
         from ..compiled.kernels import Kernels
         from ..compiled.projection import BookProjection
 
-        kernels = Kernels(StateGraph(model.family, split_blocks=False), TOLERANCE)
+        kernels = Kernels(StateGraph(with_nested_bases(model).family, split_blocks=False), TOLERANCE)
         return BookProjection(kernels, policies, overdue().starts, groups, frequency)
 
     def texts() -> set[str]:
@@ -204,8 +205,7 @@ def compiled_cash_flows(
             values = solve(model, policies, queries)
             done[list(values.errors)] = False
         with working_on("cashflows"), solving():
-            horizon = None if book.in_one_block else values.horizon
-            book.run(np.where(done, weights * overdue().factor, 0.0), horizon)
+            book.run(np.where(done, weights * overdue().factor, 0.0))
             _leave(left, HANDED_BACK, done, book.failed)
             overdue().add_claims(book.flows, np.where(done, weights, 0.0), groups, frequency)
             record("compiled", int(np.count_nonzero(done)))

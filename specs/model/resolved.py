@@ -14,7 +14,7 @@ import numpy as np
 
 from ..arrays import Flags, Floats, Indices
 from ..errors import ThieleError
-from .expression import NEVER, ONE, RESERVE, ZERO, Expr, T, reads, walk
+from .expression import NEVER, ONE, RESERVE, ZERO, Expr, T, reads, substitute, walk
 from .paths import ScenarioSet
 
 
@@ -193,6 +193,18 @@ class Model:
     def reads_reserve(self) -> bool:
         """Whether any expression reads a reserve."""
         return RESERVE in reads(self.expressions())
+
+    def with_amounts_changed(self, changes: Mapping[Expr, Expr]) -> "Model":
+        """Return the model with these subexpressions of its amounts and factors replaced, and no `bases`."""
+        moves = {move: replace(move, factor=substitute(move.factor, changes)) for move in self.moves}
+        due = (replace(paid, amount=substitute(paid.amount, changes)) for paid in self.state_payments)
+        claims = (
+            replace(claim, amount=substitute(claim.amount, changes), move=claim.move and moves[claim.move])
+            for claim in self.claims
+        )
+        return replace(
+            self, moves=tuple(moves.values()), state_payments=tuple(due), claims=tuple(claims), bases={}
+        )
 
     def key_of(self, part: Expr) -> str | None:
         """Return the spec's key of the first amount, rate or factor that contains `part`, or None."""

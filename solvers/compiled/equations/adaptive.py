@@ -5,7 +5,7 @@ does read one is taken again, only as far as that.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from ....specs.model.expression import (
@@ -35,20 +35,22 @@ _SHORTEST = 1e-13  # years
 class Attempt(NamedTuple):
     """A step of some `length`, which was `taken` in some lanes.
 
-    `workings` writes the further code that `dop853.interpolant` needs. It gives the values before and after
-    the step, and their derivatives by (stage, value).
+    `polynomials` has the terms of each entry's `dop853.interpolants`, or is empty if none was asked for.
     """
 
     taken: Mask
     length: Vector
-    workings: Callable[[], tuple[list[Vector], list[Vector], list[list[Vector]]]]
+    polynomials: list[list[Vector]]
 
 
 class Equation(ABC):
     """A differential equation in `entries`, whose derivative reads `exprs`.
 
-    Each step may have the relative error `allowed`, and `error_estimate` is the sum of those made.
+    Each step may have the relative error `allowed`, and `error_estimate` is the sum of those made. If
+    `interpolates` is set, each step also gives a polynomial, and is short enough for that to be accurate.
     """
+
+    interpolates = False
 
     def __init__(
         self, formulas: Formulas, exprs: Iterable[Expr], entries: list[Variable], allowed: Vector
@@ -107,10 +109,15 @@ class Equation(ABC):
             return slopes[-1]
 
         after, errors = dop853.step(nodes, derivative, before, len(before), length)
-        judged = zip(after, errors, self.scales(after), strict=True)
-        error = code.total(x.missing().where(0.0, e / (s + 1e-300)) for x, e, s in judged if s is not None)
+        error = self._relative(errors, after)
         turn = self._first_turn([*stages[:-1], self.reading(nodes[-1], after, stages[0])], length)
-        excess = error / self.allowed
+        excess, polynomials = error / self.allowed, []
+        if self.interpolates:
+            derivative(nodes[-1], after)
+            further = interval.at_nodes(dop853.DENSE_NODES, self.parts, length)
+            polynomials = dop853.interpolants(slopes, further, derivative, before, after, length)
+            last_terms = self._relative([abs(terms[-1]) for terms in polynomials], after)
+            excess = excess.at_least(last_terms * dop853.LAST_TERM_PEAK / self.formulas.tolerance)
         accurate = going & (excess <= 1.0)
         taken = accurate & ~(turn < length)
         for entry, value in zip(self.entries, after, strict=True):
@@ -124,13 +131,14 @@ class Equation(ABC):
         self.step.set_where(going, proposed.at_most(LONGEST))
         self._turn.set_where(going, taken.where(INFINITY, turn))
         t.set_where(going & (~(proposed >= _SHORTEST) | room.missing()), MISSING)
+        return Attempt(taken, length, polynomials)
 
-        def workings() -> tuple[list[Vector], list[Vector], list[list[Vector]]]:
-            derivative(nodes[-1], after)
-            further = interval.at_nodes(dop853.DENSE_NODES, self.parts, length)
-            return before, after, dop853.dense_slopes(slopes, further, derivative, before, length)
-
-        return Attempt(taken, length, workings)
+    def _relative(self, errors: list[Vector], values: list[Vector]) -> Vector:
+        """The sum of the entries' errors, each over its scale. An entry that is missing has none."""
+        judged = zip(values, errors, self.scales(values), strict=True)
+        return self.code.total(
+            x.missing().where(0.0, e / (s + 1e-300)) for x, e, s in judged if s is not None
+        )
 
     def _first_turn(self, stages: "list[_Stage]", length: Vector) -> Vector:
         """A shorter length for a step, if a switch turns well within it; and otherwise infinity."""

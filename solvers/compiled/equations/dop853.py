@@ -64,6 +64,8 @@ DENSE_WEIGHTS = (
 )
 # fmt: on
 INTERPOLANT_TERMS = 4 + len(DENSE_WEIGHTS)
+LAST_TERM_PEAK = (4 / 7) ** 4 * (3 / 7) ** 3
+"""The most that the last term of an interpolant is multiplied by within the step."""
 
 Derivative = Callable[[ReadFormula, list[Vector]], list[Vector]]
 """From the formulas at a stage, and the unknowns there, to the derivative of every value."""
@@ -99,33 +101,34 @@ def step(
     return after, errors
 
 
-def dense_slopes(
+def interpolants(
     slopes: list[list[Vector]],
     stages: list[ReadFormula],
     derivative: Derivative,
     before: list[Vector],
+    after: list[Vector],
     length: Vector,
 ) -> list[list[Vector]]:
-    """Add the derivatives at the `stages` of `DENSE_NODES` to `slopes`, which are by (stage, value).
+    """For each value, the terms of its polynomial within a step, which `interpolated` puts together.
 
-    `slopes` has those of a step's own stages, and then those at its end.
+    `slopes` has the derivatives by (stage, value) at the step's own stages and then at its end. `stages` has
+    the formulas at `DENSE_NODES`.
     """
-    slopes = list(slopes)
+    combine, by_value = length.code.combination, [list(each) for each in zip(*slopes, strict=True)]
     for row, read in zip(DENSE_STAGES, stages, strict=True):
-        gains = (length.code.combination(row, by_stage) for by_stage in zip(*slopes, strict=True))
-        slopes.append(derivative(read, [gain.fma(length, x) for gain, x in zip(gains, before, strict=True)]))
-    return slopes
-
-
-def interpolant(before: Vector, after: Vector, slopes: Sequence[Vector], length: Vector) -> list[Vector]:
-    """The terms of one value within a step, from its `dense_slopes`. `interpolated` puts them together."""
-    change, first, last = after - before, slopes[0] * length, slopes[len(NODES)] * length
-    higher = (length.code.combination(row, slopes) * length for row in DENSE_WEIGHTS)
-    return [before, change, first - change, change * 2.0 - (first + last), *higher]
+        values = [combine(row, k).fma(length, x) for x, k in zip(before, by_value, strict=True)]
+        for so_far, slope in zip(by_value, derivative(read, values), strict=True):
+            so_far.append(slope)
+    terms = []
+    for x, y, k in zip(before, after, by_value, strict=True):
+        change, first, last = y - x, k[0] * length, k[len(NODES)] * length
+        higher = (combine(row, k) * length for row in DENSE_WEIGHTS)
+        terms.append([x, change, first - change, change * 2.0 - (first + last), *higher])
+    return terms
 
 
 def interpolated(terms: Sequence[Expr], share: Expr) -> Expr:
-    """The value at a share of the way through a step, from the terms of its `interpolant`."""
+    """The value at a share of the way through a step, from its terms in `interpolants`."""
     value = terms[-1]
     for place in reversed(range(len(terms) - 1)):
         value = terms[place] + value * (1 - share if place % 2 else share)

@@ -59,8 +59,7 @@ class ScenarioKernels:
     def texts(self) -> set[str]:
         """The texts of all the kernels that a run needs."""
         sources = [self.paths.source, self.tape]
-        sources += [self.reserves.source()] if self.reserves else []
-        return {source.text for source in sources}
+        return {source.text for source in sources} | (self.reserves.texts() if self.reserves else set())
 
 
 def aligned_zeros(*shape: int) -> Floats:
@@ -218,7 +217,7 @@ class ScenarioRun:
         if self.kernels.reserves is not None:
             # The reserves read no path, but they are solved beside the model's own, which needs a scenario.
             in_first = policies.with_field(SCENARIO, np.zeros(size))
-            records, first, count = self.kernels.reserves.tabulate(in_first, queries.t, self.horizon[rows])
+            records, first, count = self.kernels.reserves.tabulate(in_first, queries.t)
             arrays, cells = arrays | {FIRST: first + len(source.cells), COUNT: count}, [records]
         arrays |= {
             "<t>": queries.t,

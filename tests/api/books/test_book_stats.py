@@ -79,7 +79,7 @@ def test_an_overdue_move_to_several_states_is_named(always):
 
 
 def test_a_formula_that_cannot_be_compiled_is_named(always):
-    spec = graph({"rate": {"force": 0.1}}, "1 + 0.1 * reserve")
+    spec = graph({"rate": {"force": 0.1}}, "1 if reserve > 2 else 2")
     book = thiele.value_portfolio(spec, pl.DataFrame({"duration": [0.1, 0.2]}))
     [(_, size, reason, key)] = causes(book)
     assert (size, "reserve" in reason, key.startswith("payment[")) == (2, True, True)
