@@ -134,7 +134,10 @@ class BlockRunner:
         as at the end of a life table. A few queries tell whether that is worth trying.
         """
         for_life = endless[queries.rows]
-        sample, unknown = queries.select(np.flatnonzero(for_life)[:_SAMPLE]), endless * UNKNOWN_BEYOND
+        sample, unknown = (
+            queries.select(np.flatnonzero(for_life)[:_SAMPLE]),
+            np.where(endless, UNKNOWN_BEYOND, 0.0),
+        )
         if not (patient and len(sample)) or np.isnan(self._to_horizon(sample, horizon, unknown)[0, 0]).all():
             return self._to_horizon(queries, horizon, endless), ~for_life
         outputs = self._to_horizon(queries, horizon, unknown)
