@@ -97,6 +97,8 @@ class _ChunkGradients:
         sums = _GradientSums()
         numbers, labels = ChunkProjector(FlowRequest(1, self.by), chunk.rows, chunk.ids).groups
         numbers = np.where(chunk.valid, numbers, -1)
+        for _, cohort in chunk.cohorts:  # the gradient then works in the memory that the valuation has used
+            cohort.policies.known.clear()
         for label, (places, cohort) in zip(chunk.labels, chunk.cohorts, strict=True):
             with (
                 locate_errors(specs.lines[label].request.spec),
@@ -113,6 +115,7 @@ class _ChunkGradients:
                     for measure in measures:
                         derivatives, _ = self._plans[plan].of(measure, policies, counted=True)
                         sums.add(labels[group], measure.total, label, derivatives)
+                    policies.known.clear()
         return sums
 
     def _measures(self, sums: _GradientSums, label: str, derivatives: PlanDerivatives) -> list[Measure]:

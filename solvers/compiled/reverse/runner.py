@@ -78,8 +78,11 @@ class GradientRunner:
         # The first task shows which inputs have no derivative, so that their ties need not be probed again.
         total = work(tasks[0])
         self._without = frozenset(name for name, x in total.numbers.items() if np.isnan(x))
+        added = total.cells.pop(ADDED_CELLS, np.zeros(self._added))  # these are many, and are added in place
         for gradient in in_threads(work, tasks[1:]):
+            added += gradient.cells.pop(ADDED_CELLS, 0.0)
             total += gradient
+        total.cells |= {ADDED_CELLS: added} if self._added else {}
         return LaneGradient(replace(total, fields=fields), done, tied, unsure)
 
     def _probed(self, lanes: Indices, weights: Floats) -> LaneGradient:
