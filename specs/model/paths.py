@@ -106,6 +106,26 @@ class GrowthSeries(PathSeries):
         return self._until_its_end(apply("take", self.step(elapsed), scenario, data=table), elapsed)
 
 
+class GrowthSlopes(GrowthSeries):
+    """The derivatives of the logarithms of an index by some input. To save memory, they have one table."""
+
+    @cached_property
+    def _table(self) -> PathTable:
+        return PathTable(self.values, self.name)
+
+    def log_index(self, elapsed: Expr, scenario: Expr) -> Expr:
+        """Give the derivative of the logarithm of what 1 on the valuation date has grown to."""
+        step = self.step(elapsed)
+        logs = apply("take", step, scenario, data=self._table)
+        return logs + self.force(elapsed, scenario) * (elapsed - step / self.frequency)
+
+    def force(self, elapsed: Expr, scenario: Expr, known_at_start: bool = False) -> Expr:
+        """Give the derivative of the force during the step that is running."""
+        step = ops.least(self.step(elapsed), len(self.values) - 2)
+        first, last = (apply("take", date, scenario, data=self._table) for date in (step, step + 1))
+        return (last - first) * self.frequency
+
+
 class LevelSeries(PathSeries):
     """Figures that hold from their date until the next, as yields do. The last holds for one step."""
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property, partial
 from math import ceil, isfinite, lcm
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,14 +11,15 @@ from .. import limits
 from ..arrays import Floats, Indices
 from ..errors import ThieleError, at_key, show, suggest
 from ..language.contract import Contract
-from ..language.generator import LOG_INDEX, Generator
+from ..language.generator import LOG_INDEX
 from ..language.scenarios import Generated, Paths, PathShock, shocks_of
 from ..language.spec import Spec
-from ..model.draws import generate
+from ..model.draws import Draws, JointModel
 from ..model.expression import SCENARIO, ZERO, Expr, field
-from ..model.paths import EntryPaths, GrowthSeries, LevelSeries, PathSeries, ScenarioSet
+from ..model.paths import EntryPaths, GrowthSeries, GrowthSlopes, LevelSeries, PathSeries, ScenarioSet
 from .entry_generators import EntryGenerator, entry_generator
 from .names import BasisEntry, Meaning, meanings
+from .path_slopes import PathInput, path_inputs, path_slopes
 from .scope import Scope
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 
 
 _COUNT, _FREQUENCY = 1000, 12  # where neither the spec nor a file says
-_NUDGE = 1e-5  # relative, for the derivative by a parameter
+_WAY_OUT = "Set years in [scenarios]."
 _LIFETIME = 135  # the years that are drawn where the term is for life, or differs from policy to policy
 
 
@@ -79,7 +80,7 @@ class BasisPaths:
     def of(self, name: str) -> EntryPaths:
         """Give the series of one entry, for the scenarios that are being valued and after any shocks."""
         if name not in self._paths:
-            paths = self._drawn({})[name] if name in self.generators else self._chosen(name)
+            paths = self._drawn()[name] if name in self.generators else self._chosen(name)
             named = self.entries[name]
             if paths.growth is not None and (shocks := shocks_of(named.entry)):
                 key = f"{named.key}.shocked {self._identity}"
@@ -87,20 +88,21 @@ class BasisPaths:
             self._paths[name] = paths
         return self._paths[name]
 
-    def read(self, name: str, how: Callable[[EntryPaths], Expr]) -> Expr:
-        """Give an expression that is linear in an entry's series.
+    def read(self, name: str, label: str, how: Callable[[Any], Expr]) -> Expr:
+        """Give an expression that is linear in one of an entry's series: its `LOG_INDEX`, or a level.
 
-        Where a generator's parameter is an input of a gradient, a term is added whose value is 0 and whose
+        For each input of a gradient that moves the series, a term is added whose value is 0 and whose
         derivative is that of the series.
         """
-        value = how(self.of(name))
-        # Through the correlations, one generator's parameter may move the series of another.
-        for owner, drawn in self.generators.items() if name in self.generators else ():
-            for parameter, given in drawn.inputs.items():
-                key = f"{self.entries[owner].key}.{parameter}.slopes {self._identity} {self._shocks}"
-                slopes = self.resources.read(key, partial(self._slopes, owner, parameter))
-                if name in slopes:
-                    value += (given - drawn.value(parameter)) * how(slopes[name])
+        paths, is_index = self.of(name), label == LOG_INDEX
+        value = how(paths.growth if is_index and paths.growth else paths.levels[label])
+        if name in self.generators and self._inputs:
+            names = [each.name for each in self._inputs]
+            key = f"scenarios.slopes {is_index} {names} {self._identity} {self._shocks}"
+            slopes = self.resources.read(key, partial(self._slopes, is_index))
+            for each in self._inputs:
+                if (slope := slopes.get((each.name, name, label))) is not None:
+                    value += each.change * how(slope)
         return value
 
     @cached_property
@@ -261,27 +263,33 @@ class BasisPaths:
             years = ceil(max(left, 0)) + 1 if left is not None and isfinite(left) else _LIFETIME
         return max(ceil(years * self.frequency - 1e-9), 1)
 
-    def _drawn(self, changed: Mapping[str, Generator]) -> dict[str, EntryPaths]:
-        """Draw all the generated entries, with the generators that are `changed` in place of their own."""
-        settings, frequency, places = self.settings, self.frequency, self.places
+    @cached_property
+    def _joint_model(self) -> JointModel:
+        generators = {name: entry.generator for name, entry in self.generators.items()}
+        return JointModel(generators, {frozenset(pair): x for *pair, x in self.settings.correlations})
+
+    @cached_property
+    def _draws(self) -> Draws:
+        places = self.places
         if len(places) * self._steps > limits.PATH_FIGURES:
             raise ThieleError(
                 f"{len(places):,} scenarios of {self._steps:,} steps are over the limit of "
                 f"{limits.PATH_FIGURES:,} figures for a series. Lower count, frequency or years.",
                 key="scenarios",
             )
-        generators = {name: entry.generator for name, entry in self.generators.items()} | dict(changed)
-        correlations = {frozenset(pair): figure for *pair, figure in settings.correlations}
+        times = np.arange(self._steps + 1) / self.frequency
+        return Draws(times, places, self.settings.seed, self.settings.antithetic)
+
+    def _drawn(self) -> dict[str, EntryPaths]:
+        """Draw all the generated entries."""
+        settings, draws = self.settings, self._draws
 
         def draw(*_: object) -> dict[str, EntryPaths]:
-            times = np.arange(self._steps + 1) / frequency
             with at_key("scenarios"):
-                drawn = generate(generators, correlations, times, places, settings.seed, settings.antithetic)
+                drawn = self._joint_model.generate(draws)
             return {name: self._entry_paths(name, series) for name, series in drawn.items()}
 
-        if changed:
-            return draw()
-        for name, generator in generators.items():
+        for name, generator in self._joint_model.generators.items():
             drawn_with = f"drawn with seed {settings.seed} by NumPy {np.__version__}"
             source = ", ".join(filter(None, (generator.source, drawn_with)))
             self.resources.credit(self.entries[name].key, generator.name, source)
@@ -291,59 +299,64 @@ class BasisPaths:
     @cached_property
     def _identity(self) -> str:
         """Text that is the same for any two bases whose generated tables are."""
-        generators = {name: entry.generator for name, entry in self.generators.items()}
+        generators = self._joint_model.generators
         return repr((generators, self.frequency, self._steps if generators else 0, len(self.places)))
 
     @cached_property
     def _shocks(self) -> dict[str, Sequence[PathShock]]:
         return {name: shocks_of(self.entries[name].entry) for name in self.generators}
 
-    def _slopes(self, owner: str, parameter: str, *_: object) -> dict[str, EntryPaths]:
-        """Give the derivatives of the series that a parameter moves, from the same draws on both sides."""
-        drawn, slopes = self.generators[owner], {}
-        nudge = _NUDGE * max(abs(value := drawn.value(parameter)), 0.01)
-        sides = [self._drawn({owner: drawn.changed(parameter, value + sign * nudge)}) for sign in (1, -1)]
-        for name, shocks in self._shocks.items():
-            up, down = (
-                _shocked(side[name], shocks) if shocks and side[name].growth else side[name] for side in sides
-            )
-            slope = _difference(up, down, 2 * nudge)
-            if any(series.values.any() for series in slope.series()):
-                slopes[name] = slope
-        return slopes
+    @cached_property
+    def _inputs(self) -> list[PathInput]:
+        tracer, correlations = self.resources.tracer, self.settings.correlations
+        return list(path_inputs(tracer, self._joint_model, self.generators, correlations))
+
+    def _slopes(self, of_indices: bool, *_: object) -> dict[tuple[str, str, str], PathSeries]:
+        """Give what `path_slopes` does, as series."""
+
+        def shocked(name: str, logs: Floats) -> Floats:
+            return _shocked_index(logs, self.frequency, shocks) if (shocks := self._shocks[name]) else logs
+
+        kind = GrowthSlopes if of_indices else LevelSeries
+        with at_key("scenarios"):
+            slopes = path_slopes(self._draws, self._inputs, of_indices, shocked)
+        return {
+            key: kind(key[1], self.entries[key[1]].key, self.frequency, x, _WAY_OUT)
+            for key, x in slopes.items()
+        }
 
     def _entry_paths(self, name: str, series: Mapping[str, Floats]) -> EntryPaths:
-        place, way_out = (name, self.entries[name].key, self.frequency), "Set years in [scenarios]."
+        place = name, self.entries[name].key, self.frequency
         return EntryPaths(
-            GrowthSeries(*place, series[LOG_INDEX], way_out) if LOG_INDEX in series else None,
+            GrowthSeries(*place, series[LOG_INDEX], _WAY_OUT) if LOG_INDEX in series else None,
             {
-                label: LevelSeries(*place, values, way_out)
+                label: LevelSeries(*place, values, _WAY_OUT)
                 for label, values in series.items()
                 if label != LOG_INDEX
             },
         )
 
 
-def _difference(up: EntryPaths, down: EntryPaths, step: float) -> EntryPaths:
-    lower = {id(above): below for above, below in zip(up.series(), down.series(), strict=True)}
-    return up.changed(lambda series: (series.values - lower[id(series)].values) / step)
-
-
 def _shocked(paths: EntryPaths, shocks: Sequence[PathShock], *_: object) -> EntryPaths:
     """Apply shocks to the annual effective rate of each step of an index, and to each yield."""
 
-    def of_forces(forces: Floats) -> Floats:
-        rates = np.expm1(forces)
-        for shock in shocks:
-            rates = rates * shock.times + shock.plus
-        if (rates <= -1).any():
-            raise ThieleError("the shock takes the rate of some step to -100% or below. Use a smaller one.")
-        return np.log1p(rates)
-
     def figures(series: PathSeries) -> Floats:
-        if series is not paths.growth:
-            return of_forces(series.values) if series in paths.yields.values() else series.values
-        steps = of_forces(np.diff(series.values, axis=0) * series.frequency) / series.frequency
-        return np.concatenate([series.values[:1], np.cumsum(steps, axis=0)])
+        if series is paths.growth:
+            return _shocked_index(series.values, series.frequency, shocks)
+        return _shocked_forces(series.values, shocks) if series in paths.yields.values() else series.values
 
     return paths.changed(figures)
+
+
+def _shocked_index(logs: Floats, frequency: int, shocks: Sequence[PathShock]) -> Floats:
+    steps = _shocked_forces(np.diff(logs, axis=0) * frequency, shocks) / frequency
+    return np.concatenate([logs[:1], np.cumsum(steps, axis=0)])
+
+
+def _shocked_forces(forces: Floats, shocks: Sequence[PathShock]) -> Floats:
+    rates = np.expm1(forces)
+    for shock in shocks:
+        rates = rates * shock.times + shock.plus
+    if (rates <= -1).any():
+        raise ThieleError("the shock takes the rate of some step to -100% or below. Use a smaller one.")
+    return np.log1p(rates)

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 from ..errors import ThieleError, show
 from ..language.base import is_number
+from ..language.generator import LOG_INDEX
 from ..language.scenarios import Generated, shocks_of
 from ..model import operations as ops
-from ..model.expression import ONE, ZERO, Expr, T, apply, const
+from ..model.expression import ONE, Expr, T, apply, const
 from ..model.paths import GrowthSeries
 from .basis_paths import paths_of
 from .names import BasisEntry
@@ -27,14 +28,14 @@ def own_log_index(scope: Scope, name: str, named: BasisEntry) -> Expr:
     """Give the logarithm of an entry's index at `t`, without its trend."""
     growth_series(scope, name, named)
     basis, elapsed = paths_of(scope), T - scope.valuation_time()
-    return basis.read(name, lambda of: of.growth.log_index(elapsed, basis.scenario) if of.growth else ZERO)
+    return basis.read(name, LOG_INDEX, lambda series: series.log_index(elapsed, basis.scenario))
 
 
 def own_force(scope: Scope, name: str, named: BasisEntry) -> Expr:
     """Give an entry's force in the step that runs at `t`, without its trend."""
     growth_series(scope, name, named)
     basis, elapsed = paths_of(scope), T - scope.valuation_time()
-    return basis.read(name, lambda of: of.growth.force(elapsed, basis.scenario) if of.growth else ZERO)
+    return basis.read(name, LOG_INDEX, lambda series: series.force(elapsed, basis.scenario))
 
 
 def trend_of(scope: Scope, name: str, named: BasisEntry) -> tuple[str, BasisEntry] | None:
@@ -89,7 +90,7 @@ def generator_names(scope: Scope, name: str, elapsed: Expr) -> dict[str, Expr]:
     names = {word: const(value) for word, value in generator if is_number(value)}
 
     def level(label: str) -> Expr:
-        return basis.read(name, lambda of: of.levels[label].level(elapsed, basis.scenario))
+        return basis.read(name, label, lambda series: series.level(elapsed, basis.scenario))
 
     levels = {label: level(label) for label in basis.of(name).levels}
     return {**names, **basis.generators[name].inputs, **levels}

@@ -25,6 +25,7 @@ from .trends import trend_keys, written_trend
 RULE_PARAMETERS = ("ufr", "alpha", "volatility_adjustment")
 """The numbers of a rule of extrapolation that are inputs."""
 
+_CORRELATIONS = "scenarios.correlations"
 _CONTINUOUS_FUNCTIONS = ("min", "max", "abs", "exp", "log", "sqrt")
 _MOST_CELLS = 5_000  # of a matrix, that have derivatives: each becomes a move of its own
 
@@ -107,6 +108,11 @@ def number_name(key: str, count: int) -> str:
     return f"{key}, number {count}"
 
 
+def correlation_name(first: str, second: str) -> str:
+    """Name the input for the correlation between two generated entries."""
+    return f"{_CORRELATIONS}.{first}.{second}"
+
+
 @dataclass(frozen=True)
 class InputFinder:
     """Walks a spec for its inputs. `law` and `generator` find those plugins by name."""
@@ -125,6 +131,8 @@ class InputFinder:
             finder = InputFinder(spec, self.law, self.generator, basis)
             for name, entry in entries.items():
                 yield from finder._entry(f"bases.{basis}.{name}", entry)
+        for *pair, figure in spec.scenarios.correlations:
+            yield WrittenInput(correlation_name(*pair), _CORRELATIONS, ".".join(pair), figure)
         for name, table in spec.tables.items():
             yield WrittenInput(f"tables.{name}", f"tables.{name}", "", table)
         for name, body in spec.formulas.items():
