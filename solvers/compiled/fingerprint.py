@@ -12,7 +12,7 @@ from ...specs.model.operators import Table
 from ...specs.model.paths import PathTable
 from ...specs.model.resolved import Model
 
-_PLAIN = (str, int, float, type(None), np.number, np.bool_)
+_PLAIN = (str, int, float, type(None), np.number, np.bool_, frozenset)  # the only sets are of text
 _KEYS = ("key", "factor_key")  # the fields that name a place in the spec
 
 

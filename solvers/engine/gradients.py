@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from ..adjoint.renewal import renewal_gradient
 from ..adjoint.results import Gradient
 from ..adjoint.weighted_total import WeightedTotal
 from ..common.evaluator import MeshEvaluator
+from ..common.model_cache import kept_with_model
 from ..common.problem import Queries
 from ..common.run_stats import record, solving, values_known
 from ..common.state_graph import StateGraph
@@ -83,7 +84,7 @@ def moving_inputs(exprs: Iterable[Expr], policies: Policies, fields: Iterable[st
     return without_derivative(leaves_read(exprs, frozenset(fields)), policies)
 
 
-@lru_cache(maxsize=16)
+@kept_with_model
 def _prepared(model: Model, fields: frozenset[str]) -> Prepared[Model]:
     return prepare(model, fields)
 

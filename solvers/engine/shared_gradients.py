@@ -5,7 +5,6 @@ weights of each policy's own factors, which are plain formulas.
 """
 
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
@@ -18,11 +17,12 @@ from ..adjoint.results import Gradient
 from ..adjoint.weighted_total import Route, WeightedTotal
 from ..common.evaluator import MeshEvaluator
 from ..common.grouping import group_rows
+from ..common.model_cache import kept_with_model
 from ..common.run_stats import record
 from .sharing import scale_name, unit_model
 
 
-@lru_cache(maxsize=16)
+@kept_with_model
 def _shared_form(model: Model) -> tuple[Model, list[tuple[Expr, int]], frozenset[str]]:
     """The model to solve, its columns, and the fields that shape it."""
     # A reserve that is paid out is not linear in the amounts; values on entering a state are shared already.

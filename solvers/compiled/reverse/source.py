@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from ....specs.model.expression import NamedNumber
 from ....specs.model.operators import InputTable
 from ....specs.model.resolved import Model
 from ...adjoint.inputs import Dependence, may_vanish
+from ...common.model_cache import kept_with_model
 from ...common.state_graph import Block, StateGraph
 from ...common.tolerances import TOLERANCE
 from ...lowering.actions import OUTSIDE, Uncompilable
@@ -79,7 +79,7 @@ def gradient_source(
     return source
 
 
-@lru_cache(maxsize=_MOST_RECENT)
+@kept_with_model
 def model_identity(model: Model) -> object:
     """Each valuation resolves its own model, which is known again by its fingerprint."""
     return fingerprint(model) or model

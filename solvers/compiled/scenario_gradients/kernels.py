@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+from ....specs.model.operators import Table
 from ....specs.model.paths import ScenarioSet
 from ....specs.model.resolved import Model
 from ...lowering.actions import Uncompilable
@@ -14,7 +15,8 @@ from .path_kernel import write_reversed_path_kernel
 from .tape_kernel import write_reversed_tape_kernel
 from .ties import with_path_ties
 
-_MOST_RECENT = 4  # each holds its model's paths
+_MOST_RECENT = 32
+_MOST_BYTES = 100_000_000  # of the paths that are kept alive for the sake of earlier runs' kernels
 _kernels: "dict[object, ReversedKernels | Uncompilable]" = {}
 
 
@@ -39,7 +41,7 @@ class ReversedKernels(ScenarioKernels):
 
     @cached_property
     def guarded_paths(self) -> PathKernel:
-        """A slower path kernel for the same tapes, which passes over the missing values that no life meets."""
+        """A slower path kernel for the same tapes, which passes over missing values that no life meets."""
         return write_reversed_path_kernel(self.plan, self.formulas, guarded=True)[0]
 
 
@@ -51,8 +53,20 @@ def reversed_kernels(model: Model, scenarios: ScenarioSet, fields: frozenset[str
         except Uncompilable as error:
             _kernels[key] = error.with_traceback(None)
     kernels = _kernels[key]
-    for oldest in list(_kernels)[:-_MOST_RECENT]:
-        _kernels.pop(oldest, None)
+    _forget_oldest(kernels)
     if isinstance(kernels, Uncompilable):
         raise Uncompilable(kernels.reason, kernels.formula)
     return kernels
+
+
+def _forget_oldest(in_use: ReversedKernels | Uncompilable) -> None:
+    """Drop the kernels that are too many, or that hold too many paths beside those `in_use`."""
+
+    def tables(kernels: ReversedKernels | Uncompilable) -> set[Table]:
+        return set() if isinstance(kernels, Uncompilable) else {table for table, _ in kernels.paths.tables}
+
+    held = set[Table]()
+    for age, (key, kernels) in enumerate(reversed(list(_kernels.items()))):
+        held |= (own := tables(kernels) - tables(in_use))
+        if age >= _MOST_RECENT or (own and sum(table.values.nbytes for table in held) > _MOST_BYTES):
+            _kernels.pop(key, None)

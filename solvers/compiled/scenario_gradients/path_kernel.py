@@ -1,8 +1,8 @@
 """The path kernel that differentiates: it plays each policy's tape for a block of scenarios, and undoes it.
 
-On the way forward it gives the "<means>" as the ordinary kernel does. It notes in "<played>" where each record
-is and whether it has met a tie, and keeps in "<overwritten>" the rows that the record replaces. On the way
-back it restores them, so that nothing else need be recorded. It sets "<probed>" if it meets any tie.
+On the way forward it gives the "<means>" as the ordinary kernel does. It notes in "<played>" where each
+record is and whether it has met a tie, and keeps in "<overwritten>" the rows that the record replaces. On the
+way back it restores them, so that nothing else need be recorded. It sets "<probed>" if it meets any tie.
 
 The weights of a formula that is common to all policies gather beside the cache. Only the last record to read
 it for some time on its clocks takes them further back, and a first pass over the tapes flags those records.
@@ -160,7 +160,7 @@ class _ReversingPlayer(Player):
                 self._undo_common(record)
 
     def _needs_probe(self, record: UndoneRecord, replaced: list[str], note: str) -> Mask | None:
-        """Some lanes if a record has met a tie, or sets rows that a later one has probed; None if it cannot."""
+        """Some lanes if a record has met a tie, or sets rows that have been probed; None if it never can."""
         code, has_ties = self.code, record.kind in self._with_ties
         hands_on = bool(self._with_ties and record.weight_rows[WeightSet.PROBE].keys() & replaced)
         if not has_ties and not hands_on:

@@ -219,13 +219,12 @@ class UndoneRecord(Record):
         weights: WeightSet,
     ) -> Iterable[tuple[str, Vector]]:
         """Yield each row of weights that the record changes, with what it held before the record."""
-        for row, value in rows.before.items():
-            if (weight_row := self.weight_rows[weights].get(row)) in seeds:
-                yield weight_row, transpose.taken(value.name)
-        for row, value in rows.before.items():
-            weight_row = self.weight_rows[weights].get(row)
-            if weight_row is not None and weight_row not in seeds and value.name in transpose.program.active:
-                yield weight_row, values.at(weight_row).value + transpose.taken(value.name)
+        weight_rows = self.weight_rows[weights]
+        read = [(weight_rows[row], value.name) for row, value in rows.before.items() if row in weight_rows]
+        yield from ((row, transpose.taken(name)) for row, name in read if row in seeds)
+        for row, name in read:
+            if row not in seeds and name in transpose.program.active:
+                yield row, values.at(row).value + transpose.taken(name)
 
     def add_weights(self, transpose: Transpose, weights: WeightSet) -> None:
         """After the loop over vectors: add up over its scenarios the weights of the tape's numbers."""

@@ -171,10 +171,10 @@ class ScenarioGradientRun(ScenarioRun):
 
     def _by_tables(self, arrays: _Arrays, weights: WeightSet) -> Gradient:
         """The weights of the tables that the path kernel reads itself. Those of paths end with the book."""
-        cells, steps = {}, ceil(self.years.max() + 1) * self.kernels.scenarios.frequency + 1
+        cells, steps = dict[str, Floats](), ceil(self.years.max() + 1) * self.kernels.scenarios.frequency + 1
         for table, first in self.kernels.input_tables.items():
             own = arrays[weights.of(TABLE_CELLS)][first : first + table.values.size]
             cells[table.name] = cells.get(table.name, 0.0) + own.reshape(table.values.shape)
         for name, table in self._input_paths().items():
-            cells[table.name] = arrays[weights.of(name)][:steps, : self.count]
+            cells[table.name] = arrays[weights.of(name)][:steps, : self.count].copy()
         return Gradient(cells=cells)
