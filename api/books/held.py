@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...solvers.engine import values_known, working_on
+from ...solvers.engine import KnownScenarioValues, values_known, working_on
 from ...specs.arrays import Floats
 from ...specs.errors import ThieleError, show
 from ...specs.model.evaluation import Policies
@@ -33,11 +33,13 @@ class _HeldChunk:
 class HeldPolicies:
     """The priced policies of a run that were valued, as long as they take under `MOST_BYTES`.
 
-    `specs` is None if they take more, and then nothing is held.
+    `specs` is None if they take more, and then only their `scenario_values` are held, which spare a gradient
+    the greater part of a second valuation.
     """
 
     def __init__(self, specs: SpecsByLabel | None = None) -> None:
         self.specs, self._chunks, self._bytes = specs, list[_HeldChunk](), 0
+        self.scenario_values = KnownScenarioValues()
 
     def __reduce__(self) -> tuple[Callable[[], "HeldPolicies"], tuple[Any, ...]]:
         """Hold nothing in a copy of the book, which reads the policies again if it needs them."""

@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from os import PathLike
@@ -176,7 +177,8 @@ class Book(DescribedResult):
             raise ThieleError("this book has no policies to differentiate. Make it with value_portfolio.")
         with warnings.catch_warnings(action="ignore", category=ThieleWarning):  # the valuation gave them
             run = self._again(by=by)
-            done = GradientRun(run, of, reprice, rates, self._scheduler)
+            with self._held.scenario_values.in_use(keeping=False) if self._held else nullcontext():
+                done = GradientRun(run, of, reprice, rates, self._scheduler)
         self._check_unchanged(run)
         self.stats["gradient"] = done.stats
         return done.tables
@@ -287,7 +289,8 @@ def value_portfolio(
         run.held, products = HeldPolicies(run.specs) if scheduler is None else None, ProductTotals(run)
         is_file = isinstance(policies, str | PathLike)
         source = Path(run.file.path).absolute() if is_file and run.file.path else policies
-        chunks = list(run.values(dispatcher(scheduler), HELD_CHUNK))
+        with run.held.scenario_values.in_use(keeping=True) if run.held else nullcontext():
+            chunks = list(run.values(dispatcher(scheduler), HELD_CHUNK))
         summary = run.outcome()
     summary = replace(summary, context=replace(summary.context, warnings=warned()))
     for chunk in chunks:

@@ -18,6 +18,7 @@ from .base_values import BaseValues
 from .by_scenario import project_by_scenario, values_by_scenario
 from .cash_flows import CANNOT_PROJECT, project_book
 from .gradients import formula_gradient, gradient, moving_inputs
+from .known_scenario_values import KnownScenarioValues
 from .projection import expected_payments, project
 from .solve import present_values
 from .spell_values import chances_of_paying_states
@@ -27,6 +28,7 @@ __all__ = [
     "TASK_NAMES",
     "BaseValues",
     "Gradient",
+    "KnownScenarioValues",
     "MeshEvaluator",
     "PresentValues",
     "Projection",

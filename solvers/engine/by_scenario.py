@@ -9,6 +9,7 @@ from ..common.problem import Queries
 from ..common.results import PresentValues
 from ..common.scenario_results import ScenarioBook, ScenarioTotals
 from .cash_flows import project_book
+from .known_scenario_values import known_or_valued
 from .over_scenarios import open_scenarios, scenario_results
 from .solve import present_values
 
@@ -26,7 +27,8 @@ def values_by_scenario(
     if (scenarios := open_scenarios(model, policies)) is None:
         values = present_values(model, policies, queries)
         return values, _in_every_scenario(model, values, weights)
-    results = scenario_results(model, scenarios, ScenarioBook(policies, queries, weights), present_values)
+    book = ScenarioBook(policies, queries, weights)
+    results = known_or_valued(model, book, lambda: scenario_results(model, scenarios, book, present_values))
     return results.means, results.totals
 
 

@@ -29,7 +29,7 @@ class KnownScenarioValues:
 
     @contextmanager
     def in_use(self, keeping: bool) -> Iterator[None]:
-        """A block that adds its results to these if it is `keeping` them, and otherwise takes them from here."""
+        """A block that adds to these results if it is `keeping` its own, and otherwise draws on them."""
         token = _in_use.set(self._keep if keeping else self._recall)
         try:
             yield
