@@ -21,6 +21,7 @@ from .formulas.cached import CachedValues
 from .formulas.evaluation import Formulas, ReadFormula
 from .llvm.builder import MISSING, Mask, Rows, Variable, Vector
 from .llvm.columns import KernelArrays
+from .llvm.uniform import first_whole
 
 _MOST_YEARS = 300  # from the valuation date, past which a policy is left to the reference engine
 
@@ -51,12 +52,14 @@ class CashFlows:
     def __init__(self, formulas: Formulas, plan: StepPlan, arrays: KernelArrays, frequency: float) -> None:
         self.formulas, self.plan, self.arrays = formulas, plan, arrays
         code = self.code = formulas.code
-        self.frequency, self.origin = formulas.tables.number(frequency, "periods"), arrays.read("<origin>")
+        self.frequency, self._per_year = frequency, formulas.tables.number(frequency, "periods")
+        self.origin = arrays.read("<origin>")
         self.rows, self.margin = period_rows(frequency), _margin(frequency)
         self.columns = len(plan.payments)
         # After the payments come the net present value before the period, and the discount at its start.
         self.batch = formulas.scratch.rows(self.rows, self.columns + 2)
         self.period, self.arrivals = Variable(code, 0.0), Variable(code, 0.0)
+        self._marks = [Variable(code, self._start_of(later)) for later in (-1.0, 0.0, 1.0)]
         self.earlier, self.current = ([Variable(code, 0.0) for _ in plan.payments] for _ in range(2))
         self.net_at_mark = Variable(code, MISSING)
         self.accruing: dict[tuple[int, Expr], int] = {}  # by payment and its date, a further column
@@ -75,30 +78,40 @@ class CashFlows:
         edges = (replace(edge, claims=(*edge.claims, *map(cash, edge.claims))) for edge in between.edges)
         return Integrate(tuple(edges), (*between.payments, *((s, cash(a)) for s, a in between.payments)))
 
-    def has_room(self) -> Mask:
-        """Whether there are rows for a further period."""
-        return self.period.value < float(self.rows - self.margin - 1)
+    def periods_left(self) -> Vector:
+        """The number of further periods for which there are rows."""
+        return float(self.rows - self.margin - 1) - self.period.value
 
-    def begin_period(self) -> Vector:
-        """Give the time at which the next period begins. The kernel then steps to it, from the one before."""
-        self.marks = [self.origin + (self.period.value + more) / self.frequency for more in (-1.0, 0.0, 1.0)]
+    @property
+    def mark(self) -> Vector:
+        """The time at which the next period begins, which the kernel is stepping to."""
+        return self._marks[1].value
+
+    def begin_period(self, discount: Vector, going: Mask) -> None:
+        """Note the `discount` factor at the mark, before the lanes that are `going` step to it."""
+        self.batch.store(self._row(1), self.columns + 1, going.where(1.0 / discount))
         self.net_at_mark.value = self.code.vector(MISSING)
-        return self.marks[1]
 
     def read_reserve(self, t: Vector, needed: Mask, net: Vector) -> None:
         """Note the net present value so far, on a date, before its payments in advance."""
-        self.net_at_mark.set_where(needed & (t >= self.marks[1] - SAME_DATE), net)
+        self.net_at_mark.set_where(needed & (t >= self.mark - SAME_DATE), net)
 
-    def end_period(self, period: str, net: Vector, going: Mask) -> None:
-        """Close the period before the one numbered `period`, whose start the kernel has now reached."""
+    def end_period(self, net: Vector) -> None:
+        """Close the period before the mark, which the kernel has now reached, and set the next mark."""
+        row, noted = self._row(), self.net_at_mark.value
         for column, (earlier, current) in enumerate(zip(self.earlier, self.current, strict=True)):
-            self.batch.store(period, column, self.batch.load(period, column) + earlier.value)
+            self.batch.store(row, column, self.batch.load(row, column) + earlier.value)
             earlier.value, current.value = current.value, self.code.vector(0.0)
-        row, noted = self.code.plus(period, 1), self.net_at_mark.value
-        discount = CachedValues(self.formulas, self.marks[1], going)(self.plan.model.discount)
-        self.batch.store(row, self.columns, noted.missing().where(net, noted))
-        self.batch.store(row, self.columns + 1, going.where(1.0 / discount))
+        self.batch.store(self._row(1), self.columns, noted.missing().where(net, noted))
         self.period.value += 1.0
+        before, mark, after = self._marks
+        before.value, mark.value, after.value = mark.value, after.value, self._start_of(1.0)
+
+    def _start_of(self, later: float) -> Vector:
+        return self.origin + (self.period.value + later) / self._per_year
+
+    def _row(self, later: int = 0) -> str:
+        return self.code.plus(first_whole(self.period.value), later)
 
     def pay(self, amount: Amount, mass: Vector, read: ReadFormula) -> None:
         """Add a payment to so large a mass of lives."""
@@ -129,23 +142,23 @@ class CashFlows:
             paid[place].value = self.code.vector(0.0)
 
     def _add(self, column: int, cash: Vector, date: Vector, at_once: bool) -> None:
-        before, mark, after = (mark - SAME_DATE for mark in self.marks)
+        before, mark, after = (mark.value - SAME_DATE for mark in self._marks)
         earlier, current = date < mark, date >= mark
         if not at_once:  # a claim may be paid before its move, or well after it
             earlier, current = earlier & (date >= before), current & (date < after)
             with self.code.when(apart := ~earlier & ~current & cash.differs(0.0), likely=False):
-                period = ((date + SAME_DATE - self.origin) * self.frequency).floor()
+                period = ((date + SAME_DATE - self.origin) * self._per_year).floor()
                 row = apart.where(self.code.vector(0.0).at_least(period + 1.0).at_most(self.rows - 1.0))
                 self.batch.scatter(row, column, self.batch.gather(row, column) + cash, apart)
         for total, mask in ((self.earlier[column], earlier), (self.current[column], current)):
             total.set_where(mask, total.value + cash)
 
-    def finish(self, period: str, done: Mask, net: Vector) -> Mask:
+    def finish(self, done: Mask, net: Vector) -> Mask:
         """Add the lanes that are `done` to the totals, and clear the batch. Gives the lanes that were added.
 
-        `period` is the number of periods begun, and `net` the net present value of all that is paid.
+        `net` is the net present value of all that is paid.
         """
-        code = self.code
+        code, period = self.code, self._row()
         if self.plan.ways_out():
             done &= self.arrivals.value <= self.arrays.read("<arrival slots>")
         for column, earlier in enumerate(self.earlier):

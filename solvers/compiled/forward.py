@@ -3,8 +3,9 @@
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
 from functools import partial
+from typing import NamedTuple
 
-from ...specs.model.expression import NEVER, SAME_DATE
+from ...specs.model.expression import NEVER, SAME_DATE, T
 from ...specs.model.resolved import Stage
 from ..common.mesh_transitions import ROUNDS
 from ..common.tolerances import FADED_MASS, FADING_MASS, KERNEL_OVERFLOW, NEAR_UNDERFLOW
@@ -40,6 +41,24 @@ def write_forward(formulas: Formulas, plan: StepPlan, arrays: KernelArrays, freq
     cash_flows = None if frequency is None else CashFlows(formulas, plan, arrays, frequency)
     for output, value in enumerate(_Forward(formulas, plan, arrays, cash_flows).present_values()):
         arrays.put(output, value)
+
+
+class _Step(NamedTuple):
+    """A step that the lanes `going` have taken, with the formulas that it keeps on its date and before it."""
+
+    going: Mask
+    falls: Mapping[StagedDates, Mask]
+    on_date: CachedValues
+    inside: CachedValues
+    hazards: Sequence[KeptHazard]
+
+
+class _Period(NamedTuple):
+    """A period of the cash flows that the lanes `going` are in, with the formulas that are kept at its end."""
+
+    cash_flows: CashFlows
+    going: Mask
+    at_mark: CachedValues
 
 
 class _Forward:
@@ -78,7 +97,7 @@ class _Forward:
         checks_fading, dropped = Variable(code, 0.0), Variable(code, 0.0)
         before_fading = [Variable(code, 0.0) for _ in paid]
         last_named, last_due = self.formulas.fixed(self.plan.model.last_named), self._last_due()
-        with code.numbered_loop() as (turn, go_on):
+        with code.loop() as go_on:
             t = self.t.value
             for state, last in last_due.items():
                 for values in self.carried:
@@ -99,8 +118,8 @@ class _Forward:
                     self._step(going, self.horizon)
                     before_check(going & self._unfinished() & (self.steps.value < next_check))
             else:
-                go_on(in_time := in_time & self.cash_flows.has_room())
-                self._period(turn, in_time, self.cash_flows)
+                go_on(in_time := in_time & (self.cash_flows.periods_left() > 0.0))
+                self._period(in_time, self.cash_flows)
         totals = [so_far.value for so_far in paid]
         size = code.largest(totals)
         tail = code.total(abs(x - before.value) for x, before in zip(totals, before_fading, strict=True))
@@ -112,7 +131,7 @@ class _Forward:
         discount = self.discount_at_start
         done &= (discount > NEAR_UNDERFLOW) & (discount < 1 / NEAR_UNDERFLOW)
         if self.cash_flows is not None:
-            done = self.cash_flows.finish(turn, done, self._net())
+            done = self.cash_flows.finish(done, self._net())
         scale = done.where(1.0 / discount, MISSING)
         return [*(total * scale for total in totals), self.endless.where(t.floor() + 2.0, self.horizon)]
 
@@ -144,18 +163,22 @@ class _Forward:
         signs = [self.plan.model.signs[payment] for payment in self.plan.payments]
         return self.code.combination(signs, [paid.value for paid in self.values.paid])
 
-    def _period(self, period: str, going: Mask, cash_flows: CashFlows) -> None:
+    def _period(self, going: Mask, cash_flows: CashFlows) -> None:
         """Step up to the start of a period of the cash flows, and through whatever falls on that date."""
-        mark = cash_flows.begin_period()
+        at_mark = CachedValues(self.formulas, cash_flows.mark, going)
+        cash_flows.begin_period(at_mark(self.plan.model.discount), going)
         with self.code.loop() as go_on:
-            t = self.t.value
-            owed = (t < mark - SAME_DATE) | (self.schedule.upcoming() <= mark + SAME_DATE)
+            t, mark, upcoming = self.t.value, cash_flows.mark, self.schedule.upcoming()
+            short = t < mark - SAME_DATE
+            if not self.plan.pays_between_dates:  # the reserve at the mark is known from the date before it
+                short &= upcoming > self.horizon + SAME_DATE
+            owed = short | (upcoming <= mark + SAME_DATE)
             stepping = going & owed & (t <= mark + SAME_DATE) & self._unfinished()
             go_on(stepping := stepping & (self.steps.value < self.most_steps))
-            self._step(stepping, self.horizon.at_most(mark))
-        cash_flows.end_period(period, self._net(), going)
+            self._step(stepping, self.horizon.at_most(mark), _Period(cash_flows, going, at_mark))
+        cash_flows.end_period(self._net())
 
-    def _step(self, going: Mask, limit: Vector) -> None:
+    def _step(self, going: Mask, limit: Vector, period: _Period | None = None) -> None:
         """Go to the next date, no further than `limit` or than one step of the equation, and act on it."""
         code, start = self.code, self.t.value
         target = limit.at_most(self.schedule.upcoming())
@@ -183,22 +206,31 @@ class _Forward:
                 self._act(on_date, falls, needed)
                 if self.period_ends is not None:
                     self.period_ends.pass_date(self.t.value, on_date(self.plan.model.discount), needed)
-                if self.equation is None and self.cash_flows is None and self.plan.frequency > 1:
+                if self._takes_runs():
                     with suppress(NoRun), code.writing(code.lines):
-                        self._run(going, falls, on_date, inside, hazards)
+                        self._run(_Step(going, falls, on_date, inside, hazards), period)
 
-    def _run(
-        self,
-        going: Mask,
-        falls: Mapping[StagedDates, Mask],
-        on_date: CachedValues,
-        inside: CachedValues,
-        hazards: Sequence[KeptHazard],
-    ) -> None:
+    def _takes_runs(self) -> bool:
+        periods = 0 if self.cash_flows is None else self.cash_flows.frequency
+        return self.equation is None and self.plan.frequency > 1 and self.plan.frequency >= periods
+
+    def _run_length(self, step: _Step, period: _Period | None) -> tuple[Mask, Vector]:
+        """The lanes that must take part in a run after this step, and how many steps each could take."""
+        frequency, t, active = self.plan.frequency, self.t.value, step.going & self._unfinished()
+        most = self.schedule.regular_steps(t, frequency, step.falls).at_most(_LONGEST_RUN)
+        if period is None:
+            return active, most
+        ahead = period.cash_flows.mark - t
+        if period.cash_flows.frequency < frequency:  # the run stays within the period
+            return active & (ahead > SAME_DATE), most.at_most(((ahead + SAME_DATE) * frequency).floor())
+        # Each step passes a mark, and so takes all the lanes into their next period.
+        active &= ahead < 1 / frequency - 2 * SAME_DATE
+        return period.going, active.where(most.at_most(period.cash_flows.periods_left() - 1.0))
+
+    def _run(self, step: _Step, period: _Period | None) -> None:
         """Repeat the step just taken, for as many periods as its dates and its pieces of formulas hold."""
-        code, frequency, t = self.code, self.plan.frequency, self.t.value
-        active = going & self._unfinished()
-        most = self.schedule.regular_steps(t, frequency, falls).at_most(_LONGEST_RUN)
+        code, frequency, t, discount = self.code, self.plan.frequency, self.t.value, self.plan.model.discount
+        active, most = self._run_length(step, period)
         regular = MaskVariable(code, code.never)
         with code.either_way(active & ~(most >= 2.0)) as otherwise:
             otherwise()
@@ -206,24 +238,61 @@ class _Forward:
         # The first date is seldom like the rest, but the second most often begins a run.
         self.formulas.before_run.value = regular.value | (active & self.steps.value.equals(1.0))
         with code.when(regular.value):
-            period = self.formulas.tables.number(1 / frequency, "period")
-            begins, middle, ends = (Progression(period.fma(share, t), period) for share in (0.0, 0.5, 1.0))
-            repeated = {c: mask & active for c, mask in falls.items() if c.dates.frequency == frequency}
+            length = self.formulas.tables.number(1 / frequency, "period")
+            begins, middle, ends = (Progression(length.fma(share, t), length) for share in (0.0, 0.5, 1.0))
+            repeated = {c: mask & active for c, mask in step.falls.items() if c.dates.frequency == frequency}
             run = Run(self.formulas, active, most)
             with run.loop():
-                within, at_end = RunValues(run, inside, middle), RunValues(run, on_date, ends)
+                within, at_end = RunValues(run, step.inside, middle), RunValues(run, step.on_date, ends)
                 if self.period_ends is not None:
                     for values in (within, at_end):
-                        self.period_ends.serve_run(values, begins, ends, at_end(self.plan.model.discount))
-                for cause, hazard in zip(self.plan.causes, hazards, strict=True):
-                    self._apply(cause_round(cause, run.survival(hazard, begins, ends), within, active))
+                        self.period_ends.serve_run(values, begins, ends, at_end(discount))
+                if period is not None and period.cash_flows.frequency == frequency:
+                    self._pass_mark(within, step.hazards, begins, ends, period)
+                else:
+                    self._between_dates(within, step.hazards, begins, ends)
                 self._act(at_end, repeated, active)
                 if self.period_ends is not None:
-                    self.period_ends.pass_date_of_run(at_end(self.plan.model.discount))
-            self.t.value = self.schedule.skip(t, frequency, active.where(run.taken.value))
+                    self.period_ends.pass_date_of_run(at_end(discount), active)
+            self.t.value = self.schedule.skip(t, frequency, taken := active.where(run.taken.value))
             self.steps.value += run.taken.value
             if self.period_ends is not None:
-                self.period_ends.end_run(self.t.value, run.taken.value > 0.0)
+                self.period_ends.end_run(self.t.value, taken > 0.0)
+
+    def _between_dates(
+        self,
+        within: RunValues,
+        hazards: Sequence[KeptHazard],
+        begins: Progression,
+        ends: Progression,
+        whole: bool = True,
+    ) -> None:
+        """Apply the causes over each step of a run; or unless `whole`, over a part of each."""
+        run = within.run
+        for cause, hazard in zip(self.plan.causes, hazards, strict=True):
+            self._apply(cause_round(cause, run.survival(hazard, begins, ends, whole), within, run.active))
+
+    def _pass_mark(
+        self,
+        within: RunValues,
+        hazards: Sequence[KeptHazard],
+        begins: Progression,
+        ends: Progression,
+        period: _Period,
+    ) -> None:
+        """As `_between_dates`, where a period of the cash flows begins within each step."""
+        run, cash_flows, length = within.run, period.cash_flows, ends.step
+        assert length is not None
+        with run.beforehand():
+            first = cash_flows.mark
+            marks = Progression((first > begins.first + SAME_DATE).where(first, begins.first), length)
+            later_marks = Progression(first + length, length)
+        if has_claims := self.plan.pays_between_dates:
+            self._between_dates(within, hazards, begins, marks, whole=False)
+        cash_flows.end_period(self._net())
+        discount = RunValues(run, period.at_mark, later_marks)(self.plan.model.discount)
+        cash_flows.begin_period(discount, run.active)
+        self._between_dates(within, hazards, marks if has_claims else begins, ends, whole=not has_claims)
 
     def _act(self, values: FormulaValues, falls: Mapping[StagedDates, Mask], needed: Mask) -> None:
         date = Date(self.plan, values, falls, cash=self.cash_flows is not None)
@@ -235,7 +304,7 @@ class _Forward:
                 self._apply(date.round(stage), stage, needed)
         pay(Stage.ARREARS)
         if self.cash_flows is not None:
-            self.cash_flows.read_reserve(self.t.value, needed, self._net())
+            self.cash_flows.read_reserve(values(T), needed, self._net())
         pay(Stage.ADVANCE)
 
     def _pay(self, date: Date, stage: Stage) -> None:

@@ -68,6 +68,11 @@ class StepPlan:
         """The number of columns of the values."""
         return len(self.payments) + self.has_exits
 
+    @property
+    def pays_between_dates(self) -> bool:
+        """Whether anything may fall due between the dates."""
+        return self.integrate is not None or any(edge.claims for cause in self.causes for edge in cause.edges)
+
     def acting_calendars(self) -> list[StagedDates]:
         """The sets of dates on which something is paid or moves."""
         calendars = [pay.calendar for pay in self.pays] + [transfer.calendar for transfer in self.transfers]

@@ -39,9 +39,9 @@ class PeriodEndDiscounts:
         self._time.set_where(needed, t)
         self._factor.set_where(needed, factor)
 
-    def pass_date_of_run(self, factor: Vector) -> None:
-        """Note the discount factor at the end of a step of a run. Lanes that skip it have ended."""
-        self._factor.value = factor
+    def pass_date_of_run(self, factor: Vector, active: Mask) -> None:
+        """As `pass_date`, for a step of a run. The time is noted once, by `end_run`."""
+        self._factor.set_where(active, factor)
 
     def end_run(self, t: Vector, moved: Mask) -> None:
         """Note the time that a run has reached, for the lanes that it has `moved`."""

@@ -93,8 +93,13 @@ class Run:
                 self._series.append((value, small_expm1(exponent.step)))
         return value.value
 
-    def survival(self, kept: KeptHazard, begins: Progression, ends: Progression) -> StepSurvival:
-        """What a force does to the lives over the current step's span."""
+    def survival(
+        self, kept: KeptHazard, begins: Progression, ends: Progression, whole: bool = True
+    ) -> StepSurvival:
+        """What a force does to the lives over the current step's span.
+
+        Unless the spans are `whole`, there may be gaps between them.
+        """
         with self.beforehand():
             for end in (begins, ends):
                 self.keep_within(end, kept.quick_from.value, kept.quick_until.value)
@@ -102,8 +107,9 @@ class Run:
             with self.beforehand():
                 self.require((abs(ends.step - begins.step) <= _ROUNDING / 100) & (begins.step > 0.0))
                 span = ends.first - begins.first
+                self.require((abs(span - begins.step) if whole else span - begins.step) <= _ROUNDING)
             on_lines = self._spread_evenly if kept.hazard.is_uniform else self._under_level_forces
-            leaving = on_lines(kept, begins.first, span, begins.step)
+            leaving = on_lines(kept, begins.first, begins.step if whole else span, begins.step)
             return StepSurvival(leaving, 1.0 - leaving)
         gain = kept.quick(self.value(begins), self.value(ends))
         if kept.hazard.is_uniform:
@@ -116,19 +122,23 @@ class Run:
         """The share that leaves in the current step, where the force is constant on each piece."""
         with self.beforehand():
             crossing, gains = kept.gains_by_step(begins, span, step)
-            self.require((span <= step + _ROUNDING) & (self.code.largest(gains) <= SMALL_EXPONENT))
+            self.require(self.code.largest(gains) <= SMALL_EXPONENT)
             shares = [self.active.where(-small_expm1(-gain).at_most(0.0)) for gain in gains]
         return self._around(crossing, *shares)
 
     def _spread_evenly(self, kept: KeptHazard, begins: Vector, span: Vector, step: Vector) -> Vector:
         """The share that leaves in the current step, where the survivors fall in a line on each piece."""
+
+        def gains_over(length: Vector) -> tuple[Vector, list[Vector]]:
+            crossing, gains = kept.gains_by_step(begins, length, step)
+            return crossing, [self.active.where(gain.at_least(0.0)) for gain in gains]
+
         with self.beforehand():
-            self.require(abs(span - step) <= _ROUNDING)
-            crossing, gains = kept.gains_by_step(begins, step, step)
-            gains = [self.active.where(gain.at_least(0.0)) for gain in gains]
+            crossing, gains = gains_over(span)
+            whole_gains = gains if span is step else gains_over(step)[1]
             survivors = Variable(self.code, self.active.where(1.0 - kept.so_far(begins), 1.0))
         gain, before = self._around(crossing, *gains), survivors.value
-        survivors.value = before - gain
+        survivors.value = before - (gain if span is step else self._around(crossing, *whole_gains))
         return gain / before
 
     def _around(self, crossing: Vector, before: Vector, across: Vector, after: Vector) -> Vector:
