@@ -167,7 +167,8 @@ class RunValues(FormulaValues):
             values, formula_of_count = self._on_clock_of_count(expr)
             return values(formula_of_count)
         if (hazard := self.kept.hazards.get(expr)) is not None:
-            return self.run.survival(hazard, *map(self.needed_progression, expr.args)).leaving
+            begins, ends = map(self.needed_progression, expr.args)
+            return self.run.survival(hazard, begins, ends).leaving
         if expr.op == "exp":
             return self._exponential(expr.args[0])
         if expr.op == "pow" and shape_on_dates(expr.args[0]) == Shape.LEVEL:

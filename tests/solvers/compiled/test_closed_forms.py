@@ -10,7 +10,7 @@ from closed_form_specs import FILES, closed_form_book, closed_form_spec
 from product_specs import random_contract_for_life, random_scheme
 from small_specs import AGES, dying, general
 
-from thiele.solvers.compiled import backward, forward
+from thiele.solvers.compiled import backward, forward_actions
 
 pytest.importorskip("llvmlite")
 pytestmark = pytest.mark.filterwarnings("ignore::thiele.ThieleWarning")
@@ -25,7 +25,7 @@ MONTHLY = {"state": "a", "amount": 12, "frequency": 12}
 @pytest.fixture
 def no_equation(monkeypatch):
     """A kernel that needs a differential equation between dates cannot be written."""
-    monkeypatch.delattr(forward, "KolmogorovEquation")
+    monkeypatch.delattr(forward_actions, "KolmogorovEquation")
     monkeypatch.delattr(backward, "ThieleEquation")
 
 

@@ -85,3 +85,47 @@ def test_a_claim_that_reads_the_reserve_at_the_end_of_its_month():
     months = np.arange(25) / 12
     expected = -np.diff(lives(months)) * np.exp(-0.03 * (2 - months[1:]))
     assert cash_flows(spec, BOOK, 12)["p0"].to_numpy()[1:] == pytest.approx(expected, rel=1e-9)
+
+
+Q = 0.01 * 1.2 ** np.arange(16)  # from age 40
+DATED_LIVES = pl.DataFrame(
+    {
+        "entry_age": [40.0, 40.37, 41.5, 43.02],
+        "duration": [0.0, 0.52, 1.25, 0.999],
+        "term": [8.0, 7.0, 9.0, 8.0],
+    }
+)
+
+
+def survivors(ages):
+    """With deaths spread evenly over each year of age."""
+    return np.interp(ages, 40 + np.arange(len(Q) + 1), np.append(1, np.cumprod(1 - Q)))
+
+
+def monthly_by_hand(age, today, term, marks, assured):
+    """The annuity and the claims that are paid from each mark on, and the reserve there."""
+    months = np.arange(12 * term + 1) / 12
+    alive = survivors(age + np.maximum(months, today)) / survivors(age + today)
+    rows = []
+    for mark in today + marks:
+        annuity = alive[:-1] * (months[:-1] > mark - 1e-9)
+        claims = -assured * np.diff(alive) * (months[1:] > mark - 1e-9)
+        # The claims of those who have died by the mark are still to be paid, but are not in its reserve.
+        to_come = -assured * np.diff(np.minimum(alive, survivors(age + mark) / survivors(age + today)))
+        reserve = annuity @ 1.04 ** (mark - months[:-1]) + to_come @ 1.04 ** (mark - months[1:])
+        rows.append([annuity.sum(), claims.sum(), reserve])
+    return np.array(rows)
+
+
+@pytest.mark.parametrize(("frequency", "assured"), [(12, 0), (12, 100), (1, 100)])
+def test_runs_of_monthly_dates_that_lie_off_the_periods(frequency, assured):
+    payments = [{"state": "a", "amount": 12, "frequency": 12}]
+    payments += [{"on": "a -> dead", "amount": assured, "paid": "end-of-month"}] * bool(assured)
+    spec = general(dying({"q": Q.tolist(), "from_age": 40}), payments, 0.04, term=8)
+    flows = cash_flows(spec, DATED_LIVES, frequency)
+    marks = np.arange(len(flows) + 1) / frequency
+    annuity, claims, reserve = sum(monthly_by_hand(*life, marks, assured) for life in DATED_LIVES.rows()).T
+    assert flows["p0"].to_numpy() == pytest.approx(-np.diff(annuity), abs=1e-11)
+    assert flows["reserve"].to_numpy() == pytest.approx(reserve[:-1], abs=1e-10)
+    if assured:
+        assert flows["p1"].to_numpy() == pytest.approx(-np.diff(claims), abs=1e-11)
