@@ -14,7 +14,7 @@ import numpy as np
 
 from ...specs.arrays import Floats
 from ...specs.model import operations as ops
-from ...specs.model.expression import JUMPING, ONE, ZERO, Expr, T, const, slope, substitute, walk
+from ...specs.model.expression import JUMPING, ONE, TIME, ZERO, Expr, T, const, slope, substitute, walk
 from ...specs.model.resolved import Dates
 from .actions import OUTSIDE, Edge, Integrate
 from .hazards import Hazard, hazard_of
@@ -66,6 +66,17 @@ def _switches(exprs: Iterable[Expr]) -> list[Expr]:
     return [part for part in parts if part.op in JUMPING and not all(map(is_level, operands(part)))]
 
 
+def _uncapped(line: Expr) -> Expr:
+    """A line in time without the fixed floors and caps on it. They only spare it some of its crossings."""
+    moving = [place for place, arg in enumerate(line.args) if TIME in arg.reads]
+    if len(moving) != 1:
+        return line
+    inner = _uncapped(line.args[moving[0]])
+    if line.op in ("min", "max"):
+        return inner
+    return line.with_operands({moving[0]: inner}) if line.op in ("add", "sub", "mul") else line
+
+
 def jump_dates(exprs: Sequence[Expr]) -> list[Dates] | None:
     """The dates between which the formulas are constant; None if they vary, or if the dates are not known."""
     if not all(map(is_level, exprs)):
@@ -73,7 +84,7 @@ def jump_dates(exprs: Sequence[Expr]) -> list[Dates] | None:
     dates = []
     for switch in _switches(exprs):
         driver = switch.args[0] - switch.args[1] if switch.op in ("less", "equal") else switch.args[0]
-        rise = slope(driver, T)
+        rise = slope(driver := _uncapped(driver), T)
         if switch.op == "index" or rise is None or not rise.constant:
             return None
         crossing = substitute(driver, {T: ZERO}) / -rise

@@ -118,3 +118,12 @@ def test_random_products(files, draw, seed):
     assert both.gap() < 1e-9
     assert both.cash_flow_gap(1) < 1e-9
     assert both.done == compiled_share(both.compiled, "cashflows") == 1
+
+
+def test_a_claim_that_counts_periods_up_to_a_cap_needs_no_equation(no_equation):
+    cover = {"on": "a -> dead", "amount": "ceil(12 * min(t, 3.3))", "paid": "end-of-month"}
+    (claims,) = values(general(dying(TABLE), [cover], term=10))
+    deaths, months = -np.diff(survivors(AGE + MONTHS), axis=0) / survivors(AGE), np.arange(1, 121)[:, None]
+    assert claims == pytest.approx(
+        (deaths * np.minimum(months, 40) * 1.04 ** -MONTHS[1:]).sum(axis=0), rel=1e-12
+    )
