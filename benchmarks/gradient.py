@@ -3,11 +3,14 @@
     python benchmarks/gradient.py [NAME ...] [--scale 0.1]
 
 The books are those of speed.py. Times are CPU time, all threads added, and the best of the runs after the
-first. Each side runs in a process of its own, so that its peak memory can be read. It needs Linux or macOS.
+first. Each side runs in a process of its own, so that its peak memory can be read, once a small run has
+left the kernels on disk. It needs Linux or macOS.
 """
 
 import argparse
+import gc
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -31,10 +34,12 @@ _HEADER = """\
 | Book | Policies | Derivatives | Valuation, µs a policy | Gradient | Ratio | Valuation, peak MB | Gradient |
 | --- | ---: | ---: | ---: | ---: | ---: | ---: | ---: |"""
 _STEP = 1e-4  # of the shocks that check the derivatives
+_WARMING = 0.01  # of a book, with which the kernels are compiled
 _SAMPLE = 200  # policies that are shocked
 
 
 def _seconds(function):
+    gc.collect()  # what an earlier run has left is no part of this one's memory
     start = time.process_time()
     function()
     return time.process_time() - start
@@ -84,7 +89,9 @@ def main():
         return
     print(_HEADER, flush=True)
     for name in given.names or BOOKS:
-        command = [sys.executable, __file__, name, "--scale", str(given.scale), "--side"]
+        script, compiling = [sys.executable, __file__, name], os.environ | {"THIELE_COMPILE": "always"}
+        subprocess.check_output([*script, "--scale", str(_WARMING), "--side", "gradient"], env=compiling)
+        command = [*script, "--scale", str(given.scale), "--side"]
         (*_, valuing, memory), (title, size, rows, differentiating, peak) = (
             json.loads(subprocess.check_output([*command, side])) for side in ("valuation", "gradient")
         )

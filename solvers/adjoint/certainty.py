@@ -8,7 +8,6 @@ import numpy as np
 from ...specs.arrays import Floats, Indices
 from ...specs.model.evaluation import BLOCK, Policies
 from ...specs.model.expression import ENTRY, TIME, Expr, walk
-from ...specs.model.resolved import Model
 from ..common.evaluator import MeshEvaluator
 from ..common.grouping import group_rows
 from ..common.horizons import horizons
@@ -22,33 +21,30 @@ from .weighted_total import WeightedTotal
 _MARGIN = 1.0  # years, since a rate may be read as at the start or the end of its own year
 _STEP = 0.25  # years between the times at which a capped probability is looked at
 _LONGEST = 130  # years for which it is looked at
+_POINTS = 8192  # at which it is worked out at once
 _KINDS, _SHARE_OF_POLICIES = 512, 0.02  # so many kinds of policy are looked at, or this share if it is more
 
 
-def certain_cells(lookups: Sequence[Expr], model: Model, policies: Policies, queries: Queries) -> Gradient:
+def certain_cells(lookups: Sequence[Expr], total: WeightedTotal) -> Gradient:
     """Return NaN for each cell of 1 that these look-ups may read before the policies end."""
-    if not lookups or not len(queries):
+    if not lookups or not len(total.queries):
         return Gradient()
-    total, ranges = (
-        Gradient(),
-        _ranges([index for each in lookups for index in each.args], model, policies, queries),
-    )
+    missing, ranges = Gradient(), _ranges([index for each in lookups for index in each.args], total)
     for lookup in lookups:
         certain = lookup.data.values == 1
         for index, places in zip(lookup.args, np.indices(certain.shape, sparse=True), strict=True):
             least, greatest = ranges.get(index, (np.nan, np.nan))
             certain &= ~((places < least) | (places > greatest))
-        total += Gradient(cells={lookup.data.name: np.where(certain, np.nan, 0.0)})
-    return total
+        missing += Gradient(cells={lookup.data.name: np.where(certain, np.nan, 0.0)})
+    return missing
 
 
-def _ranges(
-    indices: Sequence[Expr], model: Model, policies: Policies, queries: Queries
-) -> dict[Expr, tuple[float, float]]:
+def _ranges(indices: Sequence[Expr], total: WeightedTotal) -> dict[Expr, tuple[float, float]]:
     """The least and the greatest value of each index for which they are evident, which may be missing.
 
     Ages, years and stays only rise with the time, and only rise or only fall with the time of entry.
     """
+    model, policies, queries = total.model, total.policies, total.queries
     end = horizons(model, policies, np.zeros(policies.size))[0]
     if not np.isfinite(end).all() or any(part.op == "pv" for part in walk(model.expressions(), parts_read)):
         return {}
@@ -84,7 +80,7 @@ def inputs_on_caps(caps: Sequence[Expr], total: WeightedTotal) -> Gradient:
             continue
         starts, years = _one_of_each_kind(cap, total)
         points = (years.max() + 1) ** (2 if ENTRY in cap.reads else 1) / _STEP
-        batch = max(int(BLOCK / points), 1)
+        batch = max(int(_POINTS / points), 1)
         for places in np.split(np.arange(len(starts)), range(batch, len(starts), batch)):
             read, shape = _quarters(policies, starts.select(places), years[places], ENTRY in cap.reads)
             if any(np.any(np.abs(read(value) - 1) <= ROUNDING) for value in worked_out_values(cap)):

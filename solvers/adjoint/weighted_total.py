@@ -3,12 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ...specs.arrays import Floats, Indices
 from ...specs.model.evaluation import Policies
 from ...specs.model.resolved import Model
 from ..common.problem import Queries
 from .formulas import Differentiation
 from .results import Gradient
+
+_PIECE = 65_536  # queries
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,13 @@ class WeightedTotal:
     def gradient_of_part(self, places: Indices, route: "Route") -> Gradient:
         """Differentiate the queries at `places` by `route`, and give the gradient among all the policies."""
         return route(self.select(places)).for_owners(self.queries.rows[places], self.policies.size)
+
+    def gradient_in_pieces(self, route: "Route") -> Gradient:
+        """Differentiate by `route` so few queries at a time that its working arrays stay small."""
+        if len(self.queries) <= _PIECE:
+            return route(self)
+        pieces = np.array_split(np.arange(len(self.queries)), -(-len(self.queries) // _PIECE))
+        return sum((self.gradient_of_part(places, route) for places in pieces), Gradient())
 
 
 Route = Callable[[WeightedTotal], Gradient]

@@ -30,6 +30,7 @@ from .kernels import Kernels
 from .runner import BlockRunner
 
 _BATCH_STARTS = 200_000  # of the entries
+_COPIES_FOR_DERIVATIVES = 3  # of the memory that a batch takes, if it is differentiated too
 _BATCH_POLICIES = 30_000
 _MOST_YEARS = 40_000  # that the grids of a batch span, with some 60 starts in each
 _FEWEST = 16  # policies, below which a batch that fails is not halved again
@@ -75,13 +76,13 @@ def values_across_blocks(
             then(chosen, batch, values)
         return sum(len(entry.starts) for entry in batch.entries.values())
 
-    done, size = 0, 256
+    done, size, starts = 0, 256, _BATCH_STARTS // (1 if then is None else _COPIES_FOR_DERIVATIVES)
     while done < len(runs) - 1:
         most = int(np.searchsorted(runs, runs[done] + _BATCH_POLICIES, side="right")) - 1
         last = min(done + size, most)
         batches = solve_by_halves(value, rows[runs[done] : runs[last]], _FEWEST)
         work = sum(outcome for _, outcome in batches if isinstance(outcome, int))
-        size, done = int(np.clip((last - done) * _BATCH_STARTS / max(work, 1), 1, _BATCH_POLICIES)), last
+        size, done = int(np.clip((last - done) * starts / max(work, 1), 1, _BATCH_POLICIES)), last
     return outputs[:-1], outputs[-1]
 
 

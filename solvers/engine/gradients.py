@@ -55,11 +55,13 @@ def gradient(
     missing, on_edge = without_derivative(prepared.fixed, policies), prepared.on_edge(policies)
     if StateGraph(model.family).reads_stay.any():  # no value is found on entering a state that nobody enters
         missing += on_edge
-    missing += certain_cells(prepared.certain, model, policies, queries)
     task = replace(_task(prepared.fields), on_edge=bool(on_edge.numbers or on_edge.cells or on_edge.fields))
     coefficients = np.array(list(payments), float)
     total = WeightedTotal(task, prepared.form, prepared.policies(policies), queries, coefficients, weights)
-    missing += inputs_on_caps(prepared.caps, total)
+    if prepared.certain or prepared.caps:
+        missing += total.gradient_in_pieces(
+            lambda piece: certain_cells(prepared.certain, piece) + inputs_on_caps(prepared.caps, piece)
+        )
     with solving():
         if (scenarios := open_scenarios(model, policies)) is None:
             return missing + _of_values(total)
@@ -133,6 +135,8 @@ def _with_interest_by_state(total: WeightedTotal, interest: StateInterest) -> Gr
 
 def _by_renewal_first(total: WeightedTotal) -> Gradient:
     graph, gradient = StateGraph(total.model.family), Gradient()
+    if not graph.reads_stay.any():  # otherwise the solvers choose batches that share their values on entry
+        return total.gradient_in_pieces(_by_kernels_or_numpy)
     done = np.zeros(total.policies.size, dtype=bool)
     if not total.model.reads_reserve and needs_renewal(graph, total.queries.state):
         with suppress(Unsupported):
