@@ -142,55 +142,59 @@ class _ReversingPlayer(Player):
             if kind is layout.closes:
                 self._seed(values)
 
-        write = self._total if kind is layout.closes else partial(self._write, kind)
-        if (needed := self._needs_probe(record, rows, note)) is not None:
-            with code.when(needed, likely=False):
-                self._probing.value = code.always
-                self._probe(record, PathValues, write, restore)
-        # These kinds are rare, and are meant to pass over values that are missing.
-        guarded = self.guarded or kind in (layout.dates, layout.accrues, layout.closes)
+        write, probing = self._total if kind is layout.closes else partial(self._write, kind), code.gap()
         with record.vectors() as values, code.fusing():
             restore(values)
-            transpose = record.undo(values, write, guarded)
+            transpose = record.undo(values, write, self._is_guarded(kind))
         record.add_weights(transpose, WeightSet.TOTAL)
+        hands_on = bool(self._with_ties and record.weight_rows[WeightSet.PROBE].keys() & rows)
+        if hands_on or kind in self._with_ties:
+            with code.writing(probing), code.when(self._needs_probe(record, hands_on, note), likely=False):
+                self._probing.value = code.always
+                self._probe(record.apart(), PathValues, write, restore)
         if record.common:
             clocks = (clock for expr in record.common for clock in self.block.paths.clocks(expr) or ())
             self._clocks[kind] = list(dict.fromkeys(clocks))
             with code.when(code.spread(self._flag_of(start), 0).differs(0.0), likely=False):
-                self._undo_common(record)
+                self._undo_common(record.apart())
 
-    def _needs_probe(self, record: UndoneRecord, replaced: list[str], note: str) -> Mask | None:
-        """Some lanes if a record has met a tie, or sets rows that have been probed; None if it never can."""
-        code, has_ties = self.code, record.kind in self._with_ties
-        hands_on = bool(self._with_ties and record.weight_rows[WeightSet.PROBE].keys() & replaced)
-        if not has_ties and not hands_on:
-            return None
-        needed = MaskVariable(code, code.never)
+    def _is_guarded(self, kind: RecordKind) -> bool:
+        """Whether a kind is undone with guards, as those always are that often pass over missing values."""
+        layout = self.block.layout
+        return self.guarded or kind in (layout.dates, layout.accrues, layout.closes)
+
+    def _needs_probe(self, record: UndoneRecord, hands_on: bool, note: str) -> Mask:
+        """Some lanes if a record has met a tie, or if it `hands_on` balances that a later one has probed."""
+        code, needed = self.code, MaskVariable(self.code, self.code.never)
         if hands_on:
-            with code.when(self._probing.value, likely=False):
-                needed.value = record.is_probed(replaced)
-        if not has_ties:
+            with code.when(self._probing.value):
+                needed.value = (own := record.apart()).is_probed(self._replaced(own))
+        if record.kind not in self._with_ties:
             return needed.value
         met = code.let(f"load i1, ptr {code.offset(note, 1)}")
         return Mask(code, code.let(f"select i1 {met}, {EVERY_LANE}, {FLAG} {needed.value.name}"))
 
     def _probe(
-        self, record: UndoneRecord, values_of: type[PathValues], write: RecordWriter, restore: RecordWriter
+        self,
+        record: UndoneRecord,
+        values_of: type[PathValues],
+        write: RecordWriter,
+        restore: RecordWriter = lambda _: None,
     ) -> None:
         store_first(self.code.vector(1.0), self.arrays.address("<probed>"), 0)
-        with self.code.counting(BLOCK // WIDTH) as vector:
+        with self.code.counting(BLOCK // WIDTH) as vector, self.code.fusing():
             restore(values := values_of(record, vector))
-            transpose = record.probe(values, write)
+            transpose = record.probe(values, write, self._is_guarded(record.kind))
         record.add_weights(transpose, WeightSet.PROBE)
 
     def _undo_common(self, record: UndoneRecord) -> None:
         """Take the weights that the cache has gathered for this time back to what its formulas read."""
         code = self.code
         if any(part.op == "tie" and reads_path(part) for part in walk(record.common)):
-            self._probe(record, UncachedValues, record.write_common, lambda _: None)
+            self._probe(record, UncachedValues, record.write_common)
         elif self._with_ties:
             with code.when(record.is_probed(record.common.values()), likely=False):
-                self._probe(record, UncachedValues, record.write_common, lambda _: None)
+                self._probe(record.apart(), UncachedValues, record.write_common)
         with code.counting(BLOCK // WIDTH) as vector, code.fusing():
             transpose = record.undo(UncachedValues(record, vector), record.write_common, self.guarded)
         record.add_weights(transpose, WeightSet.TOTAL)

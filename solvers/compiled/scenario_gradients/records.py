@@ -90,9 +90,20 @@ class UndoneRecord(Record):
         self, undoing: Undoing, kind: RecordKind, start: str, tape: PolicyTape, rows: Mapping[str, str]
     ) -> None:
         super().__init__(undoing.block, kind, start, tape)
-        self.undoing, self.common = undoing, dict[Expr, str]()
+        self.undoing, self.common, self._given_rows = undoing, dict[Expr, str](), rows
         self.weight_rows = {WeightSet.TOTAL: dict(rows), WeightSet.PROBE: dict[str, str]()}
         self._sources: dict[tuple[str, int], Vector] = {}
+
+    def apart(self) -> "UndoneRecord":
+        """The same record, for a block of code that seldom runs and so must read all that it needs itself.
+
+        It shares the rows of the cache that this one has read so far, and must ask for no others.
+        """
+        record = UndoneRecord(self.undoing, self.kind, self._start, self._tape, self._given_rows)
+        record._cached = self._cached
+        for expr in self.common:
+            record.cached(expr)
+        return record
 
     def number(self, column: Column) -> Vector:
         """A column's number, in every lane."""
@@ -158,7 +169,7 @@ class UndoneRecord(Record):
             values.at(row).value = weight
         return transpose
 
-    def probe(self, values: PathValues, write: RecordWriter) -> Transpose:
+    def probe(self, values: PathValues, write: RecordWriter, guarded: bool) -> Transpose:
         """Do as `undo` does for the probe, and add the gaps of the ties that are met. It must come first.
 
         The record is written twice. In the second, the total's weights go only as far as the ties, which hand
@@ -175,7 +186,7 @@ class UndoneRecord(Record):
                 write(held_values)
                 of_total = self._seeds(held_rows, WeightSet.TOTAL)
         largest = code.largest(values.at(row).value for row in seeds)
-        transpose = self._run_backward(values, lines, rows, seeds | of_total, WeightSet.PROBE, guarded=True)
+        transpose = self._run_backward(values, lines, rows, seeds | of_total, WeightSet.PROBE, guarded)
         for row, weight in self._weights_before(values, transpose, rows, seeds, WeightSet.PROBE):
             values.at(row).value = (abs(weight) < largest * _CANCELLED).where(0.0, weight)
         return transpose
