@@ -56,22 +56,23 @@ class RunWriter:
         self.code, self.plan = self.formulas.code, self.actions.plan
 
     def is_possible(self) -> bool:
-        """Whether the dates recur within a year and a period, and all between them has a closed form."""
-        periods = 0 if self.actions.cash_flows is None else self.actions.cash_flows.frequency
-        return self.actions.equation is None and self.plan.frequency > 1 and self.plan.frequency >= periods
+        """Whether all between the dates has a closed form, and they recur as often as any periods do.
+
+        Within periods that are longer, runs are too short to repay compiling them.
+        """
+        frequency, cash_flows = self.plan.frequency, self.actions.cash_flows
+        in_step = cash_flows is None or cash_flows.frequency == frequency
+        return self.actions.equation is None and frequency > 1 and in_step
 
     def _length(self, step: TakenStep, period: OpenPeriod | None) -> tuple[Mask, Vector]:
         """The lanes that must take part in a run after this step, and how many steps each could take."""
-        frequency, t, active = self.plan.frequency, self.t.value, step.going
+        frequency, t = self.plan.frequency, self.t.value
         most = self.schedule.regular_steps(t, frequency, step.falls).at_most(_LONGEST_RUN)
         if period is None:
-            return active, most
-        ahead = period.cash_flows.mark - t
-        if period.cash_flows.frequency < frequency:  # the run stays within the period
-            return active & (ahead > SAME_DATE), most.at_most(((ahead + SAME_DATE) * frequency).floor())
+            return step.going, most
         # Each step passes a mark, and so takes all the lanes into their next period.
-        active &= ahead < 1 / frequency - 2 * SAME_DATE
-        return period.going, active.where(most.at_most(period.cash_flows.periods_left() - 1.0))
+        passes_mark = step.going & (period.cash_flows.mark - t < 1 / frequency - 2 * SAME_DATE)
+        return period.going, passes_mark.where(most.at_most(period.cash_flows.periods_left() - 1.0))
 
     def write(self, step: TakenStep, period: OpenPeriod | None) -> None:
         """Repeat the step just taken, for as many periods as its dates and its pieces of formulas hold.
@@ -90,13 +91,13 @@ class RunWriter:
             length = self.formulas.tables.number(1 / frequency, "period")
             begins, middle, ends = (Progression(length.fma(share, t), length) for share in (0.0, 0.5, 1.0))
             repeated = {c: mask & active for c, mask in step.falls.items() if c.dates.frequency == frequency}
-            run = Run(self.formulas, active, most)
+            run = Run(self.formulas, active, most, frequency)
             with run.loop():
                 within, at_end = RunValues(run, step.inside, middle), RunValues(run, step.on_date, ends)
                 if self.period_ends is not None:
                     for values in (within, at_end):
                         self.period_ends.serve_run(values, begins, ends, at_end(discount))
-                if period is not None and period.cash_flows.frequency == frequency:
+                if period is not None:
                     self._pass_mark(within, step.hazards, begins, ends, period)
                 else:
                     self._between_dates(within, step.hazards, begins, ends)

@@ -7,6 +7,7 @@ from ....specs.model.expression import RESERVE, Expr, T, field, node, substitute
 from ...lowering.actions import Uncompilable
 from ..formulas.cached import CachedValues
 from ..formulas.evaluation import Formulas, ReadFormula
+from ..formulas.runs import NoRun, Progression, Run, RunValues
 from ..llvm.builder import INFINITY, MISSING, Mask, Variable, Vector
 from .adaptive import Equation
 
@@ -29,46 +30,78 @@ class CarriedNumbers:
     """Writes the "account" expressions of one kernel. A system's numbers at one date share a loop."""
 
     def __init__(self) -> None:
-        self._written: dict[tuple[AccountSystem, Vector, Mask], list[Vector]] = {}
+        self._loops: dict[tuple[AccountSystem, Vector, Mask], _AccountLoop] = {}
 
     def __call__(self, formulas: Formulas, expr: Expr, args: list[Vector], needed: Mask) -> Vector:
         """Write the carried number after the count of steps in `args`."""
         rule: AccountRule = expr.data
-        if (key := (rule.system, args[0], needed)) not in self._written:
-            self._written[key] = _by_steps(formulas, *key)
-        return self._written[key][rule.place]
+        if (key := (rule.system, args[0], needed)) not in self._loops:
+            self._loops[key] = _AccountLoop(formulas, *key)
+        return self._loops[key].values[rule.place]
+
+    def in_run(self, values: RunValues, expr: Expr) -> Vector:
+        """Write the carried number in a run, if its system takes just one step from each date to the next."""
+        rule, kept, count = expr.data, values.kept, expr.args[0]
+        if [step.frequency for step in rule.system.steps] != [values.run.frequency] or expr not in kept.known:
+            raise NoRun
+        loop = self._loops[rule.system, kept.exactly(count), kept.needed]
+        return loop.in_run(values.run, values.needed_progression(count))[rule.place]
 
 
-def _by_steps(formulas: Formulas, system: AccountSystem, count: Vector, needed: Mask) -> list[Vector]:
-    """Make steps until `count` have been made, and give the carried numbers."""
-    code, steps = formulas.code, system.steps
-    openings = [formulas.fixed(carried.opening) for carried in system.carried]
-    with code.writing(code.prologue):
-        numbers = [Variable(code, opening) for opening in openings]
-        made = [Variable(code, 0.0) for _ in steps]
+class _AccountLoop:
+    """Makes the steps of a system until `count` have been made. `values` then has the carried numbers."""
 
-    def all_made() -> Vector:
-        return code.total(each.value for each in made)
+    def __init__(self, formulas: Formulas, system: AccountSystem, count: Vector, needed: Mask) -> None:
+        self.formulas, self.system, code, steps = formulas, system, formulas.code, system.steps
+        openings = [formulas.fixed(carried.opening) for carried in system.carried]
+        with code.writing(code.prologue):
+            self._numbers = [Variable(code, opening) for opening in openings]
+            self._made = [Variable(code, 0.0) for _ in steps]
+        self._kept: list[CachedValues] = []  # the formulas of each step
+        self._in_run: list[Vector] = []
+        afresh = needed & (count < self._all_made())
+        for so_far in self._made:
+            so_far.set_where(afresh, 0.0)
+        for number, opening in zip(self._numbers, openings, strict=True):
+            number.set_where(afresh, opening)
+        with code.loop() as go_on:
+            go_on(going := needed & (self._all_made() < count) & (count < _MOST_STEPS))
+            for place, (date, due) in enumerate(next_step(formulas, system, self._made, going)):
+                with code.when(due) if len(steps) > 1 else nullcontext():
+                    self._kept.append(read := CachedValues(formulas, date, due, direction=1))
+                    read.known.update(self._unknowns())
+                    self._make(place, read, due)
+        reached = self._all_made().equals(count)
+        self.values = [reached.where(number.value, MISSING) for number in self._numbers]
 
-    afresh = needed & (count < all_made())
-    for so_far in made:
-        so_far.set_where(afresh, 0.0)
-    for number, opening in zip(numbers, openings, strict=True):
-        number.set_where(afresh, opening)
-    with code.loop() as go_on:
-        go_on(going := needed & (all_made() < count) & (count < _MOST_STEPS))
-        coming = next_step(formulas, system, made, going)
-        for step, so_far, (date, due) in zip(steps, made, coming, strict=True):
-            with code.when(due) if len(steps) > 1 else nullcontext():
-                read = CachedValues(formulas, date, due, direction=1)
-                for carried, number in zip(system.carried, numbers, strict=True):
-                    read.known[_unknown(carried.name)] = number.value
-                values = [read(_with_unknowns(value, system.names)) for value in step.values]
-                for number, value in zip(numbers, values, strict=True):
-                    number.set_where(due, value)
-                so_far.value += due.where(1.0)
-    reached = all_made().equals(count)
-    return [reached.where(number.value, MISSING) for number in numbers]
+    def in_run(self, run: Run, count: Progression) -> list[Vector]:
+        """Make the system's only step once in each step of a run, and give the carried numbers after it."""
+        if not self._in_run:
+            if count.step is None:
+                raise NoRun
+            with run.beforehand():
+                run.require(count.step.equals(1.0) & count.first.equals(self._all_made() + 1.0))
+                [(date, _)] = next_step(self.formulas, self.system, self._made, run.active)
+            length = self.formulas.tables.number(1 / run.frequency, "period")
+            read = RunValues(run, self._kept[0], Progression(date, length))
+            for unknown, value in self._unknowns().items():
+                read.give(unknown, value)
+            self._make(0, read, run.active)
+            self._in_run = [number.value for number in self._numbers]
+        return self._in_run
+
+    def _all_made(self) -> Vector:
+        return self.formulas.code.total(each.value for each in self._made)
+
+    def _unknowns(self) -> dict[Expr, Vector]:
+        pairs = zip(self.system.carried, self._numbers, strict=True)
+        return {_unknown(carried.name): number.value for carried, number in pairs}
+
+    def _make(self, place: int, read: ReadFormula, due: Mask) -> None:
+        values = [read(_with_unknowns(value, self.system.names)) for value in self.system.steps[place].values]
+        for number, value in zip(self._numbers, values, strict=True):
+            number.set_where(due, value)
+        self._made[place].value += due.where(1.0)
 
 
 def next_step(

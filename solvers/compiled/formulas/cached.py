@@ -200,7 +200,7 @@ class CachedValues(FormulaValues):
         if expr.op == "pow" and shape_on_dates(expr.args[0]) == Shape.LEVEL:
             base, power = expr.args
             return self._exponential(self(power).times_or_zero(self(apply("log", base))))
-        read = self._exactly if expr.op in NEED_EXACT_OPERANDS else self
+        read = self.exactly if expr.op in NEED_EXACT_OPERANDS else self
         return self.formulas.compute(expr, [read(arg) for arg in operands(expr)], self.needed)
 
     def _has_shortcut(self, expr: Expr) -> bool:
@@ -236,14 +236,14 @@ class CachedValues(FormulaValues):
         self.counted[expr] = clock, self._by_count[count], formula
         return self._by_count[count](formula)
 
-    def _exactly(self, expr: Expr) -> Vector:
-        """With the reference engine's very bits, which a kept line lacks."""
+    def exactly(self, expr: Expr) -> Vector:
+        """The value with the reference engine's very bits, which a kept line lacks."""
         if expr not in self._exact:
             same = shape_on_dates(expr) == Shape.LEVEL or expr.op in JUMPING or expr.op == "take"
             self._exact[expr] = (
                 self(expr)
                 if same or self.formulas.inexact(expr)
-                else self.formulas.compute(expr, [self._exactly(arg) for arg in operands(expr)], self.needed)
+                else self.formulas.compute(expr, [self.exactly(arg) for arg in operands(expr)], self.needed)
             )
         return self._exact[expr]
 

@@ -61,7 +61,7 @@ class Formulas:
         direction: int,
     ) -> None:
         self.code, self.tables, self.scratch = code, Tables(code), Scratch(code)
-        self._column, self._writers, self.direction = column, writers, direction
+        self._column, self.writers, self.direction = column, writers, direction
         self.tolerance = self.tables.number(0.0, "tolerance")  # the first number, which each run sets
         with code.writing(code.prologue):  # the lanes that are likely to take a run of steps after this one
             self.before_run = MaskVariable(code, code.never)
@@ -127,9 +127,9 @@ class Formulas:
             return self.tables.cell(args[0], expr.data)
         if expr.op == "call":
             return polynomial((args[0] - args[1]).fma(2.0, -1.0), args[2:])
-        if expr.op not in self._writers:
+        if expr.op not in self.writers:
             raise Uncompilable("a table's rate reads a reserve", expr)
-        return self._writers[expr.op](self, expr, args, needed)
+        return self.writers[expr.op](self, expr, args, needed)
 
     def jump(self, expr: Expr, x: Vector, y: Vector) -> tuple[Vector, Mask]:
         """The value of a comparison, floor or look-up of x (and y), and where rounding could change it."""

@@ -7,11 +7,11 @@ one product.
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from ....specs.model.expression import TIME, Expr, T, apply
 from ...lowering.shapes import Shape, only_explains, operands, periods_a_year, shape_on_dates
-from ..llvm.builder import Mask, Variable, Vector
+from ..llvm.builder import INFINITY, Mask, Variable, Vector
 from ..llvm.elementary import SMALL_EXPONENT, exp, exp_and_expm1, small_expm1
 from ..llvm.uniform import least_whole
 from .cached import NEED_EXACT_OPERANDS, CachedValues, KeptFormula
@@ -39,7 +39,8 @@ class Run:
     run.
     """
 
-    def __init__(self, formulas: Formulas, active: Mask, most: Vector) -> None:
+    def __init__(self, formulas: Formulas, active: Mask, most: Vector, frequency: float) -> None:
+        self.frequency = frequency  # steps a year
         self.formulas, self.code, self.active = formulas, formulas.code, active
         self.taken, self._last = Variable(self.code, 0.0), Variable(self.code, most - 1.0)
         self._set_up = self.code.gap()
@@ -69,7 +70,11 @@ class Run:
         """End the run before a clock leaves a range. For use `beforehand`."""
         step = self.code.vector(0.0) if clock.step is None else clock.step
         self.require((clock.first >= low) & (clock.first <= high) & (step >= 0.0))
-        self._last.value = self._last.value.at_most((high - _ROUNDING - clock.first) * (1.0 / step))
+        self.end_by((high - _ROUNDING - clock.first) * (1.0 / step))
+
+    def end_by(self, last: Vector) -> None:
+        """Take no step whose number, counted from 0, is above `last`. For use `beforehand`."""
+        self._last.value = self._last.value.at_most(last)
 
     def up_to(self, clock: Progression, bound: Variable) -> Mask:
         """The lanes in which a clock has not passed a bound on the current step."""
@@ -146,6 +151,14 @@ class Run:
         return (taken < crossing).where(before, (taken > crossing).where(after, across))
 
 
+@runtime_checkable
+class RepeatedInRuns(Protocol):
+    """The writer of an operator with a loop of its own, which can take one turn of it in each step."""
+
+    def in_run(self, values: "RunValues", expr: Expr) -> Vector:
+        """Write the expression's value on the current step. Raises `NoRun` if there can be none."""
+
+
 class RunValues(FormulaValues):
     """The formulas of `kept` on the current step of a run, in which their time follows `clock`."""
 
@@ -154,6 +167,10 @@ class RunValues(FormulaValues):
         self.run, self.kept, self.clock = run, kept, clock
         self._progressions: dict[Expr, Progression | None] = {T: clock}
         self._by_count: dict[Expr, RunValues] = {}
+
+    def give(self, expr: Expr, value: Vector) -> None:
+        """State the value on the current step of an expression that follows no rule from step to step."""
+        self.known[expr], self._progressions[expr] = value, None
 
     def work_out(self, expr: Expr) -> Vector:
         """Write the code for an expression that is not yet known. Raises `NoRun` if there can be none."""
@@ -169,6 +186,8 @@ class RunValues(FormulaValues):
         if (hazard := self.kept.hazards.get(expr)) is not None:
             begins, ends = map(self.needed_progression, expr.args)
             return self.run.survival(hazard, begins, ends).leaving
+        if isinstance(writer := self.formulas.writers.get(expr.op), RepeatedInRuns):
+            return writer.in_run(self, expr)
         if expr.op == "exp":
             return self._exponential(expr.args[0])
         if expr.op == "pow" and shape_on_dates(expr.args[0]) == Shape.LEVEL:
@@ -238,6 +257,8 @@ class RunValues(FormulaValues):
                 whole = (steps[0] + 0.5).floor()
                 run.require(abs(steps[0] - whole) < _ROUNDING)
                 return Progression(self.formulas.compute(expr, [parts[0].first], run.active), whole)
+            if expr.op in ("min", "max"):
+                return self._one_side(expr.op, *parts)
             if (linear := expr.operator.linear_operands(steps)) is None:
                 return None
             first = self.formulas.compute(expr, [part.first for part in parts], run.active)
@@ -245,3 +266,14 @@ class RunValues(FormulaValues):
                 return Progression(first)
             changes = [(step or code.vector(0.0)) if n in linear else x for n, (x, step) in enumerate(parts)]
             return Progression(first, self.formulas.compute(expr, changes, run.active))
+
+    def _one_side(self, op: str, x: Progression, y: Progression) -> Progression:
+        """The "min" or "max" of two progressions. The run ends where they cross."""
+        zero = self.formulas.code.vector(0.0)
+        gap, closing = x.first - y.first, (x.step or zero) - (y.step or zero)
+        lower = (gap < 0.0) | (gap.equals(0.0) & (closing < 0.0))
+        approach = lower.where(closing, -closing)
+        self.run.require(~gap.missing_or(closing))
+        self.run.end_by((approach > 0.0).where(abs(gap) / approach + _ROUNDING, INFINITY))
+        first = lower if op == "min" else ~lower
+        return Progression(first.where(x.first, y.first), first.where(x.step or zero, y.step or zero))

@@ -117,7 +117,7 @@ def monthly_by_hand(age, today, term, marks, assured):
     return np.array(rows)
 
 
-@pytest.mark.parametrize(("frequency", "assured"), [(12, 0), (12, 100), (1, 100)])
+@pytest.mark.parametrize(("frequency", "assured"), [(12, 0), (12, 100), (1, 0)])
 def test_runs_of_monthly_dates_that_lie_off_the_periods(frequency, assured):
     payments = [{"state": "a", "amount": 12, "frequency": 12}]
     payments += [{"on": "a -> dead", "amount": assured, "paid": "end-of-month"}] * bool(assured)

@@ -13,6 +13,7 @@ from small_specs import AGES, ANNUITY, COVER, dying, general
 
 import thiele
 from thiele.solvers.compiled import semi_markov
+from thiele.solvers.compiled.equations.accounts import CarriedNumbers
 from thiele.solvers.engine import compiled_values
 
 pytest.importorskip("llvmlite")
@@ -158,6 +159,22 @@ def test_an_account(change, frequency, expected):
     spec = general([], [MATURITY | {"amount": "fund"}], 0, term=10)
     spec["accounts"] = {"fund": {"opening": 0, "growth": "5%", "change": change, "frequency": frequency}}
     assert all_compiled(spec, FORCES)["reserve"].to_numpy() == pytest.approx(expected, rel=1e-10)
+
+
+def test_an_account_takes_one_step_for_each_date_of_a_run(monkeypatch):
+    written, in_run = [], CarriedNumbers.in_run
+    monkeypatch.setattr(
+        CarriedNumbers, "in_run", lambda *given: written.append(in_run(*given)) or written[-1]
+    )
+    spec = general([], [{"state": "a", "amount": "12 * fund", "frequency": 12}], 0, term=7)
+    change = "12 * (1 + floor(t)) - force * max(100 - fund, 0)"
+    spec["accounts"] = {"fund": {"opening": 80, "growth": "5%", "change": change, "frequency": 12}}
+    fund, total = np.full(len(FORCE), 80.0), 0
+    for month in range(84):
+        total += fund
+        fund = (fund + 1 + month // 12 - FORCE * np.maximum(100 - fund, 0) / 12) * 1.05 ** (1 / 12)
+    assert all_compiled(spec, FORCES)["reserve"].to_numpy() == pytest.approx(total, rel=1e-12)
+    assert written
 
 
 @pytest.mark.parametrize("sharers", [0, 100], ids=["later states apart", "together"])
