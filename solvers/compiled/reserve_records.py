@@ -5,7 +5,7 @@ that date. If a reserve is read between dates, every step of the equation has a 
 polynomial that the method gives for the step.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from ...specs.model import operations as ops
 from ...specs.model.expression import SAME_DATE, ZERO, Expr, T, apply, walk
@@ -50,6 +50,11 @@ class RecordLayout:
         """Where the part for the reserve of this number begins in a record."""
         return (_STEPS_A_YEAR if self.between_dates else _TIME) + 1 + number * (_TERMS + self.terms)
 
+    def of_values(self) -> list[int]:
+        """The places in a record that hold reserves and the terms of their polynomials, and not times."""
+        own = [_ON_DATE, *range(_TERMS, _TERMS + self.terms)]
+        return [self.place(number) + place for number in range(len(self.reserves)) for place in own]
+
     def formula(self, reserve: Expr, first: Expr, count: Expr) -> Expr:
         """One of `read`, as a look-up among `count` records from the address `first`."""
         numbers = {each.data: number for number, each in enumerate(self.reserves)}
@@ -75,29 +80,7 @@ def _reserves_read(model: Model, between_dates: bool) -> list[Expr]:
     return [part for part in parts if part.op == "reserve"]
 
 
-def write_records(formulas: Formulas, plans: Sequence[StepPlan], arrays: KernelArrays) -> None:
-    """Write the kernel, for one plan on each basis. Each lane fills its places in `RECORDS` from the last.
-
-    Its outputs are the address of its earliest record, which is before "<first>" if they did not all fit, and
-    a number that is missing if the reserves are in doubt.
-    """
-    code, layout = formulas.code, RecordLayout(plans[0].graph)
-    outputs = [Variable(code, 0.0) for _ in range(2)]
-
-    def write_pass() -> Mask:
-        recording = _RecordingPass(formulas, plans, arrays, layout)
-        again = recording.run()
-        for output, value in zip(outputs, recording.finish(), strict=True):
-            output.value = value
-        return again
-
-    unsettled = repeat_until_settled(formulas, write_pass)
-    outputs[-1].set_where(unsettled, MISSING)
-    for place, output in enumerate(outputs):
-        arrays.put(place, output.value)
-
-
-class _RecordingPass(BackwardPass):
+class RecordingPass(BackwardPass):
     """The record at `address` is the one in hand. It gets a step's polynomial, and then the step's start."""
 
     def __init__(
@@ -123,6 +106,7 @@ class _RecordingPass(BackwardPass):
         self.code.scatter(self.arrays.address(RECORDS), cells, self.code.vector(value), fits)
 
     def pass_time(self, t: Vector, falls: Mapping[StagedDates, Mask], going: Mask) -> None:
+        """Undo whatever falls at this time, and complete the record in hand if the time needs one."""
         code, layout, values = self.code, self.layout, self.values
         dated, is_first = code.either(falls.values()), self.recorded.value.equals(INFINITY)
         # Steps shrink without limit near a pole, and would have a forward kernel shrink its own.
@@ -140,6 +124,7 @@ class _RecordingPass(BackwardPass):
         self.arrived.value = code.never
 
     def step(self, t: Vector, target: Vector, going: Mask) -> Attempt | None:
+        """Go back towards `target`, and put any polynomials of the step into the record in hand."""
         attempt = super().step(t, target, going)
         if attempt is not None and attempt.polynomials:
             self._put_polynomials(t, attempt)
@@ -169,3 +154,32 @@ class _RecordingPass(BackwardPass):
             self._put(place, -INFINITY if place == _TIME else MISSING, code.always)
         error = code.vector(0.0) if self.equation is None else self.equation.error_estimate.value
         return [self.address.value, (error <= 3.0 * self.formulas.tolerance).where(0.0, MISSING)]
+
+
+def write_records(
+    formulas: Formulas,
+    plans: Sequence[StepPlan],
+    arrays: KernelArrays,
+    new_pass: Callable[
+        [Formulas, Sequence[StepPlan], KernelArrays, RecordLayout], RecordingPass
+    ] = RecordingPass,
+) -> None:
+    """Write the kernel, for one plan on each basis. Each lane fills its places in `RECORDS` from the last.
+
+    Its outputs are the address of its earliest record, which is before "<first>" if they did not all fit, and
+    a number that is missing if the reserves are in doubt.
+    """
+    code, layout = formulas.code, RecordLayout(plans[0].graph)
+    outputs = [Variable(code, 0.0) for _ in range(2)]
+
+    def write_pass() -> Mask:
+        recording = new_pass(formulas, plans, arrays, layout)
+        again = recording.run()
+        for output, value in zip(outputs, recording.finish(), strict=True):
+            output.value = value
+        return again
+
+    unsettled = repeat_until_settled(formulas, write_pass)
+    outputs[-1].set_where(unsettled, MISSING)
+    for place, output in enumerate(outputs):
+        arrays.put(place, output.value)

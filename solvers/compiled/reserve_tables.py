@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...specs.arrays import Floats
+from ...specs.arrays import Floats, Indices
 from ...specs.model.evaluation import Policies
 from ...specs.model.expression import ENTRY, field
 from ..common.cuts import block_dates
@@ -23,15 +23,17 @@ _STEPS_A_YEAR = 6  # of an equation, beside those that end on dates
 
 
 class ReserveTables:
-    """For a model that reads reserves: `model` is the same contract, reading them from tables."""
+    """For a model that reads reserves: `model` is the same contract, reading them by the `look_ups`."""
 
     def __init__(self, kernels: Kernels) -> None:
         self.kernels, graph = kernels, kernels.graph
         if graph.reads_stay.any():
             raise Uncompilable("cash flows are asked for where a contract reads both a reserve and the stay")
         self.block, self.layout = graph.block(int(graph.can_pay.argmax())), RecordLayout(graph)
-        look_ups = {part: self.layout.formula(part, field(FIRST), field(COUNT)) for part in self.layout.read}
-        self.model = kernels.model.with_amounts_changed(look_ups)
+        self.look_ups = {
+            part: self.layout.formula(part, field(FIRST), field(COUNT)) for part in self.layout.read
+        }
+        self.model = kernels.model.with_amounts_changed(self.look_ups)
         frequencies = [dates.frequency or 0 for dates in block_dates(graph.models, self.block)]
         frequencies += [claim.periods for claim in kernels.model.claims]
         self._records_a_year = max([1, *frequencies]) + _STEPS_A_YEAR * self.layout.between_dates
@@ -63,7 +65,7 @@ class ReserveTables:
         rows = np.flatnonzero(~np.isnan(horizon))
         room = self._room(horizon - start)[rows]
         while len(rows):  # a policy whose records do not fit is run again, with the room that they take
-            records, (earliest, doubt) = self._run(policies.select(rows), start[rows], horizon[rows], room)
+            records, (earliest, doubt) = self._run(policies, rows, start[rows], horizon[rows], room)
             used = np.cumsum(room) - earliest
             done, again = (used <= room) & ~np.isnan(doubt), (used > room) & (len(tables) == 1)
             first[rows[done]] = earliest[done] + sum(map(len, tables))
@@ -89,14 +91,20 @@ class ReserveTables:
                 horizon[rows[~(np.where(np.isnan(at_first), later, at_first) >= 0)]] = np.nan
         return horizon
 
-    def _run(self, policies: Policies, start: Floats, horizon: Floats, room: Floats) -> tuple[Floats, Floats]:
-        """The records, for which each policy has so much `room`, and the kernel's outputs."""
-        last, rows, zeros = np.cumsum(room), np.arange(policies.size), np.zeros(policies.size)
+    def _run(
+        self, policies: Policies, rows: Indices, start: Floats, horizon: Floats, room: Floats
+    ) -> tuple[Floats, Floats]:
+        """The records of the policies at `rows`, each with so much `room`, and the kernel's outputs."""
+        last, policies, zeros = np.cumsum(room), policies.select(rows), np.zeros(len(rows))
         records, outputs = np.zeros(int(last[-1])), np.empty((2, policies.size))
         arrays: dict[str | int, Any] = dict([*policies.fields.items(), *enumerate(outputs)])
         arrays |= {"<t>": start, "<horizon>": horizon, "<endless>": zeros, ENTRY: zeros}
         arrays |= {"<first>": last - room, "<last>": last, RECORDS: records}
-        source = self.kernels.recording_source(self.block)
-        call = KernelCall(source, self.kernels.tolerance, rows, arrays)
-        call.run_all(policies.size, lane_order(self.kernels, source, policies, rows, start))
+        self._fill(policies, rows, arrays)
         return records, outputs
+
+    def _fill(self, policies: Policies, rows: Indices, arrays: dict[str | int, Any]) -> None:
+        """Run the kernel on the `arrays` of some `policies`, which are at `rows` among all."""
+        source, lanes = self.kernels.recording_source(self.block), np.arange(len(rows))
+        call = KernelCall(source, self.kernels.tolerance, lanes, arrays)
+        call.run_all(len(rows), lane_order(self.kernels, source, policies, lanes, arrays["<t>"]))

@@ -101,6 +101,10 @@ class PathFormulas:
         """Whether a formula reads the paths, and is the same for all policies at one time on their clocks."""
         return reads_path(expr) and expr.op != "field" and self.clocks(expr) is not None
 
+    def for_cache(self, expr: Expr) -> Expr:
+        """The formula by which the cache is filled with a common one. It has the same value."""
+        return expr
+
     def arranged(self, expr: Expr) -> Expr:
         """The same formula, with as little as possible left to do for each pair of policy and scenario.
 

@@ -66,7 +66,7 @@ def gradient_source(
             marked = StateGraph(with_ties(model, Dependence(fields)).family, split_blocks=graph.split_blocks)
             backward = (kernels := Kernels(marked, TOLERANCE)).goes_backward(block, entered)
             plans = kernels.plans(block, None if backward else model.basis)
-            _require_controlled_errors(plans)
+            require_controlled_errors(plans)
             _sources[key] = _write(plans, backward, entered, sorted(fields))
         except Uncompilable as error:
             _sources[key] = error.with_traceback(None)
@@ -85,8 +85,11 @@ def model_identity(model: Model) -> object:
     return fingerprint(model) or model
 
 
-def _require_controlled_errors(plans: Sequence[StepPlan]) -> None:
-    """An equation's steps are chosen for the lives that are there, and not for those that might have been."""
+def require_controlled_errors(plans: Sequence[StepPlan]) -> None:
+    """Raise `Uncompilable` if a derivative would rest on lives that are not there.
+
+    An equation's steps are chosen for those that are, and not for those that might have been.
+    """
     edges = [edge for plan in plans if plan.integrate for edge in plan.integrate.edges]
     for edge in edges:
         if edge.target != OUTSIDE and may_vanish(edge.rate * edge.factor):

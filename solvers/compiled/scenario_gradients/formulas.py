@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from ....specs.model.evaluation import Policies
-from ....specs.model.expression import SCENARIO, Expr, walk
+from ....specs.model.expression import SCENARIO, ZERO, Expr, walk
 from ....specs.model.operators import InputTable, PathTable
 from ....specs.model.paths import GrowthSeries, ScenarioSet
 from ....specs.model.resolved import Model
 from ...adjoint.formulas import Differentiation, of_formulas
 from ...adjoint.inputs import Dependence, Survey, parts_read
 from ...adjoint.results import Gradient
+from ...adjoint.rewriting import rewritten
 from ...common.evaluator import MeshEvaluator
 from ...lowering.path_formulas import PathFormulas
 from ...lowering.path_integrals import PathIntegrals
@@ -97,3 +98,13 @@ class InputPathFormulas(PathFormulas):
         super().__init__(scenarios)
         self.varies = varies
         self._integrals = self.integrals = InputIntegrals(scenarios, varies)
+
+    def for_cache(self, expr: Expr) -> Expr:
+        """The formula without the terms that are 0, by which a generator's parameters have derivatives."""
+        return rewritten(without_ties(expr), lambda part: ZERO if _is_input_less_its_value(part) else part)
+
+
+def _is_input_less_its_value(expr: Expr) -> bool:
+    return (
+        expr.op == "sub" and expr.args[0].op == "input" and expr.args[0].data.value == expr.args[1].constant
+    )

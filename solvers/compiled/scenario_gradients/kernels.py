@@ -9,9 +9,10 @@ from ...lowering.actions import Uncompilable
 from ...lowering.path_plan import PathPlan
 from ..reverse.source import model_identity
 from ..scenarios.path_kernel import PathKernel
-from ..scenarios.runner import ScenarioKernels
+from ..scenarios.runner import ScenarioKernels, require_path_free_reserves
 from .formulas import InputPathFormulas, StrictDependence
 from .path_kernel import write_reversed_path_kernel
+from .reserves import ReversibleReserves
 from .tape_kernel import write_reversed_tape_kernel
 from .ties import with_path_ties
 
@@ -26,13 +27,19 @@ class ReversedKernels(ScenarioKernels):
     It raises `Uncompilable` for a model whose scenarios must be differentiated one by one.
     """
 
+    reserves: ReversibleReserves | None
+
     def __init__(self, model: Model, scenarios: ScenarioSet, fields: frozenset[str]) -> None:
         self.model, self.scenarios, self.reserves = model, scenarios, None
-        if model.reads_reserve:
-            raise Uncompilable("an amount reads a reserve")
         try:
+            if model.reads_reserve:
+                require_path_free_reserves(model)
+                self.reserves = ReversibleReserves(model, fields)
             self.formulas = InputPathFormulas(scenarios, varies := StrictDependence(model, fields))
-            self.plan = PathPlan(with_path_ties(model, varies), scenarios, None)
+            look_ups = self.reserves.look_ups if self.reserves else {}
+            self.plan = PathPlan(
+                with_path_ties(model, varies).with_amounts_changed(look_ups), scenarios, None
+            )
             self.paths, self.input_tables = write_reversed_path_kernel(self.plan, self.formulas, False)
             self.reversed_tape = write_reversed_tape_kernel(self.plan, self.paths.layout, sorted(fields))
         except RecursionError:

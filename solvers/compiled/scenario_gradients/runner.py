@@ -1,6 +1,5 @@
 """Running the kernels that differentiate over scenarios on a book, in the tasks of a valuation."""
 
-from dataclasses import replace
 from math import ceil
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from ...adjoint.formulas import Differentiation
 from ...adjoint.results import Gradient
 from ...common.scenario_results import ScenarioBook
 from ..kernels import in_threads
-from ..reverse.runner import GradientRunner, LaneGradient
+from ..reverse.runner import ADDED_CELLS, GradientRunner
 from ..reverse.source import TAPE
 from ..reverse.tape import MOST_IN_A_FRAME, empty_tape
 from ..reverse.thresholds import PROBE
@@ -23,16 +22,28 @@ from .formulas import InputPaths
 from .kernels import ReversedKernels
 from .path_kernel import PLAYED
 from .records import TABLE_CELLS, WeightSet
+from .reserves import ReversibleReserves
 
 _Arrays = dict[str | int, Floats]
 
 
 class _WeighedTapes(NamedTuple):
-    """Some `tapes`, the `weights` of their numbers, and the `runner` that takes those back to the inputs."""
+    """Some `tapes`, the `weights` of their numbers, their kernel's `runner`, and its `reserves`."""
 
     tapes: Tapes
     weights: Floats
     runner: GradientRunner
+    reserves: ReversibleReserves | None
+
+    def pulled_back(self, going: Flags) -> tuple[Gradient, Flags]:
+        """Turn the weights of the policies that are `going` into derivatives, and flag those done."""
+        room = np.diff(self.tapes.starts, append=len(self.weights))
+        outcome = self.runner.run(going.astype(float), lambda lanes: np.argsort(room[lanes]))
+        gradient, done = outcome.gradient, going & outcome.done & ~outcome.unsure
+        if self.reserves is None:
+            return gradient, done
+        of_reserves, also_done = self.reserves.pulled_back(gradient.cells.pop(ADDED_CELLS), len(going))
+        return gradient + of_reserves, done & also_done
 
 
 class _TaskGradient(NamedTuple):
@@ -86,14 +97,15 @@ class ScenarioGradientRun(ScenarioRun):
                 elif not self._has_all_weights(arrays):
                     going &= call is self._path_call
                     call = self._with_paths(self.kernels.guarded_paths)
-                elif (outcome := self._by_inputs(weighed, arrays, rows, going)).done[going].all():
+                elif (outcome := self._by_inputs(weighed, arrays, going)).done[going].all():
                     return outcome
                 else:
                     going &= outcome.done
         return _TaskGradient(Gradient(), None, going)
 
     def _weighed_tapes(self, rows: Indices, guarded: Flags, slots: int) -> _WeighedTapes:
-        inputs, room = self._tape_inputs(rows, guarded, slots, 1)[0], self.room[rows]
+        reserves = self.kernels.reserves and self.kernels.reserves.for_task()
+        (inputs, cells), room = self._tape_inputs(rows, guarded, slots, 1, reserves), self.room[rows]
         length, arrears = np.zeros((2, len(rows)))
         for _ in range(2):  # the first try tells the room that is needed, if the guess was short
             # A lane that writes nothing reads the weights of one record at the start.
@@ -101,15 +113,14 @@ class ScenarioGradientRun(ScenarioRun):
             starts, numbers, weights = np.cumsum(room) - room, np.empty(count), np.zeros(count)
             inputs |= {0: length, 1: arrears, "<tape start>": starts, "<tape room>": room}
             inputs |= {RECORDS: numbers, WeightSet.TOTAL.of(RECORDS): weights}
-            runner = GradientRunner(self.kernels.reversed_tape, np.arange(len(rows)), inputs, self.payments)
-            self._run_tape_kernel(runner, rows, np.zeros(len(rows), dtype=bool))
+            runner = GradientRunner(
+                self.kernels.reversed_tape, np.arange(len(rows)), inputs, self.payments, cells
+            )
+            runner.run(np.zeros(len(rows)), lambda lanes: np.argsort(self.room[rows[lanes]]))
             if not (length > room).any():
                 break
             room = np.nan_to_num(length)
-        return _WeighedTapes(Tapes.of(numbers, starts, arrears, length <= room), weights, runner)
-
-    def _run_tape_kernel(self, runner: GradientRunner, rows: Indices, weighed: Flags) -> LaneGradient:
-        return runner.run(weighed.astype(float), lambda lanes: np.argsort(self.room[rows[lanes]]))
+        return _WeighedTapes(Tapes.of(numbers, starts, arrears, length <= room), weights, runner, reserves)
 
     def _input_paths(self) -> dict[str, InputPaths]:
         """The tables of paths that have weights, by the names of their arrays."""
@@ -150,24 +161,16 @@ class ScenarioGradientRun(ScenarioRun):
         sums = [arrays[each.of(name)].sum() for each in sets for name in (RECORDS, *self._input_paths())]
         return bool(np.isfinite([*sums, *(arrays[each.of(TABLE_CELLS)][1:].sum() for each in sets)]).all())
 
-    def _by_inputs(
-        self, weighed: _WeighedTapes, arrays: _Arrays, rows: Indices, going: Flags
-    ) -> _TaskGradient:
+    def _by_inputs(self, weighed: _WeighedTapes, arrays: _Arrays, going: Flags) -> _TaskGradient:
         """Take the weights that the path kernel has left back to the inputs."""
-        outcome = self._run_tape_kernel(weighed.runner, rows, going)
-        plain, done = (
-            outcome.gradient + self._by_tables(arrays, WeightSet.TOTAL),
-            outcome.done & ~outcome.unsure,
-        )
+        by_tables, (by_tapes, done) = self._by_tables(arrays, WeightSet.TOTAL), weighed.pulled_back(going)
+        plain = by_tapes + by_tables
         if not arrays["<probed>"][0]:
-            return _TaskGradient(plain, None, going & done)
-        probed = replace(outcome, gradient=plain)
+            return _TaskGradient(plain, None, done)
         if (probe := arrays[WeightSet.PROBE.of(RECORDS)]).any():
             weighed.weights[:] += probe
-            probed = self._run_tape_kernel(weighed.runner, rows, going)
-            probed.gradient += self._by_tables(arrays, WeightSet.TOTAL)
-        by_tables = self._by_tables(arrays, WeightSet.PROBE)
-        return _TaskGradient(plain, probed.gradient + by_tables, going & done & probed.done & ~probed.unsure)
+            by_tapes, done = weighed.pulled_back(done)
+        return _TaskGradient(plain, by_tapes + by_tables + self._by_tables(arrays, WeightSet.PROBE), done)
 
     def _by_tables(self, arrays: _Arrays, weights: WeightSet) -> Gradient:
         """The weights of the tables that the path kernel reads itself. Those of paths end with the book."""

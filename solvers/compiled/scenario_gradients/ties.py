@@ -8,7 +8,6 @@ Those are the probe of `reverse.thresholds`, and they mostly cancel within a ste
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 from ....specs.model.expression import ZERO, Expr, node
 from ....specs.model.resolved import Model
@@ -26,7 +25,7 @@ _MarkWriter = Callable[[Expr, list[Vector]], Vector]
 
 
 def with_path_ties(model: Model, varies: Dependence) -> Model:
-    """Return the model with its ties marked, and without its other bases."""
+    """Return the model with its ties marked."""
 
     def within_step(expr: Expr) -> Expr:
         # The path kernel reads such a formula only inside a step, where a tie that is met is one that lasts.
@@ -35,7 +34,7 @@ def with_path_ties(model: Model, varies: Dependence) -> Model:
         return expr
 
     marked = with_ties(rewritten(model, lambda expr: merged_bend(expr) if reads_path(expr) else expr), varies)
-    return rewritten(replace(marked, bases={}), within_step)
+    return rewritten(marked, within_step)
 
 
 def without_ties(expr: Expr) -> Expr:

@@ -256,7 +256,7 @@ class Record:
             with code.counting(BLOCK // WIDTH) as vector:
                 values = _CommonValues(block, ahead, vector, clocks)
                 for expr, address in addresses.items():
-                    values.at(address).value = values(expr)
+                    values.at(address).value = values(block.paths.for_cache(expr))
 
 
 class PathValues(_VectorValues):

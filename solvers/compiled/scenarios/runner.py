@@ -46,8 +46,7 @@ class ScenarioKernels:
     def __init__(self, model: Model, scenarios: ScenarioSet, frequency: float | None) -> None:
         self.model, self.scenarios, self.reserves = model, scenarios, None
         if model.reads_reserve:
-            for expr in (e for other in model.family[1:] for e in other.expressions() if reads_path(e)):
-                raise Uncompilable("a reserve that is read depends on the path", expr)
+            require_path_free_reserves(model)
             self.reserves = ReserveTables(Kernels(StateGraph(model.family, split_blocks=False), TOLERANCE))
         try:
             self.plan = PathPlan(self.reserves.model if self.reserves else model, scenarios, frequency)
@@ -60,6 +59,12 @@ class ScenarioKernels:
         """The texts of all the kernels that a run needs."""
         sources = [self.paths.source, self.tape]
         return {source.text for source in sources} | (self.reserves.texts() if self.reserves else set())
+
+
+def require_path_free_reserves(model: Model) -> None:
+    """Raise `Uncompilable` unless the reserves that a model reads are the same in all its scenarios."""
+    for expr in (e for other in model.family[1:] for e in other.expressions() if reads_path(e)):
+        raise Uncompilable("a reserve that is read depends on the path", expr)
 
 
 def aligned_zeros(*shape: int) -> Floats:
@@ -208,16 +213,16 @@ class ScenarioRun:
                 going[failed], guarded[failed] = ~guarded[failed], True
 
     def _tape_inputs(
-        self, rows: Indices, guarded: Flags, slots: int, periods: int
+        self, rows: Indices, guarded: Flags, slots: int, periods: int, reserves: ReserveTables | None
     ) -> tuple[dict[str | int, Any], list[Floats]]:
         """The arrays and the further cells that the tape kernel reads."""
         policies, queries, *_ = self.book.select(rows)
         source, size, cells = self.kernels.tape, len(rows), []
         arrays: dict[str | int, Any] = dict([*policies.fields.items()])
-        if self.kernels.reserves is not None:
+        if reserves is not None:
             # The reserves read no path, but they are solved beside the model's own, which needs a scenario.
             in_first = policies.with_field(SCENARIO, np.zeros(size))
-            records, first, count = self.kernels.reserves.tabulate(in_first, queries.t)
+            records, first, count = reserves.tabulate(in_first, queries.t)
             arrays, cells = arrays | {FIRST: first + len(source.cells), COUNT: count}, [records]
         arrays |= {
             "<t>": queries.t,
@@ -230,7 +235,8 @@ class ScenarioRun:
         return arrays, cells
 
     def _tapes(self, rows: Indices, guarded: Flags, slots: int, periods: int) -> Tapes:
-        (arrays, cells), size = self._tape_inputs(rows, guarded, slots, periods), len(rows)
+        arrays, cells = self._tape_inputs(rows, guarded, slots, periods, self.kernels.reserves)
+        size = len(rows)
         call, room = KernelCall(self.kernels.tape, TOLERANCE, np.arange(size), arrays, cells), self.room[rows]
         length, arrears = np.zeros((2, size))
         for _ in range(2):  # the first try tells the room that is needed, if the guess was short
