@@ -188,7 +188,9 @@ def compiled_cash_flows(
         from ..compiled.kernels import Kernels
         from ..compiled.projection import BookProjection
 
-        kernels = Kernels(StateGraph(with_nested_bases(model).family, split_blocks=False), TOLERANCE)
+        restated = with_nested_bases(model)
+        # Any state's reserve may be read, so all are then solved together.
+        kernels = Kernels(StateGraph(restated.family, split_blocks=restated.reads_reserve), TOLERANCE)
         return BookProjection(kernels, policies, overdue().starts, groups, frequency)
 
     def texts() -> set[str]:

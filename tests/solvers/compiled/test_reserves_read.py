@@ -105,3 +105,9 @@ def test_lives_that_all_leave_with_their_reserve_still_need_a_far_horizon():
     book, done = compiled_way(general(moves, payments, "4%", term="life"), BOOK)
     assert done == 1
     assert book.policies["reserve"].to_numpy() == pytest.approx(1 / (1 - np.exp(-FORCE / 5) / 1.04), rel=1e-9)
+
+
+def test_cash_flows_may_read_the_reserve_of_a_state_that_nobody_reaches():
+    death = {"on": "a -> dead", "amount": "reserve('basis', 'b')"}
+    _, flows = compiled(general(DYING, [death, MATURITY | {"state": "b"}], 0, term=2), BOOK)
+    assert flows["p0"].sum() == pytest.approx(-100 * np.expm1(-2 * FORCE).sum(), rel=1e-10)
