@@ -6,6 +6,7 @@ If those read only the stay, it is the same for every i, and the sum is a convol
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from ...specs.arrays import Flags, Floats
 from ...specs.model.expression import SAME_DATE
 from ...specs.model.resolved import Stage
 from ..common.quadrature import gauss
+from .formulas import Breaks
 from .grids import PIECE, Polynomials, YearGrid, overlay
+from .integrands import Points, TabulatedIntegrand
 from .plan import Outgo
 from .policy_years import SpellEvaluator
 from .spell_grids import OutgoGrids, SpellGrids
@@ -53,14 +56,25 @@ class SpellKernels:
 
     def pieces(self, grids: OutgoGrids) -> Iterator[Floats]:
         """A term's kernel, for as many of its entries at a time as fit in memory."""
+        if table := self._tabulated(grids):
+            yield from map(_in_own_years, table.kernel())
+            self._note_variation(grids, table.densities)
+            return
         for _, values, times, basis in self._integrands(grids, self.coarse.size):
             if basis is None:
                 yield self._at_entries(values, times, grids.dates is not None)
-                continue
-            this_year, next_year = np.split(_over_stays(values, basis), 2, axis=4)
-            kernel = np.concatenate([this_year, np.zeros_like(this_year[..., :1, :])], axis=3)
-            kernel[..., 1:, :] += next_year
-            yield kernel
+            else:
+                yield _in_own_years(_over_stays(values, basis))
+
+    def summed(self, grids: OutgoGrids, ahead: Floats) -> Floats:
+        """A term's kernel times what is due `ahead`, by (row, year of entry, year of stay, date or value).
+
+        The result is by (row, entry, year of entry).
+        """
+        if table := self._tabulated(grids):
+            due = np.concatenate([ahead[:, :, :-1], ahead[:, :, 1:]], axis=3)
+            return table.summed(due, self.entries(grids).size)
+        return np.concatenate([_summed_by_entry(kernel, ahead) for kernel in self.pieces(grids)], axis=1)
 
     def reached(self, grids: OutgoGrids, entering: Floats, lasting: Floats) -> tuple[Floats, Floats]:
         """The transpose of a term's kernel, applied to the lives that enter, without making the kernel.
@@ -72,6 +86,11 @@ class SpellKernels:
         rows, count = lasting.shape[:2]
         size = self.coarse.size if grids.dates is None else grids.dates.steps
         reached = np.zeros((rows, count + len(grids.years) - 1, 2 * size))
+        if table := self._tabulated(grids):
+            by_stay = table.reached(entering, 2 * size) * lasting[..., None]
+            for year in range(count):
+                reached[:, year : year + len(grids.years)] += by_stay[:, year]
+            return reached[..., :size], reached[..., size:]
         for chosen, values, times, basis in self._integrands(grids, 1):
             masses = np.zeros((rows, entering[:, chosen].shape[1], values.shape[2], reached.shape[1]))
             for year in range(count):
@@ -84,13 +103,40 @@ class SpellKernels:
                 by_year = [(masses * part).sum(axis=1) for part in (~later, later)]
                 reached += np.concatenate(by_year, axis=1).swapaxes(1, 2)
                 continue
-            if basis is None:
-                within = self.coarse.interpolation((times - later[..., 0]).reshape(len(times), -1))
-                within = within.reshape(len(within), *times.shape[1:], -1)
-                basis = np.concatenate([within * ~later, within * later], axis=3)
+            basis = self.basis(grids, times) if basis is None else basis
             by_point = masses.reshape(rows, -1, masses.shape[3]).swapaxes(1, 2)
             reached += by_point @ basis.reshape(len(basis), -1, 2 * size)
         return reached[..., :size], reached[..., size:]
+
+    def basis(self, grids: OutgoGrids, times: Floats) -> Floats:
+        """The matrix, by (row, entry, stay, value), from what is due in two years to these times in them."""
+        later = (times >= 1)[..., None]
+        if grids.dates is not None:
+            within = np.eye(grids.dates.steps)
+        else:
+            within = self.coarse.interpolation((times - later[..., 0]).reshape(len(times), -1))
+            within = within.reshape(len(within), *times.shape[1:], -1)
+        return np.concatenate([within * ~later, within * later], axis=3)
+
+    def _tabulated(self, grids: OutgoGrids) -> TabulatedIntegrand | None:
+        """The term's integrand on the spell's cells; None if it is to be read at each point instead."""
+        # A shape that jumps on a date of payment may be unlike either side there.
+        if self.grids.cells.by_stay_alone or (grids.dates and Breaks.of([grids.outgo.term.shape]).by_time):
+            return None
+        return TabulatedIntegrand(self.survival, grids, partial(self._points, grids), self.missing)
+
+    def _points(self, grids: OutgoGrids, nodes: int, width: int) -> Iterator[Points]:
+        """Yield a term's points, in pieces that leave room for weights on so many nodes and `width` more."""
+        entries = self.entries(grids)
+        stays, lengths = self.stays(grids, phases := entries.phases())
+        projected = entries.shifted_projection(self.coarse, stays[:, 0]) if grids.entries is None else None
+        size = 2 * (self.coarse.size if grids.dates is None else grids.dates.steps)
+        each = len(self.grids.timeline) * max(stays.shape[2] * max(nodes, size), nodes * size, width)
+        piece = max(1, PIECE // each)
+        for chosen in (slice(first, first + piece) for first in range(0, entries.size, piece)):
+            at, stay, length = (x if x.shape[1] == 1 else x[:, chosen] for x in (phases, stays, lengths))
+            basis = self.basis(grids, at[..., None] + stay) if projected is None else projected[:, chosen]
+            yield Points(chosen, at, stay, length, basis)
 
     def _integrands(
         self, grids: OutgoGrids, width: int
@@ -164,8 +210,9 @@ class SpellKernels:
         shape = SpellEvaluator(timeline.policies, rows, entered, whole_stays)(outgo.term.shape)
         values: Floats = chances * (shape * weights)
         if outgo.target is not None:
+            density = (chances[:, :1] * (shape[:, :1] if np.ndim(shape) == values.ndim else shape))[:, 0]
             self._note_variation(
-                grids, chances[:, :1] * (shape[:, :1] if np.ndim(shape) == values.ndim else shape)
+                grids, np.moveaxis(density, 1, 3).reshape(len(density), density.shape[2], -1)
             )
         if not np.isfinite(values.sum()):
             wrong = ~np.isfinite(values)
@@ -174,10 +221,27 @@ class SpellKernels:
             values = np.where(wrong, 0, values)
         return values
 
-    def _note_variation(self, grids: OutgoGrids, density: Floats) -> None:
-        by_stay = density[:, 0].transpose(0, 2, 3, 1).reshape(len(density), density.shape[3], -1)
-        variation = np.nansum(np.abs(np.diff(by_stay)), axis=2).max(axis=1)
+    def _note_variation(self, grids: OutgoGrids, densities: Floats) -> None:
+        """Take in the integrand by (row, year of entry, stay)."""
+        variation = np.nansum(np.abs(np.diff(densities)), axis=2).max(axis=1)
         self.variation[grids] = np.maximum(self.variation.get(grids, 0), variation)
+
+
+def _in_own_years(kernel: Floats) -> Floats:
+    """Turn a kernel that has the values of two years side by side into one with a further year of stay."""
+    *others, years, size = kernel.shape
+    joined = np.zeros((*others, years + 1, size // 2))
+    joined[..., :-1, :] = kernel[..., : size // 2]
+    joined[..., 1:, :] += kernel[..., size // 2 :]
+    return joined
+
+
+def _summed_by_entry(kernel: Floats, ahead: Floats) -> Floats:
+    due = ahead[:, :, : kernel.shape[3]].reshape(*ahead.shape[:2], -1)
+    flat = kernel.reshape(*kernel.shape[:3], -1)
+    if kernel.shape[2] == 1:
+        return flat[:, :, 0] @ due.swapaxes(1, 2)
+    return (flat.swapaxes(1, 2) @ due[..., None])[..., 0].swapaxes(1, 2)
 
 
 def _over_stays(values: Floats, basis: Floats) -> Floats:

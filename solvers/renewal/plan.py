@@ -88,6 +88,12 @@ class Spell:
     entering: tuple[Force, ...]  # the moves at any moment that begin it
 
     @property
+    def chance_formulas(self) -> list[Expr]:
+        """The rates and factors that decide the masses in the states, apart from those `by_time`."""
+        factors = [force.factor for force in self.forces if force.keeps_stay]
+        return [force.rate for force in self.forces] + factors
+
+    @property
     def is_convolution(self) -> bool:
         """Whether, apart from factors of the time and the time of entry, it all depends on the stay alone."""
         formulas = [force.rate for force in self.forces] + [outgo.term.shape for outgo in self.outgo]

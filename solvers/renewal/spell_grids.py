@@ -7,11 +7,11 @@ import numpy as np
 from ...specs.arrays import Floats
 from ...specs.model.expression import ENTRY
 from ...specs.model.resolved import Stage
+from .cells import SurvivalCells
 from .formulas import Breaks, by_stay_alone
 from .grids import YearGrid
 from .plan import Outgo, Spell, on_stay_clock
 from .states import FineSteps
-from .survival import SurvivalCells
 
 _MANY_STAYS = 6  # cuts in a year
 _MOST_EARLY_YEARS = 6
@@ -82,9 +82,9 @@ class SpellGrids:
             stays, falls = timeline.stay_dates(outgo.dates)
             if outgo.stage != Stage.ADVANCE:  # these stages of the day of entry are over by then
                 falls[:, 0, 0] = 0
-            return OutgoGrids(
-                outgo, years, None if smooth else entries | (self.coarse - stays), stays, due=falls
-            )
+            years = years[: np.flatnonzero(falls.any(axis=(0, 1))).max(initial=0) + 1]
+            cut_entries = None if smooth else entries | (self.coarse - stays)
+            return OutgoGrids(outgo, years, cut_entries, stays, due=falls[..., : len(years)])
         timeline = self._whole
         cuts = timeline.dates(outgo.dates)
         dates = YearGrid.at_cuts(len(timeline), cuts)

@@ -131,7 +131,7 @@ class SpellValues(SpellOnNodes):
         entries = kernels.entries(grids)
         check_size(rows, entries.size * len(entry_years))
         ahead = self._due_after_entry(due, grids.years)
-        values = np.concatenate([_summed_by_entry(kernel, ahead) for kernel in kernels.pieces(grids)], axis=1)
+        values = kernels.summed(grids, ahead)
         if entries is not nodes.polynomials:
             values = nodes.polynomials.projection(entries) @ values
         by_entry = self._by_entry(grids.outgo, nodes)[:, entry_years.start : entry_years.stop]
@@ -188,15 +188,6 @@ class SpellValues(SpellOnNodes):
             by_entry = np.abs(each.by_entry[:, year] * self._to_nodes[:, year]).max(axis=(0, 1))
             bound += each.variation * twice.max(axis=(0, 1)) * by_entry
         return bound
-
-
-def _summed_by_entry(kernel: Floats, ahead: Floats) -> Floats:
-    """A kernel times what `_due_after_entry` gives, by (row, entry, year of entry)."""
-    due = ahead[:, :, : kernel.shape[3]].reshape(*ahead.shape[:2], -1)
-    flat = kernel.reshape(*kernel.shape[:3], -1)
-    if kernel.shape[2] == 1:
-        return flat[:, :, 0] @ due.swapaxes(1, 2)
-    return (flat.swapaxes(1, 2) @ due[..., None])[..., 0].swapaxes(1, 2)
 
 
 def _summed(kernel: Floats, first_year: int, later: Floats, soonest: int) -> Floats:

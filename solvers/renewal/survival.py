@@ -6,72 +6,29 @@ polynomial on each. Where the forces read only the stay, one time of entry stand
 
 from collections.abc import Sequence
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ...specs.arrays import Flags, Floats, Indices
 from ...specs.model.expression import SAME_DATE
 from ..common.quadrature import QuadratureRule, gauss
+from .cells import SurvivalCells
 from .collocation import accumulate, checked_force, collocate, integration, over_step
-from .formulas import Breaks, by_stay_alone, is_smooth_in_entry, is_smooth_in_stay
-from .grids import PIECE, Polynomials, YearGrid, check_size, lagrange
-from .plan import Spell
-from .policy_years import PolicyYears, SpellEvaluator
+from .grids import PIECE, Polynomials, check_size, lagrange
+from .policy_years import SpellEvaluator
+
+# With more nodes than this, an exponential is much quicker than collocation. But only collocation is exact
+# where the hazard soars at a cell's end, as it does under q = 1.
+_FEW_NODES, _STEADY_HAZARD = 4, 0.05
 
 
-class SurvivalCells:
-    """The cells of one year of entry and one year of stay, which repeat in all others.
+class _Chances(NamedTuple):
+    """A state's chances in some years of entry and of stay."""
 
-    `entries` is the grid of times of entry. Within each of its steps, `bounds` has the stays that part the
-    cells, by (row, step, bound), for entry at the step's middle. A bound that stands for a time, such as a
-    birthday, comes sooner for later entry, and has a `slopes` of -1.
-    """
-
-    def __init__(self, spell: Spell, timeline: PolicyYears, division: int) -> None:
-        """Each year is cut into at least `division` equal parts."""
-        self.spell, self.timeline = spell, timeline
-        formulas = [force.rate for force in spell.forces]
-        formulas += [force.factor for force in spell.forces if force.keeps_stay]
-        breaks = Breaks.of(formulas)
-        self.by_stay_alone = all(map(by_stay_alone, formulas))
-        self.jumps_in_time = bool(breaks.by_time)
-        self.smooth_in_stay = any(map(is_smooth_in_stay, formulas))
-        self.smooth_in_entry = self.jumps_in_time or any(map(is_smooth_in_entry, formulas))
-        self.endings = {dated: timeline.stay_dates(dated.dates) for dated in spell.endings}
-        self._by_stay = breaks.by_stay
-        stays = self.stay_breaks() | YearGrid.even(12 if self.by_stay_alone else division)
-        self.entries = timeline.time_cuts(breaks.by_entry) | YearGrid.even(
-            division if self.smooth_in_entry else 1
-        )
-        bounds = np.append(stays.starts, np.ones((len(stays.starts), 1)), axis=1)[:, None]
-        slopes = np.zeros(bounds.shape[-1])
-        if breaks.by_time:
-            times = timeline.time_cuts(breaks.by_time)
-            self.entries |= times - stays
-            middles = self.entries.starts + self.entries.lengths / 2
-            moving = (times.starts[:, None] - middles[..., None]) % 1
-            shape = np.broadcast_shapes(moving.shape[:2], bounds.shape[:2])
-            bounds = np.concatenate(
-                [np.broadcast_to(b, (*shape, b.shape[2])) for b in (bounds, moving)], axis=2
-            )
-            slopes = np.append(slopes, np.full(times.steps, -1.0))
-        rows = max(len(bounds), len(self.entries.starts))
-        bounds = np.broadcast_to(bounds, (rows, self.entries.steps, bounds.shape[2]))
-        order = np.argsort(bounds, axis=2, kind="stable")
-        self.bounds, self.slopes = np.take_along_axis(bounds, order, 2), slopes[order]
-
-    def stay_breaks(self, years: range | None = None) -> YearGrid:
-        """The grid of stays that is cut where the chances jump or bend, in the given years of stay or all."""
-        endings = (grid.starts for grid, _ in self.endings.values())
-        return YearGrid.through(self.timeline.stay_cuts(self._by_stay, years).starts, *endings)
-
-    def bounds_at(self, step: Indices, share: Floats) -> Floats:
-        """The bounds, by (row, entry, bound), for entries at these shares of these steps."""
-        offset = (share - 0.5) * np.take_along_axis(self.entries.lengths, step, 1)
-        bounds, slopes = (np.take_along_axis(x, step[..., None], 1) for x in (self.bounds, self.slopes))
-        shifted: Floats = bounds + slopes * offset[..., None]
-        return shifted
+    table: Floats  # by (row, step of entry, cell, node of entry, node of stay, year of entry, year of stay)
+    closing: Floats  # at the end of those years of stay, by (row, step, node of entry, year of entry)
 
 
 class Survival:
@@ -89,75 +46,100 @@ class Survival:
         bounds = cells.bounds_at(
             np.tile(np.arange(steps), across)[None], np.repeat(self._across.nodes, steps)[None]
         )
-        self._bounds, self._cell_count = bounds, bounds.shape[2] - 1
+        self._bounds, self.entries = bounds, Polynomials(cells.entries, self._across)
         rows = len(timeline) if self._differs() else len(bounds)
-        self._shape = (
-            rows,
-            steps,
-            self._cell_count,
-            across,
-            len(self._with_start),
-            self.entry_years,
-            timeline.years,
-        )
+        self._shape = (rows, steps, bounds.shape[2] - 1, across, size + 1, self.entry_years, timeline.years)
         check_size(rows, prod(self._shape[1:]) * len(cells.spell.states))
         self._tables = {state: np.zeros(self._shape) for state in cells.spell.states}
         self._last_table: tuple[object, Floats] = None, np.zeros(0)
-        piece = max(1, PIECE * self.entry_years // (prod(self._shape) * len(self._along)))
-        for first in range(0, self.entry_years, piece):
-            self._follow(
-                np.broadcast_to(bounds, (rows, *bounds.shape[1:])),
-                np.arange(self.entry_years)[first : first + piece],
-            )
+        self._fill_tables()
 
     def _differs(self) -> bool:
         """Whether the chances are not the same for all the policies."""
         spell = self.cells.spell
-        formulas = [force.rate for force in spell.forces] + [f.factor for f in spell.forces if f.keeps_stay]
+        formulas = spell.chance_formulas
         formulas += [expr for dated in spell.endings for expr in (dated.move.rate, dated.dates.start)]
         timeline = self.cells.timeline
         return not timeline.agrees_on(formulas) or (
             len(timeline.origins) > 1 and not self.cells.by_stay_alone
         )
 
-    def _follow(self, bounds: Floats, entry_years: Indices) -> None:
-        """Solve Kolmogorov's equations on arrays by (node, year of stay, cell, row, entry, year)."""
-        cells, rule, timeline = self.cells, self._along, self.cells.timeline
-        rows, years = len(bounds), timeline.years - entry_years[0]
-        bounds = np.moveaxis(bounds, 2, 0)[..., None]
+    def _fill_tables(self) -> None:
+        cells, early = self.cells, self.cells.early_years()
+        years, (rows, steps, _, across, *_) = cells.timeline.years, self._shape
+        closing = {state: np.zeros((rows, steps, across, self.entry_years)) for state in self._tables}
+        first = 0
+        while first < self.entry_years:
+            stays = range(min(early, years - first))
+            last = first + max(1, PIECE // (prod(self._shape[:5]) * len(stays)))
+            entry_years = np.arange(self.entry_years)[first:last]
+            for state, chances in self._follow(cells.spell.states[0], entry_years, stays).items():
+                self._tables[state][..., first:last, : len(stays)] = chances.table
+                closing[state][..., first:last] = chances.closing
+            first = last
+        if early < years:
+            self._fill_later_years(early, closing)
+
+    def _fill_later_years(self, early: int, opening: dict[int, Floats]) -> None:
+        """Carry on from the chances after the `early` years of stay, by (row, step, entry, year of entry).
+
+        From then on all years of entry meet the same forces at the same time, so each year is solved once.
+        """
+        count, later = self.entry_years, self._shape[-1] - early
+        years = np.arange(count + later - 1)
+        moves = {state: self._follow(state, years, range(early, early + 1)) for state in opening}
+        at_starts = {state: np.zeros((later, *chances.shape)) for state, chances in opening.items()}
+        for state, chances in opening.items():
+            at_starts[state][0] = chances
+        for year in range(later - 1):
+            for source, reached in moves.items():
+                for state, chances in reached.items():
+                    at_starts[state][year + 1] += (
+                        at_starts[source][year] * chances.closing[..., year:][..., :count]
+                    )
+        for source in (state for state in moves if at_starts[state].any()):
+            starting = np.ascontiguousarray(np.moveaxis(at_starts[source], 0, -1))[:, :, None, :, None]
+            for state, chances in moves[source].items():
+                by_entry = sliding_window_view(np.ascontiguousarray(chances.table[..., 0]), later, axis=-1)
+                for step in range(self._shape[1]):
+                    self._tables[state][:, step, ..., early:] += by_entry[:, step] * starting[:, step]
+
+    def _follow(self, first_state: int, entry_years: Indices, stay_years: range) -> dict[int, _Chances]:
+        """Solve Kolmogorov's equations for a life that is in `first_state` as these years of stay begin.
+
+        The work is on arrays by (node, year of stay, cell, row, entry, year of entry).
+        """
+        cells, rule, timeline, rows = self.cells, self._along, self.cells.timeline, self._shape[0]
+        bounds = np.moveaxis(np.broadcast_to(self._bounds, (rows, *self._bounds.shape[1:])), 2, 0)[..., None]
         lengths = np.diff(bounds, axis=0)
-        starts = np.arange(years)[:, None, None, None, None] + bounds[:-1]
+        starts = np.array(stay_years)[:, None, None, None, None] + bounds[:-1]
         stays = starts + rule.nodes[:, None, None, None, None, None] * lengths
-        entered = (timeline.origin[:rows, None] + Polynomials(cells.entries, self._across).phases())[
-            ..., None
-        ] + entry_years
+        entered = (timeline.origin[:rows, None] + self.entries.phases())[..., None] + entry_years
         points = SpellEvaluator(
             timeline.policies, timeline.rows[:rows, None, None], entered, stays, starts + lengths / 2
         )
         shape = (*stays.shape[:-1], len(entry_years))
         inflow: dict[int, Floats] = {}
-        for state in cells.spell.states:
+        solved: dict[int, _Chances] = {}
+        for state in (state for state in cells.spell.states if state == first_state or state in inflow):
             forces = [force for force in cells.spell.forces if force.source == state]
             leaving = [_hazard(np.asarray(points(force.rate)), lengths) for force in forces]
             hazard = np.broadcast_to(sum(leaving, np.zeros(())), shape)
-            known = np.ones((len(rule), 1, 1, 1, 1, 1, 1))
-            if state in inflow:
-                entering = np.tensordot(integration(rule, forward=True), inflow[state], 1)
-                known = np.stack([np.ones(shape), entering], axis=1)
-            solved = collocate(rule, hazard, known, forward=True)
-            lost = over_step(rule, hazard[:, None] * solved)
-            added = over_step(rule, inflow[state]) - lost[1] if state in inflow else None
-            at_starts = _chain(1 - lost[0], added, self._staying(state, starts, lengths))
-            at_nodes = solved[:, 0] * at_starts + (solved[:, 1] if state in inflow else 0)
+            within, across = _through_cells(rule, hazard, inflow.get(state))
+            added = across[1] if state in inflow else None
+            at_starts = _chain(across[0], added, self._staying(state, starts, lengths))
+            at_nodes = within[:, 0] * at_starts + (within[:, 1] if state in inflow else 0)
             for force, flow in zip(forces, leaving, strict=True):
                 if force.keeps_stay and force.target is not None:
                     arriving = flow * at_nodes * points(force.factor)
                     inflow[force.target] = inflow.get(force.target, 0) + arriving
+            closing = at_starts[-1, -1] * across[0, -1, -1] + (0 if added is None else added[-1, -1])
             table = np.concatenate([at_starts[None], at_nodes])
             table = table.reshape(*table.shape[:4], len(self._across), -1, len(entry_years))
-            self._tables[state][..., entry_years[0] : entry_years[-1] + 1, :years] = table.transpose(
-                3, 5, 2, 4, 0, 6, 1
+            solved[state] = _Chances(
+                table.transpose(3, 5, 2, 4, 0, 6, 1), closing.reshape(table.shape[3:]).swapaxes(1, 2)
             )
+        return solved
 
     def of_forces(self, of_table: Floats, state: int) -> tuple[Floats, Indices, Floats, Floats]:
         """Turn derivatives by the whole `table` of a spell's only state into derivatives by its force.
@@ -176,7 +158,7 @@ class Survival:
         starts, lengths = (
             each[..., None, None, None] for each in (bounds[:, :, :-1], np.diff(bounds, axis=2))
         )
-        phases = Polynomials(self.cells.entries, self._across).phases().reshape(-1, across, steps)
+        phases = self.entries.phases().reshape(-1, across, steps)
         entered = timeline.origin[:rows, None, None] + phases.swapaxes(1, 2)
         return (
             -(later * rule.weights[:, None, None] + within) * lengths,
@@ -223,27 +205,54 @@ class Survival:
         """
         from scipy.sparse import csr_array
 
-        cells, (rows, steps, count, across, along, _, _) = self.cells, self._shape
-        step, share = cells.entries.within(np.zeros((1, 1)) if cells.by_stay_alone else entries)
-        bounds = cells.bounds_at(step, share)[:, :, None]
+        rows, steps, count, across, along, _, _ = self._shape
         # Just before a whole number of years is the end of the year before.
-        late = (stays < SAME_DATE) & (before_moves and bool(cells.endings))
-        stays = np.where(late, 1.0, stays)
-        nudged = stays[..., None] + (-SAME_DATE if before_moves else SAME_DATE)
-        cell = (nudged >= bounds[..., 1:-1]).sum(axis=3, keepdims=True)
-        low, high = (np.take_along_axis(bounds, cell + side, 3)[..., 0] for side in (0, 1))
-        weights = lagrange(self._with_start, np.clip((stays - low) / np.maximum(high - low, 1e-300), 0, 1))
-        weights = lagrange(self._across, share)[:, None, ..., None] * weights
-        first = (
-            ((np.arange(rows)[:, None, None] * steps + step[..., None]) * count + cell[..., 0])
-            * across
-            * along
-        )
+        late = (stays < SAME_DATE) & (before_moves and bool(self.cells.endings))
+        step, by_entry, cell, by_stay = self._locate(entries, np.where(late, 1.0, stays), before_moves)
+        weights = by_entry[:, None, ..., None] * by_stay
+        first = ((np.arange(rows)[:, None, None] * steps + step[..., None]) * count + cell) * across * along
         weights = np.moveaxis(np.broadcast_to(weights, (across, along, *first.shape)), (0, 1), (3, 4))
         columns = first[..., None] + np.arange(across * along)
         starts = np.arange(first.size + 1) * across * along
         matrix = csr_array((weights.ravel(), columns.ravel(), starts), (first.size, prod(self._shape[:5])))
         return matrix, np.broadcast_to(late, first.shape)
+
+    def _locate(
+        self, entries: Floats, stays: Floats, before_moves: bool
+    ) -> tuple[Indices, Floats, Indices, Floats]:
+        """Each entry's step and each stay's cell, each followed by the weights of its nodes on a first axis."""
+        cells = self.cells
+        step, share = cells.entries.within(np.zeros((1, 1)) if cells.by_stay_alone else entries)
+        bounds = cells.bounds_at(step, share)[:, :, None]
+        nudged = stays[..., None] + (-SAME_DATE if before_moves else SAME_DATE)
+        cell = (nudged >= bounds[..., 1:-1]).sum(axis=3, keepdims=True)
+        low, high = (np.take_along_axis(bounds, cell + side, 3)[..., 0] for side in (0, 1))
+        by_stay = lagrange(self._with_start, np.clip((stays - low) / np.maximum(high - low, 1e-300), 0, 1))
+        return step, lagrange(self._across, share), cell[..., 0], by_stay
+
+    def weights(self, entries: Floats, stays: Floats, before_moves: bool) -> tuple[Floats, Floats]:
+        """The two factors of the interpolation from the `nodes` to some points, which are as for `at`.
+
+        The first is by (row, entry, node of entry), and the second by (row, entry, stay, node of stay).
+        """
+        step, by_entry, cell, by_stay = self._locate(entries, stays, before_moves)
+        return _spread(by_entry, step, self._shape[1]), _spread(by_stay, cell, self._shape[2])
+
+    def nodes(self) -> tuple[Floats, Floats, Floats]:
+        """The phases of entry and of stay at which the chances are held, and the middle of each node's cell.
+
+        They broadcast to (row, step of entry, node in it, cell, node in it). A cell's first node is its start.
+        """
+        _, steps, _, across, *_ = self._shape
+        phases = self.entries.phases().reshape(-1, across, steps).swapaxes(1, 2)
+        bounds = self._bounds.reshape(len(self._bounds), across, steps, -1, 1).swapaxes(1, 2)
+        starts, lengths = bounds[:, :, :, :-1], np.diff(bounds, axis=3)
+        return phases[..., None, None], starts + lengths * self._with_start.nodes, starts + lengths / 2
+
+    def at_nodes(self, states: Sequence[int], years: range) -> Floats:
+        """The chance of being in any of the states, by the axes of `nodes`, year of entry and year of stay."""
+        first, *others = (self._tables[state][..., years.start : years.stop] for state in states)
+        return sum(others, first).swapaxes(2, 3)
 
     def table(self, states: tuple[int, ...], years: range) -> Floats:
         """The sum of the states' tables in these years of stay. The last is kept, as it is read in pieces."""
@@ -252,6 +261,33 @@ class Survival:
             table = np.ascontiguousarray(sum(others, first)).reshape(prod(self._shape[:5]), -1)
             self._last_table = (states, years), table
         return self._last_table[1]
+
+
+def _spread(weights: Floats, place: Indices, places: int) -> Floats:
+    """From weights by (node, ...) in one of so many places, to a last axis of the nodes of all places."""
+    spread = np.zeros((place.size, places, len(weights)))
+    spread[np.arange(place.size), place.ravel()] = weights.reshape(len(weights), -1).T
+    return spread.reshape(*place.shape, -1)
+
+
+def _through_cells(rule: QuadratureRule, hazard: Floats, inflow: Floats | None) -> tuple[Floats, Floats]:
+    """The masses at the nodes, by (node, column, ...), and at the ends of the cells, by (column, ...).
+
+    The first column is for a mass of 1 at each cell's start. The second, if any, is for the `inflow`.
+    """
+    known = np.ones((len(rule), *[1] * hazard.ndim))
+    if inflow is not None:
+        entering = np.tensordot(integration(rule, forward=True), inflow, 1)
+        known = np.stack([np.ones(hazard.shape), entering], axis=1)
+    elif len(rule) > _FEW_NODES and np.nanmax(hazard[-1] - hazard[-2], initial=0) < _STEADY_HAZARD:
+        integrals = np.tensordot(np.vstack([integration(rule, forward=True), rule.weights]), hazard, 1)
+        chances = np.exp(-integrals)[:, None]
+        return chances[:-1], chances[-1]
+    within = collocate(rule, hazard, known, forward=True)
+    across = -over_step(rule, hazard[:, None] * within)
+    across[0] += 1
+    across[1:] += 0 if inflow is None else over_step(rule, inflow)
+    return within, across
 
 
 def _hazard(force: Floats, lengths: Floats) -> Floats:

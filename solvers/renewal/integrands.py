@@ -1,0 +1,197 @@
+"""A term's chance times its shape, tabulated on the cells of a spell whose chances depend on age or time.
+
+Such a term has a kernel of its own for each year of entry, and reading it at every time of entry and stay in
+every pair of years would be slow. But those points lie alike in all pairs of years. So one year's points are
+reduced to weights on the nodes of the cells, and the years then take only a few products of matrices.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...specs.arrays import Flags, Floats
+from ...specs.model.expression import SAME_DATE
+from ...specs.model.resolved import Stage
+from .grids import check_size
+from .policy_years import SpellEvaluator
+from .spell_grids import OutgoGrids
+from .survival import Survival
+
+
+class Points(NamedTuple):
+    """Some of the times of entry for which a kernel is made, each with the stays that it sums over."""
+
+    chosen: slice
+    entries: Floats  # phases by (row, entry)
+    stays: Floats  # phases by (row, entry, stay)
+    lengths: Floats  # the weights of the stays, which broadcast to (row, entry, stay, 1, year of stay)
+    basis: Floats  # by (row, entry, stay, value), from what is due in the year of stay and the next
+
+
+class _Part(NamedTuple):
+    """The integrand for some of a term's stays, by (row, node of entry, node of stay, year of entry, year).
+
+    `counted` flags those stays by (row, 1, stay), unless they are all. With `own_nodes`, the nodes of stay
+    are the flagged stays themselves. Otherwise they are those of the cells.
+    """
+
+    table: Floats
+    counted: Flags | None = None
+    own_nodes: bool = False
+
+
+class TabulatedIntegrand:
+    """One term's integrand, and the products of its kernel.
+
+    `points` yields the points at which it is read, given the number of nodes of stay and of further numbers
+    that will be made for each entry. Policies that lack a value that they need are flagged in `missing`. After `kernel`, `densities` has the
+    integrand for the first time of entry, by (row, year of entry, stay).
+    """
+
+    def __init__(
+        self,
+        survival: Survival,
+        grids: OutgoGrids,
+        points: Callable[[int, int], Iterator[Points]],
+        missing: Flags,
+    ) -> None:
+        self._points = points
+        self._survival, self._grids, self._timeline = survival, grids, survival.cells.timeline
+        self._before_moves = grids.outgo.stage == Stage.BEFORE_MOVES
+        self._missing = missing
+
+    def kernel(self) -> Iterator[Floats]:
+        """Yield the kernel of a term that has no dates on the stay's clock, for some entries at a time.
+
+        It is by (row, entry, year of entry, year of stay, value), with the values of a `Points.basis`.
+        """
+        part = _Part(self._on_cells(None))
+        rows, across, along, *years = part.table.shape
+        self.densities = np.moveaxis(part.table[:, 0], 1, 3).reshape(rows, years[0], -1)
+        for _, by_entry, by_stay in self._weights(part, along * years[0] * years[1]):
+            at_entries = by_entry @ part.table.reshape(rows, across, -1)
+            kernel = at_entries.reshape(*at_entries.shape[:2], along, -1).swapaxes(2, 3) @ by_stay
+            yield kernel.reshape(*kernel.shape[:2], *years, -1)
+
+    def summed(self, due: Floats, entries: int) -> Floats:
+        """The kernel times what is `due` by (row, year of entry, year of stay, value).
+
+        The result is by (row, entry, year of entry), for so many `entries`.
+        """
+        (rows, entry_years, _, size), values = due.shape, np.zeros((len(due), entries, due.shape[1]))
+        for part in self._parts():
+            across, along = part.table.shape[1:3]
+            check_size(rows, across * along * entry_years * size)
+            by_node = (_by_year(part.table) @ due).reshape(rows, entry_years * across, -1).swapaxes(1, 2)
+            for chosen, by_entry, by_stay in self._weights(part, entry_years * across):
+                on_nodes = by_stay.reshape(*by_stay.shape[:2], -1) @ by_node
+                on_nodes = on_nodes.reshape(rows, -1, entry_years, across)
+                values[:, chosen] += (on_nodes @ by_entry[..., None])[..., 0]
+        return values
+
+    def reached(self, entering: Floats, size: int) -> Floats:
+        """The transpose of `summed`, for so many values, from weights by (row, entry, year of entry)."""
+        rows, _, entry_years = entering.shape
+        reached = np.zeros((rows, entry_years, len(self._grids.years), size))
+        for part in self._parts():
+            across, along = part.table.shape[1:3]
+            check_size(rows, across * along * entry_years * size)
+            by_node = np.zeros((rows, entry_years * across, along * size))
+            for chosen, by_entry, by_stay in self._weights(part, entry_years * across):
+                on_nodes = entering[:, chosen, :, None] * by_entry[:, :, None]
+                on_nodes = on_nodes.reshape(rows, -1, entry_years * across).swapaxes(1, 2)
+                by_node += on_nodes @ by_stay.reshape(*by_stay.shape[:2], -1)
+            reached += _by_year(part.table).swapaxes(2, 3) @ by_node.reshape(rows, entry_years, -1, size)
+        return reached
+
+    def _parts(self) -> Iterator[_Part]:
+        """Yield parts whose stays are together those of the term."""
+        grids, cells = self._grids, self._survival.cells
+        if grids.dates is not None or grids.due is None:
+            yield _Part(self._on_cells(None))
+            return
+        # A date on the stay's clock may fall where the integrand jumps, and be unlike either side.
+        stays = grids.stays.starts % 1
+        fixed = np.where(cells.slopes[:, 0] == 0, cells.bounds[:, 0], np.nan)
+        on_bound = (np.abs(stays[..., None] - fixed[:, None]) <= 2 * SAME_DATE).any(axis=2)
+        falling = grids.due.any(axis=2)
+        if (chosen := on_bound & falling).any():
+            yield _Part(self._at_stays(stays, chosen, grids.due), chosen[:, None], own_nodes=True)
+        waiting = ~on_bound & falling
+        while waiting.any():  # each turn takes the stays that fall in the same years
+            due = np.broadcast_to(grids.due, (*waiting.shape, len(grids.years)))
+            in_years = due[np.arange(len(due)), waiting.argmax(axis=1)]
+            chosen = waiting & (due == in_years[:, None]).all(axis=2)
+            waiting = waiting & ~chosen
+            yield _Part(self._on_cells(in_years), chosen[:, None])
+
+    def _weights(self, part: _Part, width: int) -> Iterator[tuple[slice, Floats, Floats]]:
+        """For some entries at a time: which they are, and the two factors of their weights on a part's nodes.
+
+        These are by (row, entry, node of entry) and by (row, entry, node of stay, value).
+        """
+        for chosen, entries, stays, lengths, basis in self._points(part.table.shape[2], width):
+            by_entry, by_stay = self._survival.weights(entries, stays, self._before_moves)
+            if part.own_nodes and part.counted is not None:
+                by_stay = np.eye(stays.shape[2])[:, part.counted.any(axis=(0, 1))]
+            by_stay = by_stay * (lengths[..., 0] if part.counted is None else part.counted[..., None])
+            yield chosen, by_entry, by_stay.swapaxes(2, 3) @ basis
+
+    def _on_cells(self, in_years: Floats | None) -> Floats:
+        """The table at the nodes of the cells, times any factor `in_years` by (row, year of stay)."""
+        grids, survival = self._grids, self._survival
+        entries, stays, middles = survival.nodes()
+        factor = self._shape(entries, stays, middles)
+        if in_years is not None and not in_years.all():
+            factor = np.where(in_years.reshape(len(in_years), *[1] * 5, -1) == 0, 0, factor)
+        table = np.multiply(survival.at_nodes(grids.outgo.states, grids.years), factor, order="C")
+        if not np.isfinite(table.sum()):
+            wrong, cells = ~np.isfinite(table), survival.cells
+            # The earliest time in a cell is at its start, for the earliest entry in its step.
+            steps = np.arange(cells.entries.steps)[None]
+            earliest = cells.entries.starts[..., None] + cells.bounds_at(steps, np.zeros((1, 1)))[..., :-1]
+            self._note_missing(wrong.any(axis=(2, 4)), earliest + 2 * SAME_DATE)
+            if grids.dates is not None:  # a date on the horizon reads the start of the next cell
+                self._note_missing(wrong[:, :, :, :, 0].any(axis=2), earliest)
+            table[wrong] = 0
+        rows, steps, across, cell_count, along, *years = table.shape
+        return table.reshape(rows, steps * across, cell_count * along, *years)
+
+    def _at_stays(self, stays: Floats, chosen: Flags, due: Floats) -> Floats:
+        """The table at the `chosen` stays, which like `stays` are by (row, stay)."""
+        grids, nodes, some = self._grids, self._survival.nodes()[0], chosen.any(axis=0)
+        entries, stays = nodes.reshape(len(nodes), -1), stays[:, None, some]
+        chances = self._survival.at(grids.outgo.states, entries, stays, grids.years, self._before_moves)
+        table = chances * self._shape(entries[..., None], stays, None)
+        table = np.where(((due != 0) & chosen[..., None])[:, None, some, None], table, 0)
+        wrong = ~np.isfinite(table)
+        starts = np.repeat(self._survival.cells.entries.starts, nodes.shape[2], axis=1)
+        self._note_missing(wrong, starts[..., None] + stays + 2 * SAME_DATE)
+        return np.where(wrong, 0, table)
+
+    def _shape(self, entries: Floats, stays: Floats, middles: Floats | None) -> Floats:
+        """The term's shape at these phases, with two more axes for the years of entry and of stay."""
+        timeline, years = self._timeline, np.array(self._grids.years)
+        by_row = (-1, *[1] * (stays.ndim + 1))
+        entered = timeline.origins.reshape(by_row) + entries[..., None, None]
+        read = SpellEvaluator(
+            timeline.policies,
+            timeline.rows.reshape(by_row),
+            entered + np.arange(self._survival.entry_years)[:, None],
+            stays[..., None, None] + years,
+            None if middles is None else middles[..., None, None] + years,
+        )
+        return np.asarray(read(self._grids.outgo.term.shape))
+
+    def _note_missing(self, wrong: Flags, phases: Floats) -> None:
+        """Flag the policies that have a `wrong` value, by (row, entry, stay, year, year), within their term."""
+        timeline = self._timeline
+        years = np.arange(self._survival.entry_years)[:, None] + np.array(self._grids.years)
+        left = (timeline.horizon - timeline.origin + SAME_DATE)[:, None, None] - phases
+        self._missing |= (wrong & (years < left[..., None, None])).any(axis=(1, 2, 3, 4))
+
+
+def _by_year(table: Floats) -> Floats:
+    """A part's table by (row, year of entry, node, year of stay)."""
+    return table.reshape(len(table), -1, *table.shape[3:]).swapaxes(1, 2)
