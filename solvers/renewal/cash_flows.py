@@ -14,6 +14,7 @@ from ..common.problem import Queries
 from ..common.results import CashFlowsByGroup, add_flows
 from ..common.state_graph import StateGraph
 from .batches import Batches
+from .bends import settled_bends
 from .dated.batches import DatedBatches, Marks
 from .dated.plan import DatedPlan
 from .formulas import Unsupported
@@ -53,7 +54,8 @@ def renewal_cash_flows(
         with np.errstate(all="ignore"):
             dated = DatedBatches(DatedPlan(graph, starts.state), policies, starts, horizon, np.isinf(end))
             return dated.cash_flows(weights, groups, marks)
-    plan = RenewalPlan(model, graph, np.unique(starts.state).tolist(), endless=False)
+    branches = settled_bends(model, policies, starts, horizon)
+    plan = RenewalPlan(model, graph, np.unique(starts.state).tolist(), False, branches)
     with np.errstate(all="ignore"):  # what overflows or is missing is not done
         batches = _FlowBatches(plan, policies, starts, horizon, values, weights, groups, marks)
         done = np.asarray(np.isfinite(batches.values()).all(axis=0))

@@ -6,10 +6,10 @@ from ...specs.arrays import Floats, Indices
 from ...specs.model.evaluation import Evaluator
 from ...specs.model.expression import SAME_DATE
 from ..stay.ultimate_stay import UltimateStay
-from .formulas import Breaks, by_stay_alone, is_smooth_in_entry, is_smooth_in_stay
+from .formulas import Breaks, is_smooth_in_entry, is_smooth_in_stay
 from .grids import YearGrid
-from .plan import Spell
 from .policy_years import PolicyYears
+from .spell_plan import Spell
 
 
 class SurvivalCells:
@@ -27,11 +27,11 @@ class SurvivalCells:
         """Each year is cut into at least `division` equal parts."""
         self.spell, self.timeline = spell, timeline
         formulas = spell.chance_formulas
-        self.by_stay_alone = all(map(by_stay_alone, formulas))
+        self.by_stay_alone = spell.moves_by_stay_alone
         if not self.by_stay_alone:
             formulas += [outgo.term.shape for outgo in spell.outgo]
         breaks = Breaks.of(formulas)
-        self.jumps_in_time = bool(breaks.by_time)
+        self.jumps_in_time = bool(breaks.by_time or spell.single_moves)
         self.smooth_in_stay = any(map(is_smooth_in_stay, formulas))
         self.smooth_in_entry = self.jumps_in_time or any(map(is_smooth_in_entry, formulas))
         self.endings = {dated: timeline.stay_dates(dated.dates) for dated in spell.endings}
@@ -42,8 +42,10 @@ class SurvivalCells:
         )
         bounds = np.append(stays.starts, np.ones((len(stays.starts), 1)), axis=1)[:, None]
         slopes = np.zeros(bounds.shape[-1])
-        if breaks.by_time:
+        if self.jumps_in_time:
             times = timeline.time_cuts(breaks.by_time)
+            for share in spell.single_moves:
+                times |= YearGrid.at_cuts(len(timeline), timeline.dates(share.dated.dates))
             self.entries |= times - stays
             middles = self.entries.starts + self.entries.lengths / 2
             moving = (times.starts[:, None] - middles[..., None]) % 1

@@ -4,11 +4,14 @@ A force that grows without bound at the end of a step, as under q = 1, leaves a 
 collocation finds exactly.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ...specs.arrays import Floats
+from ...specs.model.expression import SHARE_SLACK
 from ..common.quadrature import QuadratureRule
-from ..common.tolerances import FORCE_ROUNDING, SUDDEN_EXIT_FORCE
+from ..common.tolerances import FORCE_ROUNDING, NOBODY_LEFT, SUDDEN_EXIT_FORCE
 
 
 def checked_force(force: Floats) -> Floats:
@@ -16,6 +19,12 @@ def checked_force(force: Floats) -> Floats:
     if force.min() >= 0 and force.max() < SUDDEN_EXIT_FORCE:
         return force
     return np.where((force >= -FORCE_ROUNDING) & (force < SUDDEN_EXIT_FORCE), force, np.nan)
+
+
+def remaining(taken: Iterable[Floats]) -> Floats:
+    """What is left of 1 when these shares have been taken; missing where they are not sound."""
+    left = 1 - sum((np.where(share >= 0, share, np.nan) for share in taken), np.zeros(()))
+    return np.where(left < -SHARE_SLACK, np.nan, np.where(left < NOBODY_LEFT, 0, left))
 
 
 def collocate(rule: QuadratureRule, hazard: Floats, known: Floats, forward: bool) -> Floats:

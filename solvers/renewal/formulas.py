@@ -1,9 +1,10 @@
 """How a formula depends on the time, the time of entry and the stay, which is their difference."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
+from ...specs.model.compounding import is_whole
 from ...specs.model.expression import (
     ENTERED,
     ENTRY,
@@ -69,10 +70,13 @@ def _drift_of_operation(expr: Expr) -> float | None:
     return None
 
 
-def time_cancelled(expr: Expr) -> Expr:
-    """The same formula, in which a part such as `age - stay`, the age at entry, does not read the time."""
-    parts = (part for part in walk([expr]) if part.op in ("add", "sub") and {TIME, ENTRY} <= part.reads)
-    return substitute(expr, {part: substitute(part, {T: ZERO}) for part in parts if slope(part, T) is ZERO})
+def clocks_cancelled(expr: Expr) -> Expr:
+    """The same formula, in which `age - stay` does not read the time, nor `entered + stay` the entry."""
+    for clock in (T, ENTERED):
+        sums = (part for part in walk([expr]) if part.op in ("add", "sub") and {TIME, ENTRY} <= part.reads)
+        level = {part: substitute(part, {clock: ZERO}) for part in sums if slope(part, clock) is ZERO}
+        expr = substitute(expr, level)
+    return expr
 
 
 def by_stay_alone(expr: Expr) -> bool:
@@ -114,8 +118,8 @@ class Breaks(NamedTuple):
                 breaks.by_stay.append((switch, driver))
             else:
                 raise Unsupported(_MIXED)
-        if any(map(_breaks_between_entries, walk(exprs, lambda expr: expr.operands))):
-            raise Unsupported(_MIXED)
+        for part in filter(_breaks_between_entries, walk(exprs, lambda expr: expr.operands)):
+            breaks.by_entry.extend(switches([_by_anniversary(part)]))
         parts = walk(exprs, lambda expr: expr.operands if TIME in expr.reads else ())
         by_entry = [part for part in parts if ENTRY in part.reads and TIME not in part.reads]
         breaks.by_entry.extend(switches(substitute(part, {ENTERED: T}) for part in by_entry))
@@ -128,6 +132,27 @@ def _breaks_between_entries(expr: Expr) -> bool:
         return False
     itself = len(expr.args) == 2 and expr.args[0] is expr.args[1]
     return not itself and not by_stay_alone(expr) and any(map(is_smooth_in_entry, expr.args))
+
+
+def _by_anniversary(expr: Expr) -> Expr:
+    """For a formula of one anniversary of entry, as `entered + floor(stay)` is, that formula of `t`.
+
+    It changes branch at the same phases of entry, whichever the anniversary. Any other formula is refused.
+    """
+    anniversaries: dict[Expr, Expr] = {}
+    years: set[Expr] = set()
+
+    def into(part: Expr) -> Sequence[Expr]:
+        for time, whole in (part.args, part.args[::-1]) if part.op == "add" else ():
+            if TIME not in time.reads and drift(time) == 1 and by_stay_alone(whole) and is_whole(whole):
+                anniversaries[part] = substitute(time, {ENTERED: T})
+                years.add(whole)
+                return ()
+        return part.operands
+
+    if {T, ENTERED} & set(walk([expr], into)) or len(years) != 1:
+        raise Unsupported(_MIXED)
+    return substitute(expr, anniversaries)
 
 
 class Term(NamedTuple):

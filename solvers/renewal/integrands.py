@@ -12,7 +12,6 @@ import numpy as np
 
 from ...specs.arrays import Flags, Floats
 from ...specs.model.expression import SAME_DATE
-from ...specs.model.resolved import Stage
 from .grids import check_size
 from .policy_years import SpellEvaluator
 from .spell_grids import OutgoGrids
@@ -45,8 +44,7 @@ class TabulatedIntegrand:
     """One term's integrand, and the products of its kernel.
 
     `points` yields the points at which it is read, given the number of nodes of stay and of further numbers
-    that will be made for each entry. Policies that lack a value that they need are flagged in `missing`. After `kernel`, `densities` has the
-    integrand for the first time of entry, by (row, year of entry, stay).
+    that will be made for each entry. Policies that lack a value that they need are flagged in `missing`.
     """
 
     def __init__(
@@ -58,21 +56,32 @@ class TabulatedIntegrand:
     ) -> None:
         self._points = points
         self._survival, self._grids, self._timeline = survival, grids, survival.cells.timeline
-        self._before_moves = grids.outgo.stage == Stage.BEFORE_MOVES
+        self._before_moves = grids.outgo.before_moves
         self._missing = missing
 
-    def kernel(self) -> Iterator[Floats]:
-        """Yield the kernel of a term that has no dates on the stay's clock, for some entries at a time.
+    def kernels(self) -> tuple[Callable[[int], Floats], Floats]:
+        """The function from a year of entry to its kernel, and the integrand for the first time of entry.
 
-        It is by (row, entry, year of entry, year of stay, value), with the values of a `Points.basis`.
+        A kernel is by (row, entry, year of stay, value), with the values of a `Points.basis`. It stops at the
+        last year. The integrand is by (row, year of entry, stay). No date may be on the stay's clock.
         """
-        part = _Part(self._on_cells(None))
-        rows, across, along, *years = part.table.shape
-        self.densities = np.moveaxis(part.table[:, 0], 1, 3).reshape(rows, years[0], -1)
-        for _, by_entry, by_stay in self._weights(part, along * years[0] * years[1]):
-            at_entries = by_entry @ part.table.reshape(rows, across, -1)
-            kernel = at_entries.reshape(*at_entries.shape[:2], along, -1).swapaxes(2, 3) @ by_stay
-            yield kernel.reshape(*kernel.shape[:2], *years, -1)
+        table, pieces = self._on_cells(None), []
+        rows, across, along, entry_years, _ = table.shape
+        for _, *weights in self._weights(_Part(table), 1):
+            pieces.append(weights)
+            check_size(len(weights[1]), len(pieces) * weights[1][0].size)
+        by_entry, by_stay = (np.concatenate(each, axis=1) for each in zip(*pieces, strict=True))
+        table, years = (
+            np.ascontiguousarray(np.moveaxis(table, 3, 0)),
+            self._timeline.years - self._grids.years.start,
+        )
+
+        def in_year(year: int) -> Floats:
+            at_entries = by_entry @ table[year, ..., : max(years - year, 1)].reshape(rows, across, -1)
+            kernel: Floats = at_entries.reshape(*at_entries.shape[:2], along, -1).swapaxes(2, 3) @ by_stay
+            return kernel
+
+        return in_year, table[:, :, 0].transpose(1, 0, 3, 2).reshape(rows, entry_years, -1)
 
     def summed(self, due: Floats, entries: int) -> Floats:
         """The kernel times what is `due` by (row, year of entry, year of stay, value).

@@ -5,21 +5,20 @@ function of time in year i + k. The kernel holds the chance of still being in th
 If those read only the stay, it is the same for every i, and the sum is a convolution.
 """
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import lru_cache, partial
 
 import numpy as np
 
 from ...specs.arrays import Flags, Floats
 from ...specs.model.expression import SAME_DATE
-from ...specs.model.resolved import Stage
 from ..common.quadrature import gauss
 from .formulas import Breaks
-from .grids import PIECE, Polynomials, YearGrid, overlay
+from .grids import PIECE, Polynomials, YearGrid, check_size, overlay
 from .integrands import Points, TabulatedIntegrand
-from .plan import Outgo
 from .policy_years import SpellEvaluator
 from .spell_grids import OutgoGrids, SpellGrids
+from .spell_plan import Outgo
 from .survival import Survival, nodes_for
 
 _FIRST_QUARTER = YearGrid(np.array([[0, 0.25]]))  # forces tend to change fastest soon after entry
@@ -54,12 +53,23 @@ class SpellKernels:
         """The length of a kernel's axis of years of entry."""
         return 1 if self.grids.is_convolution(outgo) else len(self.grids.entry_years)
 
-    def pieces(self, grids: OutgoGrids) -> Iterator[Floats]:
-        """A term's kernel, for as many of its entries at a time as fit in memory."""
+    def by_year(self, grids: OutgoGrids) -> Callable[[int], Floats]:
+        """The function from a year of entry to its kernel, by (row, entry, year of stay, date or value).
+
+        The term must have no dates on the stay's clock.
+        """
         if table := self._tabulated(grids):
-            yield from map(_in_own_years, table.kernel())
-            self._note_variation(grids, table.densities)
-            return
+            in_year, densities = table.kernels()
+            self._note_variation(grids, densities)
+            return lru_cache(1)(lambda year: _in_own_years(in_year(year)))
+        years = self.entry_years(grids.outgo) * (len(grids.years) + 1)
+        size = self.coarse.size if grids.dates is None else grids.dates.steps
+        check_size(len(self.grids.timeline), self.entries(grids).size * years * size)
+        kernel = np.concatenate(list(self._pieces(grids)), axis=1)
+        return lambda year: kernel[:, :, min(year, kernel.shape[2] - 1)]
+
+    def _pieces(self, grids: OutgoGrids) -> Iterator[Floats]:
+        """A term's kernel, for as many of its entries at a time as fit in memory."""
         for _, values, times, basis in self._integrands(grids, self.coarse.size):
             if basis is None:
                 yield self._at_entries(values, times, grids.dates is not None)
@@ -74,7 +84,7 @@ class SpellKernels:
         if table := self._tabulated(grids):
             due = np.concatenate([ahead[:, :, :-1], ahead[:, :, 1:]], axis=3)
             return table.summed(due, self.entries(grids).size)
-        return np.concatenate([_summed_by_entry(kernel, ahead) for kernel in self.pieces(grids)], axis=1)
+        return np.concatenate([_summed_by_entry(kernel, ahead) for kernel in self._pieces(grids)], axis=1)
 
     def reached(self, grids: OutgoGrids, entering: Floats, lasting: Floats) -> tuple[Floats, Floats]:
         """The transpose of a term's kernel, applied to the lives that enter, without making the kernel.
@@ -200,9 +210,7 @@ class SpellKernels:
     def _integrand(self, grids: OutgoGrids, entries: Floats, stays: Floats, weights: Floats) -> Floats:
         """Chance times shape times weight, by (row, entry, stay, year of entry, year of stay)."""
         timeline, outgo = self.grids.timeline, grids.outgo
-        chances = self.survival.at(
-            outgo.states, entries, stays, grids.years, outgo.stage == Stage.BEFORE_MOVES
-        )
+        chances = self.survival.at(outgo.states, entries, stays, grids.years, outgo.before_moves)
         first_year = (timeline.origins[:, None] + entries)[..., None, None, None]
         entered = first_year + np.arange(self.entry_years(outgo))[:, None]
         whole_stays = stays[..., None, None] + np.array(grids.years)

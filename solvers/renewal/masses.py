@@ -123,16 +123,21 @@ class SpellMasses(SpellOnNodes):
                 by_row = (entering * each.by_entry[:, year]).reshape(-1, rows).T[:, None]
                 self._at_entries.append(at_entries := np.ascontiguousarray(by_row) @ each.to_nodes)
                 if each.first_year == 0:
-                    leaving = leaving + at_entries @ self._in_year(each.kernel, year)[:, :, 0]
-            at_nodes = (leaving @ self._to_coarse)[:, 0].T.reshape(entering.shape)
-            add_to(outflows, Way(each.target), at_nodes * each.by_time[:, year])
+                    leaving = leaving + at_entries @ self._in_year(each, year)[:, :, 0]
+            masses = (leaving @ each.to_values)[:, 0].T.reshape(-1, *entering.shape[1:]) * each.by_time[
+                :, year
+            ]
+            if each.stage == Stage.BETWEEN_DATES:
+                add_to(outflows, Way(each.target), masses)
+            else:
+                add_to(outflows, Way(each.target, each.stage + 1), masses[0])
         return outflows
 
     def close_year(self, year: int) -> None:
         """Add the year's entrants to those who leave in each later year."""
         for each, at_entries in zip(self._exits, self._at_entries, strict=False):
             ahead = each.later[:, year + each.first_year :]
-            kernel = self._in_year(each.kernel, year)[:, :, : ahead.shape[1]]
+            kernel = self._in_year(each, year)[:, :, : ahead.shape[1]]
             leaving = at_entries @ kernel.reshape(*kernel.shape[:2], -1)
             ahead[:, : kernel.shape[2], :, 0] += leaving.reshape(len(leaving), *kernel.shape[2:])
         for each in self._exits:
@@ -161,7 +166,7 @@ class SpellMasses(SpellOnNodes):
             reached[:, first + 1 :][:, : later.shape[1]] += later * lasting
             reached[kernels.missing | self._kernels.missing] = np.nan
             if grids.dates is not None and grids.due is not None:
-                due, step = self._on_dates(grids.dates, grids.due, nodes)
+                due, step = self._on_dates(grids.dates, grids.due, nodes, outgo.stage)
                 on_dates = np.zeros((rows * steps, years))
                 np.add.at(on_dates, step + steps * np.arange(rows)[:, None], (due * reached).swapaxes(1, 2))
                 yield Amounts(outgo.column, on_dates.reshape(rows, steps, years).T, outgo.paid), outgo.stage

@@ -77,6 +77,10 @@ class PolicyYears:
         chosen = {name: getattr(self, name)[spans] for name in ("rows", "origin", "horizon")}
         return replace(self, entered=entered, **chosen)
 
+    def later(self, years: int) -> "PolicyYears":
+        """The same spans without their first years."""
+        return replace(self, origin=self.origin + years, years=self.years - years)
+
     def time_cuts(self, switches: Switches) -> YearGrid:
         """The grid that is cut where these switches change branch as time runs."""
         # A spell's last step may run on past the horizon, and must be smooth there too.

@@ -11,13 +11,14 @@ from ..common.evaluator import MeshEvaluator
 from ..common.periods import MarkedPeriods
 from ..common.problem import Queries
 from ..common.quadrature import gauss
+from .cohorts import COHORT_NUMBERS
 from .formulas import Breaks, Unsupported
 from .grids import YearGrid, check_size
 from .march import march, starting
 from .masses import Flows, SpellMasses, StateMasses, add_to
 from .plan import RenewalPlan
 from .policy_years import BroadcastEvaluator, PolicyYears
-from .solver import COHORT_NUMBERS, RenewalSolver
+from .solver import RenewalSolver
 from .spell_grids import SpellGrids
 from .states import Amounts, DatedEvents, FineSteps, Nodes
 
@@ -67,18 +68,29 @@ class RenewalProjection:
         # A state comes before those that it leads to.
         states: list[StateMasses | SpellMasses] = [*stayless.values(), *spells]
         states.sort(key=lambda each: -int(reach[each.state].sum()))
-        unsettled = march(states, inflows, solver.timeline, tolerance if solver.plan.has_cycle else None)[1]
+        by_year, unsettled = march(
+            states, inflows, solver.timeline, tolerance if solver.plan.has_cycle else None
+        )
         self._add(nodes, (payment for state in states for payment in state.payments()))
-        for source, target, stage, cuts, shares in solver.events.arrivals:
-            masses = stayless[source].before[stage][solver.timeline.place(solver.grid, cuts)] * shares
-            arriving = Queries.of(cuts.span, cuts.t, target, cuts.t, stage + 1)
-            self._follow_cohorts(arriving.select(masses != 0), masses[masses != 0], {})
+        self._follow_arrivals(solver.events, stayless)
+        for way in by_year[0]:
+            if way.stage != Stage.BETWEEN_DATES and solver.plan.graph.reads_stay[way.target]:
+                masses = np.stack([flows[way] for flows in by_year])
+                t, rows = solver.steps.starts[masses != 0], np.nonzero(masses)[2]
+                self._follow_cohorts(Queries.of(rows, t, way.target, t, way.stage), masses[masses != 0], {})
         # So far the last row has the net present value of what ceases to be owed in each period.
         owed = np.cumsum(self.flows[-1, :, ::-1], axis=1)[:, ::-1]
         rows = np.repeat(np.arange(size), periods.count)
         discount = MeshEvaluator(solver.timeline.policies, rows, periods.marks.ravel()).full(model.discount)
         self.flows[-1] = np.where(owed == 0, 0, owed / discount.reshape(owed.shape))
         self.flows[:, unsettled] = np.nan
+
+    def _follow_arrivals(self, events: DatedEvents, sources: Mapping[int, StateMasses]) -> None:
+        """Project the lives that begin a stay by a dated move out of one of the `sources`."""
+        for source, target, stage, cuts, shares in events.arrivals:
+            masses = sources[source].before[stage][events.timeline.place(events.grid, cuts)] * shares
+            arriving = Queries.of(events.timeline.rows[cuts.span], cuts.t, target, cuts.t, stage + 1)
+            self._follow_cohorts(arriving.select(masses != 0), masses[masses != 0], {})
 
     def _follow_cohorts(self, starts: Queries, masses: Floats, inflows: Flows) -> None:
         """Project lives whose stays began at known times, and add to `inflows` those who begin another."""
@@ -100,10 +112,13 @@ class RenewalProjection:
             given = starting(events, some, np.arange(len(some)), masses[first : first + piece])
             by_year = march(states, given, timeline, None)[0]
             self._add(nodes, (payment for state in states for payment in state.payments()))
-            for way in (way for way in by_year[0] if not way.keeps_stay):
-                leaving = np.zeros((*nodes.shape[:3], len(solver.timeline)))
-                np.add.at(leaving.T, some.rows, np.stack([flows[way] for flows in by_year], axis=1).T)
-                add_to(inflows, way, leaving)
+            self._follow_arrivals(events, dict(zip(kept, states, strict=True)))
+            for way in by_year[0]:
+                if not (way.keeps_stay or (way.stage != Stage.BETWEEN_DATES and way.target in kept)):
+                    by_cohort = np.stack([flows[way] for flows in by_year], axis=-3)
+                    leaving = np.zeros((*by_cohort.shape[:-1], len(solver.timeline)))
+                    np.add.at(leaving.T, some.rows, by_cohort.T)
+                    add_to(inflows, way, leaving)
 
     def _add(self, nodes: Nodes, payments: Iterable[tuple[Amounts, Stage]]) -> None:
         """Add expected discounted payments, on the dates or at the nodes of these steps, to their periods."""

@@ -2,30 +2,31 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
 from typing import NamedTuple
 
 import numpy as np
 
-from ...specs.arrays import Flags, Floats, Indices
+from ...specs.arrays import Flags, Floats
 from ...specs.model.evaluation import Policies
 from ...specs.model.expression import ENTRY, NEVER, SAME_DATE
 from ...specs.model.resolved import Dates, Stage
-from ..common.mesh import Cuts, sort_keys
+from ..common.mesh import Cuts
 from ..common.problem import Queries
 from ..common.quadrature import gauss
+from .cohorts import Cohorts, History
 from .formulas import Breaks
 from .grids import YearGrid, check_size, lagrange
-from .plan import HORIZON, RenewalPlan, on_stay_clock
+from .plan import HORIZON, RenewalPlan
 from .policy_years import PolicyYears
 from .spell_grids import SpellGrids
+from .spell_plan import Spell, on_stay_clock
 from .spells import SpellValues
 from .states import DatedEvents, FineSteps, Nodes, Readings, StateValues
 
 _FEW_PHASES = 3
 MOST_PASSES = 300  # within a year
-COHORT_NUMBERS = 3_000_000  # in the equations of the cohorts that are followed at once
 
 
 class Fineness(NamedTuple):
@@ -38,7 +39,7 @@ class Fineness(NamedTuple):
 
 class _Solution(NamedTuple):
     values: Floats  # by (column, start)
-    on_entry: dict[int, dict[int, Floats]]  # by year and state, the values at the nodes
+    history: History
     passes: dict[int, int]  # by year, how many it took to settle
     unresolved: Floats  # by (year, policy), a bound on the error of seeing values only on the coarse steps
 
@@ -46,8 +47,15 @@ class _Solution(NamedTuple):
 class _YearValues:
     """The values on entering each state, at the nodes of one year."""
 
-    def __init__(self, plan: RenewalPlan, stayless: StateValues, spells: Mapping[int, SpellValues]) -> None:
-        self.stayless, self._spells = stayless, spells
+    def __init__(
+        self,
+        plan: RenewalPlan,
+        stayless: StateValues,
+        spells: Mapping[int, SpellValues],
+        after_spells: Mapping[tuple[int, Stage], Floats],
+    ) -> None:
+        """`after_spells` is as `Cohorts.after_spells` gives it."""
+        self.stayless, self._spells, self._after_spells = stayless, spells, after_spells
         # A state comes after those that it leads to. Of those that lead to each other, spells come first.
         self.states = sorted([*spells, *plan.stayless], key=lambda state: plan.graph.reach[state].sum())
         # If spells are entered only from other states, then those hold all that a pass hands on to the next.
@@ -56,6 +64,14 @@ class _YearValues:
     def on_entry(self, state: int) -> Floats:
         """The values by (column, node, step, span)."""
         return self._spells[state].at_nodes if state in self._spells else self.stayless.at_nodes[state]
+
+    def after_move(self, year: int, state: int, stage: Stage) -> Floats:
+        """For a year, the values that a `ValuesOnEntry` gives."""
+        if stage == Stage.BETWEEN_DATES:
+            return self.on_entry(state)
+        if (state, stage) in self._after_spells:
+            return self._after_spells[state, stage][:, year, None]
+        return self.stayless.before(state, stage + 1, year)[:, None]
 
     def guess(self, state: int, values: Floats) -> None:
         """Take these as the state's values until it is next solved."""
@@ -68,7 +84,7 @@ class _YearValues:
         """Solve each state once, from the latest values of the others."""
         for state in self.states:
             if state in self._spells:
-                self._spells[state].observe(year, self.on_entry)
+                self._spells[state].observe(year, partial(self.after_move, year))
                 self._spells[state].solve(year)
             else:
                 self.stayless.solve(state, year, self.on_entry)
@@ -132,13 +148,25 @@ class RenewalSolver:
         if further_cuts is not None:
             self.grid |= further_cuts(timeline)
         self._order, self._resolved = fineness.order, fineness.resolved
-        coarse = self.grid if fineness.resolved and plan.has_exits else coarse
         self.steps = FineSteps(timeline, self.grid)
         self.spells = {
-            state: SpellGrids(spell, self.steps, coarse, fineness.division, fineness.resolved)
+            state: SpellGrids(
+                spell, self.steps, self._spell_grid(spell, coarse), fineness.division, fineness.resolved
+            )
             for state, spell in plan.spells.items()
         }
         self.events = DatedEvents(plan, plan.stayless, timeline, self.grid)
+
+    def _spell_grid(self, spell: Spell, coarse: YearGrid) -> YearGrid:
+        """The steps on which a spell sees whatever is due at a later time as a polynomial."""
+        if self._resolved and spell.has_exits:
+            return self.grid
+        # Survival jumps at a periodic move. Only exits have a bound on the error of smoothing that over.
+        if any(
+            each.column is not None and (not each.dates or on_stay_clock(each.dates)) for each in spell.outgo
+        ):
+            return reduce(or_, (self._date_grid(share.dated.dates) for share in spell.periodic_moves), coarse)
+        return coarse
 
     def _date_grid(self, dates: Dates) -> YearGrid:
         if on_stay_clock(dates):
@@ -180,20 +208,22 @@ class RenewalSolver:
         timeline = self.timeline
         rough = self._march(self._order, timeline.years - years_less, tolerance, None)
         fine = self._march(self._order + 1, timeline.years, tolerance, rough)
-        self.finer_order, self.on_entry = self._order + 1, fine.on_entry
+        self.finer_order, self.on_entry = self._order + 1, fine.history.on_entry
         year = np.floor(self.starts.t + SAME_DATE) - timeline.origin[self.starts.rows]
         return rough.values, fine.values, fine.unresolved[year.astype(np.intp), self.starts.rows]
 
     def _march(self, order: int, years: int, tolerance: float, rough: _Solution | None) -> _Solution:
         plan, starts, nodes = self.plan, self.starts, Nodes(self.steps, gauss(order))
         spells = {state: SpellValues(grids, nodes, plan.columns) for state, grids in self.spells.items()}
-        solved = _YearValues(plan, StateValues(self.events, nodes, self._arrivals(order)), spells)
+        cohorts = Cohorts(plan, self.timeline, self.grid, order)
+        stayless = StateValues(self.events, nodes, cohorts.arrivals(self.events))
+        solved = _YearValues(plan, stayless, spells, cohorts.after_spells())
         del nodes  # its workings take much memory
         known = plan.graph.reads_stay[starts.state]
         asked = starts.select(~known)
         readings = Readings(self.events, Cuts(asked.rows, asked.t), asked.state, asked.stage)
         solution = _Solution(
-            np.empty((plan.columns, len(starts))), {}, {}, np.zeros((years, len(self.timeline)))
+            np.empty((plan.columns, len(starts))), History({}, {}), {}, np.zeros((years, len(self.timeline)))
         )
         failed = reduce(or_, (spell.missing for spell in spells.values()), np.zeros(len(self.timeline), bool))
         to_finer = lagrange(gauss(order - 1), gauss(order).nodes)
@@ -202,18 +232,20 @@ class RenewalSolver:
                 spell.open_year(year)
             if not plan.has_cycle:
                 solved.improve(year)
-            elif rough is None or year not in rough.passes:
+            elif rough is None or year not in rough.passes or plan.has_dated_returns:
                 solution.passes[year], unsettled = solved.settle(year, tolerance)
                 failed = failed | unsettled
             else:
                 # The rough solution is a guess that is out by about the error, which is measured. So it is
                 # enough to gain one or two digits, where that solution had to gain them all.
                 for state in solved.watched:
-                    solved.guess(state, np.einsum("ij,cisl->cjsl", to_finer, rough.on_entry[year][state]))
+                    solved.guess(
+                        state, np.einsum("ij,cisl->cjsl", to_finer, rough.history.on_entry[year][state])
+                    )
                 for _ in range(-(-rough.passes[year] // 4)):
                     solved.improve(year)
             for spell in spells.values() if plan.has_cycle else ():
-                spell.observe(year, solved.on_entry)
+                spell.observe(year, partial(solved.after_move, year))
             for state, spell in spells.items() if rough and not self._resolved else ():
                 entering = solved.stayless.entry_rate(state, year)
                 solution.unresolved[year] += entering * spell.unresolved(year, solved.on_entry)
@@ -223,53 +255,14 @@ class RenewalSolver:
                 solution.unresolved[year] = np.maximum(solution.unresolved[year], later)
             readings.read(solved.stayless, year)
             solved.stayless.close_year(year)
-            solution.on_entry[year] = {state: solved.on_entry(state) for state in solved.states}
+            solution.history.on_entry[year] = {state: solved.on_entry(state) for state in solved.states}
+            solution.history.on_dates[year] = {
+                (state, stage): stayless.before(state, stage + 1, year) for state, stage in plan.dated_exits
+            }
         solution.values[:, ~known] = readings.values
-        solution.values[:, known] = self._cohorts(starts.select(known), order, solution.on_entry)
+        solution.values[:, known] = cohorts.values(starts.select(known), solution.history)
         solution.values[:, failed[starts.rows]] = np.nan
         return solution
-
-    def _arrivals(self, order: int) -> dict[tuple[int, Stage], Floats]:
-        """The worth of dated moves into spells, by (source, stage) and then (column, year, step, span)."""
-        worth: dict[tuple[int, Stage], Floats] = {}
-        for source, target, stage, cuts, shares in self.events.arrivals:
-            entering = Queries.of(cuts.span, cuts.t, target, cuts.t, stage + 1)
-            values = (
-                self._cohorts(entering, order, {year: {} for year in range(self.timeline.years)}) * shares
-            )
-            spread = np.array([self.events.spread(cuts, column) for column in values])
-            worth[source, stage] = worth.get((source, stage), 0) + spread
-        return worth
-
-    def _cohorts(self, starts: Queries, order: int, history: Mapping[int, Mapping[int, Floats]]) -> Floats:
-        """The values of lives in states that read the stay, each of which entered at a known time.
-
-        `history` has, by year and then by state, the values on entry at the nodes.
-        """
-        plan, values = self.plan, np.zeros((self.plan.columns, len(starts)))
-        _, first, span = np.unique(
-            sort_keys(starts.rows, starts.entered), return_index=True, return_inverse=True
-        )
-        states = plan.kept(*np.unique(starts.state).tolist())[::-1]
-        each = self.timeline.years * self.grid.steps * order**2
-        piece = max(1, COHORT_NUMBERS // (each * max(len(states), 1)))
-        for begin in range(0, len(first), piece):
-            spans, chosen = first[begin : begin + piece], (span >= begin) & (span < begin + piece)
-            rows: Indices = starts.rows[spans]
-            timeline, grid = self.timeline.select(rows, starts.entered[spans]), self.grid.select(rows)
-            events = DatedEvents(plan, states, timeline, grid)
-            solved = StateValues(events, Nodes(FineSteps(timeline, grid), gauss(order)), {})
-            asked = starts.select(chosen)
-            readings = Readings(events, Cuts(span[chosen] - begin, asked.t), asked.state, asked.stage)
-            for year in sorted(history, reverse=True):
-                if year < readings.first_year:
-                    break
-                for state in states:
-                    solved.solve(state, year, lambda target: history[year][target][..., rows])  # noqa: B023
-                readings.read(solved, year)
-                solved.close_year(year)
-            values[:, chosen] = readings.values
-        return values
 
 
 def _without_stay(dates: Dates) -> Dates:

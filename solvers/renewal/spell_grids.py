@@ -1,6 +1,6 @@
 """Where the terms of a spell's outgo jump or bend, as functions of the time of entry and of the stay."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ...specs.model.resolved import Stage
 from .cells import SurvivalCells
 from .formulas import Breaks, by_stay_alone
 from .grids import YearGrid
-from .plan import Outgo, Spell, on_stay_clock
+from .spell_plan import Outgo, Spell, on_stay_clock
 from .states import FineSteps
 
 _MANY_STAYS = 6  # cuts in a year
@@ -41,10 +41,7 @@ class SpellGrids:
         self.spell, self.coarse, self._whole = spell, coarse, steps.timeline
         self.entry_years = _entry_years(spell, steps)
         # Kernels count their years from the first in which the spell can begin.
-        first = self.entry_years.start
-        self.timeline = replace(
-            self._whole, origin=self._whole.origin + first, years=self._whole.years - first
-        )
+        self.timeline = self._whole.later(self.entry_years.start)
         self.cells = SurvivalCells(spell, self.timeline, division)
         self.outgo = [
             self._grids(outgo, years, exact) for outgo in spell.outgo for years in self._parts(outgo)
@@ -74,7 +71,7 @@ class SpellGrids:
         entries = timeline.time_cuts(breaks.by_entry) | self.cells.entries
         # A projection reads the kernel only at some times of entry, between which it must be smooth.
         smooth = not (breaks.by_time or self.cells.jumps_in_time)
-        if outgo.dates is None and not exact and not breaks.by_time:
+        if outgo.dates is None and not (exact or breaks.by_time or self.spell.single_moves):
             return OutgoGrids(outgo, years, None, stays)
         if outgo.dates is None:
             return OutgoGrids(outgo, years, entries | (self.coarse - stays), stays)

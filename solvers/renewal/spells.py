@@ -1,33 +1,42 @@
 """The value on entering a spell: its own payments, and the value of the states that follow it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ...specs.arrays import Floats, Indices
 from ...specs.model.expression import ENTERED, ONE, SAME_DATE, T, substitute
+from ...specs.model.resolved import Stage
 from ..common.tolerances import NOBODY_LEFT
-from .collocation import collocate, over_step
+from .collocation import collocate, over_step, remaining
 from .grids import YearGrid, check_size
 from .kernels import SpellKernels
-from .plan import Outgo
 from .spell_grids import OutgoGrids, SpellGrids
-from .states import Nodes
+from .spell_plan import Outgo
+from .states import FineSteps, Nodes
+
+ValuesOnEntry = Callable[[int, Stage], Floats]
+"""Gives a year's values on entering a state by a move at a stage, by (column, node, step, span).
+
+For a move on dates, the axis of nodes has length 1 and stands for the step's start.
+"""
 
 
 @dataclass
 class _Exit:
-    """A term of the value of what follows the spell."""
+    """A term of the value of what follows the spell. On dates, a step's start is its only node."""
 
     target: int
+    stage: Stage
     first_year: int  # of stay
-    kernel: Floats
+    kernel: Callable[[int], Floats]  # as `SpellKernels.by_year` gives it
     variation: Floats  # of the kernel's integrand with the stay, by row
     to_nodes: Floats  # the matrix from the kernel's entries to the nodes, for each row
+    to_values: Floats  # the matrix from the nodes of leaving to the kernel's dates or values, for each row
     by_time: Floats  # by (node, year, step, span), as is the next
     by_entry: Floats
-    later: Floats  # the target's value times `by_time`, by (row, year, coarse value, column)
+    later: Floats  # the target's value times `by_time`, by (row, year, date or value, column)
     from_later_years: Floats = field(default_factory=lambda: np.zeros(0))
 
 
@@ -54,32 +63,44 @@ class SpellOnNodes:
         hazard = sum(map(nodes.hazard, grids.spell.exits_by_time), np.zeros(nodes.shape))
         within = collocate(nodes.rule, hazard, np.ones((1, 1, 1, 1, 1)), forward=True)[:, 0]
         across = np.maximum(1 - over_step(nodes.rule, hazard * within), NOBODY_LEFT)  # it is divided by
-        ends = np.cumprod(across, axis=1)
+        staying = np.maximum(remaining(_periodic_shares(grids, nodes.steps)), NOBODY_LEFT)
+        ends = np.cumprod(staying * across, axis=1)
         self._over_year = ends[:, -1, :, None, None, None]
-        self._to_starts = ends / across
+        self._to_starts = ends / across  # after the periodic moves of each step's date
+        self._before_moves = self._to_starts / staying
         self._to_nodes = self._to_starts * within
 
     def _by_entry(self, outgo: Outgo, nodes: Nodes) -> Floats:
         by_entry = outgo.term.by_entry
         return (1 if by_entry is ONE else nodes(substitute(by_entry, {ENTERED: T}))) / self._to_nodes
 
-    def _on_dates(self, dates: YearGrid, due: Floats, nodes: Nodes) -> tuple[Floats, Indices]:
+    def _on_dates(
+        self, dates: YearGrid, due: Floats, nodes: Nodes, stage: Stage = Stage.ADVANCE
+    ) -> tuple[Floats, Indices]:
         """What is `due` by (row, year, date) times the survival by time to then; and each date's step."""
         step = nodes.steps.grid.locate(dates.starts + SAME_DATE)
-        return due * np.take_along_axis(self._to_starts.transpose(2, 0, 1), step[:, None], 2), step
+        surviving = self._before_moves if stage <= Stage.PERIODIC_MOVES else self._to_starts
+        return due * np.take_along_axis(surviving.transpose(2, 0, 1), step[:, None], 2), step
 
     def _exit(self, grids: OutgoGrids, target: int, kernels: SpellKernels, nodes: Nodes) -> _Exit:
-        (_, years, _, rows), entries, size = nodes.shape, kernels.entries(grids), kernels.coarse.size
-        check_size(rows, entries.size * kernels.entry_years(grids.outgo) * (len(grids.years) + 1) * size)
+        (_, years, steps, rows), entries, outgo = nodes.shape, kernels.entries(grids), grids.outgo
+        if grids.dates is None or grids.due is None:
+            to_values, by_time = self._to_coarse, nodes(outgo.term.by_time) * self._to_nodes
+        else:
+            due, step = self._on_dates(grids.dates, grids.due, nodes, outgo.stage)
+            to_values = ((step[..., None] == np.arange(steps)) & (grids.dates.starts < 1)[..., None]) * 1.0
+            by_time = (due @ to_values).transpose(1, 2, 0)[None]
         return _Exit(
             target,
+            outgo.stage,
             grids.years.start,
-            np.concatenate(list(kernels.pieces(grids)), axis=1),
+            kernels.by_year(grids),
             kernels.variation[grids],
             self._from_coarse if entries is kernels.coarse else nodes.polynomials.projection(entries),
-            nodes(grids.outgo.term.by_time) * self._to_nodes,
-            self._by_entry(grids.outgo, nodes),
-            np.zeros((rows, years, size, self._columns)),
+            to_values,
+            by_time,
+            self._by_entry(outgo, nodes),
+            np.zeros((rows, years, to_values.shape[1], self._columns)),
         )
 
     def _due_after_entry(self, due: Floats, stays: range) -> Floats:
@@ -97,9 +118,9 @@ class SpellOnNodes:
                 ahead[:, year - entry_years.start, : part.shape[1]] = part
         return ahead
 
-    def _in_year(self, kernel: Floats, year: int) -> Floats:
+    def _in_year(self, term: _Exit, year: int) -> Floats:
         """The kernel for entry in this year, by (row, entry, year of stay, date or value)."""
-        return kernel[:, :, min(year - self._entry_years.start, kernel.shape[2] - 1)]
+        return term.kernel(year - self._entry_years.start)
 
 
 class SpellValues(SpellOnNodes):
@@ -124,7 +145,7 @@ class SpellValues(SpellOnNodes):
         """The value on entry of a payment, by (node, year, step, span)."""
         (size, years, _, rows), entry_years = nodes.shape, self._entry_years
         if grids.dates is not None and grids.due is not None:
-            due = self._on_dates(grids.dates, grids.due, nodes)[0]
+            due = self._on_dates(grids.dates, grids.due, nodes, grids.outgo.stage)[0]
         else:
             amounts = (nodes(grids.outgo.term.by_time) * self._to_nodes).transpose(3, 1, 0, 2)
             due = amounts.reshape(rows, years, -1) @ self._to_coarse.swapaxes(1, 2)
@@ -143,15 +164,15 @@ class SpellValues(SpellOnNodes):
         for each in self._exits:
             each.later[:, year + 1 :] *= self._over_year[year]
             if year in self._entry_years:
-                kernel = self._in_year(each.kernel, year)
+                kernel = self._in_year(each, year)
                 each.from_later_years = _summed(kernel, each.first_year, each.later[:, year:], 1)
 
-    def observe(self, year: int, on_entry: Callable[[int], Floats]) -> None:
-        """Take in the year's values of the states that follow, which `on_entry` gives at the nodes."""
+    def observe(self, year: int, on_entry: ValuesOnEntry) -> None:
+        """Take in the year's values of the states that follow."""
         for each in self._exits:
-            leaving = on_entry(each.target) * each.by_time[:, year]
+            leaving = on_entry(each.target, each.stage) * each.by_time[:, year]
             by_row = np.ascontiguousarray(leaving.reshape(self._columns, -1, leaving.shape[-1]).T)
-            np.matmul(self._to_coarse, by_row, out=each.later[:, year])
+            np.matmul(each.to_values, by_row, out=each.later[:, year])
 
     def solve(self, year: int) -> None:
         """Update the value on entry from what was observed last."""
@@ -162,7 +183,7 @@ class SpellValues(SpellOnNodes):
         for each in self._exits:
             worth = each.from_later_years
             if each.first_year == 0:
-                worth = worth + self._in_year(each.kernel, year)[:, :, 0] @ each.later[:, year]
+                worth = worth + self._in_year(each, year)[:, :, 0] @ each.later[:, year]
             at_nodes = np.ascontiguousarray((each.to_nodes @ worth).T)
             values = values + at_nodes.reshape(values.shape) * each.by_entry[:, year]
         self.at_nodes = values
@@ -175,7 +196,8 @@ class SpellValues(SpellOnNodes):
         second integral times the variation of the density of leaving.
         """
         bound = np.zeros(self.at_nodes.shape[-1])
-        for each in self._exits if year in self._entry_years else ():
+        at_any_moment = [each for each in self._exits if each.stage == Stage.BETWEEN_DATES]
+        for each in at_any_moment if year in self._entry_years else ():
             leaving = on_entry(each.target) * each.by_time[:, year]
             smooth = (self._from_coarse @ each.later[:, year]).T.reshape(leaving.shape)
             ripple, lengths, rule = leaving - smooth, self._lengths, self._rule
@@ -188,6 +210,15 @@ class SpellValues(SpellOnNodes):
             by_entry = np.abs(each.by_entry[:, year] * self._to_nodes[:, year]).max(axis=(0, 1))
             bound += each.variation * twice.max(axis=(0, 1)) * by_entry
         return bound
+
+
+def _periodic_shares(grids: SpellGrids, steps: FineSteps) -> Iterator[Floats]:
+    """Yield the share that each of the spell's periodic moves takes, by (year, step, span)."""
+    timeline = steps.timeline
+    for dated, taken, _ in grids.spell.periodic_moves:
+        cuts, shares = timeline.dates(dated.dates), np.zeros(steps.starts.shape)
+        shares[timeline.place(steps.grid, cuts)] = timeline.on(cuts).full(taken)
+        yield shares
 
 
 def _summed(kernel: Floats, first_year: int, later: Floats, soonest: int) -> Floats:

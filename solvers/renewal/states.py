@@ -20,8 +20,9 @@ from ..common.quadrature import QuadratureRule
 from ..common.tolerances import NOBODY_LEFT
 from .collocation import accumulate, checked_force, collocate, over_step
 from .grids import Polynomials, YearGrid, check_size
-from .plan import DatedMove, RenewalPlan
+from .plan import RenewalPlan
 from .policy_years import BroadcastEvaluator, PolicyYears
+from .spell_plan import DatedMove
 
 ON_DATES = tuple(Stage)[: Stage.BETWEEN_DATES]
 
@@ -74,7 +75,7 @@ class Amounts(NamedTuple):
 
 
 class Arrivals(NamedTuple):
-    """The lives that a dated move takes into a state that reads the stay."""
+    """The lives that a dated move takes into a state that reads the stay, to begin a new one."""
 
     source: int
     target: int
@@ -136,7 +137,7 @@ class DatedEvents:
         shares = moved * points.full(dated.move.factor)
         if dated.target is None:
             return
-        if self.plan.graph.reads_stay[dated.target]:
+        if self.plan.graph.reads_stay[dated.target] and not dated.keeps_stay:
             self.arrivals.append(Arrivals(dated.source, dated.target, dated.move.stage, cuts, shares))
         else:
             self.moving[key].append((dated.target, self.spread(cuts, shares)))
@@ -191,7 +192,7 @@ class StateValues:
     def __init__(
         self, events: DatedEvents, nodes: Nodes, arrived: Mapping[tuple[int, Stage], Floats]
     ) -> None:
-        """`arrived` has what dated moves into spells are worth, by (column, year, step, span)."""
+        """`arrived` has what dated moves to any other states are worth, by (column, year, step, span)."""
         self.events, self._arrived, self._lengths = events, arrived, nodes.steps.whole_lengths
         self._equations = {state: StateEquation(events.plan, state, nodes) for state in events.states}
         shape = (events.plan.columns, len(nodes.rule), *nodes.shape[2:])
@@ -233,7 +234,8 @@ class StateValues:
             if key in events.staying:
                 values *= events.staying[key][year]
             for target, shares in events.moving.get(key, ()):
-                values += shares[year] * self.before(target, each + 1, year)
+                if target in self.at_starts:
+                    values += shares[year] * self.before(target, each + 1, year)
             for column, amounts, _ in events.paid.get(key, ()):
                 values[column] += amounts[year]
             if key in self._arrived:

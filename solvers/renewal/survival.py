@@ -15,9 +15,10 @@ from ...specs.arrays import Flags, Floats, Indices
 from ...specs.model.expression import SAME_DATE
 from ..common.quadrature import QuadratureRule, gauss
 from .cells import SurvivalCells
-from .collocation import accumulate, checked_force, collocate, integration, over_step
+from .collocation import accumulate, checked_force, collocate, integration, over_step, remaining
 from .grids import PIECE, Polynomials, check_size, lagrange
 from .policy_years import SpellEvaluator
+from .spell_plan import DatedShare
 
 # With more nodes than this, an exponential is much quicker than collocation. But only collocation is exact
 # where the hazard soars at a cell's end, as it does under q = 1.
@@ -59,6 +60,7 @@ class Survival:
         spell = self.cells.spell
         formulas = spell.chance_formulas
         formulas += [expr for dated in spell.endings for expr in (dated.move.rate, dated.dates.start)]
+        formulas += [share.dated.dates.start for share in spell.single_moves]
         timeline = self.cells.timeline
         return not timeline.agrees_on(formulas) or (
             len(timeline.origins) > 1 and not self.cells.by_stay_alone
@@ -120,20 +122,27 @@ class Survival:
         )
         shape = (*stays.shape[:-1], len(entry_years))
         inflow: dict[int, Floats] = {}
+        arriving: dict[int, Floats] = {first_state: np.zeros(shape[1:])}  # at the start of each cell
+        arriving[first_state][0, 0] = 1
         solved: dict[int, _Chances] = {}
-        for state in (state for state in cells.spell.states if state == first_state or state in inflow):
+        for state in (state for state in cells.spell.states if state in arriving or state in inflow):
             forces = [force for force in cells.spell.forces if force.source == state]
             leaving = [_hazard(np.asarray(points(force.rate)), lengths) for force in forces]
             hazard = np.broadcast_to(sum(leaving, np.zeros(())), shape)
             within, across = _through_cells(rule, hazard, inflow.get(state))
-            added = across[1] if state in inflow else None
-            at_starts = _chain(across[0], added, self._staying(state, starts, lengths))
+            taken = self._taken(state, points, starts, lengths)
+            staying = self._staying(state, starts, lengths) * remaining(taken.values())
+            at_starts, at_ends = _chain(across, staying, arriving.get(state, 0.0))
             at_nodes = within[:, 0] * at_starts + (within[:, 1] if state in inflow else 0)
             for force, flow in zip(forces, leaving, strict=True):
                 if force.keeps_stay and force.target is not None:
-                    arriving = flow * at_nodes * points(force.factor)
-                    inflow[force.target] = inflow.get(force.target, 0) + arriving
-            closing = at_starts[-1, -1] * across[0, -1, -1] + (0 if added is None else added[-1, -1])
+                    moving = np.where(flow == 0, 0, flow * points(force.factor))
+                    inflow[force.target] = inflow.get(force.target, 0) + moving * at_nodes
+            for (dated, _, factor), share in taken.items():
+                if dated.keeps_stay and dated.target is not None:
+                    moving = np.where(share == 0, 0, share * points(factor) * _from_cell_before(at_ends))
+                    arriving[dated.target] = arriving.get(dated.target, 0) + moving
+            closing = at_ends[-1, -1]
             table = np.concatenate([at_starts[None], at_nodes])
             table = table.reshape(*table.shape[:4], len(self._across), -1, len(entry_years))
             solved[state] = _Chances(
@@ -167,8 +176,19 @@ class Survival:
             starts + lengths * rule.nodes[:, None, None] + np.arange(years),
         )
 
+    def _taken(
+        self, state: int, points: SpellEvaluator, starts: Floats, lengths: Floats
+    ) -> dict[DatedShare, Floats]:
+        """The share that each single move on the policy's dates takes out of the state as each cell starts."""
+        taken = {}
+        for share in (share for share in self.cells.spell.single_moves if share.dated.source == state):
+            stay = points(share.dated.dates.start) - points.entered
+            falls = (np.abs(starts - stay) <= SAME_DATE) & (starts + lengths > stay + SAME_DATE)
+            taken[share] = np.where(falls, points(share.taken), 0)
+        return taken
+
     def _staying(self, state: int, starts: Floats, lengths: Floats) -> Floats | float:
-        """The share that no dated move takes out of the state at the start of each cell."""
+        """The share that no ending takes out of the state at the start of each cell."""
         timeline = self.cells.timeline
         for dated in self.cells.spell.endings:
             if dated.source == state:
@@ -301,17 +321,25 @@ def nodes_for(longest: float, order: int) -> int:
     return order + (1 if longest < 0.1 else 2 if longest < 0.3 else 4)
 
 
-def _chain(carried: Floats, added: Floats | None, staying: Floats | float) -> Floats:
-    """The chance at the start of each cell, by (year of stay, cell, ...), given what each does to it.
+def _chain(across: Floats, staying: Floats | float, arriving: Floats | float) -> tuple[Floats, Floats]:
+    """The chance at the start of each cell, after its dated moves, and at its end, by (year of stay, cell, ...).
 
-    Without `added`, this is the spell's first state, in which the chance starts at 1.
+    `across` is as `_through_cells` gives it. At each start a share is `staying`, and then more are `arriving`.
     """
-    shape = carried.shape
-    kept = np.broadcast_to(staying, shape).reshape(-1, *shape[2:])
-    before = np.roll(carried.reshape(kept.shape), 1, axis=0) * kept
-    if added is None:
-        before[0] = 1
-        return np.cumprod(before, axis=0).reshape(shape)
-    entering = np.roll(added.reshape(kept.shape), 1, axis=0) * kept
-    entering[0] = 0
-    return accumulate(before, entering).reshape(shape)
+    shape, flat = across.shape[1:], (-1, *across.shape[3:])
+    kept = (_from_cell_before(across[0]) * staying).reshape(flat)
+    added = arriving if len(across) == 1 else _from_cell_before(across[1]) * staying + arriving
+    added = np.broadcast_to(added, shape).reshape(flat)
+    if added[1:].any():
+        at_starts = accumulate(kept, added).reshape(shape)
+    else:
+        kept[0] = added[0]
+        at_starts = np.cumprod(kept, axis=0).reshape(shape)
+    return at_starts, at_starts * across[0] + (across[1] if len(across) > 1 else 0)
+
+
+def _from_cell_before(values: Floats) -> Floats:
+    """For each cell, by (year of stay, cell, ...), the value of the one before it; 0 for the first."""
+    shifted = np.roll(values.reshape(-1, *values.shape[2:]), 1, axis=0)
+    shifted[0] = 0
+    return shifted.reshape(values.shape)

@@ -13,6 +13,7 @@ from ..common.results import PresentValues, PresentValueSolver
 from ..common.state_graph import StateGraph
 from ..common.tolerances import NEAR_UNDERFLOW
 from .batches import Batches
+from .bends import settled_bends
 from .dated.batches import DatedBatches
 from .dated.plan import DatedPlan, returns_on_dates
 from .formulas import Unsupported
@@ -75,7 +76,11 @@ def renewal_values(
         discount = MeshEvaluator(policies, queries.rows, queries.t, queries.entered).full(model.discount)
         batches: Batches | DatedBatches
         if enters_spells(graph, queries.state):
-            plan = RenewalPlan(model, graph, np.unique(starts.state).tolist(), bool(np.isinf(end).any()))
+            branches, states = (
+                settled_bends(model, policies, starts, horizon),
+                np.unique(starts.state).tolist(),
+            )
+            plan = RenewalPlan(model, graph, states, bool(np.isinf(end).any()), branches)
             require_few_sharers(plan, sharers)
             batches = Batches(plan, policies, starts, horizon, np.isinf(end), discount[opening.query])
         else:

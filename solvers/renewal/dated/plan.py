@@ -11,7 +11,6 @@ from ....specs.model import operations as ops
 from ....specs.model.expression import (
     ENTERED,
     ENTRY,
-    NEVER,
     ONE,
     SOLVER_OPS,
     ZERO,
@@ -26,7 +25,8 @@ from ....specs.model.expression import (
 from ....specs.model.resolved import Dates, Move, Stage, StatePayment
 from ...common.move_order import turns
 from ...common.state_graph import StateGraph
-from ..formulas import Unsupported, drift, time_cancelled
+from ..formulas import Unsupported, clocks_cancelled, drift
+from ..schedules import before_end, nearest_date, on_dates_only
 
 START, START_STAGE = field("<start>"), field("<start stage>")
 """The time from which a life is followed, and the first stage of that date that is still to come."""
@@ -162,11 +162,11 @@ class DatedPlan:
 
     def _off_grid(self, due: StatePayment, dates: Dates, force: Expr) -> GridPayment:
         """The instalment on the stay's clock, if any, that falls strictly between two dates of the grid."""
-        day = _nearest(dates, (self._date_before + T) / 2)
+        day = nearest_date(dates, (self._date_before + T) / 2)
         to_come = ops.choose(
             ops.less(START_STAGE, float(due.stage) + 0.5), ops.at_most(START, day), ops.less(START, day)
         )
-        falls = ops.less(self._date_before, day) * ops.less(day, T) * to_come * _before_end(dates, day)
+        falls = ops.less(self._date_before, day) * ops.less(day, T) * to_come * before_end(dates, day)
         surviving = 1 - self._exits(force, ops.choose(falls, day, START))
         amount = ops.choose(falls, substitute(due.amount, {T: day}) * surviving)
         return GridPayment(due.payment, Formula(amount, None), due.stage, day, off_grid=True)
@@ -193,31 +193,12 @@ def _reads_entry(dates: Dates) -> bool:
 
 def _on_dates(expr: Expr, dates: Dates | None) -> Formula:
     """Dates that depend on the start of the stay differ by cohort, so they become part of the formula."""
-    expr = time_cancelled(expr)
+    expr = clocks_cancelled(expr)
     if dates is None or not _reads_entry(dates):
         return Formula(expr, dates)
     if dates.broken or (ENTRY in dates.start.reads and drift(dates.start) != 1):
         raise Unsupported("dates that depend on the stay are uneven")
-    if dates.frequency is None:
-        return Formula(ops.choose(ops.equal(T, dates.start), expr), None)
-    falls = ops.equal(T - dates.start, _after_start(dates, dates.frequency, T))
-    return Formula(ops.choose(falls, ops.choose(_before_end(dates, T), expr)), None)
-
-
-def _after_start(dates: Dates, frequency: float, t: Expr) -> Expr:
-    """The years from the start of a periodic schedule to its date nearest to `t`, as if it had no end."""
-    number = ops.floor((t - dates.start) * frequency - dates.offset + 0.5)
-    return (ops.greatest(number, 0) + dates.offset) / frequency
-
-
-def _nearest(dates: Dates, t: Expr) -> Expr:
-    return dates.start if dates.frequency is None else dates.start + _after_start(dates, dates.frequency, t)
-
-
-def _before_end(dates: Dates, t: Expr) -> Expr:
-    if dates.frequency is None or dates.end is NEVER:
-        return ONE
-    return (ops.at_most if dates.on_end else ops.less)(t, dates.end)
+    return Formula(on_dates_only(expr, dates), None)
 
 
 def _common_frequency(schedules: list[Dates]) -> int:

@@ -29,7 +29,7 @@ from ....specs.model.expression import (
 )
 from ....specs.model.inputs import is_input
 from ...common.grouping import group_rows
-from ..formulas import Term, by_stay_alone, drift, separated, time_cancelled
+from ..formulas import Term, by_stay_alone, clocks_cancelled, drift, separated
 from .exits import PeriodEvaluator
 from .grid import DateGrid
 from .plan import Formula
@@ -203,7 +203,7 @@ def _exit_terms(grid: DateGrid, expr: Expr, due: Flags) -> list[Term] | None:
     lengths = grid.tabulate(T - begins, later)[later]
     if np.ptp(lengths) > _SAME_LENGTH:
         return None
-    force, rivals = map(time_cancelled, expr.data)
+    force, rivals = map(clocks_cancelled, expr.data)
     by_time = ZERO
     if rivals is ZERO and lengths[0] <= 1 / grid.frequency + _SAME_LENGTH:
         # Every cohort is then exposed for the whole period, so the forces that read no stay take one share.

@@ -5,6 +5,7 @@ import random
 import numpy as np
 import polars as pl
 import pytest
+from renewal_checks import Q, by_reference, by_renewal, flow_gap, flows_by_policy, gap
 from scipy.linalg import expm
 from two_states import integral, spec
 from without_renewal import without_renewal
@@ -16,26 +17,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::thiele.ThieleWarning")
 
 SICKEN = {"move": "a -> s", "rate": {"force": "force"}}
 FORCES = pl.DataFrame({"force": [0.02, 0.3, 1.5]})
-Q = [round(0.0004 * 1.08**k, 6) for k in range(100)] + [1]
-
-
-def by_renewal(model, policies):
-    """The present values by (policy, payment), having checked that renewal equations gave them all."""
-    book = thiele.value_portfolio(model, policies)
-    assert book.stats["values"]["renewal"] == len(policies)
-    return book.policies.select("^pv_.*$").to_numpy()
-
-
-def by_reference(model, policies, monkeypatch):
-    monkeypatch.setenv("THIELE_COMPILE", "never")
-    with without_renewal():
-        book = thiele.value_portfolio(model, policies)
-    assert book.stats["values"]["renewal"] == 0
-    return book.policies.select("^pv_.*$").to_numpy()
-
-
-def gap(ours, theirs):
-    return (np.abs(ours - theirs).max(axis=1) / np.maximum(np.abs(theirs).max(axis=1), 1e-300)).max()
 
 
 def test_a_sickness_of_two_hidden_stages_is_a_markov_chain():
@@ -179,24 +160,6 @@ def test_random_specs_agree_with_the_reference_engine(seed, monkeypatch):
     model, returns, policies = random_book(seed)
     ours = by_renewal(model, policies)
     assert gap(ours, by_reference(model, policies, monkeypatch)) < (1e-6 if returns else 1e-9)
-
-
-def flows_by_policy(model, policies, frequency, method):
-    """The cash flows and reserves by policy, each as an array by (period, column)."""
-    book = thiele.value_portfolio(model, policies)
-    flows = book.cashflows(frequency, by="id")
-    assert book.stats["cashflows"][method] == len(policies)
-    return [part.drop("id", "t").to_numpy() for part in flows.partition_by("id")]
-
-
-def flow_gap(ours, theirs):
-    """The largest difference in any period, over the policy's largest total of a payment, or reserve."""
-    gaps = []
-    for one, other in zip(ours, theirs, strict=True):
-        periods = max(len(one), len(other))
-        one, other = (np.pad(flows, ((0, periods - len(flows)), (0, 0))) for flows in (one, other))
-        gaps.append(np.abs(one - other).max() / max(other[:, :-1].sum(axis=0).max(), np.abs(other).max()))
-    return max(gaps)
 
 
 @pytest.mark.parametrize("seed", range(6))
