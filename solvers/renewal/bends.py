@@ -13,7 +13,7 @@ from ...specs.model.resolved import Model
 from ..common.evaluator import MeshEvaluator
 from ..common.problem import Queries
 from ..common.tolerances import ROUNDING_OF_SUMS
-from .formulas import by_stay_alone, clocks_cancelled
+from .formulas import by_stay_alone, clocks_cancelled, stays_parted
 from .grids import PIECE
 
 _SAMPLES = 8  # a year, as for any switch that is not a straight line
@@ -23,12 +23,15 @@ _MOST_POLICIES = 16  # more are valued sooner by the kernels
 def settled_bends(model: Model, policies: Policies, starts: Queries, horizon: Floats) -> dict[Expr, Expr]:
     """The `min` and `max` operations of both clocks that keep to one branch, each with that branch.
 
-    Outer operations come first. Only those in the rates and factors of moves at any moment are looked at.
+    Outer operations come first.
     """
     until: dict[Expr, list[Expr]] = {}
-    for move in (move for move in model.moves if move.dates is None and policies.size <= _MOST_POLICIES):
-        for part in filter(_is_mixed_bend, walk(map(clocks_cancelled, (move.rate, move.factor)))):
-            until.setdefault(part, []).append(move.until)
+    formulas = [(expr, move.until) for move in model.moves for expr in (move.rate, move.factor)]
+    formulas += [(claim.amount, claim.move.until) for claim in model.claims if claim.move]
+    formulas += [(due.amount, due.until) for due in model.state_payments]
+    for expr, end in formulas if policies.size <= _MOST_POLICIES else ():
+        for part in filter(_is_mixed_bend, walk([clocks_cancelled(stays_parted(expr))])):
+            until.setdefault(part, []).append(end)
     branches = {}
     for bend in reversed([part for part in walk(until) if part in until]):
         last = np.minimum(np.max([MeshEvaluator(policies).full(end) for end in until[bend]], axis=0), horizon)

@@ -1,9 +1,11 @@
 """How a formula depends on the time, the time of entry and the stay, which is their difference."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
+from ...specs.model import operations as ops
 from ...specs.model.compounding import is_whole
 from ...specs.model.expression import (
     ENTERED,
@@ -17,6 +19,7 @@ from ...specs.model.expression import (
     T,
     TimeDependence,
     apply,
+    reads,
     slope,
     substitute,
     walk,
@@ -26,6 +29,7 @@ from ..common.cuts import switches
 Switches = list[tuple[Expr, Expr]]  # operations that change branch, each with the expression that drives it
 
 _MOST_TERMS = 6
+_MOST_SUMMANDS = 20
 _MIXED = "a formula changes branch at a stay that depends on the age or the time"
 _drifts: "WeakKeyDictionary[Expr, float | None]" = WeakKeyDictionary()
 
@@ -72,11 +76,35 @@ def _drift_of_operation(expr: Expr) -> float | None:
 
 def clocks_cancelled(expr: Expr) -> Expr:
     """The same formula, in which `age - stay` does not read the time, nor `entered + stay` the entry."""
-    for clock in (T, ENTERED):
-        sums = (part for part in walk([expr]) if part.op in ("add", "sub") and {TIME, ENTRY} <= part.reads)
-        level = {part: substitute(part, {clock: ZERO}) for part in sums if slope(part, clock) is ZERO}
-        expr = substitute(expr, level)
+    sums = (part for part in walk([expr]) if part.op in ("add", "sub") and {TIME, ENTRY} <= part.reads)
+    return substitute(expr, {part: plain for part in sums if (plain := _on_one_clock(part)) is not None})
+
+
+def stays_parted(expr: Expr) -> Expr:
+    """The same formula, in which a stay that stops at a fixed time, `min(t, end) - entered`, has two cases."""
+    for stay in walk([expr]):
+        stopped = stay.args[0] if stay.op == "sub" and ENTRY in stay.args[1].reads else ZERO
+        for end in stopped.args if stopped.op == "min" and T in stopped.args else ():
+            if end.time_dependence == TimeDependence.FIXED:
+                before, after = (stays_parted(substitute(expr, {stopped: time})) for time in (T, end))
+                return ops.choose(ops.less(T, end), before, after)
     return expr
+
+
+def _on_one_clock(total: Expr) -> Expr | None:
+    """A sum without the time, or without the time of entry, if that cancels out of it; otherwise None."""
+    for clock in (T, ENTERED):
+        if slope(total, clock) is ZERO:
+            return substitute(total, {clock: ZERO})
+    counts, waiting = Counter[Expr](), [(total, 1)]
+    while waiting and len(waiting) + len(counts) < _MOST_SUMMANDS:
+        part, sign = waiting.pop()
+        if part.op in ("add", "sub"):
+            waiting += [(part.args[0], sign), (part.args[1], sign if part.op == "add" else -sign)]
+        else:
+            counts[part] += sign
+    rest = sum((part * float(count) for part, count in counts.items() if count), ZERO)
+    return None if waiting or {TIME, ENTRY} <= rest.reads else rest
 
 
 def by_stay_alone(expr: Expr) -> bool:
@@ -211,9 +239,21 @@ def _terms(part: Expr, known: dict[Expr, list[Term]]) -> list[Term]:
     if op == "if":
         then = _applied(terms[1], args[0], lambda factor: apply("if", args[0], factor, ZERO))
         return then + _applied(terms[2], args[0], lambda factor: apply("if", args[0], ZERO, factor))
+    if op in ("exp", "pow") and part.time_dependence < TimeDependence.SMOOTH:
+        return _powers(part, terms[-1])
     if op == "require":
         return _applied(terms[0], args[1], lambda factor: apply(op, factor, *args[1:], data=part.data))
     return []
+
+
+def _powers(power: Expr, exponents: list[Term]) -> list[Term]:
+    """The one term of a fixed number to a sum of terms that each read one clock; none for any other power."""
+    *base, _ = power.args
+    by_entry = [term.product for term in exponents if ENTRY in term.product.reads]
+    by_time = [term.product for term in exponents if ENTRY not in term.product.reads]
+    if TIME in reads(base + by_entry) or ENTRY in reads(base):
+        return []
+    return [Term(*(apply(power.op, *base, sum(parts, ZERO)) for parts in (by_time, by_entry)), ONE)]
 
 
 def _applied(terms: list[Term], other: Expr, change: Callable[[Expr], Expr]) -> list[Term]:

@@ -11,7 +11,7 @@ import numpy as np
 from ...specs.model.expression import ENTRY, ONE, SOLVER_OPS, TIME, ZERO, Expr, T, field, substitute, walk
 from ...specs.model.resolved import Dates, Model, Move, Stage
 from ..common.state_graph import StateGraph
-from .formulas import Breaks, Unsupported, by_stay_alone, clocks_cancelled, drift
+from .formulas import Breaks, Unsupported, by_stay_alone, clocks_cancelled, drift, stays_parted
 from .spell_plan import LEFT_ON_DATES, DatedMove, DiscountedPayment, Force, on_stay_clock, plan_spell
 
 HORIZON = field("<horizon>")
@@ -93,7 +93,7 @@ class RenewalPlan:
         self.continuous_breaks = Breaks.of(due.amount for due in self.payments if due.dates is None)
 
     def _simplified(self, expr: Expr) -> Expr:
-        expr = clocks_cancelled(expr)
+        expr = clocks_cancelled(stays_parted(expr))
         for bend, branch in self._branches.items():
             expr = substitute(expr, {bend: branch})
         return expr
@@ -134,7 +134,7 @@ class RenewalPlan:
         graph = self.graph
         if any(claim.move is None and claim.state in self.states for claim in self.model.claims):
             raise Unsupported("a payment is made on staying in a state")
-        if not all(map(_can_be_read, walk(graph.expressions(self.states)))):
+        if not all(map(_can_be_read, walk(map(self._simplified, graph.expressions(self.states))))):
             raise Unsupported("a formula reads a reserve, or sums a rate that reads the stay over a period")
         for dated in self.dated_moves:
             if graph.reads_stay[dated.source] and not self._can_leave_spell(dated):
