@@ -15,7 +15,7 @@ from ...solvers.engine import (
     expected_payments,
     moves_only,
     present_values,
-    project,
+    project_policy,
 )
 from ...specs import limits
 from ...specs.arrays import Floats
@@ -52,16 +52,8 @@ def probability(policy: PricedPolicy, t: Any, state: StateKey | Sequence[StateKe
 
 def project_moves(policy: PricedPolicy, marks: Floats, moves: list[tuple[int, int]]) -> Projection:
     """The probability of each state at the marks, and the expected moves between each pair in `moves`."""
-    cohort, horizon = policy.cohort, np.maximum(marks[-1:], 0)
-    return project(
-        moves_only(policy.model, moves),
-        cohort.policies,
-        cohort.today(),
-        np.ones(1),
-        marks[None],
-        horizon,
-        True,
-    )
+    cohort, model, horizon = policy.cohort, moves_only(policy.model, moves), max(float(marks[-1]), 0)
+    return project_policy(model, cohort.policies, cohort.today(), np.ones(1), marks, horizon, counting=True)
 
 
 def period_marks(policy: PricedPolicy, frequency: float, end: float) -> Floats:
@@ -141,7 +133,7 @@ def yearly_times(policy: PricedPolicy) -> Floats:
     with locate_errors(policy.spec):
         if np.isinf(policy.term) and len(live := np.flatnonzero(plan.graph.can_pay)):
             today = policy.cohort.today()
-            chances = chances_of_paying_states(policy.model, policy.policies, today, times, present_values)
+            chances = chances_of_paying_states(policy.model, policy.policies, today, times)
             if chances is None:
                 chances = project_moves(policy, times, []).states[live].sum(axis=0)
             times = times[: max(1, (chances > 1e-4).sum())]

@@ -19,7 +19,7 @@ from ..common.evaluator import MeshEvaluator
 from ..common.problem import Queries
 from ..common.state_graph import StateGraph
 from ..common.tolerances import NEGLIGIBLE
-from ..engine.projection import project
+from ..engine.projection import project_policy
 from ..engine.solve import present_values
 from ..reference.projection import Projection, moves_only
 from .derived import BESIDE, PaymentColumn, PaymentItem, columns_of, is_single, staying_put, with_bases_read
@@ -83,8 +83,8 @@ class PeriodProjection:
     @cached_property
     def counts(self) -> Projection:
         """The probability of each state at the marks, and the expected `counted` moves after each."""
-        model, last = moves_only(self.model, list(self.counted)), np.maximum(self.marks[-1:], 0)
-        return project(model, self.policies, self.start, np.ones(1), self.marks[None], last, True)
+        model, last = moves_only(self.model, list(self.counted)), max(float(self.marks[-1]), 0)
+        return project_policy(model, self.policies, self.start, np.ones(1), self.marks, last, counting=True)
 
     @cached_property
     def probabilities(self) -> Floats:
@@ -151,10 +151,10 @@ class PeriodProjection:
         sources = [self.model, *([reserving] if reserving else [])]
         model = with_bases_read(model, *sources, beside=reserving)
         far = model.reads_reserve or reserving is not None
-        horizon = np.array([self.horizon(sources) if far else max(float(self.marks[-1]), 0)])
+        horizon = self.horizon(sources) if far else max(float(self.marks[-1]), 0)
         starts, masses = self._starts()
         held = BESIDE if reserving else False
-        flows = project(model, self.policies, starts, masses, self.marks[None], horizon, reserves=held)
+        flows = project_policy(model, self.policies, starts, masses, self.marks, horizon, reserves=held)
         sums, ending = np.split(flows.payments[: len(parts)], 2)
         sums[:, :-1] += ending[:, 1:]
         sums[:, 0] += ending[:, 0]  # claims on overdue moves

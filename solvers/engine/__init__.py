@@ -19,9 +19,9 @@ from .by_scenario import project_by_scenario, values_by_scenario
 from .cash_flows import CANNOT_PROJECT, project_book
 from .gradients import formula_gradient, gradient, moving_inputs
 from .known_scenario_values import KnownScenarioValues
-from .projection import expected_payments, project
+from .projection import expected_payments, project, project_policy
 from .solve import present_values
-from .spell_values import chances_of_paying_states
+from .spell_projection import chances_of_paying_states
 
 __all__ = [
     "CANNOT_PROJECT",
@@ -47,6 +47,7 @@ __all__ = [
     "project",
     "project_book",
     "project_by_scenario",
+    "project_policy",
     "recording",
     "reusing_entry_values",
     "values_by_scenario",

@@ -20,6 +20,7 @@ from ..renewal.formulas import Unsupported
 from ..renewal.values import needs_renewal
 from .over_scenarios import OTHER_DATE, on_other_dates, open_scenarios
 from .solve import present_values
+from .spell_projection import project_spells
 
 _BATCH_STEPS = 120_000
 
@@ -49,6 +50,25 @@ def project(
         return _mean_projection(model, scenarios, policies, queries, masses, marks, horizon, counting)
     overdue = OverdueMoves(model, policies, queries, present_values)
     return project_forward(overdue, masses, marks, horizon, counting, reserves)
+
+
+def project_policy(
+    model: Model,
+    policies: Policies,
+    queries: Queries,
+    masses: Floats,
+    marks: Floats,
+    horizon: float,
+    counting: bool = False,
+    reserves: bool | str = False,
+) -> Projection:
+    """Do as `project` for one policy, whose `marks` have one axis, by renewal equations if they suit it."""
+    if open_scenarios(model, policies) is None and needs_renewal(
+        StateGraph(model.family, counting), queries.state
+    ):
+        with suppress(Unsupported):
+            return project_spells(model, policies, queries, masses, marks, horizon, counting, reserves)
+    return project(model, policies, queries, masses, marks[None], np.full(1, horizon), counting, reserves)
 
 
 def expected_payments(

@@ -6,16 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...specs.arrays import Floats
 from ...specs.model.evaluation import Policies
-from ...specs.model.expression import ONE, const, field
-from ...specs.model.resolved import Dates, Model, Stage, StatePayment
+from ...specs.model.resolved import Model
 from ..common.problem import Queries
 from ..common.results import PresentValues, PresentValueSolver
 from ..common.run_stats import record
 from ..common.state_graph import StateGraph
 from ..renewal.formulas import Unsupported
-from ..renewal.values import enters_spells, needs_renewal, renewal_values
+from ..renewal.values import needs_renewal, renewal_values
 from ..stay.policy_groups import entry_groups
 from .sharing import Solver
 
@@ -45,35 +43,6 @@ def renewal_first(otherwise: Solver, solve: PresentValueSolver) -> Solver:
         return values
 
     return values_of
-
-
-def chances_of_paying_states(
-    model: Model, policies: Policies, start: Queries, times: Floats, solve: PresentValueSolver
-) -> Floats | None:
-    """Return, to about 1e-6, the chance that one life is at each time in a state that can lead to a payment.
-
-    It is None if renewal equations are not needed for this, or cannot give it. Each time is made a policy
-    of its own, which pays 1 then, so that they all share one set of kernels.
-    """
-    graph, when = StateGraph(model.family), field("<when>")
-    # A second payment, made at once, gives each value the size against which its error is judged.
-    payments = tuple(
-        StatePayment("", column, state, ONE, Stage.ADVANCE, Dates(date), date)
-        for state in np.flatnonzero(graph.can_pay).tolist()
-        for column, date in enumerate([when, const(max(float(start.t[0]), 0))])
-    )
-    moves = tuple(replace(move, factor=ONE) for move in model.moves)
-    counting = StateGraph([Model(model.states, ("then", "now"), (1.0, 1.0), moves, payments, (), when)])
-    if not enters_spells(counting, start.state):
-        return None
-    first = np.zeros(len(times), dtype=np.intp)
-    copies = policies.select(first).with_field(when.data, np.maximum(times, 0))
-    queries = replace(start.select(first), rows=np.arange(len(times)))
-    try:
-        values, done = renewal_values(counting, copies, queries, solve, sharers=1)
-    except Unsupported:
-        return None
-    return values.payments[0] if done.all() else None
 
 
 def mean_sharers(graph: StateGraph, policies: Policies, queries: Queries) -> float:

@@ -11,7 +11,7 @@ from ...specs.model.expression import NEVER, ONE, SAME_DATE, ZERO, Expr, TimeDep
 from ...specs.model.resolved import Claim, Model, StatePayment, edge
 from ..common.cuts import evaluator_at_starts, jump_cuts, switches
 from ..common.evaluator import MeshEvaluator
-from ..common.mesh import TimeSpans, sort_keys
+from ..common.mesh import Mesh, TimeSpans, sort_keys
 from ..common.problem import Problem, Queries
 from ..common.state_graph import StateGraph
 from ..common.tolerances import NEGLIGIBLE
@@ -35,12 +35,28 @@ def over_spans(
     )
     row, t = times.real.astype(np.intp), times.imag
     following = np.where(row == np.roll(row, -1), np.maximum(np.roll(t, -1), t), t)
-    gaps, cause = _solve(integral_graph(*expr.data), policies, row, t, t, following)
+    gaps = _stepwise_integrals(expr.data[0], policies, TimeSpans(row, t, following, t))
+    rest = np.flatnonzero(~np.isfinite(gaps))
+    gaps[rest], cause = _solve(
+        integral_graph(*expr.data), policies, row[rest], t[rest], t[rest], following[rest]
+    )
     sums = np.cumsum(np.nan_to_num(np.append(0, gaps)), dtype=np.longdouble)
     missing = np.cumsum(np.isnan(np.append(0, gaps)))
     low, high = place[: len(rows)], place[len(rows) :]
     complete = (missing[low] == missing[high]) & ~np.isnan(start + end)
     return np.where(complete, (sums[high] - sums[low]).astype(float), np.nan), cause
+
+
+def _stepwise_integrals(integrand: Expr, policies: Policies, spans: TimeSpans) -> Floats:
+    """Return each span's integral if the integrand is constant between its jumps; otherwise NaN."""
+    bounded = len(spans) and np.isfinite(spans.end - spans.start).all()
+    if integrand.time_dependence == TimeDependence.SMOOTH or not bounded:
+        return np.full(len(spans), np.nan)
+    cuts = jump_cuts(switches([integrand]), evaluator_at_starts(policies, spans), spans)
+    mesh = Mesh.through(spans, {None: cuts})
+    steps = np.flatnonzero(~mesh.last)
+    values = MeshEvaluator.along(policies, spans, mesh.span[steps], mesh.inside[steps]).full(integrand)
+    return np.bincount(mesh.span[steps], values * mesh.length[steps], len(spans)).astype(float)
 
 
 def _constant_exits(force: Expr, rivals: Expr, policies: Policies, spans: TimeSpans) -> Floats:

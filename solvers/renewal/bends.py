@@ -8,12 +8,12 @@ import numpy as np
 
 from ...specs.arrays import Floats
 from ...specs.model.evaluation import Policies
-from ...specs.model.expression import ENTRY, SOLVER_OPS, TIME, Expr, walk
+from ...specs.model.expression import ENTRY, NEVER, SOLVER_OPS, TIME, Expr, substitute, walk
 from ...specs.model.resolved import Model
 from ..common.evaluator import MeshEvaluator
 from ..common.problem import Queries
 from ..common.tolerances import ROUNDING_OF_SUMS
-from .formulas import by_stay_alone, clocks_cancelled, stays_parted
+from .formulas import by_stay_alone, simplified
 from .grids import PIECE
 
 _SAMPLES = 8  # a year, as for any switch that is not a straight line
@@ -21,23 +21,20 @@ _MOST_POLICIES = 16  # more are valued sooner by the kernels
 
 
 def settled_bends(model: Model, policies: Policies, starts: Queries, horizon: Floats) -> dict[Expr, Expr]:
-    """The `min` and `max` operations of both clocks that keep to one branch, each with that branch.
-
-    Outer operations come first.
-    """
+    """The `min` and `max` operations of both clocks that keep to one branch, each with that branch."""
     until: dict[Expr, list[Expr]] = {}
     formulas = [(expr, move.until) for move in model.moves for expr in (move.rate, move.factor)]
     formulas += [(claim.amount, claim.move.until) for claim in model.claims if claim.move]
     formulas += [(due.amount, due.until) for due in model.state_payments]
     for expr, end in formulas if policies.size <= _MOST_POLICIES else ():
-        for part in filter(_is_mixed_bend, walk([clocks_cancelled(stays_parted(expr))])):
-            until.setdefault(part, []).append(end)
-    branches = {}
-    for bend in reversed([part for part in walk(until) if part in until]):
+        for part in filter(_is_mixed_bend, walk([simplified(expr)])):
+            until.setdefault(part, []).append(NEVER if ENTRY in end.reads else end)
+    branches: dict[Expr, Expr] = {}
+    for bend in (part for part in walk(until) if part in until):  # inner ones first
         last = np.minimum(np.max([MeshEvaluator(policies).full(end) for end in until[bend]], axis=0), horizon)
         signs = set().union(*(_signs(bend, policies, starts, row, last[row]) for row in set(starts.rows)))
         if len(signs) < 2:
-            branches[bend] = bend.args[(signs == {1}) == (bend.op == "min")]
+            branches[bend] = substitute(bend.args[(signs == {1}) == (bend.op == "min")], branches)
     return branches
 
 

@@ -1,7 +1,9 @@
 """A book's cash flows and projected reserves by the renewal equations, for the policies that they suit."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import NoReturn
 
 import numpy as np
 
@@ -18,14 +20,16 @@ from .bends import settled_bends
 from .dated.batches import DatedBatches, Marks
 from .dated.plan import DatedPlan
 from .formulas import Unsupported
+from .grids import TooLarge
 from .plan import RenewalPlan
 from .projection import RenewalProjection, period_cuts
 from .solver import Fineness, RenewalSolver
-from .spell_grids import SpellGrids
-from .values import enters_spells
+from .values import enters_spells, renewal_values
 
 # How far, as a multiple of the tolerance, the flows' present values may lie from those that are known.
 _AGREEMENT, _AGREEMENT_WITH_RETURNS = 10, 2
+_ROUGH, _ROUGH_TOLERANCE = Fineness(2, 1, False), 1e-7
+_NO_FLOWS = "a value is missing, or the equations miss their accuracy or are too large"
 
 
 def renewal_cash_flows(
@@ -36,12 +40,14 @@ def renewal_cash_flows(
     weights: Floats,
     groups: Indices,
     marks: Marks,
+    holding_end: bool = False,
 ) -> tuple[CashFlowsByGroup, Flags]:
     """The cash flows of each group for the periods between `marks`, and which policies are in them.
 
     There is one start for each policy, on its valuation date and with no overdue move. `values` are its
     present values by (payment, policy), which the flows must bear out. Raises `Unsupported`, with the reason,
-    if the model does not fit the method.
+    if the model does not fit the method. `holding_end` is as for `RenewalProjection`, and needs entry into a
+    spell at any moment.
     """
     model = graph.models[0]
     if model.reads_reserve:
@@ -58,12 +64,52 @@ def renewal_cash_flows(
     plan = RenewalPlan(model, graph, np.unique(starts.state).tolist(), False, branches)
     with np.errstate(all="ignore"):  # what overflows or is missing is not done
         batches = _FlowBatches(plan, policies, starts, horizon, values, weights, groups, marks)
+        batches.holding_end = holding_end
         done = np.asarray(np.isfinite(batches.values()).all(axis=0))
     return batches.flows, done
 
 
+def flows_of_one(
+    graph: StateGraph, policies: Policies, start: Queries, marks: Floats, holding_end: bool
+) -> Floats:
+    """One life's flows by (row, period), as `RenewalProjection` has them. Raises `Unsupported` if it has
+    none.
+
+    The life must have no overdue move.
+    """
+    one, group = np.ones(1), np.zeros(1, dtype=np.intp)
+    if enters_spells(graph, start.state):
+        values, done = renewal_values(graph, policies, start, _no_reserves, sharers=1)
+        if done.all():
+            flows, done = renewal_cash_flows(
+                graph, policies, start, values.payments, one, group, lambda *_: marks[None], holding_end
+            )
+            if done.all() and flows:
+                return flows[0]
+    raise Unsupported(_NO_FLOWS)
+
+
+def estimated_flows(graph: StateGraph, policies: Policies, start: Queries, marks: Floats) -> Floats:
+    """As `flows_of_one` up to the last mark, but from one rough solution whose error is not known."""
+    plan, horizon = RenewalPlan(graph.models[0], graph, start.state.tolist(), endless=False), marks[-1:]
+    with np.errstate(all="ignore"), suppress(TooLarge, ThieleError):
+        solver = RenewalSolver(
+            plan, policies, start, horizon, _ROUGH, partial(period_cuts, plan, marks[None])
+        )
+        flows = RenewalProjection(solver, marks[None], _ROUGH.order, _ROUGH_TOLERANCE).flows[:, 0]
+        if np.isfinite(flows).all():
+            return flows
+    raise Unsupported(_NO_FLOWS)
+
+
+def _no_reserves(*_: object) -> NoReturn:
+    raise Unsupported("an overdue move reads a reserve")
+
+
 class _FlowBatches(Batches):
     """Batches that are projected forward. `flows` has the totals of those that have proved accurate."""
+
+    holding_end = False
 
     def __init__(
         self,
@@ -89,12 +135,8 @@ class _FlowBatches(Batches):
         marks = self._marks(chosen, horizon)
         cuts = partial(period_cuts, plan, marks)
         solver = RenewalSolver(plan, self.policies.select(chosen), starts, horizon, fineness, cuts)
-        paying = {
-            state: SpellGrids(spell, solver.steps, solver.grid, fineness.division, exact=True)
-            for state, spell in plan.spells.items()
-        }
         rough, fine = (
-            RenewalProjection(solver, paying, marks, fineness.order + more, self.tolerance / 20)
+            RenewalProjection(solver, marks, fineness.order + more, self.tolerance / 20, self.holding_end)
             for more in (0, 1)
         )
         self._last = fine.flows

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -74,19 +75,27 @@ def _drift_of_operation(expr: Expr) -> float | None:
     return None
 
 
+@lru_cache(maxsize=1024)
+def simplified(expr: Expr) -> Expr:
+    """The same formula, in which as few parts as possible mix the time with the time of entry."""
+    return clocks_cancelled(_stays_parted(expr)) if {TIME, ENTRY} <= expr.reads else expr
+
+
 def clocks_cancelled(expr: Expr) -> Expr:
     """The same formula, in which `age - stay` does not read the time, nor `entered + stay` the entry."""
     sums = (part for part in walk([expr]) if part.op in ("add", "sub") and {TIME, ENTRY} <= part.reads)
     return substitute(expr, {part: plain for part in sums if (plain := _on_one_clock(part)) is not None})
 
 
-def stays_parted(expr: Expr) -> Expr:
-    """The same formula, in which a stay that stops at a fixed time, `min(t, end) - entered`, has two cases."""
+def _stays_parted(expr: Expr) -> Expr:
+    """The same formula, in which a stay that stops at a fixed time, `min(t, end) - entered`, has
+    two cases.
+    """
     for stay in walk([expr]):
         stopped = stay.args[0] if stay.op == "sub" and ENTRY in stay.args[1].reads else ZERO
         for end in stopped.args if stopped.op == "min" and T in stopped.args else ():
             if end.time_dependence == TimeDependence.FIXED:
-                before, after = (stays_parted(substitute(expr, {stopped: time})) for time in (T, end))
+                before, after = (_stays_parted(substitute(expr, {stopped: time})) for time in (T, end))
                 return ops.choose(ops.less(T, end), before, after)
     return expr
 
@@ -253,7 +262,8 @@ def _powers(power: Expr, exponents: list[Term]) -> list[Term]:
     by_time = [term.product for term in exponents if ENTRY not in term.product.reads]
     if TIME in reads(base + by_entry) or ENTRY in reads(base):
         return []
-    return [Term(*(apply(power.op, *base, sum(parts, ZERO)) for parts in (by_time, by_entry)), ONE)]
+    of_time, of_entry = (apply(power.op, *base, sum(parts, ZERO)) for parts in (by_time, by_entry))
+    return [Term(of_time, of_entry, ONE)]
 
 
 def _applied(terms: list[Term], other: Expr, change: Callable[[Expr], Expr]) -> list[Term]:

@@ -123,8 +123,8 @@ class TabulatedIntegrand:
         # A date on the stay's clock may fall where the integrand jumps, and be unlike either side.
         stays = grids.stays.starts % 1
         fixed = np.where(cells.slopes[:, 0] == 0, cells.bounds[:, 0], np.nan)
-        on_bound = (np.abs(stays[..., None] - fixed[:, None]) <= 2 * SAME_DATE).any(axis=2)
-        falling = grids.due.any(axis=2)
+        on_bound = np.asarray((np.abs(stays[..., None] - fixed[:, None]) <= 2 * SAME_DATE).any(axis=2))
+        falling = np.asarray(grids.due.any(axis=2))
         if (chosen := on_bound & falling).any():
             yield _Part(self._at_stays(stays, chosen, grids.due), chosen[:, None], own_nodes=True)
         waiting = ~on_bound & falling
@@ -160,9 +160,9 @@ class TabulatedIntegrand:
             # The earliest time in a cell is at its start, for the earliest entry in its step.
             steps = np.arange(cells.entries.steps)[None]
             earliest = cells.entries.starts[..., None] + cells.bounds_at(steps, np.zeros((1, 1)))[..., :-1]
-            self._note_missing(wrong.any(axis=(2, 4)), earliest + 2 * SAME_DATE)
+            self._note_missing(np.asarray(wrong.any(axis=(2, 4))), earliest + 2 * SAME_DATE)
             if grids.dates is not None:  # a date on the horizon reads the start of the next cell
-                self._note_missing(wrong[:, :, :, :, 0].any(axis=2), earliest)
+                self._note_missing(np.asarray(wrong[:, :, :, :, 0].any(axis=2)), earliest)
             table[wrong] = 0
         rows, steps, across, cell_count, along, *years = table.shape
         return table.reshape(rows, steps * across, cell_count * along, *years)
@@ -194,7 +194,9 @@ class TabulatedIntegrand:
         return np.asarray(read(self._grids.outgo.term.shape))
 
     def _note_missing(self, wrong: Flags, phases: Floats) -> None:
-        """Flag the policies that have a `wrong` value, by (row, entry, stay, year, year), within their term."""
+        """Flag the policies that have a `wrong` value, by (row, entry, stay, year, year), within
+        their term.
+        """
         timeline = self._timeline
         years = np.arange(self._survival.entry_years)[:, None] + np.array(self._grids.years)
         left = (timeline.horizon - timeline.origin + SAME_DATE)[:, None, None] - phases

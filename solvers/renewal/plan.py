@@ -11,7 +11,7 @@ import numpy as np
 from ...specs.model.expression import ENTRY, ONE, SOLVER_OPS, TIME, ZERO, Expr, T, field, substitute, walk
 from ...specs.model.resolved import Dates, Model, Move, Stage
 from ..common.state_graph import StateGraph
-from .formulas import Breaks, Unsupported, by_stay_alone, clocks_cancelled, drift, stays_parted
+from .formulas import Breaks, Unsupported, by_stay_alone, drift, simplified
 from .spell_plan import LEFT_ON_DATES, DatedMove, DiscountedPayment, Force, on_stay_clock, plan_spell
 
 HORIZON = field("<horizon>")
@@ -93,10 +93,8 @@ class RenewalPlan:
         self.continuous_breaks = Breaks.of(due.amount for due in self.payments if due.dates is None)
 
     def _simplified(self, expr: Expr) -> Expr:
-        expr = clocks_cancelled(stays_parted(expr))
-        for bend, branch in self._branches.items():
-            expr = substitute(expr, {bend: branch})
-        return expr
+        expr = simplified(expr)
+        return substitute(expr, self._branches) if self._branches and ENTRY in expr.reads else expr
 
     def _on_coarse_steps(self) -> list[Expr]:
         """The formulas that must be smooth on the coarse steps: forces, and what spells pay between dates."""
@@ -150,14 +148,14 @@ class RenewalPlan:
     def _can_leave_spell(self, dated: DatedMove) -> bool:
         """Whether a move out of a state that reads the stay is on the policy's dates, or is an ending."""
         dates = dated.dates
+        if any(ENTRY in paid.reads for *_, paid in dated.claims):
+            return False
         if ENTRY not in dates.start.reads | dates.end.reads:
-            return not any(ENTRY in paid.reads for *_, paid in dated.claims)
+            return True
         endings = (other for other in self.dated_moves if on_stay_clock(other.dates))
         alone = sum(other.source == dated.source for other in endings) == 1
         single = dates.frequency is None and drift(dates.start) == 1 and on_stay_clock(dates)
-        return (
-            single and alone and by_stay_alone(dated.move.rate) and not dated.claims and dated.target is None
-        )
+        return single and alone and by_stay_alone(dated.move.rate) and dated.target is None
 
     @property
     def _moves(self) -> list[Force | DatedMove]:

@@ -19,7 +19,6 @@ from .masses import Flows, SpellMasses, StateMasses, add_to
 from .plan import RenewalPlan
 from .policy_years import BroadcastEvaluator, PolicyYears
 from .solver import RenewalSolver
-from .spell_grids import SpellGrids
 from .states import Amounts, DatedEvents, FineSteps, Nodes
 
 _MOST_MARKS = 60  # that differ in their place within the year
@@ -40,20 +39,22 @@ class RenewalProjection:
 
     `values` has the discounted values by (payment, policy). `flows` is by (row, policy, period). It has a row
     for each payment, undiscounted, and then one for the reserve at the period's start. All are missing for a
-    policy that could not be projected. Returns within a year are followed until within `tolerance`.
+    policy that could not be projected. Returns within a year are followed until within `tolerance`. A
+    period holds the payments at its start or, with `holding_end`, those at its end.
     """
 
     def __init__(
         self,
         solver: RenewalSolver,
-        paying: Mapping[int, SpellGrids],
         marks: Floats,
         order: int,
         tolerance: float,
+        holding_end: bool = False,
     ) -> None:
         self._solver, self._plan, self._order = solver, solver.plan, order
         self._periods = periods = MarkedPeriods(marks, holding_end=False)
         self._periods_to_end = MarkedPeriods(marks, holding_end=True)
+        self._periods_of_cash = self._periods_to_end if holding_end else periods
         check_size(len(marks), periods.count * (solver.plan.columns + 1))
         model, starts, size = solver.plan.model, solver.starts, len(solver.timeline)
         self.values = np.zeros((len(model.payments), size))
@@ -63,7 +64,9 @@ class RenewalProjection:
         inflows = starting(solver.events, starts.select(~known), starts.rows[~known], np.ones(size)[~known])
         self._follow_cohorts(starts.select(known), np.ones(size)[known], inflows)
         stayless = {state: StateMasses(state, solver.events, nodes) for state in solver.plan.stayless}
-        spells = [SpellMasses(state, grids, paying[state], nodes) for state, grids in solver.spells.items()]
+        spells = [
+            SpellMasses(state, grids, solver.paying[state], nodes) for state, grids in solver.spells.items()
+        ]
         reach = solver.plan.graph.reach
         # A state comes before those that it leads to.
         states: list[StateMasses | SpellMasses] = [*stayless.values(), *spells]
@@ -138,7 +141,7 @@ class RenewalProjection:
             else:
                 cash, dates = np.where(values == 0, 0, values / on_dates.full(discount)), on_dates.full(paid)
             self.values[column] += np.bincount(timeline.rows, values.sum(axis=(0, 1)), size)
-            self.flows[column] += by_period(periods.of(timeline.rows, dates), cash)
+            self.flows[column] += by_period(self._periods_of_cash.of(timeline.rows, dates), cash)
             # The reserve on a date is read after all but its payments in advance.
             owing = periods if stage >= Stage.ADVANCE else self._periods_to_end
             self.flows[-1] += model.signs[column] * by_period(owing.of(timeline.rows, steps.starts), values)

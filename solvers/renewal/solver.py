@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from operator import or_
 from typing import NamedTuple
 
@@ -147,7 +147,7 @@ class RenewalSolver:
         self.grid = self._fine_grid(coarse | asked)
         if further_cuts is not None:
             self.grid |= further_cuts(timeline)
-        self._order, self._resolved = fineness.order, fineness.resolved
+        self._order, self._division, self._resolved = fineness
         self.steps = FineSteps(timeline, self.grid)
         self.spells = {
             state: SpellGrids(
@@ -156,6 +156,16 @@ class RenewalSolver:
             for state, spell in plan.spells.items()
         }
         self.events = DatedEvents(plan, plan.stayless, timeline, self.grid)
+
+    @cached_property
+    def paying(self) -> dict[int, SpellGrids]:
+        """The spells with the fine grid for their coarse one, so that their payments can be placed
+        exactly.
+        """
+        return {
+            state: SpellGrids(spell, self.steps, self.grid, self._division, exact=True)
+            for state, spell in self.plan.spells.items()
+        }
 
     def _spell_grid(self, spell: Spell, coarse: YearGrid) -> YearGrid:
         """The steps on which a spell sees whatever is due at a later time as a polynomial."""

@@ -1,4 +1,5 @@
-"""A spell as the renewal equations need it: what decides the chance of being in it, and the terms of its worth.
+"""A spell as the renewal equations need it: what decides the chance of being in it, and the terms of its
+worth.
 
 A spell is the time from entering a state that reads the stay until the stay ends. It may pass through
 several states, if moves keep the stay. All amounts here are discounted to the valuation date.
@@ -55,7 +56,9 @@ class DatedMove(NamedTuple):
 
 
 class DatedShare(NamedTuple):
-    """A move out of a spell's state on the policy's dates, with the share `taken` of all who reach its stage."""
+    """A move out of a spell's state on the policy's dates, with the share `taken` of all who reach
+    its stage.
+    """
 
     dated: DatedMove
     taken: Expr
@@ -85,8 +88,8 @@ class Spell:
     """What follows entry into `states[0]`. Moves within the spell lead only to later `states`."""
 
     states: tuple[int, ...]
-    # Forces and periodic moves out of a lone state that do not read the stay. Their survival is a ratio of one
-    # function of time.
+    # Forces and periodic moves out of a lone state that do not read the stay. Their survival is a ratio of
+    # one function of time.
     exits_by_time: tuple[Expr, ...]
     periodic_moves: tuple[DatedShare, ...]
     forces: tuple[Force, ...]  # all the other forces
@@ -130,8 +133,14 @@ def plan_spell(
     periodic = tuple(share for share in shares if share.dated.dates.frequency)
     if any(len(states) > 1 or ENTRY in share.taken.reads for share in periodic):
         raise Unsupported(LEFT_ON_DATES)
+    endings = tuple(dated for dated in dated_moves if dated.source in states and on_stay_clock(dated.dates))
+    own_payments = [due for due in payments if due.state in states] + [
+        DiscountedPayment(source, column, move.rate * amount, move.stage, dates, paid)
+        for source, _, move, dates, claims, _ in endings
+        for column, amount, paid in claims
+    ]
     sources: dict[Outgo, list[int]] = {}
-    for state, outgo in _outgo(own_forces, shares, [due for due in payments if due.state in states]):
+    for state, outgo in _outgo(own_forces, shares, own_payments):
         sources.setdefault(outgo, []).append(state)
     by_time, own_forces = _by_time(own_forces) if len(states) == 1 else ((), own_forces)
     spell = Spell(
@@ -140,7 +149,7 @@ def plan_spell(
         periodic,
         tuple(force for force in own_forces if force.rate is not ZERO),
         tuple(share for share in shares if not share.dated.dates.frequency),
-        tuple(dated for dated in dated_moves if dated.source in states and on_stay_clock(dated.dates)),
+        endings,
         tuple(replace(outgo, states=tuple(paid_in)) for outgo, paid_in in sources.items()),
         tuple(force for force in forces if force.target == states[0] and not force.keeps_stay),
     )

@@ -72,7 +72,8 @@ class SpellOnNodes:
 
     def _by_entry(self, outgo: Outgo, nodes: Nodes) -> Floats:
         by_entry = outgo.term.by_entry
-        return (1 if by_entry is ONE else nodes(substitute(by_entry, {ENTERED: T}))) / self._to_nodes
+        values: Floats = np.ones(1) if by_entry is ONE else nodes(substitute(by_entry, {ENTERED: T}))
+        return np.asarray(values / self._to_nodes)
 
     def _on_dates(
         self, dates: YearGrid, due: Floats, nodes: Nodes, stage: Stage = Stage.ADVANCE

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...specs.arrays import Floats, Indices
 from ...specs.model.expression import SAME_DATE, SHARE_SLACK, Expr
-from ...specs.model.resolved import Stage
+from ...specs.model.resolved import Dates, Stage
 from ..common.mesh import Cuts
 from ..common.mesh_transitions import ROUNDS
 from ..common.move_order import turns
@@ -22,7 +22,7 @@ from .collocation import accumulate, checked_force, collocate, over_step
 from .grids import Polynomials, YearGrid, check_size
 from .plan import RenewalPlan
 from .policy_years import BroadcastEvaluator, PolicyYears
-from .spell_plan import DatedMove
+from .spell_plan import DatedMove, DiscountedPayment
 
 ON_DATES = tuple(Stage)[: Stage.BETWEEN_DATES]
 
@@ -96,11 +96,17 @@ class DatedEvents:
         self.moving: dict[tuple[int, Stage], list[tuple[int, Floats]]] = defaultdict(list)  # with the target
         self.staying: dict[tuple[int, Stage], Floats] = {}
         self.arrivals: list[Arrivals] = []
-        for state, column, amount, stage, dates, paid in plan.payments:
-            if state in states and dates is not None:
-                cuts = timeline.dates(dates)
-                amounts = self.spread(cuts, timeline.on(cuts).full(amount))
-                self.paid[state, stage].append(Amounts(column, amounts, paid))
+        by_dates: dict[Dates, list[DiscountedPayment]] = defaultdict(list)
+        for due in plan.payments:
+            if due.state in states and due.dates is not None:
+                by_dates[due.dates].append(due)
+        for dates, payments in by_dates.items():
+            points = timeline.on(cuts := timeline.dates(dates))
+            amounts = {
+                amount: self.spread(cuts, points.full(amount)) for amount in {due.amount for due in payments}
+            }
+            for due in payments:
+                self.paid[due.state, due.stage].append(Amounts(due.column, amounts[due.amount], due.paid))
         rounds: dict[tuple[int, Stage], list[DatedMove]] = defaultdict(list)
         for dated in plan.dated_moves:
             if dated.source in states:

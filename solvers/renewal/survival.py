@@ -90,9 +90,9 @@ class Survival:
         count, later = self.entry_years, self._shape[-1] - early
         years = np.arange(count + later - 1)
         moves = {state: self._follow(state, years, range(early, early + 1)) for state in opening}
-        at_starts = {state: np.zeros((later, *chances.shape)) for state, chances in opening.items()}
-        for state, chances in opening.items():
-            at_starts[state][0] = chances
+        at_starts = {state: np.zeros((later, *opening[state].shape)) for state in opening}
+        for state in opening:
+            at_starts[state][0] = opening[state]
         for year in range(later - 1):
             for source, reached in moves.items():
                 for state, chances in reached.items():
@@ -179,7 +179,9 @@ class Survival:
     def _taken(
         self, state: int, points: SpellEvaluator, starts: Floats, lengths: Floats
     ) -> dict[DatedShare, Floats]:
-        """The share that each single move on the policy's dates takes out of the state as each cell starts."""
+        """The share that each single move on the policy's dates takes out of the state as each cell
+        starts.
+        """
         taken = {}
         for share in (share for share in self.cells.spell.single_moves if share.dated.source == state):
             stay = points(share.dated.dates.start) - points.entered
@@ -240,7 +242,9 @@ class Survival:
     def _locate(
         self, entries: Floats, stays: Floats, before_moves: bool
     ) -> tuple[Indices, Floats, Indices, Floats]:
-        """Each entry's step and each stay's cell, each followed by the weights of its nodes on a first axis."""
+        """Each entry's step and each stay's cell, each followed by the weights of its nodes on a
+        first axis.
+        """
         cells = self.cells
         step, share = cells.entries.within(np.zeros((1, 1)) if cells.by_stay_alone else entries)
         bounds = cells.bounds_at(step, share)[:, :, None]
@@ -261,7 +265,8 @@ class Survival:
     def nodes(self) -> tuple[Floats, Floats, Floats]:
         """The phases of entry and of stay at which the chances are held, and the middle of each node's cell.
 
-        They broadcast to (row, step of entry, node in it, cell, node in it). A cell's first node is its start.
+        They broadcast to (row, step of entry, node in it, cell, node in it). A cell's first node is its
+        start.
         """
         _, steps, _, across, *_ = self._shape
         phases = self.entries.phases().reshape(-1, across, steps).swapaxes(1, 2)
@@ -270,7 +275,9 @@ class Survival:
         return phases[..., None, None], starts + lengths * self._with_start.nodes, starts + lengths / 2
 
     def at_nodes(self, states: Sequence[int], years: range) -> Floats:
-        """The chance of being in any of the states, by the axes of `nodes`, year of entry and year of stay."""
+        """The chance of being in any of the states, by the axes of `nodes`, year of entry and year
+        of stay.
+        """
         first, *others = (self._tables[state][..., years.start : years.stop] for state in states)
         return sum(others, first).swapaxes(2, 3)
 
@@ -295,7 +302,7 @@ def _through_cells(rule: QuadratureRule, hazard: Floats, inflow: Floats | None) 
 
     The first column is for a mass of 1 at each cell's start. The second, if any, is for the `inflow`.
     """
-    known = np.ones((len(rule), *[1] * hazard.ndim))
+    known: Floats = np.ones((len(rule), *[1] * hazard.ndim))
     if inflow is not None:
         entering = np.tensordot(integration(rule, forward=True), inflow, 1)
         known = np.stack([np.ones(hazard.shape), entering], axis=1)
@@ -304,7 +311,7 @@ def _through_cells(rule: QuadratureRule, hazard: Floats, inflow: Floats | None) 
         chances = np.exp(-integrals)[:, None]
         return chances[:-1], chances[-1]
     within = collocate(rule, hazard, known, forward=True)
-    across = -over_step(rule, hazard[:, None] * within)
+    across: Floats = -over_step(rule, hazard[:, None] * within)
     across[0] += 1
     across[1:] += 0 if inflow is None else over_step(rule, inflow)
     return within, across
@@ -322,16 +329,18 @@ def nodes_for(longest: float, order: int) -> int:
 
 
 def _chain(across: Floats, staying: Floats | float, arriving: Floats | float) -> tuple[Floats, Floats]:
-    """The chance at the start of each cell, after its dated moves, and at its end, by (year of stay, cell, ...).
+    """The chance at the start of each cell, after its dated moves, and at its end, by (year of stay, cell,
+    ...).
 
-    `across` is as `_through_cells` gives it. At each start a share is `staying`, and then more are `arriving`.
+    `across` is as `_through_cells` gives it. At each start a share is `staying`, and then more are
+    `arriving`.
     """
     shape, flat = across.shape[1:], (-1, *across.shape[3:])
     kept = (_from_cell_before(across[0]) * staying).reshape(flat)
     added = arriving if len(across) == 1 else _from_cell_before(across[1]) * staying + arriving
     added = np.broadcast_to(added, shape).reshape(flat)
     if added[1:].any():
-        at_starts = accumulate(kept, added).reshape(shape)
+        at_starts: Floats = accumulate(kept, added).reshape(shape)
     else:
         kept[0] = added[0]
         at_starts = np.cumprod(kept, axis=0).reshape(shape)

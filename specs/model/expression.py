@@ -246,16 +246,17 @@ def reads(exprs: Iterable[Expr]) -> frozenset[str]:
 def walk(exprs: Iterable[Expr], into: Callable[[Expr], Iterable[Expr]] = lambda e: e.args) -> Iterator[Expr]:
     """Yield every subexpression once, each after those below it. `into` gives the ones to descend into."""
     seen: set[Expr] = set()
-
-    def visit(expr: Expr) -> Iterator[Expr]:
-        if expr not in seen:
-            seen.add(expr)
-            for part in into(expr):
-                yield from visit(part)
-            yield expr
-
-    for root in exprs:
-        yield from visit(root)
+    # Nested generators would hand each part up through every level, so the path is kept in a list.
+    path: list[tuple[Expr | None, Iterator[Expr]]] = [(None, iter(exprs))]
+    while path:
+        for part in path[-1][1]:
+            if part not in seen:
+                seen.add(part)
+                path.append((part, iter(into(part))))
+                break
+        else:
+            if (done := path.pop()[0]) is not None:
+                yield done
 
 
 def substitute(expr: Expr, changes: Mapping[Expr, Expr]) -> Expr:

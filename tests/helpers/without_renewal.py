@@ -3,14 +3,14 @@
 from contextlib import contextmanager
 from unittest.mock import patch
 
-from thiele.solvers.engine import cash_flows, gradients, projection, spell_values
+from thiele.solvers.engine import cash_flows, gradients, projection, spell_projection, spell_values
 
 
 @contextmanager
 def without_renewal():
     """A context in which no model is given to the renewal equations."""
     with (
-        patch.object(spell_values, "enters_spells", lambda *_: False),
+        patch.object(spell_projection, "enters_spells", lambda *_: False),
         patch.object(spell_values, "needs_renewal", lambda *_: False),
         patch.object(gradients, "needs_renewal", lambda *_: False),
         patch.object(projection, "needs_renewal", lambda *_: False),

@@ -9,6 +9,8 @@ from renewal_checks import Q, by_reference, by_renewal, flow_gap, flows_by_polic
 from two_states import integral, spec
 from without_renewal import without_renewal
 
+import thiele
+
 pytestmark = pytest.mark.filterwarnings("ignore::thiele.ThieleWarning")
 
 
@@ -72,3 +74,51 @@ def random_book(seed):
         }
     )
     return spec(payments, transitions=moves, states="asced", interest=0.03), returns, policies
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4, 7, 11, 12])
+def test_random_specs_with_dated_exits_agree_with_the_reference_engine(seed, monkeypatch):
+    model, returns, policies = random_book(seed)
+    ours, flows = by_renewal(model, policies), flows_by_policy(model, policies, 1, "renewal")
+    tolerance = 1e-6 if returns else 1e-9
+    assert gap(ours, by_reference(model, policies, monkeypatch)) < tolerance
+    with without_renewal():
+        assert flow_gap(flows, flows_by_policy(model, policies, 1, "numpy")) < tolerance
+
+
+LEAVE = {"move": "a -> s", "rate": {"force": "force"}}
+FORCES = pl.DataFrame({"force": [0.05, 0.4]})
+
+
+def test_rises_on_each_anniversary_of_entry_by_the_rate_of_that_calendar_year():
+    """One who enters at e is paid 1 at once and, a year later, the year e + 1 rounded down."""
+    amount = "floor(entered + floor(stay)) if stay >= 1 else 1"
+    income = {"state": "s", "clock": "stay", "frequency": 1, "end": 2, "amount": amount}
+    model = spec(income, transitions=[LEAVE], states="as", policy={"term": 3})
+    expected = [
+        -np.expm1(-3 * force) + sum((k + 1) * np.exp(-k * force) * -np.expm1(-force) for k in (0, 1))
+        for force in FORCES["force"]
+    ]
+    assert by_renewal(model, FORCES)[:, 0] == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(("cap", "by_equations"), [(0.5, True), (0.001, True), (0.05, False)])
+def test_a_cap_on_the_rise_since_entry_is_dropped_only_if_it_keeps_to_one_side(cap, by_equations):
+    """The index's force rises from 0.02 to 0.08, so a cap of 0.05 holds for some stays and not for others."""
+    rise = f"min(0.02 * stay + 0.01 * (t**2 - entered**2), {cap} * stay)"
+    moves = [LEAVE, {"move": "s -> d", "rate": {"force": 0.1}}]
+    model = spec({"on": "s -> d", "amount": rise}, transitions=moves, states="asd", policy={"term": 3})
+
+    def on_entry(e):
+        bend = np.clip(100 * cap - 2 - e, e, 3)
+        return integral(
+            lambda t: 0.1 * np.exp(0.1 * (e - t)) * (t - e) * min(0.02 + 0.01 * (t + e), cap), e, bend, 3
+        )
+
+    book = thiele.value_portfolio(model, FORCES)
+    expected = [
+        integral(lambda e, force=force: force * np.exp(-force * e) * on_entry(e), 0, 1.5, 3)
+        for force in FORCES["force"]
+    ]
+    assert (book.stats["values"]["renewal"] == 2) == by_equations
+    assert book.policies["pv_p0"].to_list() == pytest.approx(expected, rel=1e-8)
