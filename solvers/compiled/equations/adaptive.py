@@ -43,6 +43,19 @@ class Attempt(NamedTuple):
     polynomials: list[list[Vector]]
 
 
+class _Step(NamedTuple):
+    """The entries after a step, its relative error, and the `excess` of its errors over what is allowed.
+
+    `turn` is as `Equation._first_turn` gives it, and `polynomials` as in an `Attempt`.
+    """
+
+    after: list[Vector]
+    error: Vector
+    excess: Vector
+    turn: Vector
+    polynomials: list[list[Vector]]
+
+
 class Equation(ABC):
     """A differential equation in `entries`, whose derivative reads `exprs`.
 
@@ -100,6 +113,23 @@ class Equation(ABC):
         whole = room <= wanted.fma(1 + STEP_SLACK, SAME_DATE).at_most(self._turn.value)
         length = code.held(whole.where(room, wanted.at_most(self._turn.value)))
         nodes = dop853.at_stages(interval, self.parts, first, length)
+        after, error, excess, turn, polynomials = self._step(interval, nodes, length)
+        accurate = going & (excess <= 1.0)
+        taken = accurate & ~(turn < length)
+        for entry, value in zip(self.entries, after, strict=True):
+            entry.set_where(taken, value)
+        self.error_estimate.value += taken.where(error)
+        self.finish(nodes, taken)
+        t.set_where(taken, (whole & arrives).where(target, length.fma(pace, start)))
+        proposed = dop853.next_length(length, excess)
+        # A step that was cut short says nothing against a longer one.
+        proposed = (accurate & (length < wanted)).where(proposed.at_least(self.step.value), proposed)
+        self.step.set_where(going, proposed.at_most(LONGEST))
+        self._turn.set_where(going, taken.where(INFINITY, turn))
+        t.set_where(going & (~(proposed >= _SHORTEST) | room.missing()), MISSING)
+        return Attempt(taken, length, polynomials)
+
+    def _step(self, interval: Interval, nodes: list[ReadFormula], length: Vector) -> _Step:
         before, stages = [entry.value for entry in self.entries], list[_Stage]()
         slopes: list[list[Vector]] = []
 
@@ -118,20 +148,7 @@ class Equation(ABC):
             polynomials = dop853.interpolants(slopes, further, derivative, before, after, length)
             last_terms = self._relative([abs(terms[-1]) for terms in polynomials], after)
             excess = excess.at_least(last_terms * dop853.LAST_TERM_PEAK / self.formulas.tolerance)
-        accurate = going & (excess <= 1.0)
-        taken = accurate & ~(turn < length)
-        for entry, value in zip(self.entries, after, strict=True):
-            entry.set_where(taken, value)
-        self.error_estimate.value += taken.where(error)
-        self.finish(nodes, taken)
-        t.set_where(taken, (whole & arrives).where(target, length.fma(pace, start)))
-        proposed = dop853.next_length(length, excess)
-        # A step that was cut short says nothing against a longer one.
-        proposed = (accurate & (length < wanted)).where(proposed.at_least(self.step.value), proposed)
-        self.step.set_where(going, proposed.at_most(LONGEST))
-        self._turn.set_where(going, taken.where(INFINITY, turn))
-        t.set_where(going & (~(proposed >= _SHORTEST) | room.missing()), MISSING)
-        return Attempt(taken, length, polynomials)
+        return _Step(after, error, excess, turn, polynomials)
 
     def _relative(self, errors: list[Vector], values: list[Vector]) -> Vector:
         """The sum of the entries' errors, each over its scale. An entry that is missing has none."""
