@@ -13,7 +13,6 @@ from ..display.charts import MOST_SERIES, BarChart
 from ..policy.cohort import Cohort, ValuationPlan
 from ..policy.derivatives import Measure, PlanDerivatives
 from ..policy.gradient_tables import GradientTables
-from ..policy.scenario_figures import reads_paths
 from .chunks import Chunk, SpecsByLabel
 from .run import BookRun
 
@@ -25,14 +24,13 @@ class Exposure:
     """Adds up the derivatives of the reserve, beside any other analysis of a `run` that is to start here.
 
     The rates need not be tables or curves: each is given a factor by age, and discounting a term by maturity.
-    `failure` says why there are no charts, and is empty if nothing has failed. `left_out` counts the policies
-    for which this would take far longer than the valuation: those with scenarios, or whose states read the
-    stay.
+    A rate that reads the stay is left out.
+    `failure` says why there are no charts, and is empty if nothing has failed.
     """
 
     def __init__(self, run: BookRun) -> None:
         self._other, run.outputs = run.outputs.analysis, replace(run.outputs, analysis=self)
-        self.failure, self.left_out = "", 0
+        self.failure = ""
         self._by_age, self._by_maturity = Derivatives(), Derivatives()
         self._plans: dict[ValuationPlan, PlanDerivatives] = {}
 
@@ -41,9 +39,7 @@ class Exposure:
         answer = self._other(specs, chunk) if self._other else None
         valid = chunk.valid
         for places, cohort in chunk.cohorts:
-            if cohort.plan.graph.reads_stay.any() or reads_paths(cohort.plan.model):
-                self.left_out += int(valid[places].sum())
-            elif not self.failure and valid[places].any():
+            if not self.failure and valid[places].any():
                 try:
                     with recording(RunStats()):  # the page tells how the valuation ran, and not this
                         self._add(cohort, valid[places])
@@ -53,7 +49,7 @@ class Exposure:
 
     def _add(self, cohort: Cohort, valid: Flags) -> None:
         plan = cohort.plan
-        inputs = exposure_inputs(plan.resolution, plan.basis)
+        inputs = exposure_inputs(plan.resolution, plan.model)
         if plan not in self._plans:
             self._plans[plan] = PlanDerivatives(plan, False, inputs)
         policies = cohort.policies.select(np.flatnonzero(valid))

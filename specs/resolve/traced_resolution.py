@@ -8,6 +8,8 @@ from ..language.base import is_number
 from ..language.basis import Curve, Entry, Rate
 from ..language.product import PolicyView
 from ..language.scenarios import CURRENT, Generated, Paths
+from ..model.expression import ENTRY
+from ..model.resolved import Model
 from .fields import Unknown
 from .matrices import matrix_inputs
 from .names import PRODUCT_KEY, BasisEntry
@@ -38,12 +40,16 @@ def matrices_of(resolution: Resolution) -> list[WrittenInput]:
     return list(matrix_inputs(resolution.scope(), resolution.transitions, resolution.states))
 
 
-def exposure_inputs(resolution: Resolution, basis: str) -> list[WrittenInput]:
+def exposure_inputs(resolution: Resolution, model: Model) -> list[WrittenInput]:
     """List inputs that scale each rate of transition by age, and that shift discounting by maturity.
 
-    The `label` of one by age is the name of its basis entry or, if it has none, its moves.
+    The `label` of one by age is the name of its basis entry or, if it has none, its moves. A rate that reads
+    the stay wherever `model` uses it has none, since a factor by age would make it far slower to solve.
     """
-    scope, spec = resolution.scope(basis), resolution.spec
+    scope, spec, basis = resolution.scope(model.basis), resolution.spec, model.basis
+    by_stay = {move.key for move in model.moves} - {
+        move.key for move in model.moves if ENTRY not in move.rate.reads
+    }
     indices = {*USUAL_RATES, *resolution.interest_entries(scope).values()}
     rates: list[tuple[str, str, object]] = [
         (name, named.key, named.entry)
@@ -58,7 +64,8 @@ def exposure_inputs(resolution: Resolution, basis: str) -> list[WrittenInput]:
         if not isinstance(rate, Rate):
             continue
         rates += [(name, f"{key}.cases.{case}", inner) for case, inner in (rate.cases or {}).items()]
-        inputs.append(WrittenInput(key + BY_AGE, key, name, ()))
+        if key not in by_stay:
+            inputs.append(WrittenInput(key + BY_AGE, key, name, ()))
     return inputs
 
 

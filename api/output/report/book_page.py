@@ -187,11 +187,6 @@ def _groups(page: ValuationPage, book: ValuedBook) -> None:
 
 def _exposure(page: ValuationPage, exposure: Exposure) -> None:
     note = exposure.failure and f"The reserve's derivatives could not be found: {exposure.failure}"
-    if exposure.left_out and not note:
-        note = (
-            f"This leaves out {exposure.left_out:,} of the policies, which have scenarios or depend on "
-            "the time in a state. thiele gradient --out FILE.html charts them by table and curve."
-        )
     if (charts := exposure.charts()) or note:
         page.section(
             "Exposure", pair(*map(page.chart, charts)) if charts else None, aside(note) if note else None

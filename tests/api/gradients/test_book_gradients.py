@@ -156,6 +156,41 @@ def test_the_report_charts_exposure_without_tables_or_curves():
     assert by_maturity.series[0][1] == pytest.approx(-1e-4 * np.arange(1, 5) * paid[1:])
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"payment": [{"name": "income", "state": "ill", "amount": "100 if stay >= 0.5 else 0"}]},
+        {
+            "scenarios": {"count": 4, "frequency": 1},
+            "basis": {"equity": {"model": "lognormal", "volatility": 0.2}},
+        },
+    ],
+    ids=["the stay", "scenarios"],
+)
+def test_the_report_s_exposure_has_every_policy(changes):
+    def spec(scale):
+        basis = {"interest": 0.03, "equity": 0.05, "sickness": {"force": 0.1, "scale": scale}}
+        return {
+            "product": "multi-state",
+            "states": ["well", "ill"],
+            "policy": {"term": 3},
+            "transition": [
+                {"move": "well -> ill", "rate": "sickness"},
+                {"move": "ill -> well", "rate": {"force": "exp(-stay)" if "payment" in changes else 1}},
+            ],
+            "payment": [{"name": "income", "state": "ill", "amount": "100 * index(equity)"}],
+            **changes,
+            "basis": basis | changes.get("basis", {}),
+        }
+
+    rows = pl.DataFrame({"entry_age": [60.5]})
+    by_age, _ = ValuedBook(
+        {"": BookRequest(thiele.load(spec(1)), None, {})}, rows, None, ()
+    ).exposure.charts()
+    up, down = (thiele.value_portfolio(spec(scale), rows).totals["reserve"] for scale in (1.001, 0.999))
+    assert dict(by_age.series)["sickness"].sum() == pytest.approx(0.1 * (up - down) / 0.002, rel=1e-6)
+
+
 def test_the_command(folder, command):
     CURVE.write_csv("curve.csv")
     ROWS.write_csv("book.csv")

@@ -7,7 +7,7 @@ from io import StringIO
 
 import polars as pl
 import pytest
-from moved_inputs import check_policy
+from moved_inputs import check_policy, compare_together
 from random_specs import CURVE, random_book, spec_that_reads
 
 import thiele
@@ -105,6 +105,21 @@ def test_increases_that_follow_a_curve_of_inflation(checkout):
     spec = tomllib.loads((folder / "annuity.toml").read_text(encoding="utf-8"))
     spec["basis"]["inflation"]["curve"] = pl.read_csv(folder / "inflation.csv")
     assert only_times(check_policy(spec, together=True))
+
+
+def test_a_member_of_the_example_scheme(checkout):
+    folder = checkout / "examples" / "pension-scheme"
+    spec = tomllib.loads((folder / "scheme.toml").read_text(encoding="utf-8"))
+    for curve in (spec["basis"][name] for name in ("interest", "pensioner_interest", "inflation")):
+        curve["curve"] = pl.read_csv(folder / curve["curve"])
+    member = {"state": "deferred", "sex": "male", "birth_date": "1963-12-03", "salary": 0, "service": 0}
+    members = pl.DataFrame([member | {"pre97": 1900, "pre97_age": 65, "post97": 5900}])
+    gradient = thiele.value_portfolio(spec, members).gradient("post97_liability")
+
+    def liability(each):
+        return thiele.value_portfolio(each, members).totals["post97_liability"]
+
+    assert compare_together(spec, gradient, liability) == set()
 
 
 @pytest.mark.parametrize("beyond", [None, "repeat"])
