@@ -82,6 +82,7 @@ class KernelCall:
             for name in source.columns
             if name in given
         }
+        self._addresses = {name: array.ctypes.data for name, array in self._arrays.items()}
         self._numbers = np.append(tolerance, source.numbers[1:])
         self._cells = np.concatenate([source.cells, *cells]) if cells else source.cells
 
@@ -89,8 +90,8 @@ class KernelCall:
         """Value these lanes, batch by batch in this order. `own` has the arrays that belong to this run
         alone.
         """
-        arrays = {**self._arrays, **(own or {})}
-        addresses = np.array([arrays[name].ctypes.data for name in self.source.columns], dtype=np.uintp)
+        by_name = self._addresses | {name: array.ctypes.data for name, array in (own or {}).items()}
+        addresses = np.array([by_name[name] for name in self.source.columns], dtype=np.uintp)
         order = np.append(lanes, np.full(-len(lanes) % WIDTH + WIDTH, lanes[-1])).astype(np.int64, copy=False)
         arguments = (self._numbers, self._cells, np.zeros(self.source.memory), addresses, order)
         numbers, cells, memory, columns, batches = (array.ctypes.data for array in arguments)

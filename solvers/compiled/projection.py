@@ -177,15 +177,14 @@ class BookProjection:
         def add_up(task: Indices) -> Floats:
             task = task[in_order(task)]
             totals = np.zeros((period_rows(self.frequency), len(payments) + 1, WIDTH))
-            call.run(task, {"<totals>": totals, "<weight>": np.pad(lanes.weights[task], (0, WIDTH))})
+            call.run(task, {"<totals>": totals, "<weight>": np.append(lanes.weights[task], np.zeros(WIDTH))})
             years = np.fmax.reduce(outputs[-1, task] - arrays["<origin>"][task], initial=0)
             # Rows past the last horizon were never touched, and so take no memory.
             rows = totals[: int(min((years + 1) * self.frequency + 4, len(totals)))].sum(axis=2).T
             flows = np.zeros((len(outputs), rows.shape[1] - 1))
             flows[[*payments, -1]] = rows[:, 1:]
-            flows[payments, 0] += rows[
-                :-1, 0
-            ]  # what is paid before the valuation date counts in the first period
+            # What is paid before the valuation date counts in the first period.
+            flows[payments, 0] += rows[:-1, 0]
             return flows
 
         by_group = np.argsort(groups, kind="stable")

@@ -41,7 +41,8 @@ class CarriedNumbers:
 
     def in_run(self, values: RunValues, expr: Expr) -> Vector:
         """Write the carried number in a run, if its system takes just one step from each date to the next."""
-        rule, kept, count = expr.data, values.kept, expr.args[0]
+        rule: AccountRule = expr.data
+        kept, count = values.kept, expr.args[0]
         if [step.frequency for step in rule.system.steps] != [values.run.frequency] or expr not in kept.known:
             raise NoRun
         loop = self._loops[rule.system, kept.exactly(count), kept.needed]
