@@ -117,6 +117,19 @@ class PathFormulas:
             self._arranged.update({part: part for part in parts if part not in self._arranged})
         return self._arranged.get(expr, expr)
 
+    def factored(self, terms: Iterable[Expr]) -> Expr:
+        """The sum of some terms, with a factor such as the discount taken out of those that share it."""
+        by_factor: dict[Expr, list[Expr]] = {}
+        for term in map(self.arranged, terms):
+            *free, rest = self._factors(term)
+            shared = ONE
+            if self.is_common(rest):
+                shared, rest = rest, ONE
+            elif rest.op == "mul" and self.is_common(rest.args[0]):
+                shared, rest = rest.args
+            by_factor.setdefault(shared, []).append(_times([*free, rest]))
+        return total([shared * total(parts) for shared, parts in by_factor.items()])
+
     def _arrange(self, expr: Expr) -> Expr:
         if expr.op == "integral":
             return self._integrals.tabulated(expr)

@@ -11,8 +11,9 @@ it for some time on its clocks takes them further back, and a first pass over th
 from functools import partial
 from typing import NamedTuple
 
-from ....specs.model.expression import Expr, walk
+from ....specs.model.expression import Expr, field, walk
 from ....specs.model.operators import InputTable
+from ...lowering.actions import Amount
 from ...lowering.path_formulas import reads_path
 from ...lowering.path_plan import PathPlan
 from ..llvm.builder import EVERY_LANE, FLAG, WIDTH, Lines, Mask, MaskVariable
@@ -31,6 +32,12 @@ from .ties import PathTies, TieWatch
 
 PLAYED = 2
 """The numbers that "<played>" has for each record."""
+_MANY_SCENARIOS = 500
+
+
+def coefficient_field(payment: int) -> str:
+    """The name of the field from which the tape kernel reads a payment's coefficient in the total."""
+    return f"<coefficient {payment}>"
 
 
 class _CachePlaces(NamedTuple):
@@ -51,8 +58,11 @@ def write_reversed_path_kernel(
     code, flagging, body = ReversibleBuilder(), Lines(), Lines()
     arrays = KernelArrays(code, "0")
     formulas = PathTies(arrays)
+    # Undoing a record takes more setting up than playing it, which a wider block repays. Accruals have too
+    # many rows for that.
+    width = BLOCK * (2 if plan.scenarios.count >= _MANY_SCENARIOS and not plan.accruals else 1)
     with code.writing(body), code.counting(size(arrays, "blocks")) as number:
-        block = BlockArrays(formulas, arrays, paths, number)
+        block = BlockArrays(formulas, arrays, paths, number, width)
         with code.counting(size(arrays, "policies")) as policy:
             player = _ReversingPlayer(plan, Undoing(code, formulas, block, paths.varies), policy, guarded)
             player.play()
@@ -60,7 +70,7 @@ def write_reversed_path_kernel(
         player.flag_last_readers()
     code.lines += [code.prologue, flagging, body]
     source = finished_source(formulas, arrays, integrates=False)
-    kernel = PathKernel(source, block.layout, list(block.tables), block.cached, block.tags)
+    kernel = PathKernel(source, block.layout, list(block.tables), block.cached, block.tags, width)
     return kernel, formulas.tables.input_tables
 
 
@@ -70,7 +80,9 @@ class _ReversingPlayer(Player):
     def __init__(self, plan: PathPlan, undoing: Undoing, policy: str, guarded: bool) -> None:
         super().__init__(plan, undoing.block, policy)
         self.undoing, self.guarded = undoing, guarded
-        self.weight_rows = dict(zip(self.entries, self._rows(len(self.entries)), strict=True))
+        (self._regular_total,) = self._rows(1)
+        rows = [*self.entries, self._regular_total]
+        self.weight_rows = dict(zip(rows, self._rows(len(rows)), strict=True))
         for (accrual, expr), rows in self.at_nodes.items():
             # A driver has no weights: the rate is 0 where it changes sign, so that time may be held.
             if expr is accrual.rate:
@@ -100,6 +112,26 @@ class _ReversingPlayer(Player):
         block.cached, block.tags = filled
         self._write_moves()
 
+    def _begin(self, values: PathValues) -> None:
+        super()._begin(values)
+        values.at(self._regular_total).value = self.code.vector(0.0)
+
+    def _regular_gains(self, paid: list[tuple[Amount, Expr]]) -> list[tuple[str, Expr]]:
+        """All the payments as one, unless the errors of accruals must be measured against each."""
+        if self.plan.accruals or not paid:
+            return super()._regular_gains(paid)
+        coefficients = [field(coefficient_field(self.steps.payments[amount.column])) for amount, _ in paid]
+        terms = [
+            factor * x * amount.discounted for factor, (amount, x) in zip(coefficients, paid, strict=True)
+        ]
+        return [(self._regular_total, self.block.paths.factored(terms))]
+
+    def _close(self, values: PathValues) -> None:
+        values.at(self.entries[-1]).value += (
+            values.at(self._regular_total).value * 0.0
+        )  # which may be missing
+        super()._close(values)
+
     def _replaced(self, record: Record) -> list[str]:
         """The rows that a record overwrites, and that an earlier one may have read."""
         layout, kind = self.block.layout, record.kind
@@ -112,7 +144,9 @@ class _ReversingPlayer(Player):
                     following = self.code.plus(made, 1)
                 return record.history(recursion, following)
         if kind is layout.nodes:
-            return [record.node_row(rows[0]) for rows in self.at_nodes.values()]
+            # An accrual is linear in its rates, so their values are not needed again.
+            drivers = (rows for (accrual, expr), rows in self.at_nodes.items() if expr is not accrual.rate)
+            return [record.node_row(rows[0]) for rows in drivers]
         moves_lives = kind in (layout.between, layout.dates, layout.regular_dates)
         return self.entries[: self.states] if moves_lives else []
 
@@ -121,10 +155,10 @@ class _ReversingPlayer(Player):
         self._places[kind] = _CachePlaces(self.block.cached, self.block.tags)
         code.do(f"store ptr {start}, ptr {(note := self._played.push(PLAYED))}")
         rows = self._replaced(record := Record(self.block, kind, start, self.tape))
-        kept, watch = self._overwritten.push(len(rows) * BLOCK), TieWatch(code)
+        kept, watch = self._overwritten.push(len(rows) * self.block.width), TieWatch(code)
         with record.vectors() as values, code.fusing(), formulas.watching(watch):
             for place, row in enumerate(rows):
-                values.at(code.offset(kept, place * BLOCK)).value = values.at(row).value
+                values.at(code.offset(kept, place * self.block.width)).value = values.at(row).value
             self._write(kind, values)
         if (met := watch.met()) is not None:
             self._with_ties.add(kind)
@@ -134,11 +168,11 @@ class _ReversingPlayer(Player):
         code, layout = self.code, self.block.layout
         record = UndoneRecord(self.undoing, kind, start, self.tape, self.weight_rows)
         rows = self._replaced(record)
-        kept = self._overwritten.pop(len(rows) * BLOCK)
+        kept = self._overwritten.pop(len(rows) * self.block.width)
 
         def restore(values: PathValues) -> None:
             for place, row in enumerate(rows):
-                values.at(row).value = values.at(code.offset(kept, place * BLOCK)).value
+                values.at(row).value = values.at(code.offset(kept, place * self.block.width)).value
             if kind is layout.closes:
                 self._seed(values)
 
@@ -182,7 +216,7 @@ class _ReversingPlayer(Player):
         restore: RecordWriter = lambda _: None,
     ) -> None:
         store_first(self.code.vector(1.0), self.arrays.address("<probed>"), 0)
-        with self.code.counting(BLOCK // WIDTH) as vector, self.code.fusing():
+        with self.code.counting(self.block.width // WIDTH) as vector, self.code.fusing():
             restore(values := values_of(record, vector))
             transpose = record.probe(values, write, self._is_guarded(record.kind))
         record.add_weights(transpose, WeightSet.PROBE)
@@ -195,13 +229,13 @@ class _ReversingPlayer(Player):
         elif self._with_ties:
             with code.when(record.is_probed(record.common.values()), likely=False):
                 self._probe(record.apart(), UncachedValues, record.write_common)
-        with code.counting(BLOCK // WIDTH) as vector, code.fusing():
+        with code.counting(self.block.width // WIDTH) as vector, code.fusing():
             transpose = record.undo(UncachedValues(record, vector), record.write_common, self.guarded)
         record.add_weights(transpose, WeightSet.TOTAL)
 
     def _total(self, values: PathValues) -> None:
         """Put the total that is differentiated into the last of the entries, in place of the error."""
-        coefficients, terms = self.arrays.address(COEFFICIENTS), []
+        coefficients, terms = self.arrays.address(COEFFICIENTS), [values.at(self._regular_total).value]
         for payment, row in zip(self.steps.payments, self.entries[self.states : -1], strict=True):
             with self.code.writing(values.ahead):
                 coefficient = self.code.spread(coefficients, payment)

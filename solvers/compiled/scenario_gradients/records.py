@@ -19,7 +19,7 @@ from ..reverse.program import Program, ReversibleBuilder
 from ..reverse.source import TAPE
 from ..reverse.tape import Tape
 from ..reverse.transpose import Transpose
-from ..scenarios.path_values import BLOCK, BlockArrays, PathValues, PolicyTape, Record
+from ..scenarios.path_values import BlockArrays, PathValues, PolicyTape, Record
 from ..scenarios.records import NODE, RECORDS, Column, PathRow, RecordKind
 from .formulas import InputPaths
 from .local_rows import LocalRows
@@ -140,7 +140,7 @@ class UndoneRecord(Record):
         row, node, weight_rows = super().node_row(first), self.whole(NODE), self.weight_rows[WeightSet.TOTAL]
         if first in weight_rows:
             with self.code.writing(self.ahead):
-                weight_rows[row] = moved(self.code, weight_rows[first], node, BLOCK)
+                weight_rows[row] = moved(self.code, weight_rows[first], node, self.block.width)
         return row
 
     def _note_weights(self, rows: list[str], array: str) -> None:
@@ -151,7 +151,7 @@ class UndoneRecord(Record):
     def is_probed(self, rows: Iterable[str]) -> Mask:
         """The lanes in which some of these rows has a weight in the probe, for any vector of the block."""
         probed, weight_rows = MaskVariable(self.code, self.code.never), self.weight_rows[WeightSet.PROBE]
-        with self.code.counting(BLOCK // WIDTH) as vector:
+        with self.code.counting(self.block.width // WIDTH) as vector:
             at = PathValues(self, vector).at
             weights = [at(weight_rows[row]).value for row in rows if row in weight_rows]
             probed.value |= self.code.either(each.differs(0.0) for each in weights)

@@ -15,12 +15,11 @@ from ..reverse.source import TAPE
 from ..reverse.tape import MOST_IN_A_FRAME, empty_tape
 from ..reverse.thresholds import PROBE
 from ..reverse.totals import COEFFICIENTS
-from ..scenarios.path_values import BLOCK
 from ..scenarios.records import RECORDS
 from ..scenarios.runner import ONE_CALL, ScenarioRun, Tapes, aligned_zeros
 from .formulas import InputPaths
 from .kernels import ReversedKernels
-from .path_kernel import PLAYED
+from .path_kernel import PLAYED, coefficient_field
 from .records import TABLE_CELLS, WeightSet
 from .reserves import ReversibleReserves
 
@@ -61,7 +60,6 @@ class ScenarioGradientRun(ScenarioRun):
     """Differentiates the total of a book's weighted means, with `payments` as their coefficients."""
 
     kernels: ReversedKernels
-    most_room = ScenarioRun.most_room // 2  # since each number has a weight
 
     def __init__(
         self, kernels: ReversedKernels, book: ScenarioBook, payments: Floats, patient: bool = False
@@ -106,6 +104,7 @@ class ScenarioGradientRun(ScenarioRun):
     def _weighed_tapes(self, rows: Indices, guarded: Flags, slots: int) -> _WeighedTapes:
         reserves = self.kernels.reserves and self.kernels.reserves.for_task()
         (inputs, cells), room = self._tape_inputs(rows, guarded, slots, 1, reserves), self.room[rows]
+        inputs |= {coefficient_field(place): np.full(len(rows), x) for place, x in enumerate(self.payments)}
         length, arrears = np.zeros((2, len(rows)))
         for _ in range(2):  # the first try tells the room that is needed, if the guess was short
             # A lane that writes nothing reads the weights of one record at the start.
@@ -136,13 +135,13 @@ class ScenarioGradientRun(ScenarioRun):
         shapes = {name: arrays[name].shape for name in (RECORDS, "<history>", "<cache>")}
         shapes[TABLE_CELLS] = paths.source.cells.shape
         for name, table in self._input_paths().items():
-            shapes[name] = len(table.values), max(self.count, BLOCK)
+            shapes[name] = len(table.values), max(self.count, self.width)
         arrays |= {
             each.of(name): aligned_zeros(*shape) for name, shape in shapes.items() for each in WeightSet
         }
         records = int(np.diff(tapes.starts, append=len(tapes.numbers)).max())  # or more than there are
-        replaced = max(len(self.plan.steps.states), paths.layout.carried, 2 * len(self.plan.accruals))
-        overwritten = np.empty((records * replaced + 1) * BLOCK)
+        replaced = max(len(self.plan.steps.states), paths.layout.carried, len(self.plan.accruals))
+        overwritten = np.empty((records * replaced + 1) * self.width)
         return arrays | {
             WeightSet.TOTAL.of(RECORDS): weighed.weights,
             "<later tags>": np.zeros_like(arrays["<tags>"]),

@@ -39,7 +39,7 @@ class PathKernel(NamedTuple):
     """The kernel's `source`, and the `layout` of the tape that it plays.
 
     `tables` lists the tables of paths that it reads, each with its axis of scenarios. For each slot, the
-    cache needs `cached` rows of scenarios, and `tags` numbers.
+    cache needs `cached` rows of scenarios, and `tags` numbers. A block has `width` scenarios.
     """
 
     source: KernelSource
@@ -47,6 +47,7 @@ class PathKernel(NamedTuple):
     tables: list[tuple[Table, int]]
     cached: int
     tags: int
+    width: int
 
 
 def write_path_kernel(plan: PathPlan) -> PathKernel:
@@ -54,12 +55,12 @@ def write_path_kernel(plan: PathPlan) -> PathKernel:
     code, body = Builder(), Lines()
     arrays, formulas = KernelArrays(code, "0"), bare_formulas(code)
     with code.writing(body), code.counting(size(arrays, "blocks")) as number:
-        block = BlockArrays(formulas, arrays, PathFormulas(plan.scenarios), number)
+        block = BlockArrays(formulas, arrays, PathFormulas(plan.scenarios), number, BLOCK)
         with code.counting(size(arrays, "policies")) as policy:
             Player(plan, block, policy).play()
     code.lines += [code.prologue, body]
     source = finished_source(formulas, arrays, integrates=False)
-    return PathKernel(source, block.layout, list(block.tables), block.cached, block.tags)
+    return PathKernel(source, block.layout, list(block.tables), block.cached, block.tags, BLOCK)
 
 
 class _PathDate(Date):
@@ -90,8 +91,8 @@ class Player:
         return moved(self.code, self.arrays.address(RECORDS), first)
 
     def _rows(self, count: int) -> list[str]:
-        room = self.code.allocate(REAL, count * BLOCK // WIDTH)
-        return [self.code.offset(room, row * BLOCK) for row in range(count)]
+        room = self.code.allocate(REAL, count * self.block.width // WIDTH)
+        return [self.code.offset(room, row * self.block.width) for row in range(count)]
 
     def play(self) -> None:
         """Write the loop, with a block for each kind of record."""
@@ -210,12 +211,16 @@ class Player:
                 if shares.left is not ONE or shares.conditions:
                     values.at(self.entries[shares.source]).value = left
             for shares, mass in zip(stage, masses, strict=True):
-                gains = [(self.states + amount.column, x * amount.discounted) for amount, x in shares.paid]
-                for entry, gain in (*gains, *shares.arrivals):
-                    total = values.at(self.entries[entry])
+                arrivals = [(self.entries[state], share) for state, share in shares.arrivals]
+                for row, gain in (*self._regular_gains(shares.paid), *arrivals):
+                    total = values.at(row)
                     total.value = mass.fma(values(gain), total.value)
                 for amount, share in shares.paid:
                     self._add_cash(amount, mass * values(share), values, values)
+
+    def _regular_gains(self, paid: list[tuple[Amount, Expr]]) -> list[tuple[str, Expr]]:
+        """The rows of values to which one life adds on a regular date, each with what it adds."""
+        return [(self.entries[self.states + amount.column], x * amount.discounted) for amount, x in paid]
 
     def _pay(self, date: _PathDate, stage: Stage) -> None:
         for pay, falls, read in date.pays(stage):
@@ -250,7 +255,9 @@ class Player:
             flows = moved(
                 code, self.arrays.address("<flows>"), self.block.block, size(self.arrays, "flow stride")
             )
-            row = code.offset(moved(code, flows, period, self.columns * BLOCK), amount.column * BLOCK)
+            row = code.offset(
+                moved(code, flows, period, self.columns * self.block.width), amount.column * self.block.width
+            )
             weights = self.block.by_scenario("<flow weights>")
         weight = self.weight * values.at(weights).value
         values.at(row).value += weight * cash
@@ -267,7 +274,9 @@ class Player:
         totals = self.block.by_scenario("<totals>", 2 * self.columns)
         for column, paid in enumerate(entries[self.states : -1]):
             ArrayVariable(code, code.offset(means, column * WIDTH)).value += shares * (value := paid * scale)
-            rounded, remainder = (values.at(code.offset(totals, (2 * column + k) * BLOCK)) for k in (0, 1))
+            rounded, remainder = (
+                values.at(code.offset(totals, (2 * column + k) * self.block.width)) for k in (0, 1)
+            )
             # Knuth's two-sum, as `ScenarioTotals` adds.
             before, term = rounded.value, value * self.weight
             rounded.value = total = before + term

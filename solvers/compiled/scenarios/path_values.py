@@ -23,23 +23,25 @@ from ..llvm.uniform import ArrayVariable, first_whole, moved, store_first, whole
 from .records import NODE, SLOT, Clock, Column, PathRow, Reading, RecordKind, TapeLayout
 
 BLOCK = 64
-"""The scenarios for which a tape is played at a time. Their paths then stay in the processor's cache."""
+"""The scenarios for which a valuation plays a tape at a time. Their paths then stay in the processor's cache."""
 SIZES = ("policies", "blocks", "cached", "tags", "carried", "flow stride", "row length")
 """What the array "<sizes>" holds, in order."""
 _SCENARIO = field(SCENARIO)
 
 
 class BlockArrays:
-    """The arrays as they are seen from one block of scenarios, with counts of what the formulas keep there.
+    """The arrays as one block of `width` scenarios sees them, with counts of what the formulas keep there.
 
     `tables` has the number of the array for each table of paths and its axis of scenarios. Such an array is
     by (row, scenario), and a block reads it from the scenario that "<block starts>" gives. While there is a
     `stand_in`, it gives the variable that formulas read and set in place of a row.
     """
 
-    def __init__(self, formulas: Formulas, arrays: KernelArrays, paths: PathFormulas, block: str) -> None:
+    def __init__(
+        self, formulas: Formulas, arrays: KernelArrays, paths: PathFormulas, block: str, width: int
+    ) -> None:
         self.formulas, self.code, self.arrays, self.paths = formulas, formulas.code, arrays, paths
-        self.block, self.layout = block, TapeLayout()
+        self.block, self.width, self.layout = block, width, TapeLayout()
         # A tag of 0 must belong to no block.
         self.number = self.code.spread(arrays.address("<block starts>"), block) + 1.0
         self._start = whole_at(self.code, arrays.address("<block starts>"), block)
@@ -49,7 +51,7 @@ class BlockArrays:
 
     def by_scenario(self, name: str, rows: int = 1) -> str:
         """The address of this block's part of an array that is by (block, row, scenario)."""
-        return moved(self.code, self.arrays.address(name), self.block, rows * BLOCK)
+        return moved(self.code, self.arrays.address(name), self.block, rows * self.width)
 
     def path_row(self, take: Expr, row: str, named: Callable[[str], str] = str) -> str:
         """The address of a row of the table that a look-up of a path reads. The row -1 is missing.
@@ -206,7 +208,7 @@ class Record:
         """The address of this record's row, among those for the nodes of a step that begin at `first`."""
         node = self.whole(NODE)
         with self.code.writing(self.ahead):
-            return moved(self.code, first, node, BLOCK)
+            return moved(self.code, first, node, self.block.width)
 
     def history(self, recursion: Recursion, made: str) -> list[str]:
         """The address of each carried number after so many steps. Row 0 of the history is missing."""
@@ -215,9 +217,12 @@ class Record:
             turn = code.plus(code.let(f"and i64 {made}, {self._tape.ring}"), 1)
             row = code.let(f"select i1 {code.let(f'icmp slt i64 {made}, 0')}, i64 0, i64 {turn}")
             first = code.let(f"mul i64 {row}, {size(arrays, 'carried')}")
-            start = moved(code, arrays.address("<history>"), first, BLOCK)
+            start = moved(code, arrays.address("<history>"), first, self.block.width)
             place = self.block.layout.recursions[recursion].first
-            return [code.offset(start, (place + more) * BLOCK) for more in range(len(recursion.openings))]
+            return [
+                code.offset(start, (place + more) * self.block.width)
+                for more in range(len(recursion.openings))
+            ]
 
     def cached(self, expr: Expr) -> str:
         """The address of the row that holds a formula which is common to all policies."""
@@ -228,7 +233,7 @@ class Record:
             with code.writing(self.ahead):
                 first = code.let(f"mul i64 {slot}, {size(block.arrays, 'cached')}")
                 addresses[expr] = moved(
-                    code, block.arrays.address("<cache>"), code.plus(first, block.cached), BLOCK
+                    code, block.arrays.address("<cache>"), code.plus(first, block.cached), self.block.width
                 )
             block.cached += 1
         return addresses[expr]
@@ -236,7 +241,7 @@ class Record:
     @contextmanager
     def vectors(self) -> Iterator["PathValues"]:
         """The loop over the vectors of the block. It gives the formulas for the vector of the turn."""
-        with self.code.counting(BLOCK // WIDTH) as vector:
+        with self.code.counting(self.block.width // WIDTH) as vector:
             yield PathValues(self, vector)
         for clocks, addresses in self._cached.items():
             readings = {clock: self.number(Clock(clock)) for clock in clocks}
@@ -253,7 +258,7 @@ class Record:
             for place, tag in wanted.items():
                 store_first(tag, tags, place)
             ahead = code.gap()
-            with code.counting(BLOCK // WIDTH) as vector:
+            with code.counting(self.block.width // WIDTH) as vector:
                 values = _CommonValues(block, ahead, vector, clocks)
                 for expr, address in addresses.items():
                     values.at(address).value = values(block.paths.for_cache(expr))

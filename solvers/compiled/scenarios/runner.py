@@ -26,11 +26,12 @@ from ..kernels import KernelCall, Kernels, in_threads
 from ..llvm.builder import WIDTH
 from ..reserve_tables import COUNT, FIRST, ReserveTables
 from .path_kernel import PathKernel, write_path_kernel
-from .path_values import BLOCK, SIZES
+from .path_values import SIZES
 from .records import RECORDS
 from .tape_kernel import write_tape_kernel
 
 _TASK = 256  # policies, whose tapes are played together and so share the cache of common formulas
+_MOST_ROOM = 2_000_000  # numbers on the tapes of a task
 _LONGEST = 300.0  # years from the valuation date, past which a policy is left to the general route
 _LONGER_LIVES = 35.0  # years by which "life" is first extended, if mortality may improve along a path
 ONE_CALL = np.zeros(1, dtype=np.intp)
@@ -74,10 +75,10 @@ def aligned_zeros(*shape: int) -> Floats:
     return room[first : first + room.size - 8].reshape(shape)
 
 
-def _by_row(table: Table, axis: int) -> Floats:
-    """A table of paths by (row, scenario), with at least a block of scenarios. It is seldom a copy."""
+def _by_row(table: Table, axis: int, width: int) -> Floats:
+    """A table of paths by (row, scenario), with at least `width` scenarios. It is seldom a copy."""
     values = np.moveaxis(table.values, axis, -1).reshape(-1, table.values.shape[axis])
-    lacking = BLOCK - values.shape[1]
+    lacking = width - values.shape[1]
     return np.pad(values, ((0, 0), (0, lacking)), mode="edge") if lacking > 0 else values
 
 
@@ -111,12 +112,11 @@ class ScenarioRun:
     `cut_short` flags the policies for which the second is later.
     """
 
-    most_room = 2_000_000  # numbers on the tapes of a task
-
     def __init__(self, kernels: ScenarioKernels, book: ScenarioBook, patient: bool = False) -> None:
         self.kernels, self.book, self.plan = kernels, book, kernels.plan
         self.count, self.columns = kernels.scenarios.count, len(self.plan.steps.payments)
-        self.blocks, t = -(-self.count // BLOCK), book.queries.t
+        self.width = kernels.paths.width
+        self.blocks, t = -(-self.count // self.width), book.queries.t
         self.groups = np.zeros(len(t), dtype=np.intp) if book.groups is None else book.groups
         end, self.horizon = horizons(kernels.model, book.policies, np.maximum(t, 0))
         if patient or any(reads_path(move.rate) for move in kernels.model.moves):
@@ -130,9 +130,9 @@ class ScenarioRun:
         self.years = np.maximum(self.horizon - t, 0)
         self.room = self._room_for_tapes()
         # The last block goes back over the one before it, so that it reads nothing past the end of a row.
-        self.starts = np.minimum(np.arange(self.blocks) * BLOCK, max(self.count - BLOCK, 0))
-        block = np.arange(self.count) // BLOCK
-        self.lane_of = block * BLOCK + np.arange(self.count) - self.starts[block]
+        self.starts = np.minimum(np.arange(self.blocks) * self.width, max(self.count - self.width, 0))
+        block = np.arange(self.count) // self.width
+        self.lane_of = block * self.width + np.arange(self.count) - self.starts[block]
         self._path_call = self._with_paths(kernels.paths)
 
     def _room_for_tapes(self) -> Floats:
@@ -173,20 +173,20 @@ class ScenarioRun:
         order = order[self.years[order] <= _LONGEST + 1]
         for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
             while len(rows):
-                size = max(1, int(np.searchsorted(np.cumsum(self.room[rows[:_TASK]]), self.most_room)))
+                size = max(1, int(np.searchsorted(np.cumsum(self.room[rows[:_TASK]]), _MOST_ROOM)))
                 yield rows[:size]
                 rows = rows[size:]
 
     def _with_paths(self, paths: PathKernel) -> KernelCall:
         weights = self.kernels.scenarios.weights
         arrays: dict[str | int, Any] = {
-            f"<paths {k}>": _by_row(*table) for k, table in enumerate(paths.tables)
+            f"<paths {k}>": _by_row(*table, self.width) for k, table in enumerate(paths.tables)
         }
-        shares, counted = np.zeros((2, self.blocks * BLOCK))
+        shares, counted = np.zeros((2, self.blocks * self.width))
         shares[self.lane_of], counted[self.lane_of] = weights, 1
         arrays |= {
             "<block starts>": self.starts,
-            "<scenario numbers>": np.minimum(self.starts[:, None] + np.arange(BLOCK), self.count - 1),
+            "<scenario numbers>": np.minimum(self.starts[:, None] + np.arange(self.width), self.count - 1),
             "<scenario weights>": shares,
             "<flow weights>": counted if self.book.groups is None else shares,
         }
@@ -254,12 +254,14 @@ class ScenarioRun:
         """The arrays that belong to one call of the path kernel."""
         paths, apart = self.kernels.paths, self.book.groups is None
         means = np.zeros((len(chosen), self.columns + 1, WIDTH))
-        totals = aligned_zeros(self.blocks, self.columns, 2, BLOCK)
-        flows = aligned_zeros(self.blocks if apart else 1, periods, self.columns, BLOCK)
+        totals = aligned_zeros(self.blocks, self.columns, 2, self.width)
+        flows = aligned_zeros(self.blocks if apart else 1, periods, self.columns, self.width)
         sizes = {"policies": len(chosen), "blocks": self.blocks, "flow stride": flows[0].size * apart}
         sizes |= {"cached": paths.cached, "tags": paths.tags, "carried": paths.layout.carried}
-        sizes |= {"row length": max(self.count, BLOCK)}
-        history = aligned_zeros(int(tapes.rings[chosen].max(initial=0)) + 2, paths.layout.carried or 1, BLOCK)
+        sizes |= {"row length": max(self.count, self.width)}
+        history = aligned_zeros(
+            int(tapes.rings[chosen].max(initial=0)) + 2, paths.layout.carried or 1, self.width
+        )
         history[0] = np.nan
         return {
             "<sizes>": np.array([sizes[name] for name in SIZES], dtype=float),
@@ -267,7 +269,7 @@ class ScenarioRun:
             "<tape starts>": tapes.starts[chosen],
             "<rings>": tapes.rings[chosen],
             "<weights>": np.array(weights, dtype=float),
-            "<cache>": aligned_zeros(slots, paths.cached, BLOCK),
+            "<cache>": aligned_zeros(slots, paths.cached, self.width),
             "<tags>": np.zeros((slots, paths.tags)),
             "<history>": history,
             "<means>": means,
