@@ -11,6 +11,7 @@ from ..common.run_stats import NumpyRun
 from ..common.state_graph import StateGraph
 from ..compiled.llvm import jit
 from ..reference.block_solver import ultimate_stay_of
+from ..renewal.values import enters_spells
 from ..stay.policy_groups import entry_groups
 
 QUICK = 0.1  # seconds, in which not even a cached kernel can be written out and loaded
@@ -21,6 +22,7 @@ _STEP, _PART = 3e-6, 4e-8
 # An account whose change reads its balance goes step by step: the seconds for a step, and for each policy.
 _INSTALMENT, _INSTALMENT_OF_POLICY = 2.5e-3, 2e-4
 _KERNEL, _KERNEL_LINE = 0.15, 1e-4  # seconds to compile a kernel, and for each of its lines
+_PAIR_OF_STEPS = 2e-5  # NumPy's seconds, for entry in one step and a stay that lasts to the other
 _MOST_STEPS = 280  # in the life of a policy whose lanes NumPy can merge
 _TYPICAL_COMPILING = 0.5  # seconds
 _spent: dict[int, float] = {}
@@ -68,7 +70,23 @@ def reference_seconds(
     if model.reads_reserve:  # NumPy sweeps until the reserves settle
         seconds *= 1.5 * len(graph.models)
     seconds *= _steps(model, policies, starts, periods) * (3 if periods else 1)
+    if graph.reads_stay.any():
+        seconds = max(seconds, entry_table_seconds(graph, policies, starts))
     return float(seconds) if len(starts) * scenarios >= _FEW or seconds > _WORTH_A_LOOK else 0
+
+
+def entry_table_seconds(graph: StateGraph, policies: Policies, starts: Queries) -> float:
+    """Estimate NumPy's seconds for one table of the values on entering, at any moment, a state with a stay.
+
+    It follows several times of entry in each step through all the later steps. This is 0 if no such state can
+    be entered, or if NumPy's work grows only with the number of steps.
+    """
+    if not enters_spells(graph, starts.state) or merges_returns(graph, policies, starts):
+        return 0.0
+    earliest = np.full(policies.size, np.inf)
+    np.minimum.at(earliest, starts.rows, starts.t)
+    steps = _steps(graph.models[0], policies, starts.select(starts.t == earliest[starts.rows]), None)
+    return _PAIR_OF_STEPS * steps**2
 
 
 def merges_returns(graph: StateGraph, policies: Policies, starts: Queries) -> bool:

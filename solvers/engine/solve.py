@@ -22,11 +22,11 @@ from ..reference.batch import BatchSolver
 from ..stay.policy_groups import PolicyGroups, entry_groups
 from .base_values import from_base
 from .compiled_values import TOO_FEW, compiled_values
-from .costs import Pace
+from .costs import Pace, entry_table_seconds
 from .over_scenarios import mean_values, open_scenarios
 from .presolved_reserves import presolve_reserves
 from .sharing import shared_values
-from .spell_values import renewal_first
+from .spell_values import kernels_first, renewal_first, renewal_seconds
 
 _BATCH_POINTS = 40_000  # so that a batch's arrays stay in the processor's cache
 _LONGEST_RUN = 3000
@@ -94,15 +94,18 @@ def _present_values(model: Model, policies: Policies, queries: Queries, order: i
         model, policies = presolve_reserves(model, policies, queries, present_values)
     one_each = len(queries) == policies.size > 1 and (queries.rows == all_positions(policies.size)).all()
     if one_each and order == 1:
-        solve = partial(shared_values, solve=renewal_first(_one_each, present_values))
+        unshared = kernels_first(renewal_first(_one_each, present_values), present_values, renewal_seconds)
+        solve = partial(shared_values, solve=unshared)
         return from_base(model, policies, queries, solve)
     fallback = _MOMENTS if order > 1 else TOO_FEW if policies.size < 2 else _MANY_DATES
 
     def by_numpy(model: Model, policies: Policies, queries: Queries, tolerance: float) -> PresentValues:
         return _in_batches(model, policies, queries, order, tolerance, fallback)[0]
 
-    solver = by_numpy if order > 1 else renewal_first(by_numpy, present_values)
-    return solver(model, policies, queries, TOLERANCE)
+    if order > 1:
+        return by_numpy(model, policies, queries, TOLERANCE)
+    by_tables = kernels_first(by_numpy, present_values, entry_table_seconds)
+    return renewal_first(by_tables, present_values)(model, policies, queries, TOLERANCE)
 
 
 def _one_each(

@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ...specs import limits
 from ...specs.arrays import Flags, Floats, Indices
 from ...specs.errors import ThieleError, show
 from ...specs.model.expression import JUMPING, RESERVE, SAME_DATE, Expr, T, TimeDependence, substitute
@@ -35,6 +36,7 @@ from .backward import BackwardSolution
 from .steps import BlockSteps
 
 FINE, COARSE = 0, 1  # the rule that gives the figures, and the one that they are checked against
+_MANY_SPANS = 1000  # which only a table of values on entry has
 _MOST_SWEEPS = 1500
 _MOST_KEPT = 100_000  # points, past which the coarse rule's steps are worked out again if needed
 
@@ -85,6 +87,28 @@ def ultimate_stay_of(graph: StateGraph, block: Block) -> UltimateStay | None:
         amounts += [claim.amount for claim in claims]
         amounts += [payment.amount for payment in model.state_payments if payment.state in states]
     return UltimateStay.of(rates, amounts, block_dates(graph.models, block))
+
+
+def require_memory(needed: int) -> None:
+    """Refuse to follow the times of entry to a state if that takes more than the limit of bytes."""
+    if needed > limits.STAY_BYTES:
+        raise ThieleError(
+            f"following each time of entry to a state that reads the stay needs {needed / 1e9:.3g} GB, "
+            f"which is over the limit of {limits.STAY_BYTES / 1e9:g} GB. Shorten the term, lower a "
+            "frequency, or let the rates change at fewer lengths of stay."
+        )
+
+
+def _most_dates(schedules: list[Dates], evaluator: MeshEvaluator, spans: TimeSpans) -> int:
+    """Return about how many dates the busiest of the schedules has within all the spans."""
+    counts = [0.0]
+    for dates in schedules:
+        first, last = (
+            np.fmax(evaluator.full(dates.start), spans.start),
+            np.fmin(evaluator.full(dates.end), spans.end),
+        )
+        counts.append(np.maximum(last - first, 0).sum() * (dates.frequency or 0))
+    return int(max(counts))
 
 
 class BlockSolver:
@@ -141,6 +165,10 @@ class BlockSolver:
             len(spans)
         )  # the least weight of a step's error, against the likeliest step's
         dates = block_dates(self.models, self.block) + [Dates(T * 0, 2.0 * count) for count in periods]
+        if (
+            self.block.reads_stay and len(spans) > _MANY_SPANS
+        ):  # laying out the dates would itself take much memory
+            require_memory(self._bytes(_most_dates(dates, evaluator, spans), nodes=bool(self._running)))
         self._cuts |= {schedule: date_cuts(schedule, evaluator, spans) for schedule in dates}
         self._cuts["starts"] = Cuts(span, starts.t)
         entered = {state for move, state in problem.graph.exits(self.block) if move.dates is None}
@@ -202,8 +230,11 @@ class BlockSolver:
     @property
     def bytes_needed(self) -> int:
         """Roughly the memory that a solve on the present mesh takes, by figures that were measured."""
-        nodes, columns = len(self.rules[FINE] or ()), len(self.problem.columns)
-        return len(self.mesh) * len(self.block.states) * len(self.models) * (240 * nodes + 120 * columns)
+        return self._bytes(len(self.mesh), len(self.rules[FINE] or ()))
+
+    def _bytes(self, points: int, nodes: int) -> int:
+        each = 240 * nodes + 120 * len(self.problem.columns)
+        return points * len(self.block.states) * len(self.models) * each
 
     def split(self, parts: Indices) -> None:
         """Divide each step of the mesh into its number of equal `parts`."""

@@ -29,7 +29,7 @@ from ..common.tolerances import (
 from ..stay.entry_grids import EntryGrids
 from ..stay.entry_values import EntryGrid
 from .backward import BackwardSolution, fault_terms
-from .block_solver import COARSE, FINE, BlockSolver, occupancy
+from .block_solver import COARSE, FINE, BlockSolver, occupancy, require_memory
 from .recursion import matrix_products
 
 MOST_ROUNDS = 70
@@ -73,13 +73,7 @@ class ModelSolver(EntryGrids):
 
     def _check_memory(self) -> None:
         """Refuse, before they are worked out, meshes that follow more times of entry than memory allows."""
-        needed = sum(solver.bytes_needed for solver in self.entered.values())
-        if needed > limits.STAY_BYTES:
-            raise ThieleError(
-                f"following each time of entry to a state that reads the stay needs {needed / 1e9:.2g} GB, "
-                f"which is over the limit of {limits.STAY_BYTES / 1e9:g} GB. Shorten the term, lower a "
-                "frequency, or let the rates change at fewer lengths of stay."
-            )
+        require_memory(sum(solver.bytes_needed for solver in self.entered.values()))
 
     def solve(self) -> Floats:
         """Solve on the meshes as they are, and return the discounted values by (column, start)."""

@@ -219,7 +219,8 @@ def test_lives_of_many_ages_may_enter_on_dates_at_some_ages_only():
     assert book.policies["reserve"].to_list() == pytest.approx(expected, rel=1e-9)
 
 
-def test_tables_that_would_take_too_much_memory_are_refused_at_once():
+def test_tables_that_would_take_too_much_memory_are_refused_at_once(monkeypatch):
+    monkeypatch.setenv("THIELE_COMPILE", "never")
     recovery = {"move": "s -> a", "rate": {"force": "0.1 + exp(-stay)"}}
     income = {"state": "s", "frequency": 12}
     with pytest.raises(thiele.ThieleError, match="GB, which is over the limit of 3 GB"):
