@@ -2,9 +2,9 @@
 
     python benchmarks/gradient.py [NAME ...] [--scale 0.1]
 
-The books are those of speed.py. Times are CPU time, all threads added, and the best of the runs after the
-first. Each side runs in a process of its own, so that its peak memory can be read, once a small run has
-left the kernels on disk. It needs Linux or macOS.
+The books are those of speed.py, and one more whose inputs move a fund over generated scenarios. Times are CPU
+time, all threads added, and the best of the runs after the first. Each side runs in a process of its own, so
+that its peak memory can be read, once a small run has left the kernels on disk. It needs Linux or macOS.
 """
 
 import argparse
@@ -17,6 +17,8 @@ import sys
 import tempfile
 import time
 from contextlib import chdir
+from dataclasses import replace
+from functools import partial
 
 BOOKS = (
     "annuity",
@@ -27,13 +29,15 @@ BOOKS = (
     "scheme",
     "income",
     "guarantees",
+    "generated",
     "term",
     "scipy",
 )
 _HEADER = """\
 | Book | Policies | Derivatives | Valuation, µs a policy | Gradient | Ratio | Valuation, peak MB | Gradient |
 | --- | ---: | ---: | ---: | ---: | ---: | ---: | ---: |"""
-_STEP = 1e-4  # of the shocks that check the derivatives
+# The shocks that check the derivatives. Few funds may cross a guarantee's kink within the second.
+_STEP, _STEP_OVER_SCENARIOS = 1e-4, 1e-8
 _WARMING = 0.01  # of a book, with which the kernels are compiled
 _SAMPLE = 200  # policies that are shocked
 
@@ -45,15 +49,28 @@ def _seconds(function):
     return time.process_time() - start
 
 
-def _check(spec, policies):
+def _race(name):
+    import guarantees
+    from races import RACES
+
+    import thiele
+
+    if name != "generated":
+        return RACES[name]()
+    title = "The same, with its charges in the basis, and correlated generators"
+    value = partial(thiele.value_portfolio, thiele.load(guarantees.generated_spec()))
+    return replace(RACES["guarantees"](), title=title, by_thiele=value)
+
+
+def _check(spec, policies, step):
     """Exit unless the derivative by a parallel shift of interest is what central differences give."""
     import thiele
 
     book = thiele.value_portfolio(spec, policies)
     exact = -book.durations(rates="interest")["pv01"].item() / 1e-4
-    shocks = [f"interest {steps * _STEP:+f}" for steps in (2, 1, -1, -2)]
+    shocks = [f"interest {steps * step:+.10f}" for steps in (2, 1, -1, -2)]
     reserves = thiele.sensitivities(spec, policies, shocks=shocks).table["reserve"].to_numpy()[-4:]
-    difference = reserves @ [-1, 8, -8, 1] / (12 * _STEP)
+    difference = reserves @ [-1, 8, -8, 1] / (12 * step)
     if not abs(exact / difference - 1) < 1e-6:
         sys.exit(f"the derivative by interest is {exact}, but differences give {difference}.")
 
@@ -61,10 +78,9 @@ def _check(spec, policies):
 def measure(name, scale, differentiating):
     """Print, as JSON, the time and the peak memory of one side."""
     import numpy as np
-    from races import RACES
 
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        race = RACES[name]()
+        race = _race(name)
         policies = race.draw(np.random.default_rng(0), max(round(race.size * scale), 1))
         book = race.by_thiele(policies)
         rows = len(book.gradient()) if differentiating else 0
@@ -72,7 +88,8 @@ def measure(name, scale, differentiating):
         seconds = min(_seconds(work) for _ in range(race.warm_runs))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
         if differentiating and name != "guarantees":  # a shock cannot shift interest that has paths
-            _check(race.by_thiele.args[0], policies.head(_SAMPLE))
+            step = _STEP_OVER_SCENARIOS if name == "generated" else _STEP
+            _check(race.by_thiele.args[0], policies.head(_SAMPLE), step)
     print(json.dumps([race.title, len(policies), rows, 1e6 * seconds / len(policies), peak / 1e6]))
 
 

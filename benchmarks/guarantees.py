@@ -62,6 +62,20 @@ def spec(interest, returns):
     }
 
 
+def generated_spec():
+    """The product on generated paths, with its charges in the basis, so that inputs move the fund."""
+    written = spec(None, None)
+    written["scenarios"] |= {"count": SCENARIOS, "years": 31, "correlations": {"interest.equity": 0.2}}
+    written["basis"] |= {
+        "interest": {"model": "hull-white", "curve": 0.03, "reversion": 0.1, "volatility": 0.01},
+        "equity": {"model": "lognormal", "volatility": 0.16},
+        "fund_charge": 0.001,
+        "fee": 3,
+    }
+    written["formulas"]["charge"] = "min(fund_charge * (fund + premium) + fee, fund + premium)"
+    return written
+
+
 def holders(draw, size):
     """A frame of so many policies, from a random generator."""
     term, fund = draw.choice([10, 15, 20, 25, 30], size), draw.uniform(5e3, 2e5, size)

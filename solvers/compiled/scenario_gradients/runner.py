@@ -1,6 +1,8 @@
 """Running the kernels that differentiate over scenarios on a book, in the tasks of a valuation."""
 
-from math import ceil
+import mmap
+import sys
+from math import ceil, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from ..reverse.tape import MOST_IN_A_FRAME, empty_tape
 from ..reverse.thresholds import PROBE
 from ..reverse.totals import COEFFICIENTS
 from ..scenarios.records import RECORDS
-from ..scenarios.runner import ONE_CALL, ScenarioRun, Tapes, aligned_zeros
+from ..scenarios.runner import ONE_CALL, ScenarioRun, Tapes
 from .formulas import InputPaths
 from .kernels import ReversedKernels
 from .path_kernel import PLAYED, coefficient_field
@@ -24,6 +26,16 @@ from .records import TABLE_CELLS, WeightSet
 from .reserves import ReversibleReserves
 
 _Arrays = dict[str | int, Floats]
+
+
+def _zeros(*shape: int) -> Floats:
+    """Zeros that take up memory only where they are set, and give it back at once. Most stay untouched."""
+    size = 8 * max(prod(shape), 1)
+    if sys.platform == "win32":
+        room = mmap.mmap(-1, size)
+    else:
+        room = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+    return np.frombuffer(room, count=prod(shape)).reshape(shape)
 
 
 class _WeighedTapes(NamedTuple):
@@ -109,7 +121,7 @@ class ScenarioGradientRun(ScenarioRun):
         for _ in range(2):  # the first try tells the room that is needed, if the guess was short
             # A lane that writes nothing reads the weights of one record at the start.
             count = int(room.sum()) + max(kind.size for kind in self.kernels.paths.layout.kinds)
-            starts, numbers, weights = np.cumsum(room) - room, np.empty(count), np.zeros(count)
+            starts, numbers, weights = np.cumsum(room) - room, _zeros(count), _zeros(count)
             inputs |= {0: length, 1: arrears, "<tape start>": starts, "<tape room>": room}
             inputs |= {RECORDS: numbers, WeightSet.TOTAL.of(RECORDS): weights}
             runner = GradientRunner(
@@ -136,17 +148,14 @@ class ScenarioGradientRun(ScenarioRun):
         shapes[TABLE_CELLS] = paths.source.cells.shape
         for name, table in self._input_paths().items():
             shapes[name] = len(table.values), max(self.count, self.width)
-        arrays |= {
-            each.of(name): aligned_zeros(*shape) for name, shape in shapes.items() for each in WeightSet
-        }
+        arrays |= {each.of(name): _zeros(*shape) for name, shape in shapes.items() for each in WeightSet}
         records = int(np.diff(tapes.starts, append=len(tapes.numbers)).max())  # or more than there are
         replaced = max(len(self.plan.steps.states), paths.layout.carried, len(self.plan.accruals))
-        overwritten = np.empty((records * replaced + 1) * self.width)
         return arrays | {
             WeightSet.TOTAL.of(RECORDS): weighed.weights,
             "<later tags>": np.zeros_like(arrays["<tags>"]),
             "<played>": np.empty(PLAYED * records),
-            "<overwritten>": overwritten[-overwritten.ctypes.data % 64 // 8 :],
+            "<overwritten>": _zeros(records * replaced, self.width),
             "<probed>": np.zeros(1),
             "<t>": np.zeros(1),
             TAPE: empty_tape(8 * MOST_IN_A_FRAME),

@@ -23,7 +23,7 @@ from ..llvm.uniform import ArrayVariable, first_whole, moved, store_first, whole
 from .records import NODE, SLOT, Clock, Column, PathRow, Reading, RecordKind, TapeLayout
 
 BLOCK = 64
-"""The scenarios for which a valuation plays a tape at a time. Their paths then stay in the processor's cache."""
+"""The scenarios for which a valuation plays a tape at a time, so that their paths stay in cache."""
 SIZES = ("policies", "blocks", "cached", "tags", "carried", "flow stride", "row length")
 """What the array "<sizes>" holds, in order."""
 _SCENARIO = field(SCENARIO)
