@@ -1,6 +1,7 @@
 """What a `Book` keeps of its run, so that it can give cash flows later without starting again."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ from ...specs.arrays import Floats
 from ...specs.errors import ThieleError, show
 from ...specs.model.evaluation import Policies
 from ..policy.cohort import locate_errors
+from ..policy.request import ValuationRequest
 from .book_flows import ChunkProjector, FlowRequest, FlowTotals, WeightedPolicies
 from .chunks import Chunk, SpecsByLabel
 from .duration import LiabilityDuration, liability_duration
@@ -54,6 +56,18 @@ class HeldPolicies:
             return
         held = [(label, _detached(each, chunk.rows.batch)) for label, each in cohorts]
         self._chunks.append(_HeldChunk(chunk.rows, chunk.ids, held))
+
+    @contextmanager
+    def sparing_scenarios(self, requests: Mapping[str, ValuationRequest]) -> Iterator[None]:
+        """A block in which a second run of the book need not draw or value its scenarios again."""
+        lines = self.specs.lines.items() if self.specs else ()
+        pairs = [(line.request.resources, requests[label].resources) for label, line in lines]
+        for first, second in pairs:
+            second.take_draws(first)
+        with self.scenario_values.in_use(keeping=False):
+            yield
+        for first, second in pairs:  # a gradient has drawn the paths' derivatives, which the next needs too
+            first.take_draws(second)
 
     def project(self, request: FlowRequest) -> FlowTotals:
         """Add up the cash flows that are asked for. An error names the policy that cannot be projected."""

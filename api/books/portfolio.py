@@ -177,7 +177,7 @@ class Book(DescribedResult):
             raise ThieleError("this book has no policies to differentiate. Make it with value_portfolio.")
         with warnings.catch_warnings(action="ignore", category=ThieleWarning):  # the valuation gave them
             run = self._again(by=by)
-            with self._held.scenario_values.in_use(keeping=False) if self._held else nullcontext():
+            with self._held.sparing_scenarios(run.requests) if self._held else nullcontext():
                 done = GradientRun(run, of, reprice, rates, self._scheduler)
         self._check_unchanged(run)
         self.stats["gradient"] = done.stats

@@ -20,6 +20,7 @@ from ..model.paths import EntryPaths, GrowthSeries, GrowthSlopes, LevelSeries, P
 from .entry_generators import EntryGenerator, entry_generator
 from .names import BasisEntry, Meaning, meanings
 from .path_slopes import PathInput, path_inputs, path_slopes
+from .resources import DRAWN
 from .scope import Scope
 
 if TYPE_CHECKING:
@@ -98,7 +99,7 @@ class BasisPaths:
         value = how(paths.growth if is_index and paths.growth else paths.levels[label])
         if name in self.generators and self._inputs:
             names = [each.name for each in self._inputs]
-            key = f"scenarios.slopes {is_index} {names} {self._identity} {self._shocks}"
+            key = f"{DRAWN} slopes {is_index} {names} {self._identity} {self._shocks}"
             slopes = self.resources.read(key, partial(self._slopes, is_index))
             for each in self._inputs:
                 if (slope := slopes.get((each.name, name, label))) is not None:
@@ -294,7 +295,7 @@ class BasisPaths:
             source = ", ".join(filter(None, (generator.source, drawn_with)))
             self.resources.credit(self.entries[name].key, generator.name, source)
         # Cohorts and bases with the same generators share their tables.
-        return self.resources.read(f"scenarios.{self._identity}", draw)
+        return self.resources.read(f"{DRAWN} {self._identity}", draw)
 
     @cached_property
     def _identity(self) -> str:

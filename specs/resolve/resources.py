@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from ..files import Reader
 
 R = TypeVar("R")
+DRAWN = "scenarios.drawn"
+"""Begins the key under which whatever depends only on the spec and its random draws is read."""
 _LONGEST_SETTING = 2000  # characters, which a list of paths would far exceed
 
 
@@ -80,6 +82,10 @@ class Resources:
         """Record that the rate at `key` uses this law or table. `source` is empty if it has none."""
         text = f"{name}: {source}" if source else name
         self.sources[key] = f"{self._setting_text(key)}; {text}" if key in self.spec._settings else text
+
+    def take_draws(self, other: "Resources") -> None:
+        """Take over the paths that generators have drawn for the same spec, since they would be the same."""
+        self._read |= {key: paths for key, paths in other._read.items() if key.startswith(DRAWN)}
 
     def _setting_text(self, key: str) -> str:
         try:

@@ -18,7 +18,7 @@ from ..reverse.tape import MOST_IN_A_FRAME, empty_tape
 from ..reverse.thresholds import PROBE
 from ..reverse.totals import COEFFICIENTS
 from ..scenarios.records import RECORDS
-from ..scenarios.runner import ONE_CALL, ScenarioRun, Tapes
+from ..scenarios.runner import ONE_CALL, ScenarioRun, Tapes, aligned_zeros
 from .formulas import InputPaths
 from .kernels import ReversedKernels
 from .path_kernel import PLAYED, coefficient_field
@@ -28,8 +28,8 @@ from .reserves import ReversibleReserves
 _Arrays = dict[str | int, Floats]
 
 
-def _zeros(*shape: int) -> Floats:
-    """Zeros that take up memory only where they are set, and give it back at once. Most stay untouched."""
+def _sparse_zeros(*shape: int) -> Floats:
+    """Zeros that take up memory only where they are set, for an array of which most stays untouched."""
     size = 8 * max(prod(shape), 1)
     if sys.platform == "win32":
         room = mmap.mmap(-1, size)
@@ -121,7 +121,7 @@ class ScenarioGradientRun(ScenarioRun):
         for _ in range(2):  # the first try tells the room that is needed, if the guess was short
             # A lane that writes nothing reads the weights of one record at the start.
             count = int(room.sum()) + max(kind.size for kind in self.kernels.paths.layout.kinds)
-            starts, numbers, weights = np.cumsum(room) - room, _zeros(count), _zeros(count)
+            starts, numbers, weights = np.cumsum(room) - room, np.empty(count), np.zeros(count)
             inputs |= {0: length, 1: arrears, "<tape start>": starts, "<tape room>": room}
             inputs |= {RECORDS: numbers, WeightSet.TOTAL.of(RECORDS): weights}
             runner = GradientRunner(
@@ -144,18 +144,22 @@ class ScenarioGradientRun(ScenarioRun):
         """The arrays that belong to one call of the path kernel."""
         tapes, paths = weighed.tapes, self.kernels.paths
         arrays = self._path_arrays(tapes, chosen, weights, slots, 0)
-        shapes = {name: arrays[name].shape for name in (RECORDS, "<history>", "<cache>")}
-        shapes[TABLE_CELLS] = paths.source.cells.shape
-        for name, table in self._input_paths().items():
-            shapes[name] = len(table.values), max(self.count, self.width)
-        arrays |= {each.of(name): _zeros(*shape) for name, shape in shapes.items() for each in WeightSet}
+        rows = {name: arrays[name].shape for name in ("<history>", "<cache>")}
+        tables = {TABLE_CELLS: paths.source.cells.shape}
+        tables |= {
+            name: (len(x.values), max(self.count, self.width)) for name, x in self._input_paths().items()
+        }
+        arrays |= {WeightSet.TOTAL.of(name): aligned_zeros(*shape) for name, shape in rows.items()}
+        arrays |= {WeightSet.TOTAL.of(name): _sparse_zeros(*shape) for name, shape in tables.items()}
+        probed = rows | tables | {RECORDS: tapes.numbers.shape}
+        arrays |= {WeightSet.PROBE.of(name): _sparse_zeros(*shape) for name, shape in probed.items()}
         records = int(np.diff(tapes.starts, append=len(tapes.numbers)).max())  # or more than there are
         replaced = max(len(self.plan.steps.states), paths.layout.carried, len(self.plan.accruals))
         return arrays | {
             WeightSet.TOTAL.of(RECORDS): weighed.weights,
             "<later tags>": np.zeros_like(arrays["<tags>"]),
             "<played>": np.empty(PLAYED * records),
-            "<overwritten>": _zeros(records * replaced, self.width),
+            "<overwritten>": _sparse_zeros(records * replaced, self.width),
             "<probed>": np.zeros(1),
             "<t>": np.zeros(1),
             TAPE: empty_tape(8 * MOST_IN_A_FRAME),
