@@ -111,9 +111,12 @@ class _ChunkGradients:
                     inputs = [*spec_inputs(plan.resolution.resources), *matrices]
                     self._plans[plan] = PlanDerivatives(plan, self.reprice, inputs, self.rates)
                 measures = self._measures(sums, label, self._plans[plan])
+                parts = np.count_nonzero(np.bincount(numbers[places] + 1)[1:])
                 for group, policies in _groups(cohort, numbers[places]):
                     for measure in measures:
-                        derivatives, _ = self._plans[plan].of(measure, policies, counted=True)
+                        derivatives, _ = self._plans[plan].of(
+                            measure, policies, counted=True, parts=int(parts)
+                        )
                         sums.add(labels[group], measure.total, label, derivatives)
                     policies.known.clear()
         return sums

@@ -7,8 +7,17 @@ from typing import Literal
 
 import numpy as np
 
+from ...solvers.analysis.equivalence import reserve_slopes
 from ...solvers.analysis.values import checked_values
-from ...solvers.engine import Gradient, MeshEvaluator, Queries, formula_gradient, gradient, moving_inputs
+from ...solvers.engine import (
+    Gradient,
+    MeshEvaluator,
+    Queries,
+    formula_gradient,
+    gradient,
+    moving_inputs,
+    values_known,
+)
 from ...specs.arrays import Floats
 from ...specs.errors import ThieleError, show, suggest
 from ...specs.model.evaluation import Policies
@@ -109,26 +118,31 @@ class PlanDerivatives:
         nested = (basis for resolver in resolution.nested.values() for basis in resolver.bases)
         return {"", *(basis for basis, _ in resolution.scopes), *nested}
 
-    def of(self, measure: Measure, policies: Policies, counted: bool) -> tuple[Derivatives, Floats]:
+    def of(
+        self, measure: Measure, policies: Policies, counted: bool, parts: int = 1
+    ) -> tuple[Derivatives, Floats]:
         """Differentiate the total of a measure over priced policies, each times its count if `counted`.
 
         The derivatives by each policy's solved field come back too. They are 0 where it is solved again.
+        `parts` is the number of groups of the cohort for which this is asked.
         """
         try:
-            return self._of(measure, policies, counted)
+            return self._of(measure, policies, counted, parts)
         except ThieleError:
             if self._holds_zeros:
                 raise
         # A number of 0 may have spared the valuation a term that cannot be worked out, as past a table's end.
         self._holds_zeros = True
         self.__dict__.pop("traced", None)
-        return self._of(measure, policies, counted)
+        return self._of(measure, policies, counted, parts)
 
-    def _of(self, measure: Measure, policies: Policies, counted: bool) -> tuple[Derivatives, Floats]:
+    def _of(
+        self, measure: Measure, policies: Policies, counted: bool, parts: int
+    ) -> tuple[Derivatives, Floats]:
         traced, zeros = self.traced, np.zeros(policies.size)
         solved = () if self.plan.pricing is None else (self.plan.pricing.field,)
         moves = self._reprice or measure.kind == "solved"
-        cohort = _CohortGradients(traced, policies, solved if moves or not counted else ())
+        cohort = _CohortGradients(traced, policies, solved if moves or not counted else (), parts)
         total = cohort.of(measure, traced.count if counted else ONE)
         by_solved = total.fields.get(solved[0], zeros) if solved else zeros
         if moves and by_solved.any():
@@ -138,11 +152,15 @@ class PlanDerivatives:
 
 @dataclass(frozen=True)
 class _CohortGradients:
-    """Gradients of weighted totals over `policies`, by the inputs and by the policies' own `fields`."""
+    """Gradients of weighted totals over `policies`, by the inputs and by the policies' own `fields`.
+
+    `parts` is as for `gradient`.
+    """
 
     plan: TracedPlan
     policies: Policies
     fields: tuple[str, ...]
+    parts: int
 
     def of(self, measure: Measure, count: Expr) -> Gradient:
         plan, model = self.plan, self.plan.model
@@ -160,11 +178,16 @@ class _CohortGradients:
     def of_solved(self, weights: Floats) -> Gradient:
         """Differentiate a weighted total of the solved field, which moves so as to keep its gap closed."""
         (name,), ones = self.fields, np.ones(self.policies.size)
-        of_gaps = self._of_gaps(ones)
-        slopes = of_gaps.fields.get(name, 0 * ones)
+        plan, of_gaps, slopes = self.plan.plan, None, None
+        if plan.pricing is not None and plan.target_figure is None and len(ones) > 1:
+            with values_known():  # a valuation costs less than a sweep
+                slopes = reserve_slopes(plan.pricing.model, self.policies, name)
+        if slopes is None:
+            of_gaps = self._of_gaps(ones)
+            slopes = of_gaps.fields.get(name, 0 * ones)
         with np.errstate(all="ignore"):
             by_gap = np.where(weights == 0, 0, -weights / slopes)
-        if np.isfinite(by_gap[0]) and (by_gap == by_gap[0]).all():
+        if of_gaps is not None and np.isfinite(by_gap[0]) and (by_gap == by_gap[0]).all():
             return of_gaps * float(by_gap[0])
         return _weighted(self._of_gaps, by_gap)
 
@@ -221,7 +244,9 @@ class _CohortGradients:
             by_payment = checked_values(model, self.policies, queries).payments
             return np.asarray(weights * (np.array(payments, dtype=float) @ by_payment))
 
-        own = gradient(model, self.policies, queries, payments, weights * self._fixed(factor), self.fields)
+        own = gradient(
+            model, self.policies, queries, payments, weights * self._fixed(factor), self.fields, self.parts
+        )
         return own + self._of_factor(factor, values)
 
     def _of_figures(self, figures: FigureEvaluator, seeds: dict[str, Floats]) -> Gradient:
@@ -258,7 +283,7 @@ class _CohortGradients:
     def _of_present_value(self, value: PresentValue, weights: Floats) -> Gradient:
         rows, plan = np.flatnonzero(weights), self.plan
         if len(rows) < len(weights):
-            counted = _CohortGradients(plan, self.policies.select(rows), self.fields)
+            counted = replace(self, policies=self.policies.select(rows))
             return counted._of_present_value(value, weights[rows]).for_owners(rows, len(weights))
         at = plan.duration if value.at is None else value.at
         queries = self._queries(at, plan.state, plan.entered)
@@ -267,7 +292,7 @@ class _CohortGradients:
         payments = [float(place in value.payments) for place in range(len(value.model.payments))]
         changes = {name: self._fixed(expr) for name, expr in value.changes.items()}
         policies = Policies(self.policies.size, {**self.policies.fields, **changes})
-        changed = _CohortGradients(plan, policies, tuple(dict.fromkeys((*self.fields, *changes))))
+        changed = replace(self, policies=policies, fields=tuple(dict.fromkeys((*self.fields, *changes))))
         total = changed._of_values(
             value.model, queries, payments, plan.factor if value.state is None else ONE, weights
         )

@@ -64,6 +64,7 @@ class Differentiation:
     solve: PresentValueSolver
     reversers: Mapping[str, OperatorReverser]
     on_edge: bool = False  # whether an input of a rate is exactly 0 or 1, where kernels take short cuts
+    parts: int = 1  # how many totals of this size the caller differentiates, which one kernel can serve
     probing: bool = False
     tied: bool = False
     _probes: dict[object, float] = field(default_factory=dict)

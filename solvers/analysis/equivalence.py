@@ -46,17 +46,27 @@ def solve(
     model = _without_idle_moves(model)
     aim = "the reserve zero at entry. Check that premiums and benefits can balance"
     search = _RootSearch(partial(_reserve_at_entry, model), policies, name, admissible, aim)
-    amounts_only = name not in reads(
-        e for m in model.family for e in replace(m, state_payments=(), claims=()).expressions()
-    )
-    amounts_only &= name not in reads(
-        t for d in model.state_payments if d.dates for t in (d.dates.start, d.dates.end)
-    )
+    amounts_only = _moves_amounts_only(model, name)
     if amounts_only and (rises := _slopes(model, name)) is not None:
         return search.linear(partial(_reserve_at_entry, rises))
     if amounts_only:
         search.secant()
     return search.ladders()
+
+
+def reserve_slopes(model: Model, policies: Policies, name: str) -> Floats | None:
+    """What each unit of the field `name` adds to each reserve at entry; None unless it is a straight line."""
+    model = _without_idle_moves(model)
+    if not _moves_amounts_only(model, name) or (rises := _slopes(model, name)) is None:
+        return None
+    slopes, _, errors = _reserve_at_entry(rises, policies.with_field(name, np.zeros(policies.size)))
+    return None if errors else slopes
+
+
+def _moves_amounts_only(model: Model, name: str) -> bool:
+    others = (e for m in model.family for e in replace(m, state_payments=(), claims=()).expressions())
+    dates = (t for d in model.state_payments if d.dates for t in (d.dates.start, d.dates.end))
+    return name not in reads([*others, *dates])
 
 
 def meet(

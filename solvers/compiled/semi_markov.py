@@ -76,13 +76,13 @@ def values_across_blocks(
             then(chosen, batch, values)
         return sum(len(entry.starts) for entry in batch.entries.values())
 
-    done, size, starts = 0, 256, _BATCH_STARTS // (1 if then is None else _COPIES_FOR_DERIVATIVES)
+    done, size, budget = 0, 256, _BATCH_STARTS // (1 if then is None else _COPIES_FOR_DERIVATIVES)
     while done < len(runs) - 1:
         most = int(np.searchsorted(runs, runs[done] + _BATCH_POLICIES, side="right")) - 1
         last = min(done + size, most)
         batches = solve_by_halves(value, rows[runs[done] : runs[last]], _FEWEST)
         work = sum(outcome for _, outcome in batches if isinstance(outcome, int))
-        size, done = int(np.clip((last - done) * starts / max(work, 1), 1, _BATCH_POLICIES)), last
+        size, done = int(np.clip((last - done) * budget / max(work, 1), 1, _BATCH_POLICIES)), last
     return outputs[:-1], outputs[-1]
 
 

@@ -26,6 +26,7 @@ from .compiled_values import (
 )
 
 NUMPY_SLOWER = 3.0  # how many times longer NumPy takes over a gradient than over the values
+_LEAST_SECONDS = 0.02  # that NumPy takes over the gradient of any total
 _HANDED_BACK = Fallback("the kernel met a missing value, or could not vouch for its accuracy")
 _TIED = Fallback("between dates, a formula may stand on a kink that some input moves")
 _OTHER_STAGE = Fallback("a value is asked for between the events of one date")
@@ -67,7 +68,7 @@ def _seconds_to_save(total: WeightedTotal, graph: StateGraph) -> float:
     seconds = seconds_to_save(compile_choice(), graph, total.policies, total.queries, None)
     if total.task.on_edge or (total.queries.stage != Stage.ADVANCE).any():
         raise Declined(_ON_EDGE if total.task.on_edge else _OTHER_STAGE)
-    return NUMPY_SLOWER * seconds
+    return total.task.parts * max(NUMPY_SLOWER * seconds, _LEAST_SECONDS)
 
 
 def _in_block(total: WeightedTotal, graph: StateGraph, block: Block) -> tuple[Gradient, LeftToNumpy]:

@@ -32,6 +32,7 @@ from ..renewal.values import needs_renewal
 from . import spell_values
 from .compiled_gradients import compiled_gradient
 from .over_scenarios import open_scenarios
+from .presolved_reserves import find_prices, with_prices
 from .scenario_gradients import mean_gradient
 from .shared_gradients import shared_gradient
 from .solve import present_values
@@ -44,18 +45,22 @@ def gradient(
     payments: Iterable[float],
     weights: Floats,
     fields: Iterable[str] = (),
+    parts: int = 1,
 ) -> Gradient:
     """Differentiate a total of present values by the model's inputs, and by each policy's own `fields`.
 
     The total has each payment's value at each query, times that payment's entry in `payments` and that
-    query's in `weights`. Over economic scenarios it is their mean.
+    query's in `weights`. Over economic scenarios it is their mean. `parts` is how many such totals the caller
+    will ask for, which bears on whether compiling pays.
     It raises the error of any query that cannot be valued.
     """
     prepared = _prepared(model, frozenset(fields))
     missing, on_edge = without_derivative(prepared.fixed, policies), prepared.on_edge(policies)
     if StateGraph(model.family).reads_stay.any():  # no value is found on entering a state that nobody enters
         missing += on_edge
-    task = replace(_task(prepared.fields), on_edge=bool(on_edge.numbers or on_edge.cells or on_edge.fields))
+    task = replace(
+        _task(prepared.fields), on_edge=bool(on_edge.numbers or on_edge.cells or on_edge.fields), parts=parts
+    )
     coefficients = np.array(list(payments), float)
     total = WeightedTotal(task, prepared.form, prepared.policies(policies), queries, coefficients, weights)
     if prepared.certain or prepared.caps:
@@ -112,7 +117,7 @@ def _of_values(total: WeightedTotal) -> Gradient:
         return total.gradient_of_part(counted, _of_values)
     if total.model.state_interest is not None:
         return _with_interest_by_state(total, total.model.state_interest)
-    return with_overdue_moves(total, partial(shared_gradient, route=_by_renewal_first))
+    return with_overdue_moves(total, partial(shared_gradient, route=_by_prices_first))
 
 
 def _with_interest_by_state(total: WeightedTotal, interest: StateInterest) -> Gradient:
@@ -130,6 +135,34 @@ def _with_interest_by_state(total: WeightedTotal, interest: StateInterest) -> Gr
             seeds[scale] = seeds.get(scale, 0.0) + inside * weights * (chosen @ values)
         gradient += _of_values(replace(total, model=model, payments=chosen, weights=weights * scales))
         gradient += of_formulas(total.task, read, list(seeds.items()))
+    return gradient
+
+
+def _by_prices_first(total: WeightedTotal) -> Gradient:
+    """Where a valuation finds reserves beforehand, differentiate by them as fields, and then them in turn."""
+    task, policies = total.task, total.policies
+    with values_known():
+        presolved = total.model.reads_reserve and find_prices(
+            total.model, policies, total.queries, task.solve
+        )
+    if not presolved:
+        return _by_renewal_first(total)
+    plain, prices = presolved
+    fields = task.fields | {price.name for price in prices}
+    by_prices = replace(task, varies=Dependence(fields), fields=fields)
+    gradient = _by_renewal_first(
+        replace(total, task=by_prices, model=plain, policies=with_prices(policies, prices))
+    )
+    weights = [gradient.fields.pop(price.name, np.zeros(policies.size)) for price in prices]
+    if np.isnan(weights).any():  # a price stands on a threshold, and only some of its inputs move it
+        return _by_renewal_first(total)
+    for (_, model, queries, reserves), of_price in zip(prices, weights, strict=True):
+        read = MeshEvaluator(policies, queries.rows, queries.t)
+        of_reserves = of_price * read.full(model.discount)
+        gradient += _of_values(
+            WeightedTotal(task, model, policies, queries, np.array(model.signs), of_reserves)
+        )
+        gradient += of_formulas(task, read, [(model.discount, of_price * reserves)])
     return gradient
 
 

@@ -1,9 +1,12 @@
 """Finding reserves beforehand, where a factor reads them on one date only, as it does an annuity's price."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from ...specs.arrays import Floats
 from ...specs.model.evaluation import Policies
 from ...specs.model.expression import SAME_DATE, Expr, T, TimeDependence, field, substitute, walk
 from ...specs.model.resolved import Model, Stage, claim_states
@@ -11,6 +14,15 @@ from ..common.evaluator import MeshEvaluator
 from ..common.problem import Queries
 from ..common.results import PresentValueSolver
 from ..common.state_graph import StateGraph
+
+
+class Price(NamedTuple):
+    """The `reserves` of a `model` at one query for each policy. The field `name` has them, discounted."""
+
+    name: str
+    model: Model
+    queries: Queries
+    reserves: Floats
 
 
 def presolve_reserves(
@@ -21,6 +33,22 @@ def presolve_reserves(
     That spares the solver from iterating. If any reserve cannot be found beforehand, the model and the
     policies come back unchanged.
     """
+    plain, prices = find_prices(model, policies, queries, solve) or (model, [])
+    return plain, with_prices(policies, prices)
+
+
+def with_prices(policies: Policies, prices: Iterable[Price]) -> Policies:
+    """Return the policies with a field for each of these prices."""
+    for price in prices:
+        discount = MeshEvaluator(policies, price.queries.rows, price.queries.t).full(price.model.discount)
+        policies = policies.with_field(price.name, price.reserves * discount)
+    return policies
+
+
+def find_prices(
+    model: Model, policies: Policies, queries: Queries, solve: PresentValueSolver
+) -> tuple[Model, list[Price]] | None:
+    """Return a model that reads prices in place of its reserves, and those; None if some cannot be found."""
     moves, wanted = [], dict[tuple[Expr, Expr], Expr]()
     for move in model.moves:
         if (
@@ -39,8 +67,8 @@ def presolve_reserves(
     claims = tuple(replace(claim, move=claim.move and renamed[claim.move]) for claim in model.claims)
     plain = replace(model, moves=tuple(moves), claims=claims, bases={})
     if plain.reads_reserve or (graph := StateGraph(model.family)).reads_stay.any():
-        return model, policies
-    priced, rows = policies, np.arange(policies.size)
+        return None
+    prices, rows = list[Price](), np.arange(policies.size)
     for (reserve, date), name in wanted.items():
         basis, state = reserve.data
         t, later = (
@@ -50,13 +78,12 @@ def presolve_reserves(
         # A move that is overdue reads its reserve on another day.
         overdue = not (queries.t <= t[queries.rows] + SAME_DATE).all()
         if later.reads_reserve or overdue or not (np.isfinite(t) & (t >= 0)).all():
-            return model, policies
-        values = solve(later, policies, Queries.of(rows, t, state))
+            return None
+        values = solve(later, policies, asked := Queries.of(rows, t, state))
         if values.errors or values.moved.any():
-            return model, policies
-        discount = MeshEvaluator(policies, rows, t).full(later.discount)
-        priced = priced.with_field(name.data, np.array(later.signs) @ values.payments * discount)
-    return plain, priced
+            return None
+        prices.append(Price(name.data, later, asked, np.array(later.signs) @ values.payments))
+    return plain, prices
 
 
 def _model_from_state(model: Model, graph: StateGraph, state: int) -> Model:

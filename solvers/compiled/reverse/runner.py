@@ -61,8 +61,8 @@ class GradientRunner:
 
     def run(self, weights: Floats, in_order: Callable[[slice], Indices]) -> LaneGradient:
         """Differentiate all the lanes. `in_order` sorts some so that like ones share a batch."""
-        most = _TASK * (8 if self.source.kernel.integrates or self._added else 1)
-        length = int(np.clip(self.size // 8, 32 * WIDTH, most))
+        slow = self.source.kernel.integrates or self._added
+        length = int(np.clip(self.size // 8, *((32 * WIDTH, 8 * _TASK) if slow else (_TASK // 4, _TASK))))
         tasks = [slice(*ends) for ends in pairwise([*range(0, self.size, length), self.size])]
         fields = {name: np.zeros(self.size) for name in self.source.fields}
         done, tied, unsure = np.zeros((3, self.size), dtype=bool)
