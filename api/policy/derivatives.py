@@ -29,7 +29,7 @@ from ...specs.resolve.tracing import Derivatives, InputTracer, uneven
 from ...specs.resolve.written_inputs import WrittenInput
 from .cohort import ValuationPlan
 from .figure_values import FigureEvaluator
-from .scenario_figures import figures_on_paths, policy_scenario_pairs
+from .scenario_figures import figures_on_paths, policy_scenario_pairs, queries_as_payment
 
 
 @dataclass(frozen=True)
@@ -212,6 +212,8 @@ class _CohortGradients:
         read = {name: figures[name] for name in in_order(figures, seeds)}
         if scenarios is None or not figures_on_paths(read, scenarios)[1]:
             return self._of_figures(self._figures(seeds), seeds)
+        if len(read) == 1 and (total := self._as_payment(*read.values(), *seeds.values())) is not None:
+            return total
         total = Gradient()
         for rows, pairs in policy_scenario_pairs(self.policies, scenarios.count):
             in_each, by_pair = replace(self, policies=pairs), {}
@@ -224,6 +226,19 @@ class _CohortGradients:
             owners = np.repeat(rows, scenarios.count)
             total += in_each._of_figures(values, by_pair).for_owners(owners, self.policies.size)
         return total
+
+    def _as_payment(self, figure: ResolvedFigure, weights: Floats) -> Gradient | None:
+        """Differentiate a formula's mean as a valuation finds it; None if that must be in each scenario."""
+        queries = queries_as_payment(figure, self.policies, self.plan.duration)
+        if (model := figure.as_payment) is None or queries is None or self.policies.size == 1:
+            return None
+        try:
+            return _weighted(
+                lambda own: gradient(model, self.policies, queries, [1.0], own[queries.rows], self.fields),
+                weights,
+            )
+        except ThieleError:  # as where the formula has no value in some scenario
+            return None
 
     def _fixed(self, expr: Expr) -> Floats:
         return MeshEvaluator(self.policies).full(expr)

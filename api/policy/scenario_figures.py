@@ -56,13 +56,10 @@ def _require_same_count(figure: ResolvedFigure, model: Model, scenarios: Scenari
         )
 
 
-def value_as_payment(
-    figure: ResolvedFigure, policies: Policies, duration: Expr, weights: Floats | None
-) -> tuple[Floats, Floats] | None:
-    """Give a formula's mean for each policy, and its weighted total by scenario, from the engine.
+def queries_as_payment(figure: ResolvedFigure, policies: Policies, duration: Expr) -> Queries | None:
+    """Give a query of a figure's `as_payment` for each policy to which the figure applies.
 
-    None means that the figure must be worked out in each scenario instead, which also explains any fault.
-    The mean is NaN for a policy to which the figure does not apply.
+    None means that the figure must be worked out in each scenario instead.
     """
     if (model := figure.as_payment) is None or SCENARIO in figure.when.reads:
         return None
@@ -71,7 +68,22 @@ def value_as_payment(
     rows = np.flatnonzero(applies != 0)
     if not len(rows) or not (np.isfinite(applies * date) & (date >= np.maximum(now, 0)))[rows].all():
         return None
-    today = Queries.of(np.arange(len(rows)), now[rows], 0)
+    return Queries.of(rows, now[rows], 0)
+
+
+def value_as_payment(
+    figure: ResolvedFigure, policies: Policies, duration: Expr, weights: Floats | None
+) -> tuple[Floats, Floats] | None:
+    """Give a formula's mean for each policy, and its weighted total by scenario, from the engine.
+
+    None means that the figure must be worked out in each scenario instead, which also explains any fault.
+    The mean is NaN for a policy to which the figure does not apply.
+    """
+    if (model := figure.as_payment) is None or (
+        asked := queries_as_payment(figure, policies, duration)
+    ) is None:
+        return None
+    rows, today = asked.rows, Queries.of(np.arange(len(asked)), asked.t, 0)
     shares = np.zeros(len(rows)) if weights is None else weights[rows]
     values, totals = values_by_scenario(model, policies.select(rows), today, shares)
     if values.errors or not np.isfinite(values.payments).all():
