@@ -1,9 +1,12 @@
 """Derivatives by the kernels that have scenarios in their lanes, against those of each pair by NumPy."""
 
+import random
+
 import numpy as np
 import polars as pl
 import pytest
-from differences import by_name, direction, totals
+from differences import by_name, direction, gap_from_differences, totals
+from scenario_specs import random_scenario_book, random_scenario_spec
 
 import thiele
 
@@ -69,6 +72,53 @@ def test_inputs_that_move_a_kink_on_which_a_balance_stands_have_no_derivative():
     derivatives = _agreeing(total, compiled=len(_BOOK))
     assert np.isnan(derivatives.numbers["100.3"])
     assert derivatives.numbers["0.31"] > 0
+
+
+def test_a_ratchet_ties_a_guarantee_to_the_fund_and_only_the_guaranteed_share_moves_the_tie():
+    """The scenarios are enough for the wider blocks."""
+    equity = {"paths": _DRAW.normal(0.04, 0.3, (500, 16)), "holds": "force"}
+    death = {"name": "death", "on": "in force -> dead", "amount": "max(level * base - fund, 0)"}
+    spec = _GUARANTEE | {
+        "scenarios": {"frequency": 4},
+        "basis": _GUARANTEE["basis"] | {"interest": 0.021, "equity": equity},
+        "accounts": _GUARANTEE["accounts"] | {"base": {"opening": "size + 7"}},
+        "update": [{"frequency": 2, "timing": "arrears", "set": "base = max(base, fund)"}],
+        "transition": _GUARANTEE["transition"][:1],
+        "payment": [death],
+    }
+    (total,) = totals(spec, _BOOK.head(2).with_columns(level=pl.Series([1.0, 1.1])), fields=("level", "size"))
+    derivatives = _agreeing(total, compiled=2)
+    assert np.isnan(derivatives.fields["level"]).tolist() == [True, False]
+    assert np.isfinite([*derivatives.fields["size"], derivatives.numbers["0.013"]]).all()
+
+
+def test_a_missing_value_in_a_branch_that_is_not_taken_does_no_harm():
+    update = {"frequency": 4, "set": "fund = fund + 0.7 * log(fund - 95.1) if fund > 96.3 else fund - 0.11"}
+    spec = _GUARANTEE | {"update": [update], "transition": [], "payment": _GUARANTEE["payment"][2:]}
+    (total,) = totals(spec, _BOOK)
+    assert _agreeing(total, compiled=len(_BOOK)).numbers["0.7"] < 0
+
+
+@pytest.mark.parametrize(("seed", "smooth"), [(0, False), (3, True)])
+def test_random_products_have_the_derivatives_of_numpy_and_of_central_differences(seed, smooth):
+    """The first reads a reserve, and the second pays a guarantee at the moment of death."""
+    spec = random_scenario_spec(random.Random(seed), count=3, smooth=smooth)
+    (total,) = totals(spec, random_scenario_book(seed, 4), fields=("size",))
+    assert (total.model.reads_reserve, "q0" in total.model.payments) == (not smooth, smooth)
+    assert gap_from_differences(total, _agreeing(total, compiled=4)) < 1e-7
+
+
+def test_a_surrender_at_any_moment_may_read_the_pricing_reserve_of_an_earlier_date():
+    surrender = {"on": "in force -> lapsed", "amount": "0.93 * reserve('pricing')"}
+    spec = _GUARANTEE | {"accounts": {}, "update": [], "bases": {"pricing": {"interest": 0.015, "equity": 0}}}
+    spec["transition"] = [{"move": "in force -> lapsed", "rate": {"force": 0.11}}]
+    spec["payment"] = [
+        {"name": "maturity", "state": "in force", "at": "term", "amount": "size"},
+        {"name": "at_once"} | surrender,
+        {"name": "backdated", "paid": "start-of-year", **surrender, "amount": "0.03 * reserve('pricing')"},
+    ]
+    (total,) = totals(spec, _BOOK.head(2))
+    assert gap_from_differences(total, _agreeing(total, compiled=2)) < 1e-7
 
 
 def test_the_parameters_of_generators_have_the_derivatives_of_numpy(monkeypatch):

@@ -6,7 +6,8 @@ import numpy as np
 import polars as pl
 import pytest
 from both_ways import compiling
-from scenario_specs import gaps_to_the_reference, random_scenario_book, random_scenario_spec
+from scenario_reference import gaps_to_the_reference
+from scenario_specs import random_scenario_book, random_scenario_spec
 
 import thiele
 

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from both_ways import compiling
-from scenario_specs import cohort_of, gap
+from scenario_reference import cohort_of, gap
 
 import thiele
 from thiele.solvers import engine
