@@ -130,7 +130,7 @@ def _around_guarantee(deaths: Transition) -> Iterator[Transition]:
         origin, target = ends(move)
         if origin in _GUARANTEED:  # the spouse dies last
             yield part(move)
-            yield part(f"{_GUARANTEED[origin]} -> {_GUARANTEED[target]}")
+            yield part(f"{_GUARANTEED[origin]} -> {_GUARANTEED[target]}", end=_GUARANTEE_END)
         elif target in _GUARANTEED:
             yield part(move, end="deferral")
             yield part(f"{origin} -> {_GUARANTEED[target]}", start="deferral", end=_GUARANTEE_END)

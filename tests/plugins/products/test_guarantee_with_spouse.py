@@ -114,3 +114,9 @@ def test_a_book_gives_the_guarantee_and_overlap_by_row(tmp_path):
     book = thiele.value_portfolio(spec, tmp_path / "book.csv")
     expected = [by_instalments(True), by_instalments(False, deferral=2), by_instalments(False)]
     assert book.policies["reserve"].to_list() == near(expected)
+
+
+def test_nothing_is_guaranteed_after_the_guarantee_has_ended():
+    v = couple(frequency=12, deferral=2)
+    assert v.reserve(6, "guaranteed") == near(sum(exp(-DELTA * month / 12) for month in range(12)))
+    assert v.reserve(8, "guaranteed") == 0
