@@ -11,9 +11,11 @@ import numpy as np
 from ...specs import limits
 from ...specs.arrays import Flags, Floats, Indices
 from ...specs.errors import ThieleError
+from ...specs.model.expression import RESERVE, reads
 from ..common.mesh import Mesh
 from ..common.mesh_transitions import BETWEEN
 from ..common.problem import Problem, Queries
+from ..common.state_graph import Block, StateGraph
 from ..common.tolerances import (
     ENTRY_VALUES_CONVERGED,
     ERROR_WEIGHT_TOLERANCE,
@@ -172,9 +174,11 @@ class ModelSolver(EntryGrids):
             for solver, errors in checked.items():
                 mass = np.abs(masses[solver][BETWEEN])
                 if solver.reads_reserve:  # any state's reserve may be read, however unlikely the state
-                    mass, mesh = mass.sum(axis=0), solver.mesh
+                    own, mesh = mass, solver.mesh
+                    mass = mass[_leading_to_reserves(problem.graph, solver.block)].sum(axis=0)
                     most = np.maximum.reduceat(mass, np.flatnonzero(np.roll(mesh.last, 1)))
                     mass = np.maximum(mass, (most * solver.error_weight_floor)[mesh.span])
+                    mass = np.maximum(mass, own)
                 steps[solver] += (errors[order - 1] * mass).sum(axis=0)
             for entry in grids:
                 for entry_values in entry.values.values():
@@ -273,6 +277,12 @@ class ModelSolver(EntryGrids):
                             earliest[row] = time, fault.cause((*node, hit))
             for row in self.starts.rows[group].tolist():
                 yield earliest[row][1] if row in earliest else accuracy_error()
+
+
+def _leading_to_reserves(graph: StateGraph, block: Block) -> Flags:
+    """Flag the block's states from which a life can come to meet a formula that reads a reserve."""
+    reading = [state for state in block.states if RESERVE in reads(graph.expressions([state]))]
+    return np.asarray(graph.reach[np.ix_(block.states, reading)].any(axis=1))
 
 
 def _local_error(fine: BackwardSolution, coarse: BackwardSolution, order: int) -> Floats:
