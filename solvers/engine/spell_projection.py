@@ -1,7 +1,6 @@
-"""One policy's probabilities, cash flows and reserves by renewal equations, where it enters a spell at any
-moment.
+"""One policy's probabilities, cash flows and reserves, by the renewal equations for entry at any moment.
 
-Those equations give only cash flows. So the mass in a state is found as a payment of 1 on each mark.
+Those equations give only cash flows. So the mass in a state is found as a payment on each mark.
 """
 
 from dataclasses import replace
@@ -128,9 +127,7 @@ def _observed(model: Model, followed: Flags, final: Flags, marks: Floats) -> Mod
 
 
 def _schedules(marks: Floats) -> list[Dates]:
-    """Schedules whose dates are together the marks: one for the first, if evenly spaced, and one for each
-    other.
-    """
+    """Schedules whose dates are the marks: one for the first that are evenly spaced, and one for each other."""
     even = 0
     if len(marks) > 2 and (frequency := round(1 / (marks[1] - marks[0]))):
         on_grid = np.abs(marks - marks[0] - np.arange(len(marks)) / frequency) < SAME_DATE / 10

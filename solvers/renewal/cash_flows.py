@@ -63,8 +63,7 @@ def renewal_cash_flows(
     branches = settled_bends(model, policies, starts, horizon)
     plan = RenewalPlan(model, graph, np.unique(starts.state).tolist(), False, branches)
     with np.errstate(all="ignore"):  # what overflows or is missing is not done
-        batches = _FlowBatches(plan, policies, starts, horizon, values, weights, groups, marks)
-        batches.holding_end = holding_end
+        batches = _FlowBatches(plan, policies, starts, horizon, values, weights, groups, marks, holding_end)
         done = np.asarray(np.isfinite(batches.values()).all(axis=0))
     return batches.flows, done
 
@@ -109,8 +108,6 @@ def _no_reserves(*_: object) -> NoReturn:
 class _FlowBatches(Batches):
     """Batches that are projected forward. `flows` has the totals of those that have proved accurate."""
 
-    holding_end = False
-
     def __init__(
         self,
         plan: RenewalPlan,
@@ -121,11 +118,12 @@ class _FlowBatches(Batches):
         weights: Floats,
         groups: Indices,
         marks: Marks,
+        holding_end: bool,
     ) -> None:
         discount = MeshEvaluator(policies, starts.rows, starts.t, starts.entered).full(plan.model.discount)
         from_entry = replace(starts, t=np.maximum(starts.t, 0))
         super().__init__(plan, policies, from_entry, horizon, np.zeros(policies.size, dtype=bool), discount)
-        self._values, self._marks = values, marks
+        self._values, self._marks, self._holding_end = values, marks, holding_end
         self._weights, self._groups = weights, groups
         self.flows: CashFlowsByGroup = {}
 
@@ -136,7 +134,7 @@ class _FlowBatches(Batches):
         cuts = partial(period_cuts, plan, marks)
         solver = RenewalSolver(plan, self.policies.select(chosen), starts, horizon, fineness, cuts)
         rough, fine = (
-            RenewalProjection(solver, marks, fineness.order + more, self.tolerance / 20, self.holding_end)
+            RenewalProjection(solver, marks, fineness.order + more, self.tolerance / 20, self._holding_end)
             for more in (0, 1)
         )
         self._last = fine.flows

@@ -53,9 +53,7 @@ class Cohorts:
         return values
 
     def arrivals(self, events: DatedEvents) -> dict[tuple[int, Stage], Floats]:
-        """The worth of dated moves that begin a stay, by (source, stage) and then (column, year,
-        step, span).
-        """
+        """The worth of dated moves that begin a stay, by (source, stage), as `StateValues` takes it."""
         worth: dict[tuple[int, Stage], Floats] = {}
         for source, target, stage, cuts, shares in events.arrivals:
             entering = Queries.of(events.timeline.rows[cuts.span], cuts.t, target, cuts.t, stage + 1)
@@ -80,9 +78,7 @@ class Cohorts:
         return worth
 
     def _pieces(self, starts: Queries, cohort: Indices) -> Iterator[tuple[Indices, int]]:
-        """Yield cohorts that fit in memory together, and the number of years before any of them is
-        asked for.
-        """
+        """Yield cohorts that fit in memory together, and the years before any of them is asked for."""
         timeline, waiting = self.timeline, np.full(cohort.max(initial=-1) + 1, np.inf)
         np.minimum.at(waiting, cohort, np.floor(starts.t + SAME_DATE) - timeline.origin[starts.rows])
         states, pending = (

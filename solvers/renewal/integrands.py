@@ -194,9 +194,7 @@ class TabulatedIntegrand:
         return np.asarray(read(self._grids.outgo.term.shape))
 
     def _note_missing(self, wrong: Flags, phases: Floats) -> None:
-        """Flag the policies that have a `wrong` value, by (row, entry, stay, year, year), within
-        their term.
-        """
+        """Flag the policies that need a `wrong` value. It is by (row, entry, stay, year, year)."""
         timeline = self._timeline
         years = np.arange(self._survival.entry_years)[:, None] + np.array(self._grids.years)
         left = (timeline.horizon - timeline.origin + SAME_DATE)[:, None, None] - phases

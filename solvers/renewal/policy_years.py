@@ -72,6 +72,11 @@ class PolicyYears:
         """`origin`, with a single entry if it is the same for all spans."""
         return self.origin[:1] if (self.origin == self.origin[0]).all() else self.origin
 
+    @cached_property
+    def _stay_cuts(self) -> dict[tuple[tuple[Expr, Expr], ...], Cuts]:
+        """The cuts that have been found, by their switches. A table by week takes long to search."""
+        return {}
+
     def select(self, spans: Indices, entered: Floats) -> "PolicyYears":
         """Some of the spans, for lives whose stays began at these times."""
         chosen = {name: getattr(self, name)[spans] for name in ("rows", "origin", "horizon")}
@@ -92,7 +97,10 @@ class PolicyYears:
     def stay_cuts(self, switches: Switches, years: range | None = None) -> YearGrid:
         """The grid of stays cut where these switches change branch, in the given years of stay or all."""
         spans = self._stays(driver for _, driver in switches)
-        cuts = jump_cuts(switches, evaluator_at_starts(self.policies, spans), spans)
+        if (cuts := self._stay_cuts.get(key := tuple(switches))) is None:
+            cuts = self._stay_cuts[key] = jump_cuts(
+                switches, evaluator_at_starts(self.policies, spans), spans
+            )
         if years is not None:
             within = (cuts.t > years.start) & (cuts.t < years.stop)
             cuts = Cuts(cuts.span[within], cuts.t[within])

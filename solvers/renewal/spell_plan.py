@@ -1,5 +1,4 @@
-"""A spell as the renewal equations need it: what decides the chance of being in it, and the terms of its
-worth.
+"""A spell as the renewal equations need it: what decides who is in it, and the terms of its worth.
 
 A spell is the time from entering a state that reads the stay until the stay ends. It may pass through
 several states, if moves keep the stay. All amounts here are discounted to the valuation date.
@@ -56,9 +55,7 @@ class DatedMove(NamedTuple):
 
 
 class DatedShare(NamedTuple):
-    """A move out of a spell's state on the policy's dates, with the share `taken` of all who reach
-    its stage.
-    """
+    """A move out of a spell's state on the policy's dates. `taken` is of all who reach its stage."""
 
     dated: DatedMove
     taken: Expr
