@@ -127,7 +127,7 @@ def _observed(model: Model, followed: Flags, final: Flags, marks: Floats) -> Mod
 
 
 def _schedules(marks: Floats) -> list[Dates]:
-    """Schedules whose dates are the marks: one for the first that are evenly spaced, and one for each other."""
+    """Schedules whose dates are the marks: one while they are evenly spaced, and then one for each."""
     even = 0
     if len(marks) > 2 and (frequency := round(1 / (marks[1] - marks[0]))):
         on_grid = np.abs(marks - marks[0] - np.arange(len(marks)) / frequency) < SAME_DATE / 10

@@ -71,10 +71,9 @@ def renewal_cash_flows(
 def flows_of_one(
     graph: StateGraph, policies: Policies, start: Queries, marks: Floats, holding_end: bool
 ) -> Floats:
-    """One life's flows by (row, period), as `RenewalProjection` has them. Raises `Unsupported` if it has
-    none.
+    """One life's flows by (row, period), as `RenewalProjection` has them.
 
-    The life must have no overdue move.
+    The life must have no overdue move. Raises `Unsupported` if the equations cannot give the flows.
     """
     one, group = np.ones(1), np.zeros(1, dtype=np.intp)
     if enters_spells(graph, start.state):

@@ -88,9 +88,7 @@ def clocks_cancelled(expr: Expr) -> Expr:
 
 
 def _stays_parted(expr: Expr) -> Expr:
-    """The same formula, in which a stay that stops at a fixed time, `min(t, end) - entered`, has
-    two cases.
-    """
+    """The same formula, with two cases for a stay that stops at a fixed time: `min(t, end) - entered`."""
     for stay in walk([expr]):
         stopped = stay.args[0] if stay.op == "sub" and ENTRY in stay.args[1].reads else ZERO
         for end in stopped.args if stopped.op == "min" and T in stopped.args else ():

@@ -159,9 +159,7 @@ class RenewalSolver:
 
     @cached_property
     def paying(self) -> dict[int, SpellGrids]:
-        """The spells with the fine grid for their coarse one, so that their payments can be placed
-        exactly.
-        """
+        """The spells with the fine grid for their coarse one, which places their payments exactly."""
         return {
             state: SpellGrids(spell, self.steps, self.grid, self._division, exact=True)
             for state, spell in self.plan.spells.items()

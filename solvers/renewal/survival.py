@@ -134,10 +134,9 @@ class Survival:
         return _spread(by_entry, step, self._shape[1]), _spread(by_stay, cell, self._shape[2])
 
     def nodes(self) -> tuple[Floats, Floats, Floats]:
-        """The phases of entry and of stay at which the chances are held, and the middle of each node's cell.
+        """The phases of entry and of stay at which the chances are held, and the middle of each cell.
 
-        They broadcast to (row, step of entry, node in it, cell, node in it). A cell's first node is its
-        start.
+        They broadcast to (row, step of entry, its node, cell, its node). A cell's first node is its start.
         """
         _, steps, _, across, *_ = self._shape
         phases = self._entries.phases().reshape(-1, across, steps).swapaxes(1, 2)
