@@ -93,6 +93,7 @@ class _GradientBatches(Batches):
     ) -> tuple[Gradient, Floats]:
         """The gradient of the policies that could be valued, and then what `values` gives."""
         self._task, self._masses, self._total = task, masses, Gradient()
+        self._size //= 2  # the masses and the weights take as much memory again as the values
         self._coefficients = np.append(coefficients, 0.0)[: self.plan.columns]
         values = self.values()
         return self._total, values

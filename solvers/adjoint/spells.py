@@ -109,15 +109,16 @@ class SpellAdjoint(SpellMasses):
         """Give the weights of `masses`, by (row, year of entry, entry), and of `ahead`, and note the rest."""
         kernels, timeline, outgo = self._kernels, self._grids.timeline, grids.outgo
         (rows, _, count), own_years = masses.shape, kernels.entry_years(outgo)
-        # What is due in each year of stay and in the next, by (row, year of entry, year of stay, value).
-        both = np.nan_to_num(np.concatenate([ahead[:, :, :-1], ahead[:, :, 1:]], axis=3))
-        of_masses, of_both, entries = np.zeros(masses.shape), np.zeros(both.shape), kernels.entries(grids)
+        np.nan_to_num(ahead, copy=False)
+        of_masses, of_ahead, entries = np.zeros(masses.shape), np.zeros(ahead.shape), kernels.entries(grids)
         stays, lengths = kernels.stays(grids, phases := entries.phases())
         projected = entries.shifted_projection(kernels.coarse, stays[:, 0]) if grids.entries is None else None
-        piece = max(1, 4 * PIECE // (rows * max(stays.shape[2], both.shape[3]) * own_years * both.shape[2]))
+        piece = max(
+            1, 4 * PIECE // (rows * max(stays.shape[2], 2 * ahead.shape[3]) * own_years * len(grids.years))
+        )
         for chosen in (slice(first, first + piece) for first in range(0, count, piece)):
             at, stay, length = (x if x.shape[1] == 1 else x[:, chosen] for x in (phases, stays, lengths))
-            basis = self._basis(grids, at[..., None] + stay) if projected is None else projected[:, chosen]
+            basis = kernels.basis(grids, at[..., None] + stay) if projected is None else projected[:, chosen]
             matrix, points = self._survival.interpolation(at, stay, False)
             table = self._survival.table((self.state,), grids.years)
             chances = np.nan_to_num((matrix @ table).reshape(*points.shape, self._survival.entry_years, -1))
@@ -129,53 +130,57 @@ class SpellAdjoint(SpellMasses):
             )
             shape = _finite(SpellEvaluator(timeline.policies, *where)(outgo.term.shape)) * length
             transposed = _convolution if own_years == 1 else _sum_by_year
-            of_masses[..., chosen], of_piece, of_values = transposed(
-                masses[..., chosen], chances * shape, basis, both
+            of_masses[..., chosen], of_values = transposed(
+                masses[..., chosen], chances * shape, basis, ahead, of_ahead
             )
-            of_both += of_piece
             of_table = matrix.T @ _summed_to(of_values * shape, chances.shape).reshape(matrix.shape[0], -1)
             by_year = self._of_chances.reshape(len(of_table), self._survival.entry_years, -1)
             by_year[..., grids.years.start : grids.years.stop] += of_table.reshape(*by_year.shape[:2], -1)
             if reversal.task.varies(outgo.term.shape):
                 _at_stays(reversal, outgo.term.shape, of_values * chances * length, *where)
-        of_ahead, size = np.zeros(ahead.shape), ahead.shape[3]
-        of_ahead[:, :, :-1] += of_both[..., :size]
-        of_ahead[:, :, 1:] += of_both[..., size:]
         return of_masses, of_ahead
 
-    def _basis(self, grids: OutgoGrids, times: Floats) -> Floats:
-        """The matrix, by (row, entry, stay, value), from what is due in two years to these times in them."""
-        later = (times >= 1)[..., None]
-        if grids.dates is not None:
-            within = np.eye(grids.dates.steps)
-        else:
-            within = self._kernels.coarse.interpolation((times - later[..., 0]).reshape(len(times), -1))
-            within = within.reshape(len(within), *times.shape[1:], -1)
-        return np.concatenate([within * ~later, within * later], axis=3)
 
+def _convolution(
+    masses: Floats, values: Floats, basis: Floats, due: Floats, of_due: Floats
+) -> tuple[Floats, Floats]:
+    """The weights of the masses, and of an integrand that all years of entry share.
 
-def _convolution(masses: Floats, values: Floats, basis: Floats, due: Floats) -> tuple[Floats, Floats, Floats]:
-    """The weights of the masses, of what is due, and of an integrand that all years of entry share."""
+    What is `due` is by (row, year of entry, year of stay, value), and its weights are added to `of_due`.
+    """
     rows, entry_years, stay_years, size = due.shape
-    kernel, flat = values[:, :, :, 0].swapaxes(2, 3) @ basis, due.reshape(rows, entry_years, -1)
+    kernel, flat = _by_one_year(values[:, :, :, 0].swapaxes(2, 3) @ basis), due.reshape(rows, entry_years, -1)
     kernel = kernel.reshape(*kernel.shape[:2], -1)
-    reached = (masses.swapaxes(1, 2) @ flat).reshape(rows, -1, stay_years, size)
-    of_values = (basis @ reached.swapaxes(2, 3))[:, :, :, None]
-    return flat @ kernel.swapaxes(1, 2), (masses @ kernel).reshape(due.shape), of_values
+    reached = _by_two_years((masses.swapaxes(1, 2) @ flat).reshape(rows, -1, stay_years, size))
+    of_due += (masses @ kernel).reshape(due.shape)
+    return flat @ kernel.swapaxes(1, 2), (basis @ reached.swapaxes(2, 3))[:, :, :, None]
 
 
-def _sum_by_year(masses: Floats, values: Floats, basis: Floats, due: Floats) -> tuple[Floats, Floats, Floats]:
+def _sum_by_year(
+    masses: Floats, values: Floats, basis: Floats, due: Floats, of_due: Floats
+) -> tuple[Floats, Floats]:
     """As `_convolution`, for an integrand that differs with the year of entry."""
-    rows, entry_years, stay_years, size = due.shape
+    rows, entry_years, stay_years, size = (both := _by_two_years(due)).shape
     flat, entering = basis.reshape(len(basis), -1, size), masses.swapaxes(1, 2)[:, :, None, :, None]
-    at_points = flat @ due.reshape(rows, -1, size).swapaxes(1, 2)
+    at_points = flat @ both.reshape(rows, -1, size).swapaxes(1, 2)
     at_points = at_points.reshape(rows, *basis.shape[1:3], entry_years, stay_years)
-    of_due = (entering * values).reshape(rows, flat.shape[1], -1).swapaxes(1, 2) @ flat
-    return (
-        (at_points * values).sum(axis=(2, 4)).swapaxes(1, 2),
-        of_due.reshape(due.shape),
-        entering * at_points,
-    )
+    of_both = (entering * values).reshape(rows, flat.shape[1], -1).swapaxes(1, 2) @ flat
+    of_due += _by_one_year(of_both.reshape(both.shape))
+    return (at_points * values).sum(axis=(2, 4)).swapaxes(1, 2), entering * at_points
+
+
+def _by_two_years(by_year: Floats) -> Floats:
+    """Put beside each year's values, on the last axis, those of the next. The years are on the third."""
+    return np.concatenate([by_year[:, :, :-1], by_year[:, :, 1:]], axis=3)
+
+
+def _by_one_year(both: Floats) -> Floats:
+    """The transpose of `_by_two_years`."""
+    *leading, years, size = both.shape
+    by_year = np.zeros((*leading, years + 1, size // 2))
+    by_year[:, :, :-1] = both[..., : size // 2]
+    by_year[:, :, 1:] += both[..., size // 2 :]
+    return by_year
 
 
 def _at_stays(
