@@ -16,6 +16,7 @@ from ..common.evaluator import MeshEvaluator
 from ..renewal.collocation import integration
 from ..renewal.formulas import by_stay_alone
 from ..renewal.grids import PIECE
+from ..renewal.integrands import TabulatedIntegrand
 from ..renewal.masses import SpellMasses
 from ..renewal.policy_years import SpellEvaluator
 from ..renewal.spell_grids import OutgoGrids, SpellGrids
@@ -110,6 +111,8 @@ class SpellAdjoint(SpellMasses):
         kernels, timeline, outgo = self._kernels, self._grids.timeline, grids.outgo
         (rows, _, count), own_years = masses.shape, kernels.entry_years(outgo)
         np.nan_to_num(ahead, copy=False)
+        if (grids.dates is not None or grids.due is None) and (integrand := kernels.tabulated(grids)):
+            return self._through_cells(reversal, grids, integrand, masses, ahead)
         of_masses, of_ahead, entries = np.zeros(masses.shape), np.zeros(ahead.shape), kernels.entries(grids)
         stays, lengths = kernels.stays(grids, phases := entries.phases())
         projected = entries.shifted_projection(kernels.coarse, stays[:, 0]) if grids.entries is None else None
@@ -139,6 +142,28 @@ class SpellAdjoint(SpellMasses):
             if reversal.task.varies(outgo.term.shape):
                 _at_stays(reversal, outgo.term.shape, of_values * chances * length, *where)
         return of_masses, of_ahead
+
+    def _through_cells(
+        self,
+        reversal: Reversal,
+        grids: OutgoGrids,
+        integrand: TabulatedIntegrand,
+        masses: Floats,
+        ahead: Floats,
+    ) -> tuple[Floats, Floats]:
+        """Do as `_through_kernel` does, for a term that is tabulated at the nodes of the spell's cells."""
+        of_masses, of_due, of_table = integrand.transposed(masses.swapaxes(1, 2), _by_two_years(ahead))
+        chances, years = self._survival.at_nodes((self.state,), grids.years), grids.years
+        of_chances = self._of_chances.reshape(*chances.swapaxes(2, 3).shape[:-1], -1).swapaxes(2, 3)
+        by_shape = of_table * _finite(integrand.shape_at_nodes())
+        of_chances[..., years.start : years.stop] += _summed_to(by_shape, chances.shape)
+        if reversal.task.varies(shape := grids.outgo.term.shape):
+            timeline, by_row = self._grids.timeline, (-1, *[1] * 6)
+            entries, stays, middles = (each[..., None, None] for each in self._survival.nodes())
+            entered = timeline.origins.reshape(by_row) + entries + np.arange(chances.shape[5])[:, None]
+            where = timeline.rows.reshape(by_row), entered, stays + np.array(years), middles + np.array(years)
+            _in_cells(reversal, shape, of_table * np.nan_to_num(chances), *where)
+        return of_masses.swapaxes(1, 2), _by_one_year(of_due)
 
 
 def _convolution(
@@ -195,6 +220,21 @@ def _at_stays(
     rows, entered, stays = (np.broadcast_to(each, shape)[weights != 0] for each in (rows, entered, stays))
     read = MeshEvaluator(reversal.policies, rows, entered + stays, entered)
     reversal.back(read, [(formula, weights[weights != 0])])
+
+
+def _in_cells(
+    reversal: Reversal, formula: Expr, weights: Floats, rows: Any, entered: Any, stays: Any, middles: Any
+) -> None:
+    """As `_at_stays`, where the nodes of a cell lie along axis 4, and what jumps is read at its middle."""
+    used = weights.any(axis=4)
+    weights, stays = (np.moveaxis(np.broadcast_to(x, weights.shape), 4, 0)[:, used] for x in (weights, stays))
+    rows, entered, middles = (
+        np.broadcast_to(x[:, :, :, :, 0], used.shape)[used] for x in (rows, entered, middles)
+    )
+    step = MeshEvaluator(reversal.policies, rows, entered + middles, entered)
+    reversal.back(
+        MeshEvaluator(reversal.policies, rows, entered + stays, entered, step), [(formula, weights)]
+    )
 
 
 def _summed_to(weights: Floats, shape: tuple[int, ...]) -> Floats:

@@ -114,6 +114,31 @@ class TabulatedIntegrand:
             reached += _by_year(part.table).swapaxes(2, 3) @ by_node.reshape(rows, entry_years, -1, size)
         return reached
 
+    def transposed(self, entering: Floats, due: Floats) -> tuple[Floats, Floats, Floats]:
+        """The derivatives of the sum of `entering` times `summed(due)`, by each of them and by the integrand.
+
+        The last is by row, and then as `shape_at_nodes` is. No date may be on the stay's clock.
+        """
+        part, (rows, entry_years, _, size) = _Part(self._on_cells(None)), due.shape
+        across, along = part.table.shape[1:3]
+        table, of_entering = _by_year(part.table), np.zeros(entering.shape)
+        by_node = (table @ due).reshape(rows, entry_years * across, -1).swapaxes(1, 2)
+        of_nodes = np.zeros((rows, entry_years * across, along * size))
+        for chosen, by_entry, by_stay in self._weights(part, entry_years * across):
+            by_stay = by_stay.reshape(*by_stay.shape[:2], -1)
+            on_nodes = (by_stay @ by_node).reshape(rows, -1, entry_years, across)
+            of_entering[:, chosen] = (on_nodes @ by_entry[..., None])[..., 0]
+            masses = entering[:, chosen, :, None] * by_entry[:, :, None]
+            of_nodes += masses.reshape(rows, -1, entry_years * across).swapaxes(1, 2) @ by_stay
+        of_nodes = of_nodes.reshape(rows, entry_years, -1, size)
+        of_table = (of_nodes @ due.swapaxes(2, 3)).swapaxes(1, 2)
+        layout = self._survival.at_nodes(self._grids.outgo.states, self._grids.years).shape[1:]
+        return of_entering, table.swapaxes(2, 3) @ of_nodes, of_table.reshape(rows, *layout)
+
+    def shape_at_nodes(self) -> Floats:
+        """The term's shape, which broadcasts with the chances at the nodes of the cells."""
+        return self._shape(*self._survival.nodes())
+
     def _parts(self) -> Iterator[_Part]:
         """Yield parts whose stays are together those of the term."""
         grids, cells = self._grids, self._survival.cells
@@ -150,8 +175,7 @@ class TabulatedIntegrand:
     def _on_cells(self, in_years: Floats | None) -> Floats:
         """The table at the nodes of the cells, times any factor `in_years` by (row, year of stay)."""
         grids, survival = self._grids, self._survival
-        entries, stays, middles = survival.nodes()
-        factor = self._shape(entries, stays, middles)
+        factor = self.shape_at_nodes()
         if in_years is not None and not in_years.all():
             factor = np.where(in_years.reshape(len(in_years), *[1] * 5, -1) == 0, 0, factor)
         table = np.multiply(survival.at_nodes(grids.outgo.states, grids.years), factor, order="C")

@@ -58,7 +58,7 @@ class SpellKernels:
 
         The term must have no dates on the stay's clock.
         """
-        if table := self._tabulated(grids):
+        if table := self.tabulated(grids):
             in_year, densities = table.kernels()
             self._note_variation(grids, densities)
             return lru_cache(1)(lambda year: _in_own_years(in_year(year)))
@@ -81,7 +81,7 @@ class SpellKernels:
 
         The result is by (row, entry, year of entry).
         """
-        if table := self._tabulated(grids):
+        if table := self.tabulated(grids):
             due = np.concatenate([ahead[:, :, :-1], ahead[:, :, 1:]], axis=3)
             return table.summed(due, self.entries(grids).size)
         return np.concatenate([_summed_by_entry(kernel, ahead) for kernel in self._pieces(grids)], axis=1)
@@ -96,7 +96,7 @@ class SpellKernels:
         rows, count = lasting.shape[:2]
         size = self.coarse.size if grids.dates is None else grids.dates.steps
         reached = np.zeros((rows, count + len(grids.years) - 1, 2 * size))
-        if table := self._tabulated(grids):
+        if table := self.tabulated(grids):
             by_stay = table.reached(entering, 2 * size) * lasting[..., None]
             for year in range(count):
                 reached[:, year : year + len(grids.years)] += by_stay[:, year]
@@ -128,7 +128,7 @@ class SpellKernels:
             within = within.reshape(len(within), *times.shape[1:], -1)
         return np.concatenate([within * ~later, within * later], axis=3)
 
-    def _tabulated(self, grids: OutgoGrids) -> TabulatedIntegrand | None:
+    def tabulated(self, grids: OutgoGrids) -> TabulatedIntegrand | None:
         """The term's integrand on the spell's cells; None if it is to be read at each point instead."""
         # A shape that jumps on a date of payment may be unlike either side there.
         if self.grids.cells.by_stay_alone or (grids.dates and Breaks.of([grids.outgo.term.shape]).by_time):

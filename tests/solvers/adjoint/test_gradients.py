@@ -260,6 +260,10 @@ def test_kernels_hand_lives_on_to_later_blocks_whose_values_ages_share():
             {"force": "0.9 * exp(-stay - 0.013 * age)"},
             {"amount": "size if stay > 0.25 else 0", "frequency": 4},
         ),
+        (
+            {"force": "(0.9 if stay < 0.5 else 0.31) * exp(-0.013 * age * stay)"},
+            {"amount": "size * min(1.3, 1 + 0.0071 * stay * entry_age) if stay > 0.25 else 0"},
+        ),
     ],
 )
 def test_the_renewal_equations_give_the_derivatives_of_the_reference_engine(recovery, income):
