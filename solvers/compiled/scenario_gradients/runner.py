@@ -72,6 +72,7 @@ class ScenarioGradientRun(ScenarioRun):
     """Differentiates the total of a book's weighted means, with `payments` as their coefficients."""
 
     kernels: ReversedKernels
+    most_room = ScenarioRun.most_room // 2  # since each number has a weight
 
     def __init__(
         self, kernels: ReversedKernels, book: ScenarioBook, payments: Floats, patient: bool = False

@@ -22,6 +22,7 @@ from ...common.tolerances import FADING_MASS, NEGLIGIBLE, TOLERANCE
 from ...lowering.actions import Uncompilable
 from ...lowering.path_formulas import reads_path
 from ...lowering.path_plan import PathPlan
+from ...lowering.regular_dates import regular_calendars
 from ..kernels import KernelCall, Kernels, in_threads
 from ..llvm.builder import WIDTH
 from ..reserve_tables import COUNT, FIRST, ReserveTables
@@ -31,7 +32,6 @@ from .records import RECORDS
 from .tape_kernel import write_tape_kernel
 
 _TASK = 256  # policies, whose tapes are played together and so share the cache of common formulas
-_MOST_ROOM = 2_000_000  # numbers on the tapes of a task
 _LONGEST = 300.0  # years from the valuation date, past which a policy is left to the general route
 _LONGER_LIVES = 35.0  # years by which "life" is first extended, if mortality may improve along a path
 ONE_CALL = np.zeros(1, dtype=np.intp)
@@ -112,6 +112,8 @@ class ScenarioRun:
     `cut_short` flags the policies for which the second is later.
     """
 
+    most_room = 2_000_000  # numbers on the tapes of a task
+
     def __init__(self, kernels: ScenarioKernels, book: ScenarioBook, patient: bool = False) -> None:
         self.kernels, self.book, self.plan = kernels, book, kernels.plan
         self.count, self.columns = kernels.scenarios.count, len(self.plan.steps.payments)
@@ -138,14 +140,16 @@ class ScenarioRun:
     def _room_for_tapes(self) -> Floats:
         """Estimate the numbers on each policy's tape. One that proves longer is written again."""
         plan, layout = self.plan, self.kernels.paths.layout
-        steps = [kind for records in layout.recursions.values() for kind in records.steps]
-        a_date = max(layout.dates.size, layout.regular_dates.size) + sum(kind.size for kind in steps)
-        # A step ends on each date, and may end on one of the scenarios' dates too.
-        a_date += 2 * (
-            (plan.nodes + 1) * layout.between.size + plan.nodes * layout.nodes.size + layout.accrues.size
-        )
-        once = sum(kind.size for kind in layout.kinds)
-        return np.asarray(np.ceil(a_date * (self.years + 1) * plan.dates_a_year + once))
+        dates = plan.dates_a_year
+        a_year = dates * (layout.regular_dates if regular_calendars(plan.steps) else layout.dates).size
+        a_year += 2 * layout.dates.size
+        if plan.causes or plan.accruals:  # a step ends on each date, and maybe on each of the scenarios' too
+            nodes = plan.nodes * (layout.between.size + layout.nodes.size)
+            a_year += 2 * dates * (nodes + layout.between.size + layout.accrues.size)
+        for recursion, records in layout.recursions.items():
+            counts = [step.frequency for step in recursion.system.steps] if recursion.system else [3 * dates]
+            a_year += sum(count * kind.size for count, kind in zip(counts, records.steps, strict=True))
+        return np.asarray(np.ceil(a_year * (self.years + 1) + sum(kind.size for kind in layout.kinds)))
 
     def results(self) -> tuple[ScenarioResults, Flags]:
         """The results of the policies that the kernels can vouch for, and flags for the others."""
@@ -173,7 +177,7 @@ class ScenarioRun:
         order = order[self.years[order] <= _LONGEST + 1]
         for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
             while len(rows):
-                size = max(1, int(np.searchsorted(np.cumsum(self.room[rows[:_TASK]]), _MOST_ROOM)))
+                size = max(1, int(np.searchsorted(np.cumsum(self.room[rows[:_TASK]]), self.most_room)))
                 yield rows[:size]
                 rows = rows[size:]
 
