@@ -10,7 +10,7 @@ from ...specs.model.evaluation import Policies
 from ...specs.model.expression import ENTRY, SAME_DATE, TIME, reads
 from ..common.problem import Queries
 from ..common.run_stats import progress
-from .grids import TooLarge
+from .grids import TooLarge, keep_freed_memory
 from .plan import RenewalPlan
 from .solver import Fineness, RenewalSolver
 
@@ -44,6 +44,7 @@ class Batches:
 
     def values(self) -> Floats:
         """The discounted values by (payment, start), missing where no attempt was accurate enough."""
+        keep_freed_memory()
         plan, starts = self.plan, self.starts
         values = np.zeros((len(plan.model.payments), len(starts)))
         due = plan.graph.can_pay[starts.state] & (starts.t <= self.horizon[starts.rows] + SAME_DATE)

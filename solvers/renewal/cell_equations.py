@@ -199,7 +199,7 @@ def _chain(across: Floats, staying: Floats | float, arriving: Floats | float) ->
         at_starts: Floats = accumulate(kept, added).reshape(shape)
     else:
         kept[0] = added[0]
-        at_starts = np.cumprod(kept, axis=0).reshape(shape)
+        at_starts = np.cumprod(kept, axis=0, dtype=np.float64).reshape(shape)
     return at_starts, at_starts * across[0] + (across[1] if len(across) > 1 else 0)
 
 

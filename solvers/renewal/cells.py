@@ -4,7 +4,7 @@ import numpy as np
 
 from ...specs.arrays import Floats, Indices
 from ...specs.model.evaluation import Evaluator
-from ...specs.model.expression import SAME_DATE
+from ...specs.model.expression import SAME_DATE, TimeDependence
 from ..stay.ultimate_stay import UltimateStay
 from .formulas import Breaks, is_smooth_in_entry, is_smooth_in_stay
 from .grids import YearGrid
@@ -28,12 +28,12 @@ class SurvivalCells:
         self.spell, self.timeline = spell, timeline
         formulas = spell.chance_formulas
         self.by_stay_alone = spell.moves_by_stay_alone
-        if not self.by_stay_alone:
-            formulas += [outgo.term.shape for outgo in spell.outgo]
-        breaks = Breaks.of(formulas)
+        shapes = [] if self.by_stay_alone else [outgo.term.shape for outgo in spell.outgo]
+        breaks = Breaks.of(formulas + shapes)
         self.jumps_in_time = bool(breaks.by_time or spell.single_moves)
         self.smooth_in_stay = any(map(is_smooth_in_stay, formulas))
-        self.smooth_in_entry = self.jumps_in_time or any(map(is_smooth_in_entry, formulas))
+        self.smooth_in_stay |= any(shape.time_dependence == TimeDependence.SMOOTH for shape in shapes)
+        self.smooth_in_entry = self.jumps_in_time or any(map(is_smooth_in_entry, formulas + shapes))
         self.endings = {dated: timeline.stay_dates(dated.dates) for dated in spell.endings}
         self._by_stay = breaks.by_stay
         stays = self.stay_breaks() | YearGrid.even(12 if self.by_stay_alone else division)

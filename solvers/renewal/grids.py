@@ -18,6 +18,7 @@ from ..common.quadrature import QuadratureRule
 _SAME_PHASE = 1e-12  # between policies, which then share a grid
 _BATCH_NUMBERS = 3_000_000  # in one array, for several policies
 _MOST_NUMBERS = 16_000_000  # in one array, for one policy
+_LARGEST_KEPT = 33_000_000  # bytes
 PIECE = 250_000  # numbers in an array that is worked on at once, where work can be done in pieces
 
 
@@ -29,6 +30,15 @@ def check_size(rows: int, numbers: float) -> None:
     """Raise `TooLarge` unless an array of so many numbers for each of so many rows is affordable."""
     if rows * numbers > (_BATCH_NUMBERS if rows > 1 else _MOST_NUMBERS):
         raise TooLarge
+
+
+def keep_freed_memory() -> None:
+    """Have the C library reuse the memory of large arrays, which takes a quarter off the time of a solve.
+
+    glibc hands back to the system any block that is larger than the largest that it has yet freed, up to
+    32 MB, and each page must then be cleared again. This block is never touched, so it costs nothing.
+    """
+    np.empty(_LARGEST_KEPT, dtype=np.uint8)
 
 
 @dataclass(frozen=True)
