@@ -82,10 +82,12 @@ def operator_writers() -> dict[str, OperatorWriter]:
     }
 
 
-def finished_source(formulas: Formulas, arrays: KernelArrays, integrates: bool) -> KernelSource:
+def finished_source(
+    formulas: Formulas, arrays: KernelArrays, integrates: bool, most_lines: int = _MOST_LINES
+) -> KernelSource:
     """The source of a kernel whose code is complete. Raises `Uncompilable` if it is too long."""
-    if (text := formulas.code.text()).count("\n") > _MOST_LINES:
-        raise Uncompilable(f"the kernel would be over {_MOST_LINES:,} lines long")
+    if (text := formulas.code.text()).count("\n") > most_lines:
+        raise Uncompilable(f"the kernel would be over {most_lines:,} lines long")
     tables = formulas.tables
     return KernelSource(
         text,

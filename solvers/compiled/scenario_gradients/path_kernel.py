@@ -33,6 +33,7 @@ from .ties import PathTies, TieWatch
 PLAYED = 2
 """The numbers that "<played>" has for each record."""
 _MANY_SCENARIOS = 500
+_MOST_LINES = 300_000  # since the text is about ten times as long as the valuation's
 
 
 def coefficient_field(payment: int) -> str:
@@ -69,7 +70,7 @@ def write_reversed_path_kernel(
     with code.writing(flagging):
         player.flag_last_readers()
     code.lines += [code.prologue, flagging, body]
-    source = finished_source(formulas, arrays, integrates=False)
+    source = finished_source(formulas, arrays, integrates=False, most_lines=_MOST_LINES)
     kernel = PathKernel(source, block.layout, list(block.tables), block.cached, block.tags, width)
     return kernel, formulas.tables.input_tables
 
@@ -127,9 +128,8 @@ class _ReversingPlayer(Player):
         return [(self._regular_total, self.block.paths.factored(terms))]
 
     def _close(self, values: PathValues) -> None:
-        values.at(self.entries[-1]).value += (
-            values.at(self._regular_total).value * 0.0
-        )  # which may be missing
+        # A missing total makes the error missing too.
+        values.at(self.entries[-1]).value += values.at(self._regular_total).value * 0.0
         super()._close(values)
 
     def _replaced(self, record: Record) -> list[str]:

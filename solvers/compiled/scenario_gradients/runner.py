@@ -79,6 +79,12 @@ class ScenarioGradientRun(ScenarioRun):
     ) -> None:
         super().__init__(kernels, book, patient)
         self.payments = payments
+        # The steps of the paths that have weights. A claim may be paid up to a year after the horizon.
+        self._steps = (
+            ceil(np.fmax.reduce(self.years, initial=0).clip(max=kernels.scenarios.years) + 1)
+            * kernels.scenarios.frequency
+            + 1
+        )
 
     def gradient(self, task: Differentiation) -> tuple[Gradient, Flags]:
         """The gradient of the policies that the kernels can vouch for, and flags for the others."""
@@ -169,10 +175,13 @@ class ScenarioGradientRun(ScenarioRun):
         }
 
     def _has_all_weights(self, arrays: _Arrays) -> bool:
-        """Whether the path kernel has left no weight missing. The first cell is for look-ups that miss."""
+        """Whether the path kernel has left no weight missing, and none on the later steps of a path."""
         sets = list(WeightSet) if arrays["<probed>"][0] else [WeightSet.TOTAL]
-        sums = [arrays[each.of(name)].sum() for each in sets for name in (RECORDS, *self._input_paths())]
-        return bool(np.isfinite([*sums, *(arrays[each.of(TABLE_CELLS)][1:].sum() for each in sets)]).all())
+        of_paths = [arrays[each.of(name)] for each in sets for name in self._input_paths()]
+        weights = [arrays[each.of(RECORDS)] for each in sets] + [rows[: self._steps] for rows in of_paths]
+        weights += [arrays[each.of(TABLE_CELLS)][1:] for each in sets]  # the first is for look-ups that miss
+        is_finite = all(np.isfinite(each.sum()) for each in weights)
+        return is_finite and not any(rows[self._steps :].any() for rows in of_paths)
 
     def _by_inputs(self, weighed: _WeighedTapes, arrays: _Arrays, going: Flags) -> _TaskGradient:
         """Take the weights that the path kernel has left back to the inputs."""
@@ -187,10 +196,10 @@ class ScenarioGradientRun(ScenarioRun):
 
     def _by_tables(self, arrays: _Arrays, weights: WeightSet) -> Gradient:
         """The weights of the tables that the path kernel reads itself. Those of paths end with the book."""
-        cells, steps = dict[str, Floats](), ceil(self.years.max() + 1) * self.kernels.scenarios.frequency + 1
+        cells: dict[str, Floats] = {}
         for table, first in self.kernels.input_tables.items():
             own = arrays[weights.of(TABLE_CELLS)][first : first + table.values.size]
             cells[table.name] = cells.get(table.name, 0.0) + own.reshape(table.values.shape)
         for name, table in self._input_paths().items():
-            cells[table.name] = arrays[weights.of(name)][:steps, : self.count].copy()
+            cells[table.name] = arrays[weights.of(name)][: self._steps, : self.count].copy()
         return Gradient(cells=cells)
