@@ -212,8 +212,9 @@ class _CohortGradients:
         read = {name: figures[name] for name in in_order(figures, seeds)}
         if scenarios is None or not figures_on_paths(read, scenarios)[1]:
             return self._of_figures(self._figures(seeds), seeds)
-        if len(read) == 1 and (total := self._as_payment(*read.values(), *seeds.values())) is not None:
-            return total
+        for name in seeds if len(read) == 1 else ():
+            if (as_payment := self._as_payment(figures[name], seeds[name])) is not None:
+                return as_payment
         total = Gradient()
         for rows, pairs in policy_scenario_pairs(self.policies, scenarios.count):
             in_each, by_pair = replace(self, policies=pairs), {}
