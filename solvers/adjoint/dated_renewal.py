@@ -11,7 +11,7 @@ import numpy as np
 from ...specs.arrays import Flags, Floats, Indices
 from ...specs.model.expression import ENTRY, T, substitute
 from ..renewal.dated.batches import DatedBatches, SolvedGrid
-from ..renewal.dated.march import Lives, March, Site
+from ..renewal.dated.march import LivesInState, March, Site
 from ..renewal.dated.plan import Formula, GridMove, GridPayment, Round
 from ..renewal.dated.tables import CohortTable
 from .cohort_tables import TableWeights
@@ -21,7 +21,7 @@ from .results import Gradient
 
 _DATES_APART = 12  # of the masses that are kept
 
-_ByCohort = dict[Lives, Floats]
+_ByCohort = dict[LivesInState, Floats]
 
 
 class DatedGradientBatches(DatedBatches):
@@ -125,7 +125,11 @@ class _DatedAdjoint:
         """Turn the values after a stage into those before it, when the `masses` are as given."""
         lives, in_states = self.grid.active[date], []
         for each in rounds:
-            for key in (key for key in (Lives(each.state, False), Lives(each.state, True)) if key in masses):
+            for key in (
+                key
+                for key in (LivesInState(each.state, False), LivesInState(each.state, True))
+                if key in masses
+            ):
                 site = Site(key.by_cohort, date, lives, past)
                 # Those who move arrive after the whole stage, so their values are read before any changes.
                 onward = [[self._on_arriving(move, site) for move in turn] for turn in each.turns]
@@ -147,9 +151,13 @@ class _DatedAdjoint:
         if move.target is None:
             return None
         if move.keeps_stay:
-            return self._values[Lives(move.target, site.by_cohort)][: site.lives, : site.date + 1].copy()
+            return self._values[LivesInState(move.target, site.by_cohort)][
+                : site.lives, : site.date + 1
+            ].copy()
         new_cohort = bool(self.march.plan.graph.reads_stay[move.target])
-        return self._values[Lives(move.target, new_cohort)][: site.lives, [site.date if new_cohort else 0]]
+        return self._values[LivesInState(move.target, new_cohort)][
+            : site.lives, [site.date if new_cohort else 0]
+        ]
 
     def _reverse_turn(
         self,

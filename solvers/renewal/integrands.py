@@ -28,7 +28,7 @@ class Points(NamedTuple):
     basis: Floats  # by (row, entry, stay, value), from what is due in the year of stay and the next
 
 
-class _Part(NamedTuple):
+class _IntegrandPart(NamedTuple):
     """The integrand for some of a term's stays, by (row, node of entry, node of stay, year of entry, year).
 
     `counted` flags those stays by (row, 1, stay), unless they are all. With `own_nodes`, the nodes of stay
@@ -67,7 +67,7 @@ class TabulatedIntegrand:
         """
         table, pieces = self._on_cells(None), []
         rows, across, along, entry_years, _ = table.shape
-        for _, *weights in self._weights(_Part(table), 1):
+        for _, *weights in self._weights(_IntegrandPart(table), 1):
             pieces.append(weights)
             check_size(len(weights[1]), len(pieces) * weights[1][0].size)
         by_entry, by_stay = (np.concatenate(each, axis=1) for each in zip(*pieces, strict=True))
@@ -119,7 +119,7 @@ class TabulatedIntegrand:
 
         The last is by row, and then as `shape_at_nodes` is. No date may be on the stay's clock.
         """
-        part, (rows, entry_years, _, size) = _Part(self._on_cells(None)), due.shape
+        part, (rows, entry_years, _, size) = _IntegrandPart(self._on_cells(None)), due.shape
         across, along = part.table.shape[1:3]
         table, of_entering = _by_year(part.table), np.zeros(entering.shape)
         by_node = (table @ due).reshape(rows, entry_years * across, -1).swapaxes(1, 2)
@@ -139,11 +139,11 @@ class TabulatedIntegrand:
         """The term's shape, which broadcasts with the chances at the nodes of the cells."""
         return self._shape(*self._survival.nodes())
 
-    def _parts(self) -> Iterator[_Part]:
+    def _parts(self) -> Iterator[_IntegrandPart]:
         """Yield parts whose stays are together those of the term."""
         grids, cells = self._grids, self._survival.cells
         if grids.dates is not None or grids.due is None:
-            yield _Part(self._on_cells(None))
+            yield _IntegrandPart(self._on_cells(None))
             return
         # A date on the stay's clock may fall where the integrand jumps, and be unlike either side.
         stays = grids.stays.starts % 1
@@ -151,16 +151,16 @@ class TabulatedIntegrand:
         on_bound = np.asarray((np.abs(stays[..., None] - fixed[:, None]) <= 2 * SAME_DATE).any(axis=2))
         falling = np.asarray(grids.due.any(axis=2))
         if (chosen := on_bound & falling).any():
-            yield _Part(self._at_stays(stays, chosen, grids.due), chosen[:, None], own_nodes=True)
+            yield _IntegrandPart(self._at_stays(stays, chosen, grids.due), chosen[:, None], own_nodes=True)
         waiting = ~on_bound & falling
         while waiting.any():  # each turn takes the stays that fall in the same years
             due = np.broadcast_to(grids.due, (*waiting.shape, len(grids.years)))
             in_years = due[np.arange(len(due)), waiting.argmax(axis=1)]
             chosen = waiting & (due == in_years[:, None]).all(axis=2)
             waiting = waiting & ~chosen
-            yield _Part(self._on_cells(in_years), chosen[:, None])
+            yield _IntegrandPart(self._on_cells(in_years), chosen[:, None])
 
-    def _weights(self, part: _Part, width: int) -> Iterator[tuple[slice, Floats, Floats]]:
+    def _weights(self, part: _IntegrandPart, width: int) -> Iterator[tuple[slice, Floats, Floats]]:
         """For some entries at a time: which they are, and the two factors of their weights on a part's nodes.
 
         These are by (row, entry, node of entry) and by (row, entry, node of stay, value).

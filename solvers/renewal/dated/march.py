@@ -14,7 +14,7 @@ from .plan import DatedPlan, Formula, GridMove, GridPayment, Round
 from .tables import ByDate, CohortTable, cohort_table
 
 
-class Lives(NamedTuple):
+class LivesInState(NamedTuple):
     """The lives in a state. `by_cohort` are those that entered on the grid, if the state reads the stay."""
 
     state: int
@@ -42,12 +42,12 @@ class March:
         self.plan, self.grid, starts = plan, grid, grid.starts
         reads_stay, lives = plan.graph.reads_stay, len(starts)
         self._in_first_stay = reads_stay[starts.state]
-        self.mass: dict[Lives, Floats] = {}
+        self.mass: dict[LivesInState, Floats] = {}
         for state in plan.states:
             if not reads_stay[state] or self._in_first_stay.any():
-                self.mass[Lives(state, False)] = (starts.state == state).astype(float)[:, None]
+                self.mass[LivesInState(state, False)] = (starts.state == state).astype(float)[:, None]
             if reads_stay[state]:
-                self.mass[Lives(state, True)] = np.zeros(grid.t.shape)
+                self.mass[LivesInState(state, True)] = np.zeros(grid.t.shape)
         self.tables: dict[tuple[Formula, bool], CohortTable] = {}
         self.expected: dict[GridPayment, Floats] = {}
         self.left = np.zeros(lives)
@@ -80,7 +80,7 @@ class March:
         arrivals: list[tuple[GridMove, bool, Floats]] = []
         for state, payments, turns in rounds:
             for by_cohort in (False, True):
-                if (whole := self.mass.get(Lives(state, by_cohort))) is None:
+                if (whole := self.mass.get(LivesInState(state, by_cohort))) is None:
                     continue
                 mass, site = whole[:lives, : date + 1], Site(by_cohort, date, lives, past)
                 for payment in payments:
@@ -91,10 +91,10 @@ class March:
         for transition, by_cohort, moved in arrivals:
             assert transition.target is not None
             if transition.keeps_stay:
-                self.mass[Lives(transition.target, by_cohort)][:lives, : date + 1] += moved
+                self.mass[LivesInState(transition.target, by_cohort)][:lives, : date + 1] += moved
             else:
                 new_cohort = bool(self.plan.graph.reads_stay[transition.target])
-                target = self.mass[Lives(transition.target, new_cohort)]
+                target = self.mass[LivesInState(transition.target, new_cohort)]
                 target[:lives, date if new_cohort else 0] += moved.sum(axis=1)
 
     def _take_turn(
