@@ -1,5 +1,6 @@
 """The general route: derivatives of any model's present values, by NumPy, in batches of policies."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -25,10 +26,13 @@ _MEETS_A_FAULT = 1e-9  # above the chance that moving the rates into their range
 _AGREE = 1e-7  # between two meshes. The finer is of high order, and so is far closer than that
 
 
-def numpy_gradient(total: WeightedTotal, fallback: Fallback) -> Gradient:
+def numpy_gradient(
+    total: WeightedTotal, fallback: Fallback, too_slow: Callable[[NumpyRun], bool] | None = None
+) -> tuple[Gradient, Indices]:
     """Differentiate the present values of one query for each policy, none of which has an overdue move.
 
-    `fallback` says why NumPy is used.
+    `fallback` says why NumPy is used. The work stops after a batch if `too_slow` says so, and the policies
+    that are then left out are returned too.
     """
     task, model, policies, queries = total.task, total.model, total.policies, total.queries
     graph, run = StateGraph(model.family), NumpyRun(fallback, policies.size)
@@ -40,7 +44,7 @@ def numpy_gradient(total: WeightedTotal, fallback: Fallback) -> Gradient:
     singly = bool(read_later and task.fields & reads([*read_later, model.discount]))
     result, done, size = Gradient(), 0, 1 if read_later else 16
     fields = {name: np.zeros(policies.size) for name in task.fields}
-    while done < policies.size:
+    while done < policies.size and not (too_slow and too_slow(run)):
         rows: Indices = order[done : done + size]
         with run.batch(len(rows)):
             batch = _SolvedBatch(total.select(rows), graph)
@@ -50,7 +54,7 @@ def numpy_gradient(total: WeightedTotal, fallback: Fallback) -> Gradient:
         result, done = result + replace(gradient, fields={}), done + len(rows)
         size = 1 if singly else int(np.clip(size * _BATCH_POINTS / max(batch.adjoint.points, 1), 1, 8 * size))
         run.report()
-    return replace(result, fields=fields)
+    return replace(result, fields=fields), order[done:]
 
 
 class _SolvedBatch:

@@ -34,10 +34,11 @@ _RESERVE_AND_STAY = Fallback("no kernel gives derivatives where a contract reads
 _ON_EDGE = Fallback("an input of a rate is 0 or 1, and a threshold reads it too")
 
 
-def compiled_gradient(total: WeightedTotal) -> tuple[Gradient, LeftToNumpy]:
+def compiled_gradient(total: WeightedTotal, measured: float | None) -> tuple[Gradient, LeftToNumpy]:
     """Differentiate by kernels as far as they can and it pays, and list the policies that are left out.
 
-    There is one query for each policy, and none has an overdue move.
+    There is one query for each policy, and none has an overdue move. `measured` is the time that NumPy
+    would take over them all, or None if it must be estimated.
     """
     model, size = total.model, total.policies.size
     graph, gradient, left = StateGraph(model.family), Gradient(), LeftToNumpy()
@@ -50,10 +51,11 @@ def compiled_gradient(total: WeightedTotal) -> tuple[Gradient, LeftToNumpy]:
         rows = np.flatnonzero(np.isin(range(len(model.states)), states)[total.queries.state])
         part = total if len(rows) == size else total.select(rows)
         try:
+            seconds = max(_seconds_to_save(part, graph), (measured or 0) * len(rows) / size)
             if last_block is None:
-                own, undone = _across_blocks(part, graph, states)
+                own, undone = _across_blocks(part, graph, states, seconds)
             else:
-                own, undone = _in_block(part, graph, last_block)
+                own, undone = _in_block(part, graph, last_block, seconds)
             gradient += own if part is total else own.for_owners(rows, size)
             record("compiled", len(rows) - sum(map(len, undone.values())))
         except (ThieleError, Uncompilable, Declined) as error:
@@ -71,8 +73,13 @@ def _seconds_to_save(total: WeightedTotal, graph: StateGraph) -> float:
     return total.task.parts * max(NUMPY_SLOWER * seconds, _LEAST_SECONDS)
 
 
-def _in_block(total: WeightedTotal, graph: StateGraph, block: Block) -> tuple[Gradient, LeftToNumpy]:
-    """Differentiate policies that start in a block that leads to no other, and list those left undone."""
+def _in_block(
+    total: WeightedTotal, graph: StateGraph, block: Block, seconds: float
+) -> tuple[Gradient, LeftToNumpy]:
+    """Differentiate policies that start in a block that leads to no other, and list those left undone.
+
+    `seconds` is the time that kernels would save.
+    """
     task, model, policies, queries = total.task, total.model, total.policies, total.queries
 
     def texts() -> set[str]:
@@ -80,7 +87,7 @@ def _in_block(total: WeightedTotal, graph: StateGraph, block: Block) -> tuple[Gr
 
         return {gradient_source(graph, block, task.fields).kernel.text}
 
-    require_gain(texts, _seconds_to_save(total, graph))
+    require_gain(texts, seconds)
     from ..compiled.kernels import Kernels
     from ..compiled.reverse.runner import GradientRunner
     from ..compiled.reverse.source import gradient_source
@@ -105,12 +112,11 @@ def _in_block(total: WeightedTotal, graph: StateGraph, block: Block) -> tuple[Gr
 
 
 def _across_blocks(
-    total: WeightedTotal, graph: StateGraph, states: list[int]
+    total: WeightedTotal, graph: StateGraph, states: list[int], seconds: float
 ) -> tuple[Gradient, LeftToNumpy]:
     """Differentiate policies in `states` whose blocks lead to others, and list those left undone."""
     if total.model.reads_reserve:
         raise Declined(_RESERVE_AND_STAY)
-    seconds = _seconds_to_save(total, graph)
     if not share_later_states(graph, total.policies, total.queries):
         graph = StateGraph([total.model], split_blocks=False)
 

@@ -31,6 +31,8 @@ from ..renewal.formulas import Unsupported
 from ..renewal.values import needs_renewal
 from . import spell_values
 from .compiled_gradients import compiled_gradient
+from .compiled_values import TOO_FEW
+from .costs import Pace
 from .over_scenarios import open_scenarios
 from .presolved_reserves import find_prices, with_prices
 from .scenario_gradients import mean_gradient
@@ -183,10 +185,19 @@ def _by_renewal_first(total: WeightedTotal) -> Gradient:
     return gradient
 
 
-def _by_kernels_or_numpy(total: WeightedTotal) -> Gradient:
-    gradient, left = compiled_gradient(total)
+def _by_kernels_or_numpy(total: WeightedTotal, measured: float | None = None) -> Gradient:
+    """`measured` is the time that NumPy would take, where it has begun and has proved slow."""
+    gradient, left = compiled_gradient(total, measured)
     for fallback, rows in left.items():
-        gradient += total.gradient_of_part(rows, partial(numpy_gradient, fallback=fallback))
+        pace = Pace(measured)
+        own, undone = numpy_gradient(
+            total.select(rows), fallback, pace.is_too_slow if fallback == TOO_FEW else None
+        )
+        gradient += own.for_owners(rows, total.policies.size)
+        if len(undone):
+            gradient += total.gradient_of_part(
+                rows[undone], partial(_by_kernels_or_numpy, measured=pace.seconds_left)
+            )
     return gradient
 
 

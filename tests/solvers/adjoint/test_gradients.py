@@ -11,7 +11,7 @@ from random_specs import CURVE, random_book, spec_that_reads
 from without_renewal import without_renewal
 
 import thiele
-from thiele.solvers.engine import formula_gradient, moving_inputs
+from thiele.solvers.engine import costs, formula_gradient, moving_inputs
 from thiele.specs.model import operations as ops
 from thiele.specs.model.evaluation import Policies
 from thiele.specs.model.expression import field
@@ -279,6 +279,18 @@ def test_the_renewal_equations_give_the_derivatives_of_the_reference_engine(reco
         assert stats.policies["values", "renewal"] == 1
         with without_renewal():
             assert derivatives.gap(total.gradient()[0]) < 1e-7
+
+
+def test_kernels_take_over_once_numpy_has_proved_slow(monkeypatch):
+    def too_slow(pace, run):
+        pace.seconds_left = 1e6
+        return run.seconds > 0
+
+    total = one(spec([DEATH], [{"state": "a", "amount": "100.1 * 1.01 ** age"}]), ages(19))
+    monkeypatch.setattr(costs.Pace, "is_too_slow", too_slow)
+    derivatives, stats = total.gradient("auto")
+    assert (stats.policies["values", "numpy"], stats.policies["values", "compiled"]) == (16, 3)
+    assert gap_from_differences(total, derivatives) < 1e-8
 
 
 def test_policies_that_differ_by_their_amounts_share_one_pass():

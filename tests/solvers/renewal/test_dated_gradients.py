@@ -53,6 +53,4 @@ def test_a_rate_by_the_age_at_onset_and_a_premium_that_is_solved_again():
         ],
     }
     policies = pl.DataFrame({"entry_age": [40.3, 41.6], "duration": [0.5, 1.2]})
-    assert check(spec, policies, reprice=True) == 3 * len(
-        policies
-    )  # a sweep for the reserve, and two for the premium
+    assert check(spec, policies, reprice=True) == 2 * len(policies)  # the reserve's sweep, and the premium's
