@@ -10,28 +10,28 @@ import numpy as np
 
 from ...specs.arrays import Flags, Floats, Indices
 from ...specs.errors import ThieleError
-from ...specs.model.expression import Expr, TimeDependence, reads
-from ...specs.model.resolved import Model
+from ...specs.model.expression import TimeDependence, reads
+from ...specs.model.resolved import Model, Stage
 from ..common.evaluator import MeshEvaluator
 from ..common.horizons import horizons
 from ..common.problem import Queries
-from ..common.quadrature import gauss
 from ..common.state_graph import StateGraph
 from ..common.tolerances import NEAR_UNDERFLOW
 from ..renewal.batches import Batches
 from ..renewal.formulas import Unsupported
 from ..renewal.grids import TooLarge
 from ..renewal.march import march, starting
-from ..renewal.masses import Flows, StateMasses, add_to
+from ..renewal.masses import StateMasses
 from ..renewal.plan import RenewalPlan
 from ..renewal.solver import RenewalSolver
-from ..renewal.states import DatedEvents, FineSteps, Nodes, StateValues
+from ..renewal.states import FineSteps, Nodes
 from ..renewal.values import dated_plan, enters_spells, require_few_sharers
 from .dated_renewal import DatedGradientBatches
 from .formulas import Differentiation, Reversal, of_formulas
 from .inputs import Survey
+from .renewal_states import CohortAdjoint, SolvedBatch, StatesAdjoint, TotalValues
 from .results import Gradient
-from .spells import NodeSeeds, SpellAdjoint
+from .spells import SpellAdjoint
 from .weighted_total import WeightedTotal
 
 _FEW, _TOLERANCE_OF_FEW = 16, 1e-8  # so few policies can afford the finer grids, even with returns
@@ -71,9 +71,11 @@ def renewal_gradient(total: WeightedTotal, graph: StateGraph, sharers: float) ->
 
 
 def _check(plan: RenewalPlan, task: Differentiation) -> None:
-    if plan.dated_moves or any(force.keeps_stay for force in plan.forces):
-        raise Unsupported("a move is made on dates, or keeps the stay")
-    in_kernels = [force.rate for spell in plan.spells.values() for force in spell.forces]
+    spells = plan.spells.values()
+    if any(len(spell.states) > 1 for spell in spells):
+        raise Unsupported("a move keeps a stay that may begin at any moment")
+    in_kernels = [formula for spell in spells for formula in spell.chance_formulas]
+    in_kernels += [ending.move.rate for spell in spells for ending in spell.endings]
     if task.fields & reads(in_kernels):
         raise Unsupported("policies share their chances of staying, but not their derivatives")
 
@@ -87,6 +89,8 @@ def _require_fixed_crossings(model: Model, task: Differentiation) -> None:
 
 class _GradientBatches(Batches):
     """Batches that are differentiated as soon as their values have proved accurate."""
+
+    _keeps_values_on_dates = True
 
     def gradient(
         self, task: Differentiation, coefficients: Floats, masses: Floats
@@ -116,92 +120,55 @@ class _RenewalAdjoint:
     """The masses of a solver's starts, each of which has its policy's entry in `masses`, and their values."""
 
     def __init__(self, solver: RenewalSolver, coefficients: Floats, masses: Floats, tolerance: float) -> None:
-        self.solver, self.plan, self.coefficients = solver, solver.plan, coefficients
-        plan, timeline = solver.plan, solver.timeline
+        self._solver, plan, timeline = solver, solver.plan, solver.timeline
+        values = TotalValues.of(solver.history, coefficients)
+        self._batch = batch = SolvedBatch(solver.cohorts, solver.history, coefficients, values)
         starts = solver.starts.select(np.argsort(solver.starts.rows))
-        self.nodes = Nodes(FineSteps(timeline, solver.grid, starts.t), gauss(solver.finer_order))
-        self._values = {
-            state: self._total([solver.on_entry[year][state] for year in range(timeline.years)])
-            for state in solver.on_entry[0]
-        }
+        nodes = Nodes(FineSteps(timeline, solver.grid, starts.t), solver.cohorts.rule)
         known = plan.graph.reads_stay[starts.state]
         inflows = starting(solver.events, starts.select(~known), starts.rows[~known], masses[~known])
-        self._stayless = [StateMasses(state, solver.events, self.nodes) for state in plan.stayless]
         self._cohorts = [
-            self._cohort(starts.select(chosen), masses[chosen], inflows)
+            CohortAdjoint(batch, starts.select(chosen), masses[chosen])
             for chosen in (starts.state == state for state in np.unique(starts.state[known]))
         ]
-        self._spells = [SpellAdjoint(state, grids, self.nodes) for state, grids in solver.spells.items()]
-        states: list[StateMasses | SpellAdjoint] = [*self._stayless, *self._spells]
+        for cohorts in self._cohorts:
+            cohorts.add_leavers(inflows)
+        self._stayless = StatesAdjoint(batch, solver.events, nodes, values)
+        self._spells = [SpellAdjoint(state, grids, nodes) for state, grids in solver.spells.items()]
+        states: list[StateMasses | SpellAdjoint] = [*self._stayless.states, *self._spells]
         states.sort(key=lambda each: -int(plan.graph.reach[each.state].sum()))
-        unsettled = march(states, inflows, timeline, tolerance if plan.has_cycle else None)[1]
-        lost = [~np.isfinite(each.held).all(axis=(0, 1, 2)) for each in self._stayless]
+        by_year, unsettled = march(states, inflows, timeline, tolerance if plan.has_cycle else None)
+        lost = [~np.isfinite(each.held).all(axis=(0, 1, 2)) for each in self._stayless.states]
         if masses[np.any([unsettled, *lost], axis=0)].any():
             raise Unsupported("the masses cannot be followed")
-
-    def _total(self, by_year: list[Floats]) -> Floats:
-        """From each year's values by (column, node, step, span) to their total, by year too."""
-        return np.nan_to_num(np.stack([np.tensordot(self.coefficients, each, 1) for each in by_year], axis=1))
-
-    def _cohort(self, starts: Queries, masses: Floats, inflows: Flows) -> tuple[StateMasses, Nodes, Floats]:
-        """The masses, nodes and values of lives whose stay has begun. Those who leave join `inflows`."""
-        solver, state = self.solver, int(starts.state[0])
-        timeline, grid = solver.timeline.select(starts.rows, starts.entered), solver.grid.select(starts.rows)
-        events = DatedEvents(self.plan, [state], timeline, grid)
-        nodes = Nodes(FineSteps(timeline, grid, starts.t), self.nodes.rule)
-        solved, by_year = StateValues(events, nodes, {}), []
-        for year in reversed(range(timeline.years)):
-            solved.solve(state, year, lambda target: solver.on_entry[year][target][..., starts.rows])  # noqa: B023
-            by_year.append(solved.at_nodes[state])
-            solved.close_year(year)
-        lives = StateMasses(state, events, nodes)
-        outflows = march([lives], starting(events, starts, np.arange(len(starts)), masses), timeline, None)[0]
-        for way in outflows[0]:
-            leaving = np.zeros(self.nodes.shape)
-            leaving[..., starts.rows] = np.stack([flows[way] for flows in outflows], axis=1)
-            add_to(inflows, way, leaving)
-        return lives, nodes, self._total(by_year[::-1])
+        self._arriving = {
+            way: np.nan_to_num(np.stack([flows[way] for flows in by_year]))
+            for way in by_year[0]
+            if way.stage != Stage.BETWEEN_DATES and plan.graph.reads_stay[way.target]
+        }
 
     def gradient(self, task: Differentiation) -> Gradient:
         """Take the weights of all the formulas back to the inputs."""
-        reversal, seeds = Reversal(task, self.solver.timeline.policies), list[tuple[Expr, Floats]]()
-        for lives in self._stayless:
-            seeds += self._of_state(reversal, lives, self.nodes, self._values[lives.state])
-        for spell in self._spells:
-            seeds += spell.reverse(reversal, self.coefficients, self._values.__getitem__)
-        _at_nodes(reversal, self.nodes, seeds)
-        for lives, nodes, own in self._cohorts:
-            _at_nodes(reversal, nodes, list(self._of_state(reversal, lives, nodes, own)))
+        reversal, batch = Reversal(task, self._solver.timeline.policies), self._batch
+        values = batch.values._replace(on_dates=batch.values.on_dates | self._after_spells(reversal))
+        seeds = [
+            seed for spell in self._spells for seed in spell.reverse(reversal, batch.coefficients, values)
+        ]
+        self._stayless.reverse(reversal, seeds)
+        for cohorts in self._cohorts:
+            cohorts.reverse(reversal)
         return reversal.gradient
 
-    def _of_state(self, reversal: Reversal, lives: StateMasses, nodes: Nodes, own: Floats) -> NodeSeeds:
-        """Take back the weights of a state's payments on dates, and yield those of its other formulas."""
-        timeline = nodes.steps.timeline
-        spent = lives.held * nodes.steps.lengths if len(lives.held) else np.zeros(nodes.shape)
-        for force in self.plan.forces_from([lives.state]):
-            beyond = 0.0 if force.target is None else self._values[force.target][..., timeline.rows]
-            yield force.rate, spent * (nodes(force.factor) * beyond - own)
-            if force.target is not None and reversal.task.varies(force.factor):
-                yield force.factor, spent * nodes(force.rate) * beyond
-        for due in self.plan.payments:
-            if due.state == lives.state and (share := self.coefficients[due.column]):
-                if due.dates is None:
-                    yield due.amount, share * spent
-                    continue
-                cuts = timeline.dates(due.dates)
-                there = np.nan_to_num(lives.before[due.stage][timeline.place(nodes.steps.grid, cuts)])
-                reversal.back(timeline.on(cuts), [(due.amount, share * there)])
-
-
-def _at_nodes(reversal: Reversal, nodes: Nodes, seeds: list[tuple[Expr, Floats]]) -> None:
-    """Take back weights that are by (node, year, step, span), in the steps that count."""
-    steps, timeline = nodes.steps, nodes.steps.timeline
-    counted = steps.counted
-    span, starts, lengths = np.nonzero(counted)[2], steps.starts[counted], steps.lengths[counted]
-    rows, entered = timeline.rows[span], timeline.entered[span]
-    middles = MeshEvaluator(reversal.policies, rows, starts + lengths / 2, entered)
-    read = MeshEvaluator(
-        reversal.policies, rows, starts + nodes.rule.nodes[:, None] * lengths, entered, middles
-    )
-    varying = [(expr, weights) for expr, weights in seeds if reversal.task.varies(expr)]
-    reversal.back(read, [(expr, np.nan_to_num(weights[:, counted])) for expr, weights in varying])
+    def _after_spells(self, reversal: Reversal) -> dict[tuple[int, Stage], Floats]:
+        """Take back the weights of the stays that begin on a date as a spell ends, and give their values."""
+        solver, values = self._solver, dict[tuple[int, Stage], Floats]()
+        terms = [outgo for spell in solver.plan.spells.values() for outgo in spell.outgo]
+        for (target, next_stage, _), masses in self._arriving.items():
+            stage, falls = Stage(next_stage - 1), np.zeros(masses.shape, dtype=bool)
+            for outgo in terms:
+                if outgo.dates is not None and (outgo.target, outgo.stage) == (target, stage):
+                    falls[solver.timeline.place(solver.grid, solver.timeline.dates(outgo.dates))] = True
+            t, values[target, stage] = solver.steps.starts[falls], np.zeros(masses.shape)
+            arriving = Queries.of(np.nonzero(falls)[2], t, target, t, next_stage)
+            values[target, stage][falls] = self._batch.reverse_arrivals(reversal, arriving, masses[falls])
+        return values

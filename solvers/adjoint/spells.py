@@ -5,13 +5,13 @@ staying so long, the term's shape, and what is due at that later time. Each of t
 others for its weight. The weights of the chances become those of the forces that they come from.
 """
 
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from ...specs.arrays import Floats
-from ...specs.model.expression import ENTERED, Expr, T, substitute
+from ...specs.model.expression import ENTERED, SAME_DATE, Expr, T, substitute
+from ...specs.model.resolved import Stage
 from ..common.evaluator import MeshEvaluator
 from ..renewal.collocation import integration
 from ..renewal.formulas import by_stay_alone
@@ -22,9 +22,10 @@ from ..renewal.policy_years import SpellEvaluator
 from ..renewal.spell_grids import OutgoGrids, SpellGrids
 from ..renewal.states import Nodes
 from .formulas import Reversal
+from .renewal_states import NodeSeeds, TotalValues
+from .spell_moves import reverse_periodic_moves, single_move_weights
 
-NodeSeeds = Iterator[tuple[Expr, Floats]]
-"""Formulas of the time, with their weights by (node, year, step, span)."""
+_AFTER_MOVES, _BEFORE_MOVES = -2, -1  # the places of a step's start, after its nodes
 
 
 class SpellAdjoint(SpellMasses):
@@ -34,32 +35,46 @@ class SpellAdjoint(SpellMasses):
         super().__init__(state, grids, grids, nodes)
         self._grids, self._survival = grids, self._kernels.survival
 
-    def reverse(self, reversal: Reversal, coefficients: Floats, value: Callable[[int], Floats]) -> NodeSeeds:
+    def reverse(self, reversal: Reversal, coefficients: Floats, values: TotalValues) -> NodeSeeds:
         """Take back the weights of what reads the stay or a date, and yield those that lie at the nodes.
 
-        `coefficients` are by column, and `value` gives their total on entering a state, at the nodes.
+        `coefficients` are by column, and `values` has their total in the states that follow the spell.
         """
         nodes, years = self._nodes, self._grids.timeline.years
         self._of_chances = np.zeros(self._survival.table((self.state,), range(years)).shape)
-        # The weights of the logarithm of the survival by time, at the nodes and then at each step's start.
-        self._of_logs = np.zeros((1 + len(nodes.rule), *nodes.shape[1:]))
+        # The weights of the logarithm of the survival by time, at the nodes and then at each step's start,
+        # after its periodic moves and before them.
+        self._of_logs = np.zeros((2 + len(nodes.rule), *nodes.shape[1:]))
         for grids in self._grids.outgo:
             column, target = grids.outgo.column, grids.outgo.target
-            if target is not None or coefficients[column]:
-                yield from self._term(
-                    reversal, grids, coefficients[column] if target is None else value(target)
-                )
+            if target is None:
+                yield from self._term(reversal, grids, coefficients[column]) if coefficients[column] else ()
+            elif grids.dates is None:
+                yield from self._term(reversal, grids, values.on_entry[target])
+            else:
+                step = nodes.steps.grid.locate(grids.dates.starts + SAME_DATE)
+                by_row = values.on_dates[target, grids.outgo.stage].transpose(2, 0, 1)
+                yield from self._term(reversal, grids, np.take_along_axis(by_row, step[:, None], 2))
         in_step = self._of_logs.sum(axis=0).reshape(-1, nodes.shape[3])
         later = (np.cumsum(in_step[::-1], axis=0)[::-1] - in_step).reshape(nodes.shape[1:])
-        within = np.tensordot(integration(nodes.rule, forward=True).T, self._of_logs[:-1], 1)
+        within = np.tensordot(integration(nodes.rule, forward=True).T, self._of_logs[:_AFTER_MOVES], 1)
         of_force = -(np.multiply.outer(nodes.rule.weights, later) + within) * nodes.steps.lengths
         yield from ((force, of_force) for force in self._grids.spell.exits_by_time)
-        weights, *points = self._survival.of_forces(self._of_chances, self.state)
+        if moves := self._grids.spell.periodic_moves:
+            of_staying = later + self._of_logs[:_BEFORE_MOVES].sum(axis=0)
+            reverse_periodic_moves(reversal, moves, nodes.steps, self._staying, of_staying, self._of_logs)
+        exits = self._survival.of_exits(self._of_chances, self.state)
         for force in self._grids.spell.forces:
-            _at_stays(reversal, force.rate, weights, *points)
+            _at_stays(reversal, force.rate, exits.of_force, exits.rows, exits.entered, exits.stays)
+        for share, weights in single_move_weights(reversal, self._grids.spell, exits):
+            _at_stays(reversal, share, weights, exits.rows, exits.entered, exits.starts)
 
     def _term(self, reversal: Reversal, grids: OutgoGrids, worth: Any) -> NodeSeeds:
-        """`worth` multiplies the term: it is its column's coefficient, or the value of what follows."""
+        """`worth` multiplies the term: it is its column's coefficient, or the value of what follows.
+
+        That is at the nodes or, for a move on dates, by (row, year, date).
+        """
+        stage = grids.outgo.stage
         nodes, term, entries = self._nodes, grids.outgo.term, self._kernels.entries(grids)
         size, years, _, rows = nodes.shape
         in_years = slice(self._entry_years.start, self._entry_years.stop)
@@ -69,7 +84,7 @@ class SpellAdjoint(SpellMasses):
         )
         masses = _by_row(entering[:, in_years]) @ to_entries
         if grids.dates is not None and grids.due is not None:
-            due, step = self._on_dates(grids.dates, np.nan_to_num(grids.due) * worth, nodes)
+            due, step = self._on_dates(grids.dates, np.nan_to_num(grids.due) * worth, nodes, stage)
         else:
             at_nodes = np.nan_to_num(nodes(term.by_time) * self._to_nodes * worth)
             due = _by_row(at_nodes) @ self._to_coarse.swapaxes(1, 2)
@@ -80,18 +95,19 @@ class SpellAdjoint(SpellMasses):
         of_due = self._weights_of_due(of_ahead, grids.years, years)
         of_entering = np.zeros(nodes.shape)
         of_entering[:, in_years] = _by_node(on_entry @ to_entries.swapaxes(-1, -2), size)
-        self._of_logs[:-1] -= entering * of_entering
+        self._of_logs[:_AFTER_MOVES] -= entering * of_entering
         yield substitute(term.by_entry, {ENTERED: T}), self._entering / self._to_nodes * of_entering
         if grids.dates is None or grids.outgo.dates is None:
             of_nodes = _by_node(of_due @ self._to_coarse, size)
-            self._of_logs[:-1] += of_nodes * at_nodes
+            self._of_logs[:_AFTER_MOVES] += of_nodes * at_nodes
             yield term.by_time, of_nodes * self._to_nodes * worth * nodes.steps.counted
             return
         places: Any = slice(None), step, np.arange(rows)[:, None]
-        np.add.at(self._of_logs[-1], places, (of_due * due).swapaxes(0, 1))
+        of_logs = self._of_logs[_BEFORE_MOVES if stage <= Stage.PERIODIC_MOVES else _AFTER_MOVES]
+        np.add.at(of_logs, places, (of_due * due).swapaxes(0, 1))
         cuts = (timeline := nodes.steps.timeline).dates(grids.outgo.dates)
         year, date, row = timeline.place(grids.dates, cuts)
-        weights = self._on_dates(grids.dates, of_due * worth, nodes)[0][row, year, date]
+        weights = self._on_dates(grids.dates, of_due * worth, nodes, stage)[0][row, year, date]
         reversal.back(timeline.on(cuts), [(term.by_time, np.nan_to_num(weights))])
 
     def _weights_of_due(self, of_ahead: Floats, stays: range, years: int) -> Floats:
@@ -122,9 +138,10 @@ class SpellAdjoint(SpellMasses):
         for chosen in (slice(first, first + piece) for first in range(0, count, piece)):
             at, stay, length = (x if x.shape[1] == 1 else x[:, chosen] for x in (phases, stays, lengths))
             basis = kernels.basis(grids, at[..., None] + stay) if projected is None else projected[:, chosen]
-            matrix, points = self._survival.interpolation(at, stay, False)
+            matrix, late = self._survival.interpolation(at, stay, outgo.before_moves)
             table = self._survival.table((self.state,), grids.years)
-            chances = np.nan_to_num((matrix @ table).reshape(*points.shape, self._survival.entry_years, -1))
+            chances = np.nan_to_num((matrix @ table).reshape(*late.shape, self._survival.entry_years, -1))
+            chances[late, :, 1:], chances[late, :, 0] = chances[late, :, :-1], 0
             entered = (timeline.origins[:, None] + at)[..., None, None, None] + np.arange(own_years)[:, None]
             where = (
                 timeline.rows[:, None, None, None, None],
@@ -136,7 +153,9 @@ class SpellAdjoint(SpellMasses):
             of_masses[..., chosen], of_values = transposed(
                 masses[..., chosen], chances * shape, basis, ahead, of_ahead
             )
-            of_table = matrix.T @ _summed_to(of_values * shape, chances.shape).reshape(matrix.shape[0], -1)
+            of_points = _summed_to(of_values * shape, chances.shape)
+            of_points[late, :, :-1], of_points[late, :, -1] = of_points[late, :, 1:], 0
+            of_table = matrix.T @ of_points.reshape(matrix.shape[0], -1)
             by_year = self._of_chances.reshape(len(of_table), self._survival.entry_years, -1)
             by_year[..., grids.years.start : grids.years.stop] += of_table.reshape(*by_year.shape[:2], -1)
             if reversal.task.varies(outgo.term.shape):

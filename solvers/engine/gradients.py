@@ -1,7 +1,6 @@
 """The derivatives of present values by all the inputs of a model, by whichever route suits the question."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -25,10 +24,10 @@ from ..adjoint.weighted_total import WeightedTotal
 from ..common.evaluator import MeshEvaluator
 from ..common.model_cache import kept_with_model
 from ..common.problem import Queries
-from ..common.run_stats import record, solving, values_known
+from ..common.run_stats import Fallback, record, record_fallback, solving, values_known
 from ..common.state_graph import StateGraph
 from ..renewal.formulas import Unsupported
-from ..renewal.values import needs_renewal
+from ..renewal.values import QuickerShared, needs_renewal
 from . import spell_values
 from .compiled_gradients import compiled_gradient
 from .compiled_values import TOO_FEW
@@ -174,10 +173,14 @@ def _by_renewal_first(total: WeightedTotal) -> Gradient:
         return total.gradient_in_pieces(_by_kernels_or_numpy)
     done = np.zeros(total.policies.size, dtype=bool)
     if not total.model.reads_reserve and needs_renewal(graph, total.queries.state):
-        with suppress(Unsupported):
+        try:
             sharers = spell_values.mean_sharers(graph, total.policies, total.queries)
             gradient, done = renewal_gradient(total, graph, sharers)
             record("renewal", int(done.sum()))
+        except QuickerShared:
+            pass
+        except Unsupported as error:
+            record_fallback(Fallback(f"renewal equations give no derivatives, as {error}"), len(done))
     if not done.any():
         return _by_kernels_or_numpy(total)
     if len(rest := np.flatnonzero(~done)):

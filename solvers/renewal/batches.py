@@ -28,6 +28,8 @@ _BATCH = 72  # policies: enough to spread the overhead, and few enough for the p
 class Batches:
     """Parts the starts into batches that fit in memory, and tries finer grids on those that need them."""
 
+    _keeps_values_on_dates = False
+
     def __init__(
         self,
         plan: RenewalPlan,
@@ -113,7 +115,9 @@ class Batches:
             self.horizon[rows] = np.where(endless, origin + years, self.horizon[rows])
         solver = RenewalSolver(self.plan, self.policies.select(rows), starts, self.horizon[rows], fineness)
         self._last_solver = solver
-        rough, fine, shared = solver.solve(self.tolerance / 20, _YEARS_CHECKED * bool(endless.all()))
+        rough, fine, shared = solver.solve(
+            self.tolerance / 20, _YEARS_CHECKED * bool(endless.all()), self._keeps_values_on_dates
+        )
         payments = len(self.plan.model.payments)
         # Convergence can be uneven, so the gap between the orders counts twice.
         error = 2 * np.abs(fine - rough)[:payments].max(axis=0, initial=0) + shared * fine[:payments].any(

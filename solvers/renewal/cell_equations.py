@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ...specs.arrays import Floats, Indices
+from ...specs.arrays import Flags, Floats, Indices
 from ...specs.model.expression import SAME_DATE
 from ..common.quadrature import QuadratureRule
 from .cells import SurvivalCells
@@ -138,8 +138,7 @@ class CellEquations:
         taken = {}
         for share in (share for share in self._cells.spell.single_moves if share.dated.source == state):
             stay = points(share.dated.dates.start) - points.entered
-            falls = (np.abs(starts - stay) <= SAME_DATE) & (starts + lengths > stay + SAME_DATE)
-            taken[share] = np.where(falls, points(share.taken), 0)
+            taken[share] = np.where(begins_cell(stay, starts, lengths), points(share.taken), 0)
         return taken
 
     def _staying(self, state: int, starts: Floats, lengths: Floats) -> Floats | float:
@@ -150,13 +149,14 @@ class CellEquations:
                 rows = timeline.rows[: starts.shape[2], None, None]
                 points = SpellEvaluator(timeline.policies, rows, np.zeros(()), starts)
                 stay, share = points(dated.dates.start), points(dated.move.rate)
-                falls = (
-                    (np.abs(starts - stay) <= SAME_DATE)
-                    & (starts + lengths > stay + SAME_DATE)
-                    & (stay > SAME_DATE)
-                )
+                falls = begins_cell(stay, starts, lengths) & (stay > SAME_DATE)
                 return np.where(falls, np.where((share >= 0) & (share <= 1), 1 - share, np.nan), 1.0)
         return 1.0
+
+
+def begins_cell(stay: Floats, starts: Floats, lengths: Floats) -> Flags:
+    """Whether each cell is the one at whose start a move at this stay is made."""
+    return (np.abs(starts - stay) <= SAME_DATE) & (starts + lengths > stay + SAME_DATE)
 
 
 def _through_cells(rule: QuadratureRule, hazard: Floats, inflow: Floats | None) -> tuple[Floats, Floats]:

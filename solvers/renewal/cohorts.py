@@ -11,7 +11,7 @@ from ...specs.model.expression import SAME_DATE
 from ...specs.model.resolved import Stage
 from ..common.mesh import Cuts, sort_keys
 from ..common.problem import Queries
-from ..common.quadrature import gauss
+from ..common.quadrature import QuadratureRule, gauss
 from .grids import YearGrid
 from .plan import RenewalPlan
 from .policy_years import PolicyYears
@@ -37,6 +37,11 @@ class Cohorts:
     grid: YearGrid
     order: int
 
+    @property
+    def rule(self) -> QuadratureRule:
+        """The rule that has the nodes of each step."""
+        return gauss(self.order)
+
     def values(self, starts: Queries, history: History) -> Floats:
         """The discounted values by (column, start), of lives in states that read the stay.
 
@@ -46,7 +51,7 @@ class Cohorts:
         _, first, cohort = np.unique(
             sort_keys(starts.rows, starts.entered), return_index=True, return_inverse=True
         )
-        for some, skipped in self._pieces(starts, cohort):
+        for some, skipped in self.pieces(starts, cohort):
             chosen = np.isin(cohort, some)
             asked = replace(starts.select(chosen), rows=np.searchsorted(some, cohort[chosen]))
             values[:, chosen] = self._solve(starts.select(first[some]), asked, skipped, history)
@@ -77,7 +82,7 @@ class Cohorts:
                 values[:, *timeline.place(self.grid, cuts)] = self.values(entering, History({}, {}))
         return worth
 
-    def _pieces(self, starts: Queries, cohort: Indices) -> Iterator[tuple[Indices, int]]:
+    def pieces(self, starts: Queries, cohort: Indices) -> Iterator[tuple[Indices, int]]:
         """Yield cohorts that fit in memory together, and the years before any of them is asked for."""
         timeline, waiting = self.timeline, np.full(cohort.max(initial=-1) + 1, np.inf)
         np.minimum.at(waiting, cohort, np.floor(starts.t + SAME_DATE) - timeline.origin[starts.rows])
@@ -93,25 +98,39 @@ class Cohorts:
 
     def _solve(self, cohorts: Queries, asked: Queries, skipped: int, history: History) -> Floats:
         """The values that are `asked` for. Their rows are places among the `cohorts`."""
-        plan, rows = self.plan, cohorts.rows
-        timeline, grid = self.timeline.select(rows, cohorts.entered).later(skipped), self.grid.select(rows)
-        states = plan.kept(*np.unique(asked.state).tolist())[::-1]
-        events = DatedEvents(plan, states, timeline, grid)
-        arrived, years = self.arrivals(events), range(skipped, self.timeline.years)
+        events = self.events(cohorts, skipped, asked.state)
+        readings = Readings(events, Cuts(asked.rows, asked.t), asked.state, asked.stage)
+        for year, solved in self.solve_years(
+            events, Nodes(FineSteps(events.timeline, events.grid), self.rule), history
+        ):
+            readings.read(solved, year)
+        return readings.values
+
+    def events(self, cohorts: Queries, skipped: int, states: Indices) -> DatedEvents:
+        """What happens on dates after the `skipped` years, in these states and those that keep their stay."""
+        timeline = self.timeline.select(cohorts.rows, cohorts.entered).later(skipped)
+        kept = self.plan.kept(*np.unique(states).tolist())
+        return DatedEvents(self.plan, kept[::-1], timeline, self.grid.select(cohorts.rows))
+
+    def solve_years(
+        self, events: DatedEvents, nodes: Nodes, history: History
+    ) -> Iterator[tuple[int, StateValues]]:
+        """Yield each year of the timeline of `events`, from the last to the first, with its values."""
+        rows, years = events.timeline.rows, range(self.timeline.years)[-events.timeline.years :]
+        arrived = self.arrivals(events)
         for (source, stage), moves in events.moving.items():
-            for target, shares in (move for move in moves if move[0] not in states):
+            for target, shares in (move for move in moves if move[0] not in events.states):
                 values = np.stack(
                     [history.on_dates[year][target, stage][..., rows] for year in years], axis=1
                 )
                 arrived[source, stage] = arrived.get((source, stage), 0) + np.where(
                     shares == 0, 0, values * shares
                 )
-        solved = StateValues(events, Nodes(FineSteps(timeline, grid), gauss(self.order)), arrived)
-        readings = Readings(events, Cuts(asked.rows, asked.t), asked.state, asked.stage)
-        for year in reversed(range(timeline.years)):
+        solved = StateValues(events, nodes, arrived)
+        del nodes  # its workings take much memory
+        for year in reversed(range(len(years))):
             following = history.on_entry.get(years[year], {})
-            for state in states:
+            for state in events.states:
                 solved.solve(state, year, lambda target: following[target][..., rows])  # noqa: B023
-            readings.read(solved, year)
+            yield year, solved
             solved.close_year(year)
-        return readings.values

@@ -4,7 +4,7 @@ A mass is a probability times the factors of the moves that led there. Masses at
 their sum with the amounts at the nodes is a present value. Arrays have the spans on their last axis.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +29,10 @@ class Way(NamedTuple):
     stage: int = Stage.BETWEEN_DATES
     keeps_stay: bool = False
 
+    def stays_among(self, states: Sequence[int]) -> bool:
+        """Whether the lives of a cohort that take this way stay in it, given all the cohort's states."""
+        return self.keeps_stay or (self.stage != Stage.BETWEEN_DATES and self.target in states)
+
 
 Flows = dict[Way, Floats]
 """The masses that take each way in one year: by (step, span) on dates, and else by (node, step, span)."""
@@ -43,11 +47,12 @@ class StateMasses:
     """The masses in one state of `events`.
 
     `before` has them by (stage, year, step, span), just before each stage of the date at the step's start.
-    `held` has them by (node, year, step, span).
+    `held` has them by (node, year, step, span), with `every_node` or if anything arises between dates.
     """
 
-    def __init__(self, state: int, events: DatedEvents, nodes: Nodes) -> None:
-        self.state, self._events, self._equation = state, events, StateEquation(events.plan, state, nodes)
+    def __init__(self, state: int, events: DatedEvents, nodes: Nodes, every_node: bool = False) -> None:
+        self.state, self._events = state, events
+        self._equation = StateEquation(events.plan, state, nodes, every_node)
         self.before = np.zeros((len(ON_DATES), *nodes.shape[1:]))
         self.held = np.zeros((self._equation.from_nodes.shape[1], *nodes.shape[1:]))
         self._opening = self._closing = np.zeros(nodes.shape[3])

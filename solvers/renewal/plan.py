@@ -69,6 +69,13 @@ class RenewalPlan:
             for dated in self.dated_moves
             if graph.reads_stay[dated.source] and dated.target is not None and dated.target in self.stayless
         }
+        # Each state that a dated move leaves or leads to, with the move's stage.
+        self.after_moves = {
+            (state, dated.move.stage)
+            for dated in self.dated_moves
+            for state in (dated.source, dated.target)
+            if state is not None
+        }
         mutual = (graph.reach & graph.reach.T).sum(axis=1) > 1
         self.has_cycle = bool(mutual[reached].any())
         returns = [

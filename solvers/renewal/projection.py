@@ -117,7 +117,7 @@ class RenewalProjection:
             self._add(nodes, (payment for state in states for payment in state.payments()))
             self._follow_arrivals(events, dict(zip(kept, states, strict=True)))
             for way in by_year[0]:
-                if not (way.keeps_stay or (way.stage != Stage.BETWEEN_DATES and way.target in kept)):
+                if not way.stays_among(kept):
                     by_cohort = np.stack([flows[way] for flows in by_year], axis=-3)
                     leaving = np.zeros((*by_cohort.shape[:-1], len(solver.timeline)))
                     np.add.at(leaving.T, some.rows, by_cohort.T)

@@ -205,22 +205,29 @@ class RenewalSolver:
             grids.append(reduce(or_, entries) + reduce(or_, map(self._date_grid, on_stay), stays))
         return YearGrid.through(*(grid.starts for grid in grids))
 
-    def solve(self, tolerance: float, years_less: int) -> tuple[Floats, Floats, Floats]:
+    def solve(
+        self, tolerance: float, years_less: int, on_dates: bool = False
+    ) -> tuple[Floats, Floats, Floats]:
         """The discounted values by (column, start), at the fineness's order and the next; and by start, a
         bound on the error that both share.
 
         Values are missing where they could not be found. Returns within a year are followed until what is
         left is within `tolerance`. The first solution leaves out the last `years_less` years. The second
-        leaves behind its order, and its values `on_entry` by year and state.
+        leaves behind its `cohorts` and its `history`. With `on_dates`, that has the values just after every
+        dated move that leaves or enters a state without a stay.
         """
-        timeline = self.timeline
-        rough = self._march(self._order, timeline.years - years_less, tolerance, None)
-        fine = self._march(self._order + 1, timeline.years, tolerance, rough)
-        self.finer_order, self.on_entry = self._order + 1, fine.history.on_entry
+        plan, timeline = self.plan, self.timeline
+        kept = {key for key in plan.after_moves if key[0] in plan.stayless} if on_dates else plan.dated_exits
+        rough = self._march(self._order, timeline.years - years_less, tolerance, None, plan.dated_exits)
+        fine = self._march(self._order + 1, timeline.years, tolerance, rough, kept)
+        self.cohorts, self.history = Cohorts(plan, timeline, self.grid, self._order + 1), fine.history
         year = np.floor(self.starts.t + SAME_DATE) - timeline.origin[self.starts.rows]
         return rough.values, fine.values, fine.unresolved[year.astype(np.intp), self.starts.rows]
 
-    def _march(self, order: int, years: int, tolerance: float, rough: _Solution | None) -> _Solution:
+    def _march(
+        self, order: int, years: int, tolerance: float, rough: _Solution | None, kept: set[tuple[int, Stage]]
+    ) -> _Solution:
+        """`kept` has the keys of the history's values on dates."""
         plan, starts, nodes = self.plan, self.starts, Nodes(self.steps, gauss(order))
         spells = {state: SpellValues(grids, nodes, plan.columns) for state, grids in self.spells.items()}
         cohorts = Cohorts(plan, self.timeline, self.grid, order)
@@ -265,7 +272,7 @@ class RenewalSolver:
             solved.stayless.close_year(year)
             solution.history.on_entry[year] = {state: solved.on_entry(state) for state in solved.states}
             solution.history.on_dates[year] = {
-                (state, stage): stayless.before(state, stage + 1, year) for state, stage in plan.dated_exits
+                (state, stage): stayless.before(state, stage + 1, year) for state, stage in kept
             }
         solution.values[:, ~known] = readings.values
         solution.values[:, known] = cohorts.values(starts.select(known), solution.history)

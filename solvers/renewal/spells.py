@@ -64,7 +64,7 @@ class SpellOnNodes:
         within = collocate(nodes.rule, hazard, np.ones((1, 1, 1, 1, 1)), forward=True)[:, 0]
         across = np.maximum(1 - over_step(nodes.rule, hazard * within), NOBODY_LEFT)  # it is divided by
         staying = np.maximum(remaining(_periodic_shares(grids, nodes.steps)), NOBODY_LEFT)
-        ends = np.cumprod(staying * across, axis=1)
+        self._staying, ends = staying, np.cumprod(staying * across, axis=1)
         self._over_year = ends[:, -1, :, None, None, None]
         self._to_starts = ends / across  # after the periodic moves of each step's date
         self._before_moves = self._to_starts / staying

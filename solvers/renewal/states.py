@@ -150,9 +150,12 @@ class DatedEvents:
 
 
 class StateEquation:
-    """One state's steps, as linear maps to its values at the nodes and, last, at the step's start."""
+    """One state's steps, as linear maps to its values at the nodes and, last, at the step's start.
 
-    def __init__(self, plan: RenewalPlan, state: int, nodes: Nodes) -> None:
+    Unless `every_node` is asked for, `from_nodes` is empty for a state in which nothing arises between dates.
+    """
+
+    def __init__(self, plan: RenewalPlan, state: int, nodes: Nodes, every_node: bool = False) -> None:
         rule, size = nodes.rule, len(nodes.rule)
         hazard = np.zeros(nodes.shape)
         self.ending = np.zeros(
@@ -179,7 +182,7 @@ class StateEquation:
         ]
         known = (
             np.hstack([np.ones((size, 1)), rule.integration])
-            if self.links or self.paid
+            if self.links or self.paid or every_node
             else np.ones((size, 1))
         )
         at_nodes = collocate(rule, hazard, known[..., None, None, None], forward=False)

@@ -6,7 +6,7 @@ polynomial on each. Where the forces read only the stay, one time of entry stand
 
 from collections.abc import Sequence
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,18 @@ from .cell_equations import CellEquations
 from .cells import SurvivalCells
 from .collocation import integration
 from .grids import Polynomials, check_size, lagrange
+
+
+class ExitWeights(NamedTuple):
+    """Derivatives by what takes lives out of a state, and the points at which that is read. All broadcast."""
+
+    of_force: Floats  # at the `stays`
+    of_staying: Floats  # by the logarithm of the share that no dated move takes, at the `starts`
+    rows: Indices
+    entered: Floats
+    stays: Floats  # at the nodes of each cell
+    starts: Floats  # of the cells
+    lengths: Floats
 
 
 class Survival:
@@ -52,11 +64,8 @@ class Survival:
             len(timeline.origins) > 1 and not self.cells.by_stay_alone
         )
 
-    def of_forces(self, of_table: Floats, state: int) -> tuple[Floats, Indices, Floats, Floats]:
-        """Turn derivatives by the whole `table` of a spell's only state into derivatives by its force.
-
-        They come with the policy, the time of entry and the stay at which that is read. All four broadcast.
-        """
+    def of_exits(self, of_table: Floats, state: int) -> ExitWeights:
+        """Turn derivatives by the whole `table` of a spell's only state into derivatives by its exits."""
         rule, timeline, (rows, steps, _, across, _, _, years) = self._along, self.cells.timeline, self._shape
         # All is by (row, step, cell, entry within the step, node, year of entry, year of stay).
         of_logs = of_table.reshape(self._shape) * np.nan_to_num(self._tables[state])
@@ -71,11 +80,14 @@ class Survival:
         )
         phases = self._entries.phases().reshape(-1, across, steps)
         entered = timeline.origin[:rows, None, None] + phases.swapaxes(1, 2)
-        return (
+        return ExitWeights(
             -(later * rule.weights[:, None, None] + within) * lengths,
+            later + in_cell,
             timeline.rows[:rows].reshape(-1, *[1] * 6),
             entered[:, :, None, :, None, None, None] + np.arange(self.entry_years)[:, None],
             starts + lengths * rule.nodes[:, None, None] + np.arange(years),
+            starts + np.arange(years),
+            lengths,
         )
 
     def at(

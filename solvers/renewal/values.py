@@ -22,7 +22,10 @@ from .plan import RenewalPlan
 _LARGEST_VALUE = 1e100  # beyond which the reference engine judges whether amounts grow too fast
 # About how many policies are valued here in the time that one table of values on entry takes elsewhere.
 _SHARERS, _SHARERS_OF_CONVOLUTIONS = 10, 200
-_SHARED = "it is quicker for the policies to share their values on entering a state"
+
+
+class QuickerShared(Unsupported):
+    """The model fits, but it is quicker for the policies to share their values on entering a state."""
 
 
 def enters_spells(graph: StateGraph, states: Indices) -> bool:
@@ -41,16 +44,16 @@ def needs_renewal(graph: StateGraph, states: Indices) -> bool:
 
 
 def require_few_sharers(plan: RenewalPlan, sharers: float) -> None:
-    """Raise `Unsupported` if so many policies share each table of values on entry that tables are quicker."""
+    """Raise `QuickerShared` if enough policies share each table of values on entry."""
     convolutions = all(spell.is_convolution for spell in plan.spells.values())
     if not plan.has_returns and sharers >= (_SHARERS_OF_CONVOLUTIONS if convolutions else _SHARERS):
-        raise Unsupported(_SHARED)
+        raise QuickerShared
 
 
 def dated_plan(graph: StateGraph, states: Indices, sharers: float) -> DatedPlan:
     """Plan for lives in these states. Raises `Unsupported` as `require_few_sharers` and `DatedPlan` do."""
     if sharers >= _SHARERS_OF_CONVOLUTIONS:
-        raise Unsupported(_SHARED)
+        raise QuickerShared
     return DatedPlan(graph, states)
 
 
