@@ -14,7 +14,7 @@ import numpy as np
 from ...specs.arrays import Floats, Indices
 from ...specs.errors import ThieleError
 from ...specs.model.evaluation import Policies
-from ...specs.model.expression import JUMPING, SAME_DATE, Expr, TimeDependence, walk
+from ...specs.model.expression import JUMPING, SAME_DATE, ZERO, Expr, TimeDependence, walk
 from ...specs.model.operators import InputTable
 from ..common.evaluator import MeshEvaluator
 from ..common.problem import Queries
@@ -185,7 +185,7 @@ class Reversal:
         first, second = expr.args if len(expr.args) == 2 else (expr.args[0], -expr.args[0])
         x, y = ((read.step or read)(side) for side in (first, second))
         share = np.asarray(x <= y if expr.op == "min" else x >= y, dtype=float)
-        if np.any((tied := _is_tied(x, y)) & (weight != 0)):
+        if np.any((tied := _is_tied(*map(read.step or read, tie_sides(expr)))) & (weight != 0)):
             share = share + tied * self.task.probe(expr)
         sides = [(first, 2 * share - 1)] if expr.op == "abs" else [(first, share), (second, 1 - share)]
         yield from ((side, weight * part) for side, part in sides if self.task.varies(side))
@@ -254,6 +254,26 @@ def times_or_zero(weight: Floats, partial: Any) -> Floats:
     with np.errstate(all="ignore"):
         product: Floats = weight * partial
     return np.where((weight == 0) | (partial == 0), 0.0, product) if np.isnan(product).any() else product
+
+
+def tie_sides(expr: Expr) -> tuple[Expr, Expr]:
+    """Return the two values that are equal where a bend or a comparison stands on its kink or threshold.
+
+    The rounding of a difference goes by the size of its terms, so for `max(a - b, c)` they are a and c + b.
+    """
+    first, second = expr.args if len(expr.args) == 2 else (expr.args[0], ZERO)
+    if not expr.operator.bends:
+        return first, second
+    (first, off_first), (second, off_second) = _as_difference(first), _as_difference(second)
+    return first + off_second, second + off_first
+
+
+def _as_difference(expr: Expr) -> tuple[Expr, Expr]:
+    """The first term of `a - b - c`, and the sum of those that are taken from it, which may be `ZERO`."""
+    subtracted = ZERO
+    while expr.op == "sub":
+        expr, subtracted = expr.args[0], subtracted + expr.args[1]
+    return expr, subtracted
 
 
 def _is_tied(x: Any, y: Any, slack: Any = 0.0) -> Any:

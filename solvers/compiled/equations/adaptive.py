@@ -200,6 +200,9 @@ class _Stage(FormulaValues):
             x, y = sides(expr, self)
             is_less = driver(expr, self.first) < 0.0
             return x.missing_or(y).where(MISSING, is_less.where(*(x, y)[:: 1 if expr.op == "min" else -1]))
+        if expr.op == "tie" and (bend := expr.args[0]).operator.bends:  # a gradient asks whether it lasts
+            args = [*map(self, expr.args), self.first(expr.args[-1]), driver(bend, self.first)]
+            return self.formulas.compute(expr, args, self.needed)
         return super().work_out(expr)
 
     def margins(self, expr: Expr) -> list[Vector]:

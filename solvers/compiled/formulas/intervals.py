@@ -39,6 +39,7 @@ class Interval(Piece):
         """With a `pace` of -1, time runs backward."""
         self.longest = LONGEST
         self._first_side: dict[Expr, Mask] = {}
+        self._early_gaps: dict[Expr, Vector] = {}  # between the sides of each bend, just past the start
         self._watched: list[tuple[Expr, Vector, Vector]] = []  # each with its driver's range
         super().__init__(formulas, t, formulas.code.vector(pace), exprs, needed)
 
@@ -92,12 +93,14 @@ class Interval(Piece):
 
     def bend(self, expr: Expr, given: Shape) -> Shape:
         """Hold a minimum, maximum or absolute value on its side, and find where that ends."""
+        x, speed = self._driver(expr, given)
+        if self.code.differentiates:
+            self._early_gaps[expr] = speed.fma(_NUDGE, x)
         if given == Shape.LINE:
             self._first_side[expr], distance = self.bend_line(expr, SAME_DATE)
             self.start.known[expr] = self.curve(expr, self.start)
             self.limit(distance)
         else:
-            x, speed = self._driver(expr, given)
             ahead = speed.fma(SAME_DATE, x)
             self._first_side[expr] = self.first_side(expr, ahead)
             self._watched.append((expr, *self.bounds(expr, ahead)[1:]))
@@ -153,12 +156,13 @@ class Interval(Piece):
             at_start, forward = abs(read(T) - self.start(T)) <= SAME_DATE, self.slopes(T) > 0.0
             is_past = (at_start & forward) | (~at_start & ~forward)
             args.append(is_past.where(float(Stage.BETWEEN_DATES), float(Stage.BEFORE_MOVES)))
+        elif expr.op == "tie" and (bend := expr.args[0]).operator.bends:  # a gradient asks whether it lasts
+            gap = self._early_gaps[bend] if bend in self._early_gaps else driver(bend, self.start)
+            args += [self.start(T), gap]
         return self.formulas.compute(expr, args, read.needed)
 
     def smooth_for(self, most: Vector) -> Vector:
-        """How long all stay on their branches, looking at least `most` ahead. Missing if that is in
-        unsure.
-        """
+        """How long all stay on their branches, looking at least `most` ahead. Missing if in doubt."""
         reach = self.reach.at_least(SAME_DATE)
         return self._watch(reach.at_most(most + SAME_DATE).at_most(_WATCHED)) if self._watched else reach
 

@@ -3,6 +3,9 @@
 They are probed as in `solvers.adjoint.formulas`. Each such operation is wrapped in a "tie", whose value is
 its first operand's and whose other operands are the two sides. A "choice" hands a value's weight on to the
 conditions that chose it.
+
+Steps between dates begin and end on bends, but an instant has no weight in an integral. So a tie there
+counts only if it lasts: the sides must meet both early in a step and at a later node of it.
 """
 
 from dataclasses import replace
@@ -11,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ....specs.model import operations as ops
-from ....specs.model.expression import SAME_DATE, ZERO, Expr, T, TimeDependence, apply, node, slope, walk
+from ....specs.model.expression import SAME_DATE, Expr, T, TimeDependence, apply, node, slope, walk
 from ....specs.model.resolved import Model
+from ...adjoint.formulas import tie_sides
 from ...adjoint.inputs import Dependence, Survey
 from ...adjoint.rewriting import rewritten_from
 from ...lowering.actions import Uncompilable
@@ -25,11 +29,13 @@ from ..source import operator_writers
 PROBE = "<probe>"
 """The input that is 0 in an ordinary run, and 1 in a run that probes the ties."""
 _ROUNDING, _LEAST_GAP = 1e-11, 1e-12  # of a gap between two sides: relative, and absolute
+_INSTANT = 1e-6  # years, within which sides that are parting may still seem to meet
 
 
 class _Tie(NamedTuple):
-    """How near its two sides must be, which is exactly if `slack` is None, and its share of the probe.
+    """How near its two sides must be, and its share of the probe.
 
+    `slack` is None for a bend that is read between dates, whose tie has the time as a fourth operand.
     `numbers` names the inputs that its sides read, or is None if they read a table or a field too.
     """
 
@@ -62,8 +68,7 @@ def with_ties(model: Model, varies: Dependence) -> Model:
             keys, x = expr.data.keys, expr.args[0]
             nearest = ops.take(keys, ops.position(np.append(-INFINITY, (keys[1:] + keys[:-1]) / 2), x))
             return node("tie", (expr, x, nearest), tie)
-        sides = expr.args if len(expr.args) == 2 else (expr.args[0], ZERO)
-        return node("tie", (expr, *sides), tie._replace(slack=2 * (expr.data or 0.0)))
+        return node("tie", (expr, *tie_sides(expr)), tie._replace(slack=2 * (expr.data or 0.0)))
 
     return _with_running_ties(rewritten_from(model, mark))
 
@@ -149,11 +154,21 @@ class ProbedFormulas(Formulas):
             return code.linearized(value, lambda: [(x, y * value / x), (y, value * ln(x))])
         return value
 
-    def _tie(self, tie: _Tie, value: Vector, x: Vector, y: Vector, *t: Vector) -> list[tuple[Vector, Number]]:
+    def _may_last(self, y: Vector, t: Vector, start: Vector | None = None, gap: Vector | None = None) -> Mask:
+        """The lanes in which a tie at the level y and the time t may be more than an instant.
+
+        A reader that takes steps gives the `start` of this one, and the `gap` between the sides early in it.
+        """
+        if start is None or gap is None:
+            return t > self._begin + SAME_DATE
+        return (abs(t - start) > _INSTANT) & sides_meet(y + gap, y, 0.0)
+
+    def _tie(
+        self, tie: _Tie, value: Vector, x: Vector, y: Vector, *when: Vector
+    ) -> list[tuple[Vector, Number]]:
+        met = sides_meet(x, y, tie.slack or 0.0)
         if tie.slack is None:
-            met = x.equals(y) & (t[0] > self._begin + SAME_DATE)
-        else:
-            met = sides_meet(x, y, tie.slack)
+            met &= self._may_last(y, *when)
         counted = met.where(tie.share)
         if tie.numbers not in self.met:
             with self.code.writing(self.code.entry):
