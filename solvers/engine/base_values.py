@@ -67,7 +67,9 @@ class BaseValues:
             self._solved.append(_Solved(model, policies, queries, kept))
             return values
         for solved in self._solved:
-            alike = solved.policies is policies and _same((solved.model, solved.queries), (model, queries))
+            alike = solved.policies is policies and are_alike(
+                (solved.model, solved.queries), (model, queries)
+            )
             if alike and (ratios := _ratios(solved.model, model, policies)) is not None:
                 return _rescaled(solved, ratios, model, solve)
         return solve(model, policies, queries)
@@ -84,15 +86,15 @@ def from_base(model: Model, policies: Policies, queries: Queries, solve: Present
     return base.values(model, policies, queries, solve)
 
 
-def _same(one: object, other: object) -> bool:
+def are_alike(one: object, other: object) -> bool:
     """Whether two models, or parts of them, are the same in all but the fields that are not compared."""
     if type(one) is not type(other):
         return False
     if isinstance(one, Model | Move | StatePayment | Claim | Queries):
         names = (each.name for each in fields(one) if each.name not in _NOT_COMPARED)
-        return all(_same(getattr(one, name), getattr(other, name)) for name in names)
+        return all(are_alike(getattr(one, name), getattr(other, name)) for name in names)
     if isinstance(one, tuple) and isinstance(other, tuple):
-        return len(one) == len(other) and all(map(_same, one, other))
+        return len(one) == len(other) and all(map(are_alike, one, other))
     if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
         return np.array_equal(one, other)
     return one == other

@@ -19,6 +19,7 @@ from ..reference.projection import Projection, moves_only
 from ..renewal.cash_flows import estimated_flows, flows_of_one
 from ..renewal.formulas import Unsupported
 from ..renewal.values import enters_spells
+from .base_values import are_alike
 from .solve import present_values
 
 _MOST_UNEVEN_MARKS = 8
@@ -42,6 +43,10 @@ def project_spells(
     _require_spells(model, StateGraph(model.family, counting), policies, start)
     if marks[-1] < start.t[0] + 2 * SAME_DATE or marks[0] < start.t[0] - SAME_DATE or marks[0] < 0:
         raise Unsupported(_UNCOVERED)
+    reserving = model.bases[reserves] if isinstance(reserves, str) else model
+    # A model's own projection weighs its reserves by its own probabilities.
+    if not are_alike(model.moves, reserving.moves):
+        raise Unsupported("the reserves are held on other rates than the lives follow")
     later = marks[marks > start.t[0] + SAME_DATE]
     every, sources = np.append(start.t, later), np.concatenate([move.sources for move in model.moves])
     # Those in a state that nobody leaves are counted as they arrive, so that it need not be solved for.
@@ -56,7 +61,6 @@ def project_spells(
     states[:, 0] = np.arange(len(states)) == start.state[0]
     held = np.zeros(len(every))
     if reserves:
-        reserving = model if reserves is True else model.bases[reserves]
         held = flows_of_one(StateGraph([_until(reserving, horizon)]), policies, start, every, False)[-1]
     if extra := len(every) - len(marks):  # what comes before the first mark goes to its period
         payments[:, 1] += payments[:, 0]

@@ -87,13 +87,13 @@ def test_a_contract_that_reads_a_field_unseen_is_caught():
 
 
 def test_lost_probability_is_caught(monkeypatch):
-    project = projections.project
+    project = projections.project_policy
 
-    def leaky(*arguments):
-        found = project(*arguments)
+    def leaky(*arguments, **options):
+        found = project(*arguments, **options)
         return replace(found, states=found.states * (1 - 1e-7))
 
-    monkeypatch.setattr(projections, "project", leaky)
+    monkeypatch.setattr(projections, "project_policy", leaky)
     with pytest.raises(AssertionError, match="probabilities sum to"):
         check_product(Grant)
 
