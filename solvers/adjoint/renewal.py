@@ -97,7 +97,9 @@ class _GradientBatches(Batches):
     ) -> tuple[Gradient, Floats]:
         """The gradient of the policies that could be valued, and then what `values` gives."""
         self._task, self._masses, self._total = task, masses, Gradient()
-        self._size //= 2  # the masses and the weights take as much memory again as the values
+        # The masses and the weights take as much memory again as the values. Where the chance of staying
+        # differs with the time of entry, its weights take several times as much.
+        self._size //= 2 if all(spell.is_convolution for spell in self.plan.spells.values()) else 8
         self._coefficients = np.append(coefficients, 0.0)[: self.plan.columns]
         values = self.values()
         return self._total, values

@@ -70,6 +70,6 @@ def single_move_weights(
         )
         for here, (_, share) in zip(falls, moves, strict=True):
             if reversal.task.varies(share):
-                if np.any(here & (left < _MOST_MAGNIFIED * NOBODY_LEFT)):
+                if np.any(here & (left < NOBODY_LEFT)):
                     raise Unsupported(_EMPTIED)
                 yield share, np.where(here, np.nan_to_num(-exits.of_staying / left), 0)

@@ -133,7 +133,7 @@ class SpellAdjoint(SpellMasses):
         stays, lengths = kernels.stays(grids, phases := entries.phases())
         projected = entries.shifted_projection(kernels.coarse, stays[:, 0]) if grids.entries is None else None
         piece = max(
-            1, 4 * PIECE // (rows * max(stays.shape[2], 2 * ahead.shape[3]) * own_years * len(grids.years))
+            1, 2 * PIECE // (rows * max(stays.shape[2], 2 * ahead.shape[3]) * own_years * len(grids.years))
         )
         for chosen in (slice(first, first + piece) for first in range(0, count, piece)):
             at, stay, length = (x if x.shape[1] == 1 else x[:, chosen] for x in (phases, stays, lengths))
@@ -237,8 +237,10 @@ def _at_stays(
     shape = np.broadcast_shapes(rows.shape, entered.shape, stays.shape)
     weights = _summed_to(weights, shape)
     rows, entered, stays = (np.broadcast_to(each, shape)[weights != 0] for each in (rows, entered, stays))
-    read = MeshEvaluator(reversal.policies, rows, entered + stays, entered)
-    reversal.back(read, [(formula, weights[weights != 0])])
+    weights = weights[weights != 0]
+    for part in _pieces(len(weights)):
+        read = MeshEvaluator(reversal.policies, rows[part], entered[part] + stays[part], entered[part])
+        reversal.back(read, [(formula, weights[part])])
 
 
 def _in_cells(
@@ -250,10 +252,18 @@ def _in_cells(
     rows, entered, middles = (
         np.broadcast_to(x[:, :, :, :, 0], used.shape)[used] for x in (rows, entered, middles)
     )
-    step = MeshEvaluator(reversal.policies, rows, entered + middles, entered)
-    reversal.back(
-        MeshEvaluator(reversal.policies, rows, entered + stays, entered, step), [(formula, weights)]
-    )
+    for part in _pieces(len(rows), len(stays)):
+        step = MeshEvaluator(reversal.policies, rows[part], entered[part] + middles[part], entered[part])
+        read = MeshEvaluator(
+            reversal.policies, rows[part], entered[part] + stays[:, part], entered[part], step
+        )
+        reversal.back(read, [(formula, weights[:, part])])
+
+
+def _pieces(points: int, nodes: int = 1) -> list[slice]:
+    """Parts of so many points, in each of which all the workings of a formula take little memory."""
+    size = PIECE // (2 * nodes)
+    return [slice(first, first + size) for first in range(0, points, size)]
 
 
 def _summed_to(weights: Floats, shape: tuple[int, ...]) -> Floats:

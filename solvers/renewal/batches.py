@@ -52,7 +52,8 @@ class Batches:
         due = plan.graph.can_pay[starts.state] & (starts.t <= self.horizon[starts.rows] + SAME_DATE)
         pending = self._in_order(np.flatnonzero(due))
         values[:, pending] = np.nan
-        for fineness in _QUICK * (plan.has_returns and plan.has_plain_entries) + _RESOLVED:
+        quick = self.tolerance >= _TOLERANCE_WITH_RETURNS and plan.has_plain_entries
+        for fineness in _QUICK * quick + _RESOLVED:
             bounds = np.append(np.flatnonzero(np.diff(starts.rows[pending], prepend=-1)), len(pending))
             rough, done = [pending[:0]], 0
             while done < len(bounds) - 1:

@@ -71,8 +71,7 @@ class Survival:
         of_logs = of_table.reshape(self._shape) * np.nan_to_num(self._tables[state])
         in_cell = of_logs.sum(axis=4, keepdims=True)
         in_year = in_cell.sum(axis=2, keepdims=True)
-        later = np.cumsum(in_cell[:, :, ::-1], axis=2)[:, :, ::-1] - in_cell
-        later += np.cumsum(in_year[..., ::-1], axis=6)[..., ::-1] - in_year
+        later = _sum_of_later(in_cell, 2) + _sum_of_later(in_year, 6)
         within = np.einsum("mn,...mey->...ney", integration(rule, forward=True), of_logs[:, :, :, :, 1:])
         bounds = self._bounds.reshape(len(self._bounds), across, steps, -1).transpose(0, 2, 3, 1)
         starts, lengths = (
@@ -168,6 +167,14 @@ class Survival:
             table = np.ascontiguousarray(sum(others, first)).reshape(prod(self._shape[:5]), -1)
             self._last_table = (states, years), table
         return self._last_table[1]
+
+
+def _sum_of_later(values: Floats, axis: int) -> Floats:
+    """The sum of all that follow each value along an axis. It is exact however much smaller those are."""
+    values = np.moveaxis(values, axis, 0)
+    sums = np.zeros_like(values)
+    sums[:-1] = np.cumsum(values[:0:-1], axis=0)[::-1]
+    return np.moveaxis(sums, 0, axis)
 
 
 def _spread(weights: Floats, place: Indices, places: int) -> Floats:

@@ -102,15 +102,16 @@ def test_derivatives_agree_with_central_differences(name):
     assert ours == pytest.approx(differences, rel=1e-7)
 
 
-def test_each_derivative_agrees_with_the_reference_engine():
-    deaths = [{"move": f"{state} -> d", "frequency": 2} | DEATH for state in "as"]
-    model = contract([RECOVERY, *deaths], [PREMIUM, INCOME, CLAIM])
+@pytest.mark.parametrize("move", [{"frequency": 2} | DEATH, {"probability": 1, "at": 2.5}])
+def test_each_derivative_agrees_with_the_reference_engine(move):
+    moves = [{"move": f"{state} -> d"} | move for state in "as"]
+    model = contract([RECOVERY, *moves], [PREMIUM, INCOME, CLAIM])
     book = thiele.value_portfolio(model, POLICIES)
     ours = book.gradient()["derivative"].to_numpy()
     with without_renewal():
         theirs = thiele.value_portfolio(model, POLICIES).gradient()["derivative"].to_numpy()
     assert book.stats["gradient"]["values"]["renewal"] == len(POLICIES)
-    assert ours == pytest.approx(theirs, rel=1e-7, abs=1e-9 * np.abs(theirs).max())
+    assert ours == pytest.approx(theirs, rel=1e-7, abs=1e-9 * np.nanmax(np.abs(theirs)), nan_ok=True)
 
 
 @pytest.mark.parametrize(
