@@ -53,6 +53,8 @@ class Batches:
         pending = self._in_order(np.flatnonzero(due))
         values[:, pending] = np.nan
         quick = self.tolerance >= _TOLERANCE_WITH_RETURNS and plan.has_plain_entries
+        # Past a jump in time, two orders can agree on coarse steps and both be wrong.
+        quick = quick and not any(spell.jumps_in_time for spell in plan.spells.values())
         for fineness in _QUICK * quick + _RESOLVED:
             bounds = np.append(np.flatnonzero(np.diff(starts.rows[pending], prepend=-1)), len(pending))
             rough, done = [pending[:0]], 0

@@ -28,9 +28,9 @@ class SurvivalCells:
         self.spell, self.timeline = spell, timeline
         formulas = spell.chance_formulas
         self.by_stay_alone = spell.moves_by_stay_alone
-        shapes = [] if self.by_stay_alone else [outgo.term.shape for outgo in spell.outgo]
+        shapes = spell.tabulated_shapes
         breaks = Breaks.of(formulas + shapes)
-        self.jumps_in_time = bool(breaks.by_time or spell.single_moves)
+        self.jumps_in_time = spell.jumps_in_time
         self.smooth_in_stay = any(map(is_smooth_in_stay, formulas))
         self.smooth_in_stay |= any(shape.time_dependence == TimeDependence.SMOOTH for shape in shapes)
         self.smooth_in_entry = self.jumps_in_time or any(map(is_smooth_in_entry, formulas + shapes))

@@ -12,7 +12,7 @@ from ...specs.model import operations as ops
 from ...specs.model.expression import ENTRY, NEVER, ONE, SOLVER_OPS, TIME, ZERO, Expr, T, substitute, walk
 from ...specs.model.resolved import Dates, Move, Stage
 from ..common.move_order import exposed_shares
-from .formulas import Term, Unsupported, by_stay_alone, drift, separated
+from .formulas import Breaks, Term, Unsupported, by_stay_alone, drift, separated
 from .schedules import on_dates_only
 
 LEFT_ON_DATES = "a state that reads the stay is left on dates"
@@ -106,6 +106,16 @@ class Spell:
     def moves_by_stay_alone(self) -> bool:
         """Whether the masses, apart from a ratio of survival, are the same for every time of entry."""
         return not self.single_moves and all(map(by_stay_alone, self.chance_formulas))
+
+    @property
+    def tabulated_shapes(self) -> list[Expr]:
+        """The shapes of the outgo that are tabulated with the chances, as they are if those read the time."""
+        return [] if self.moves_by_stay_alone else [outgo.term.shape for outgo in self.outgo]
+
+    @property
+    def jumps_in_time(self) -> bool:
+        """Whether those tables jump at given times, as at birthdays, and not only at given stays."""
+        return bool(Breaks.of(self.chance_formulas + self.tabulated_shapes).by_time or self.single_moves)
 
     @property
     def has_exits(self) -> bool:

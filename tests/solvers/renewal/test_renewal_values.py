@@ -210,3 +210,21 @@ def test_a_threshold_of_the_stay_that_moves_with_time_is_left_to_the_reference_e
     expected = [10 + 2 * np.expm1(-5 * force) / force for force in FORCES["force"]]
     assert book.stats["values"]["renewal"] == 0
     assert book.policies["pv_p0"].to_list() == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(("years", "waiting"), [(2, 0.25), (1, 0)])
+def test_recovery_that_jumps_at_a_date_keeps_its_accuracy(years, waiting):
+    recovery = {"force": "0.2 + 1.5 * exp(-stay)", "scale": f"0.8 if elapsed >= {years} else 1"}
+    spec = {
+        "product": "disability",
+        "policy": {"term": 3.5, "duration": 0.7, "income": 1000, "premium": 0, "waiting_period": waiting},
+        "basis": {
+            "interest": 0.03,
+            "mortality": {"force": 0.01},
+            "sickness": {"force": 0.1},
+            "recovery": recovery,
+        },
+    }
+    with without_renewal():
+        expected = thiele.value(spec).reserve()
+    assert thiele.value(spec).reserve() == pytest.approx(expected, rel=5e-7)
