@@ -195,7 +195,9 @@ class _CohortGradients:
         """Differentiate what "solve" makes zero: the reserve at entry, or a figure less its target."""
         if (name := self.plan.plan.target_figure) is not None:
             figure, seeds = self.plan.with_figures()[name], {name: weights}
-            of_target = self._of_formula(self._figures(figure.needs), figure.target or ZERO, -weights, seeds)
+            target = figure.target or ZERO
+            read = [field.removeprefix(FIGURE) for field in target.reads if field.startswith(FIGURE)]
+            of_target = self._of_formula(self._figures(sorted(read)), target, -weights, seeds)
             return of_target + self._of_means(seeds)
         pricing = self.plan.resolution.pricing
         assert pricing is not None
@@ -204,7 +206,14 @@ class _CohortGradients:
 
     def _figures(self, names: Iterable[str]) -> FigureEvaluator:
         """Work out figures by the ordinary plan, whose kernels the valuation has made already."""
-        return FigureEvaluator(self.plan.plan, self.policies, names)
+        if (wanted := tuple(names)) not in self._evaluators:
+            self._evaluators[wanted] = FigureEvaluator(self.plan.plan, self.policies, wanted)
+        return self._evaluators[wanted]
+
+    @cached_property
+    def _evaluators(self) -> dict[tuple[str, ...], FigureEvaluator]:
+        """Those made so far, by the figures wanted: a solved field's target is differentiated twice."""
+        return {}
 
     def _of_means(self, seeds: dict[str, Floats]) -> Gradient:
         """Differentiate a total of figures, each of which is its mean if there are scenarios."""
