@@ -27,6 +27,7 @@ OperatorReverser = Callable[["Reversal", Expr, Queries, list[Floats], Floats], N
 """Takes back the weights of an operator that needs a solve: from its points, arguments and weights there."""
 
 _TIE, _LEAST_GAP = 1e-11, 1e-12  # a gap between two sides that is only rounding: relative, and absolute
+_COMPARISONS = ("less", "equal")
 _CROSSING = 1e-6  # the share of a step by which its end may miss the time at which a threshold is crossed
 
 # The derivatives by each operand, from the result and the operands.
@@ -195,7 +196,10 @@ class Reversal:
     ) -> Iterator[tuple[Expr, Floats]]:
         crossed = ends is not None and any(arg.time_dependence == TimeDependence.SMOOTH for arg in expr.args)
         at = ends if ends is not None and crossed else read
-        x, y = at.full(expr.args[0]), _threshold(at, expr)
+        if expr.op in _COMPARISONS:
+            x, y = map(at.full, tie_sides(expr))
+        else:
+            x, y = at.full(expr.args[0]), _threshold(at, expr)
         slack = 2 * (SAME_DATE if expr.op == "index" else expr.data)
         tied = _is_tied(x, y, slack + (_CROSSING * np.abs(x[1] - y[1] - x[0] + y[0]) if crossed else 0))
         if not np.any(tied & (weight != 0)):
@@ -262,7 +266,7 @@ def tie_sides(expr: Expr) -> tuple[Expr, Expr]:
     The rounding of a difference goes by the size of its terms, so for `max(a - b, c)` they are a and c + b.
     """
     first, second = expr.args if len(expr.args) == 2 else (expr.args[0], ZERO)
-    if not expr.operator.bends:
+    if not expr.operator.bends and expr.op not in _COMPARISONS:
         return first, second
     (first, off_first), (second, off_second) = _as_difference(first), _as_difference(second)
     return first + off_second, second + off_first
@@ -281,9 +285,9 @@ def _is_tied(x: Any, y: Any, slack: Any = 0.0) -> Any:
 
 
 def _threshold(read: MeshEvaluator, expr: Expr) -> Floats:
-    """The nearest level of its first operand at which a jumping operation changes."""
+    """The nearest level of its operand at which a floor or a look-up changes."""
     if expr.op != "index":
-        return read.full(expr.args[1]) if len(expr.args) > 1 else np.round(read.full(expr.args[0]))
+        return np.round(read.full(expr.args[0]))
     keys = expr.data.keys
     nearest: Floats = keys[np.searchsorted((keys[1:] + keys[:-1]) / 2, read.full(expr.args[0]))]
     return nearest

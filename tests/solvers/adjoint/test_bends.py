@@ -109,6 +109,17 @@ def test_inputs_that_move_a_kink_which_lasts_or_is_paid_on_have_no_derivative(ca
     assert sorted(without_derivatives(total())) == pytest.approx(moving)
 
 
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_difference_of_large_amounts_that_is_0_but_for_rounding_stands_on_its_threshold(route):
+    bonus = "1000 if 1e4 * base - 9753.099_120_283_34 * fund > 0 else 0"  # half a year after a ratchet
+    total = contract({"state": "a", "at": 1.5, "amount": bonus})
+    derivatives = by_name(total.gradient(route)[0])
+    without = {
+        round(value, 9) for name, value in total.inputs().items() if np.isnan(derivatives.get(name, 0.0))
+    }
+    assert without >= {0.021, 0.071}
+
+
 @pytest.mark.filterwarnings("ignore::thiele.ThieleWarning")
 def test_a_ratchet_that_is_paid_at_the_moment_of_death_has_derivatives_over_scenarios(monkeypatch):
     monkeypatch.setenv("THIELE_COMPILE", "always")
