@@ -38,7 +38,6 @@ if TYPE_CHECKING:
     from .run import BookRun
     from .spool import BookRows
 
-HELD_CHUNK = 2_000_000  # rows at a time, where the results are all held anyway
 _SAMPLE = 10_000  # rows read at a time, until every payment is known to be a premium or not
 
 
@@ -196,7 +195,7 @@ class Book(DescribedResult):
         from .cluster import dispatcher
         from .held import not_projected
 
-        for results in run.values(dispatcher(self._scheduler), HELD_CHUNK):
+        for results in run.values(dispatcher(self._scheduler)):
             new = results.rejected.join(self.rejected, on="row", how="anti", maintain_order="left")
             if len(failed := new.filter(new["cause"].str.contains(CANNOT_PROJECT, literal=True))):
                 raise not_projected(*failed.row(0))
@@ -290,7 +289,7 @@ def value_portfolio(
         is_file = isinstance(policies, str | PathLike)
         source = Path(run.file.path).absolute() if is_file and run.file.path else policies
         with run.held.scenario_values.in_use(keeping=True) if run.held else nullcontext():
-            chunks = list(run.values(dispatcher(scheduler), HELD_CHUNK))
+            chunks = list(run.values(dispatcher(scheduler)))
         summary = run.outcome()
     summary = replace(summary, context=replace(summary.context, warnings=warned()))
     for chunk in chunks:

@@ -16,6 +16,7 @@ from ..common.state_graph import Block
 from ..common.tolerances import KERNEL_OVERFLOW, NEAR_UNDERFLOW, TOLERANCE
 from .entry_tables import EntryTable
 from .kernels import KernelCall, Kernels
+from .memory import sparse_zeros
 from .reserves import UNKNOWN_BEYOND
 from .source import KernelSource
 
@@ -83,7 +84,7 @@ class BlockRunner:
 
     def forward(self, queries: Queries, basis: str) -> tuple[Floats, Floats]:
         """The values on a basis, each as at its own time; and the horizon of each query."""
-        outputs = np.zeros((len(self.payments) + 2, len(queries)))
+        outputs = sparse_zeros(len(self.payments) + 2, len(queries))
         arrays = forward_inputs(queries) | dict(enumerate([*outputs[: self.width], outputs[-1]]))
         self._run(self.kernels.source(self.block, basis), queries.rows, arrays)
         return outputs[:-1], outputs[-1]

@@ -1,8 +1,6 @@
 """Running the kernels that differentiate over scenarios on a book, in the tasks of a valuation."""
 
-import mmap
-import sys
-from math import ceil, prod
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +10,7 @@ from ...adjoint.formulas import Differentiation
 from ...adjoint.results import Gradient
 from ...common.scenario_results import ScenarioBook
 from ..kernels import in_threads
+from ..memory import sparse_zeros
 from ..reverse.runner import ADDED_CELLS, GradientRunner
 from ..reverse.source import TAPE
 from ..reverse.tape import MOST_IN_A_FRAME, empty_tape
@@ -26,16 +25,6 @@ from .records import TABLE_CELLS, WeightSet
 from .reserves import ReversibleReserves
 
 _Arrays = dict[str | int, Floats]
-
-
-def _sparse_zeros(*shape: int) -> Floats:
-    """Zeros that take up memory only where they are set, for an array of which most stays untouched."""
-    size = 8 * max(prod(shape), 1)
-    if sys.platform == "win32":
-        room = mmap.mmap(-1, size)
-    else:
-        room = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
-    return np.frombuffer(room, count=prod(shape)).reshape(shape)
 
 
 class _WeighedTapes(NamedTuple):
@@ -157,16 +146,16 @@ class ScenarioGradientRun(ScenarioRun):
             name: (len(x.values), max(self.count, self.width)) for name, x in self._input_paths().items()
         }
         arrays |= {WeightSet.TOTAL.of(name): aligned_zeros(*shape) for name, shape in rows.items()}
-        arrays |= {WeightSet.TOTAL.of(name): _sparse_zeros(*shape) for name, shape in tables.items()}
+        arrays |= {WeightSet.TOTAL.of(name): sparse_zeros(*shape) for name, shape in tables.items()}
         probed = rows | tables | {RECORDS: tapes.numbers.shape}
-        arrays |= {WeightSet.PROBE.of(name): _sparse_zeros(*shape) for name, shape in probed.items()}
+        arrays |= {WeightSet.PROBE.of(name): sparse_zeros(*shape) for name, shape in probed.items()}
         records = int(np.diff(tapes.starts, append=len(tapes.numbers)).max())  # or more than there are
         replaced = max(len(self.plan.steps.states), paths.layout.carried, len(self.plan.accruals))
         return arrays | {
             WeightSet.TOTAL.of(RECORDS): weighed.weights,
             "<later tags>": np.zeros_like(arrays["<tags>"]),
             "<played>": np.empty(PLAYED * records),
-            "<overwritten>": _sparse_zeros(records * replaced, self.width),
+            "<overwritten>": sparse_zeros(records * replaced, self.width),
             "<probed>": np.zeros(1),
             "<t>": np.zeros(1),
             TAPE: empty_tape(8 * MOST_IN_A_FRAME),

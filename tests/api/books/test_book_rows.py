@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from small_books import ANNUITY, MU, TERM, annuity, drawn, reserves
 
 import thiele
-from thiele.api.books import portfolio, repeats
+from thiele.api.books import repeats
 from thiele.api.books import run as book_run
 
 SPEC = thiele.loads(TERM)
@@ -20,7 +20,7 @@ SPEC = thiele.loads(TERM)
 
 @pytest.fixture(autouse=True)
 def _small_chunks(monkeypatch, folder):
-    monkeypatch.setattr(portfolio, "HELD_CHUNK", 7)
+    monkeypatch.setattr("thiele.api.books.run.CHUNK", 7)
     monkeypatch.setattr(book_run, "CHUNK", 7)
     monkeypatch.setattr(book_run, "_KEPT_BYTES", 0)
     monkeypatch.setattr(repeats, "HELD", 5)

@@ -6,7 +6,6 @@ import pytest
 from path_specs import INTEREST, RETURNS, certain
 
 import thiele
-from thiele.api.books import portfolio
 
 GROWTH = np.cumprod(1 + np.array(RETURNS), axis=1)
 DISCOUNT = 1 / np.cumprod(1 + np.array(INTEREST), axis=1)
@@ -60,7 +59,7 @@ def central(policies=POLICIES):
 @pytest.mark.parametrize("options", [{}, {"cashflows": 1}, {"cashflows": 1, "by": "side"}])
 @pytest.mark.parametrize("chunk", [1, 100])
 def test_a_book_is_totalled_within_each_scenario(monkeypatch, options, chunk):
-    monkeypatch.setattr(portfolio, "HELD_CHUNK", chunk)
+    monkeypatch.setattr("thiele.api.books.run.CHUNK", chunk)
     book = thiele.value_portfolio(option(), POLICIES, **options)
     scenarios, expected = book.scenarios, reserves()
     assert scenarios.results["reserve"].to_numpy() == pytest.approx(expected)
@@ -118,7 +117,7 @@ def test_a_policy_that_a_figure_rejects_is_in_no_scenario(options):
 
 @pytest.mark.parametrize("chunk", [1, 100])
 def test_a_product_without_scenarios_adds_the_same_to_each(monkeypatch, chunk):
-    monkeypatch.setattr(portfolio, "HELD_CHUNK", chunk)
+    monkeypatch.setattr("thiele.api.books.run.CHUNK", chunk)
     plain = option(basis={"interest": 0.03, "equity": 0.04}, scenarios={})
     policies = POLICIES.with_columns(kind=pl.Series(["plain", "linked", "linked"]))
     book = thiele.value_portfolio({"plain": plain, "linked": option()}, policies, spec_column="kind")

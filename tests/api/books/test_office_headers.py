@@ -180,7 +180,7 @@ def test_a_repeated_policy_is_found_under_an_offices_header(value, header):
 
 
 def test_covers_that_share_an_offices_number_are_all_valued(value, monkeypatch):
-    monkeypatch.setattr("thiele.api.books.portfolio.HELD_CHUNK", 2)
+    monkeypatch.setattr("thiele.api.books.run.CHUNK", 2)
     text = "Policy No,sum_assured\nA1,500\nA2,700\nA1,50\nA3,1\nA1,50\n"
     with pytest.warns(ThieleWarning, match='"A1" is on rows 2 and 4'):
         book = value(spec(), text)

@@ -87,7 +87,7 @@ def test_a_row_that_may_be_either_is_valued_with_a_warning(value, text):
 @pytest.mark.parametrize("ending", ["csv", "parquet"])
 @pytest.mark.parametrize("chunk", [100, 150, 301])
 def test_a_total_is_found_wherever_the_chunks_end(tmp_path, monkeypatch, ending, chunk):
-    monkeypatch.setattr("thiele.api.books.portfolio.HELD_CHUNK", chunk)
+    monkeypatch.setattr("thiele.api.books.run.CHUNK", chunk)
     monkeypatch.setattr(delimited, "BLOCK", chunk)
     amounts = np.random.default_rng(1).integers(1, 900, 300).tolist()
     ids = [*(f"P{n}" for n in range(300)), None, "Printed by the system"]
