@@ -285,10 +285,6 @@ class Builder:
         """The lanes in which any of the masks is true."""
         return reduce(or_, masks, self.never)
 
-    def nowhere(self, mask: Mask) -> str:
-        """The name of a single flag that is set if no lane of the mask is true."""
-        return self.let(f"xor i1 {mask.anywhere()}, true")
-
     def unanimous(self, mask: Mask, among: Mask) -> Mask:
         """The lanes `among` if the mask is true in every one of them, and otherwise none."""
         dissent = (among & ~mask).anywhere()
