@@ -56,9 +56,9 @@ class RunWriter:
         self.code, self.plan = self.formulas.code, self.actions.plan
 
     def is_possible(self) -> bool:
-        """Whether all between the dates has a closed form, and they recur as often as any periods do.
+        """Whether the plan can take runs: its dates recur within a year, and need no equation between them.
 
-        Within periods that are longer, runs are too short to repay compiling them.
+        Any cash flows must have one period for each date. In longer periods, runs are too short to pay.
         """
         frequency, cash_flows = self.plan.frequency, self.actions.cash_flows
         in_step = cash_flows is None or cash_flows.frequency == frequency
@@ -117,7 +117,7 @@ class RunWriter:
         ends: Progression,
         whole: bool = True,
     ) -> None:
-        """Apply the causes over each step of a run; or unless `whole`, over a part of each."""
+        """Apply the causes from `begins` to `ends` in each step. `whole` says that this is all the step."""
         run = within.run
         for cause, hazard in zip(self.plan.causes, hazards, strict=True):
             survival = run.survival(hazard, begins, ends, whole)

@@ -46,7 +46,7 @@ def lane_order(
             months = (12 * ((ends[rows[lanes]] if np.ndim(ends) else ends) - start) + 0.5).astype(np.int32)
             key = months.clip(0, 5000).astype(np.uint16)
             if ages is None:
-                # A policy that has yet to begin meets the curve's years in a month of its own.
+                # For a policy that has yet to begin, the wait sets the month in which the curve steps.
                 wait = (12 * (start - t[lanes]) + 0.5).astype(np.uint16)
                 return np.argsort(key * 13 + (wait + 11) % 12 + (wait > 0), kind="stable")
             # An equation's steps end on anniversaries too, and are shorter for older lives.
